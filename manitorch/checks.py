@@ -1,0 +1,96 @@
+"""Argument checks shared by the whole package. Each error names the argument and the remedy."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FLOAT_TYPES = (torch.float32, torch.float64)
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """View a tensor, array or nested list as a real tensor, copying only where torch needs it."""
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+        shapes = sorted({tuple(item.shape) for item in value})
+        if len(shapes) > 1:
+            raise ValueError(f"{name} mixes the shapes {shapes}; give all items one shape")
+        value = torch.stack(list(value))
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is ragged; give all items one shape") from error
+        if array.dtype.kind not in "buifc":
+            kind = type(value).__name__
+            raise TypeError(f"{name} must be a tensor or an array of numbers, not this {kind}")
+        native = array.dtype.newbyteorder("=")
+        if not array.flags.writeable or min(array.strides, default=0) < 0 or array.dtype != native:
+            array = np.array(array, dtype=native, order="C")
+        value = torch.from_numpy(array)
+    if value.is_complex():
+        raise TypeError(f"{name} is complex; pass torch.view_as_real({name}) or its magnitude")
+    return value
+
+
+def as_float(value: Any, name: str) -> Tensor:
+    """A finite float32 or float64 tensor. Other types become torch's default float type."""
+    tensor = as_tensor(value, name)
+    if tensor.dtype not in FLOAT_TYPES:
+        tensor = tensor.to(torch.get_default_dtype())
+    require_finite(tensor, name)
+    return tensor
+
+
+def require_finite(tensor: Tensor, name: str, first: int = 0) -> None:
+    """Refuse NaN and infinity. ``first`` is the position of ``tensor[0]`` in the user's data."""
+    # Reading values would break a compiled graph. A finite sum settles it in one cheap pass.
+    if torch.compiler.is_compiling() or tensor.detach().sum().isfinite():
+        return
+    bad = (~tensor.isfinite()).nonzero()
+    if len(bad):
+        item = f"{name}[{first + int(bad[0, 0])}]" if tensor.ndim else name
+        raise ValueError(
+            f"{item} holds NaN or infinite values as {tensor.dtype}; "
+            "drop it or replace them, for example with torch.nan_to_num"
+        )
+
+
+def require_count(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number of at least ``minimum``."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def require_positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and above 0, got {value}")
+    return float(value)
+
+
+def require_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    """One of a fixed set of names."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, choices))}")
+
+
+def image_size(size: Any, name: str = "size") -> tuple[int, int]:
+    """``(height, width)`` from such a pair, or from one number for a square."""
+    pair = (size, size) if isinstance(size, numbers.Number) else size
+    if not isinstance(pair, Collection) or len(pair) != 2:
+        raise ValueError(f"{name} must be (height, width), got {size!r}")
+    height, width = (require_count(side, name) for side in pair)
+    return height, width

@@ -1,0 +1,137 @@
+"""How well a bank registers and classifies signals."""
+
+import html
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manitorch import runtime
+from manitorch.bank import Bank
+from manitorch.checks import require_positive
+from manitorch.progress import progress_bar
+from manitorch.search.projection import locate
+from manitorch.streams import labelled_batches
+
+_QUANTILES = (0.5, 0.9, 0.95, 0.99)
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """Registration errors and, given labels, classification results.
+
+    Attributes:
+        errors: ``(B,)`` registration errors.
+        mean, worst: their mean and maximum.
+        quantiles: their 0.5, 0.9, 0.95 and 0.99 quantiles.
+        tolerance, coverage: a bound on the error and the share of signals within it, or ``None``.
+        accuracy: the share classified correctly, or ``None`` without labels.
+        confusion: counts, with a row per true class and a column per prediction, or ``None``.
+    """
+
+    errors: Tensor
+    mean: float
+    quantiles: dict[float, float]
+    worst: float
+    tolerance: float | None
+    coverage: float | None
+    accuracy: float | None
+    confusion: Tensor | None
+    class_names: tuple[str, ...]
+
+    def _tables(self) -> list[list[list[str]]]:
+        rows = [["signals", f"{len(self.errors):,}"], ["mean error", f"{self.mean:.4g}"]]
+        rows += [[f"{share:.0%} within", f"{e:.4g}"] for share, e in self.quantiles.items()]
+        rows += [["worst error", f"{self.worst:.4g}"]]
+        if self.coverage is not None:
+            rows += [[f"coverage at {self.tolerance:.4g}", f"{self.coverage:.1%}"]]
+        if self.confusion is None:
+            return [rows]
+        counts = zip(self.class_names, self.confusion.tolist(), strict=True)
+        confusion = [[name, *map(str, row)] for name, row in counts]
+        return [
+            [*rows, ["accuracy", f"{self.accuracy:.1%}"]],
+            [["true \\ predicted", *self.class_names], *confusion],
+        ]
+
+    def __repr__(self) -> str:
+        blocks = []
+        for table in self._tables():
+            first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+            lines = [[name.ljust(first), *map(str.rjust, rest, widths)] for name, *rest in table]
+            blocks.append("\n".join("  ".join(line) for line in lines))
+        return "\n\n".join(blocks)
+
+    def _repr_html_(self) -> str:
+        def row(name: str, *cells: str) -> str:
+            data = "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
+            return f"<tr><th>{html.escape(name)}</th>{data}</tr>"
+
+        return "".join(f"<table>{''.join(row(*r) for r in t)}</table>" for t in self._tables())
+
+
+def registration_error(bank: Bank, signals: Any) -> Tensor:
+    """For each signal, the distance from its exact projection to its nearest template.
+
+    This is the paper's measure. The template is the one nearest to the signal itself, and the
+    projection is on that template's manifold.
+    """
+    return _measured(bank, signals, None)[0]
+
+
+def evaluate(
+    bank: Bank, signals: Any, labels: Any = None, *, tolerance: float | None = None
+) -> Evaluation:
+    """Summarize the registration error and, with labels, the classification of signals.
+
+    Args:
+        bank: the bank to judge, best on signals that it was not fitted to.
+        signals: ``(B, *signal_shape)``, or an iterable of batches or of ``(batch, labels)``.
+        labels: class positions or names.
+        tolerance: the error to report coverage at; by default the one the bank was built to.
+    """
+    if tolerance is not None:
+        tolerance = require_positive(tolerance, "tolerance")
+    errors, predicted, truth = _measured(bank, signals, labels)
+    tolerance = tolerance or bank.history.tolerance
+    accuracy = confusion = None
+    if truth is not None:
+        classes = len(bank.class_names)
+        confusion = (truth * classes + predicted).bincount(minlength=classes**2).view(classes, -1)
+        accuracy = int(confusion.trace()) / len(errors)
+    ordered = errors.sort().values
+    return Evaluation(
+        errors=errors,
+        mean=float(errors.mean()),
+        quantiles={q: float(ordered[math.ceil(q * len(errors)) - 1]) for q in _QUANTILES},
+        worst=float(ordered[-1]),
+        tolerance=tolerance,
+        coverage=None if tolerance is None else int((errors <= tolerance).sum()) / len(errors),
+        accuracy=accuracy,
+        confusion=confusion,
+        class_names=bank.class_names,
+    )
+
+
+def _measured(bank: Bank, signals: Any, labels: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Registration errors, predicted classes and true ones."""
+    if not isinstance(bank, Bank):
+        raise TypeError(f"bank must be a Bank, not {type(bank).__name__}")
+    first, errors, predicted, truth = bank.manifolds[0], [], [], []
+    names = bank.class_names if labels is not None or len(bank.class_names) > 1 else None
+    with runtime.plain_mode(first.device), progress_bar("projecting") as bar:
+        for rows, positions in labelled_batches(first, signals, labels, names):
+            index = bank._index().search(rows)[1][:, 0]
+            error, label = rows.new_zeros(len(rows)), bank.labels[index]
+            for position, manifold in enumerate(bank.manifolds):
+                if len(own := (label == position).nonzero()[:, 0]):
+                    start = bank.params[index[own], : len(manifold.domain)]
+                    points = manifold._points(locate(manifold, rows[own], start).params)
+                    error[own] = (points - bank.templates[index[own]].flatten(1)).norm(dim=1)
+            errors.append(error)
+            predicted.append(label)
+            truth += [] if positions is None else [positions]
+            bar.update(len(rows))
+    return torch.cat(errors), torch.cat(predicted), torch.cat(truth) if truth else None

@@ -1,0 +1,71 @@
+"""Finding a user's files, in the order that a file manager shows them."""
+
+import os
+import re
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+Source = PathLike | Iterable[PathLike]
+
+IMAGE_SUFFIXES = (
+    *(".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff"),
+    *(".bmp", ".webp", ".gif", ".pbm", ".pgm", ".ppm"),
+)
+MESH_SUFFIXES = (".off", ".obj", ".ply", ".stl", ".glb")
+_UNREADABLE_PHOTOS = (".heic", ".heif", ".avif", ".jxl", ".jp2", ".dng", ".cr2", ".nef", ".arw")
+
+
+def list_images(source: Source) -> list[Path]:
+    """The files that ``load_images(source)`` reads, one for each of its rows.
+
+    A folder gives its images in natural order (``2.png`` before ``10.png``), without hidden files
+    or subfolders. A list keeps its order.
+    """
+    if not isinstance(source, str | os.PathLike | Iterable):
+        raise TypeError(f"source must be a path or a list of paths, not {type(source).__name__}")
+    found = []
+    for item in [source] if isinstance(source, str | os.PathLike) else source:
+        path = existing(item)
+        files = files_in(path, IMAGE_SUFFIXES) if path.is_dir() else [path]
+        if path.is_dir() and (skipped := files_in(path, _UNREADABLE_PHOTOS)):
+            message = f"skipping {len(skipped)} files such as {skipped[0]}; convert them to PNG"
+            warnings.warn(message, stacklevel=2)
+        if not files:
+            hint = "; for a folder per class use load_image_classes" * bool(folders_in(path))
+            raise ValueError(f"{path} holds no images ({', '.join(IMAGE_SUFFIXES)}){hint}")
+        found += files
+    if not found:
+        raise ValueError("source is empty; name at least one file or folder")
+    return found
+
+
+def existing(path: PathLike) -> Path:
+    """``path`` with ``~`` expanded, which must exist."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"expected a path, not {type(path).__name__}")
+    resolved = Path(path).expanduser()
+    if not resolved.exists():
+        raise FileNotFoundError(f"{resolved} does not exist")
+    return resolved
+
+
+def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:
+    """The visible files with one of these suffixes, in any letter case."""
+    return [p for p in _entries(folder) if p.suffix.lower() in suffixes and not p.is_dir()]
+
+
+def folders_in(folder: Path) -> list[Path]:
+    """The visible subfolders."""
+    return [path for path in _entries(folder) if path.is_dir()]
+
+
+def _entries(folder: Path) -> list[Path]:
+    visible = (p for p in folder.iterdir() if not p.name.startswith((".", "__MACOSX")))
+    return sorted(visible, key=_natural_key)
+
+
+def _natural_key(path: Path) -> tuple[list[str | int], str]:
+    pieces = re.split(r"(\d+)", path.stem.casefold())
+    return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)], path.name

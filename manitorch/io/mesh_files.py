@@ -1,0 +1,142 @@
+"""Vetting the bytes of a mesh file, and tidying its text, before trimesh parses them.
+
+trimesh trusts headers, reads a cut-off file as a smaller mesh and expects plain UTF-8.
+"""
+
+import codecs
+import json
+import re
+import struct
+
+from manitorch.limits import MAX_MESH_ELEMENTS
+
+_OFF_HEADER = re.compile(r"(?:ST)?C?N?OFF\s*(\d+)\s+(\d+)[^\n]*\n?")
+_PLY_ELEMENT = re.compile(r"element\s+(\S+)\s+(\d+)")
+_DRACO = "KHR_draco_mesh_compression"
+
+
+def vetted(data: bytes, suffix: str) -> bytes:
+    """The same mesh in a form that trimesh reads rightly, or a ``ValueError`` that says why not."""
+    return {".off": _off, ".obj": _obj, ".ply": _ply, ".stl": _stl, ".glb": _glb}[suffix](data)
+
+
+def require_within_limit(count: int) -> None:
+    """Refuse a count of vertices or faces that no real mesh has."""
+    if count > MAX_MESH_ELEMENTS:
+        raise ValueError(
+            f"{count:,} vertices or faces are over the limit of {MAX_MESH_ELEMENTS:,}; simplify it"
+        )
+
+
+def _lines(data: bytes) -> list[str]:
+    """The non-empty lines without comments. Only names can be other than ASCII, and none matter."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", "replace").encode()
+    data = data.replace(codecs.BOM_UTF8, b"").replace(b"\xc2\xa0", b" ").rstrip(b"\0\x1a")
+    stripped = (line.partition(b"#")[0].strip() for line in data.splitlines())
+    return [line.decode("ascii", "replace") for line in stripped if line]
+
+
+def _off(data: bytes) -> bytes:
+    text = "\n".join(_lines(data))
+    if not (header := _OFF_HEADER.match(text)):
+        raise ValueError("it does not start with OFF and the counts of vertices and faces")
+    vertex_count, face_count = int(header[1]), int(header[2])
+    require_within_limit(max(vertex_count, face_count))
+    rows = [line.split() for line in text[header.end() :].splitlines()]
+    if len(rows) < vertex_count + face_count:
+        raise ValueError(f"it is truncated, with {len(rows)} of {vertex_count + face_count} rows")
+    if len(rows) > vertex_count + face_count + _edge_count(header[0]):
+        raise ValueError("it has more rows than its header counts")
+    polygons = [row[1 : int(row[0]) + 1] for row in rows[vertex_count:][:face_count]]
+    if any(len(p) < int(row[0]) for p, row in zip(polygons, rows[vertex_count:], strict=False)):
+        raise ValueError("it is truncated in the middle of a face")
+    return _plain_off(rows[:vertex_count], [[int(index) for index in p] for p in polygons])
+
+
+def _edge_count(header: str) -> int:
+    counts = re.findall(r"\d+", header)
+    return int(counts[2]) if len(counts) > 2 else 0
+
+
+def _obj(data: bytes) -> bytes:
+    vertices: list[list[str]] = []
+    polygons = []
+    for line in _lines(re.sub(rb"(?m)^(\s*[vf]\s[^#\r\n]*)\\\r?\n", rb"\1 ", data)):
+        kind, *fields = line.split()
+        if kind == "v":
+            vertices.append(fields)
+        elif kind == "f":
+            indices = [int(field.partition("/")[0]) for field in fields]
+            if len(indices) < 3:
+                raise ValueError("it is truncated in the middle of a face")
+            # A negative index counts back from this line, not from the end of the file.
+            polygons.append([i + len(vertices) if i < 0 else i - 1 for i in indices])
+    require_within_limit(max(len(vertices), len(polygons)))
+    return _plain_off(vertices, polygons)
+
+
+def _plain_off(vertices: list[list[str]], polygons: list[list[int]]) -> bytes:
+    """Geometry alone, as triangles in OFF: both text formats end up here."""
+    if any(len(vertex) < 3 for vertex in vertices):
+        raise ValueError("it is truncated in the middle of a vertex")
+    faces = [f"3 {p[0]} {p[i - 1]} {p[i]}" for p in polygons for i in range(2, len(p))]
+    if not faces:
+        raise ValueError("it has no faces; a point cloud needs a surface first")
+    rows = [" ".join(vertex[:3]) for vertex in vertices]
+    return "\n".join(["OFF", f"{len(rows)} {len(faces)} 0", *rows, *faces, ""]).encode()
+
+
+def _ply(data: bytes) -> bytes:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", "replace").encode()
+    if not (end := re.search(rb"(?:^|[\r\n])[ \t]*end_header[ \t]*(?:\r\n|\r|\n)", data)):
+        raise ValueError("it is truncated, or no PLY file: the header has no end")
+    header = [
+        line for line in _lines(data[: end.end()]) if not line.startswith(("comment", "obj_info"))
+    ]
+    counts = {m[1]: int(m[2]) for line in header if (m := _PLY_ELEMENT.match(line))}
+    require_within_limit(max(counts.values(), default=0))
+    if not counts.get("face"):
+        raise ValueError("it has no faces; a point cloud needs a surface first")
+    body, promised = data[end.end() :], sum(counts.values())
+    if any(line.split()[:2] == ["format", "ascii"] for line in header):
+        rows = _lines(body)
+        if len(rows) != promised:
+            raise ValueError(f"it is truncated or miscounted, with {len(rows)} of {promised} rows")
+        last = rows[-1].split()
+        if list(counts)[-1] == "face" and last[0].isdigit() and len(last) <= int(last[0]):
+            raise ValueError("it is truncated in the middle of a face")
+        body = "\n".join([*rows, ""]).encode()
+    elif len(body) < 6 * counts.get("vertex", 0) + 4 * counts["face"]:
+        raise ValueError("it is truncated: the header promises more data")
+    return "\n".join([*header, ""]).encode() + body
+
+
+def _stl(data: bytes) -> bytes:
+    count = int.from_bytes(data[80:84], "little")
+    padded = len(data) > 84 + 50 * count > 84 and not data[84 + 50 * count :].strip(b"\0\r\n ")
+    if len(data) == 84 + 50 * count or padded:
+        require_within_limit(count)
+        return bytes(80) + data[80 : 84 + 50 * count]
+    rows = [line.lower().split() for line in _lines(data)]
+    if not rows or rows[0][0] != "solid" or not rows[-1][0].startswith("end"):
+        raise ValueError("it is truncated, or no STL file: its size or last line is wrong")
+    vertices = [row[1:] for row in rows if row[0] == "vertex"]
+    if len(vertices) % 3 or "".join(rows[-1][:2])[:8] != "endsolid":
+        raise ValueError("it is truncated in the middle of a solid")
+    require_within_limit(len(vertices) // 3)
+    return _plain_off(vertices, [[i, i + 1, i + 2] for i in range(0, len(vertices), 3)])
+
+
+def _glb(data: bytes) -> bytes:
+    if len(data) < 20 or data[:4] != b"glTF":
+        raise ValueError("it does not start like a GLB file")
+    length, json_length = struct.unpack_from("<II", data, 8)
+    if len(data) < max(length, 20 + json_length):
+        raise ValueError(f"it is truncated, with {len(data):,} of {length:,} bytes")
+    tree = json.loads(data[20 : 20 + json_length])
+    if _DRACO in tree.get("extensionsRequired", ()):
+        raise ValueError("it is Draco-compressed; export it without compression")
+    require_within_limit(sum(accessor["count"] for accessor in tree.get("accessors", ())) // 8)
+    return data

@@ -1,0 +1,87 @@
+"""Exact distances for the templates that a bound cannot exclude. Twin: ``search.verify``."""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from manitorch.kernels.launch import kernel
+
+_BLOCK = 64
+
+
+@kernel
+def _squared_distance(query: ndarray, template: ndarray) -> float:
+    total = 0.0
+    for i in range(len(query)):
+        difference = np.float64(query[i] - template[i])
+        total += difference * difference
+    return total
+
+
+@kernel
+def _insert(values: ndarray, indices: ndarray, value: float, index: int) -> None:
+    """Put an entry in a sorted list of fixed length, if it belongs. Ties go to the lower index."""
+    slot = len(values)
+    while slot and (value, index) < (values[slot - 1], indices[slot - 1]):
+        slot -= 1
+        if slot + 1 < len(values):
+            values[slot + 1], indices[slot + 1] = values[slot], indices[slot]
+    if slot < len(values):
+        values[slot], indices[slot] = value, index
+
+
+@kernel
+def _any_within(bounds: ndarray, threshold: float) -> bool:
+    """A test without branches, so that whole blocks are dismissed in vector registers."""
+    found = False
+    for i in range(len(bounds)):
+        found |= bounds[i] <= threshold
+    return found
+
+
+@kernel
+def verify_rows(
+    start: int,
+    stop: int,
+    queries: ndarray,
+    templates: ndarray,
+    handicap: ndarray,
+    scores: ndarray,
+    query_floor: ndarray,
+    template_floor: ndarray,
+    first: int,
+    limit: int,
+    squared: ndarray,
+    index: ndarray,
+    gave_up: ndarray,
+) -> None:
+    """Merge one tile of templates into each query's sorted ``squared`` and ``index``."""
+    count = len(templates)
+    seeds = np.empty(min(squared.shape[1], count), np.int64)
+    lowest = np.empty(len(seeds), scores.dtype)
+    bounds = np.empty(count, scores.dtype)
+    for q in range(start, stop):
+        query, score, best, found = queries[q], scores[q], squared[q], index[q]
+        for t in range(count):
+            bounds[t] = query_floor[q] + template_floor[t] - (score[t] + score[t])
+        # The lowest bounds go first: they set a threshold that excludes nearly all the others.
+        lowest[:], seeds[:] = math.inf, count
+        for block in range(0, count, _BLOCK):
+            if _any_within(bounds[block : block + _BLOCK], lowest[-1]):
+                for t in range(block, min(block + _BLOCK, count)):
+                    if bounds[t] <= lowest[-1]:
+                        _insert(lowest, seeds, bounds[t], t)
+        for t in seeds:
+            if t < count:
+                _insert(best, found, _squared_distance(query, templates[t]) + handicap[t], first + t)
+                bounds[t] = math.nan
+        checked = 0
+        for block in range(0, count, _BLOCK):
+            if checked <= limit and _any_within(bounds[block : block + _BLOCK], best[-1]):
+                for t in range(block, min(block + _BLOCK, count)):
+                    if bounds[t] <= best[-1]:
+                        checked += 1
+                        exact = _squared_distance(query, templates[t]) + handicap[t]
+                        _insert(best, found, exact, first + t)
+        gave_up[q] |= checked > limit

@@ -1,0 +1,51 @@
+"""Masking and normalization in one pass. Twin: ``Normalizer.forward``."""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from manitorch.kernels.launch import kernel
+
+
+@kernel
+def _moments(row: ndarray, keep: ndarray, scale: float, mean: float) -> tuple[float, float]:
+    total, energy = 0.0, 0.0
+    for i in range(len(row)):
+        value = (np.float64(row[i]) * scale - mean) * keep[i]
+        total += value
+        energy += value * value
+    return total, energy
+
+
+@kernel
+def normalize_rows(
+    start: int,
+    stop: int,
+    rows: ndarray,
+    keep: ndarray,
+    centre: bool,
+    noise: float,
+    settled: float,
+    out: ndarray,
+    finite: ndarray,
+) -> None:
+    """Write unit rows to ``out``; ``keep`` is the mask as float64 zeros and ones."""
+    count = keep.sum()
+    for r in range(start, stop):
+        row, result = rows[r], out[r]
+        scale, mean = 1.0, 0.0
+        total, energy = _moments(row, keep, scale, mean)
+        if not 1e-200 < energy < 1e200:  # float64 input whose squares leave the range
+            scale = 1 / max(np.abs(row * keep).max(), 1e-300)
+            total, energy = _moments(row, keep, scale, mean)
+        finite[r] = math.isfinite(energy)
+        gain = 1.0
+        if scale != 1 or abs(energy - 1) > settled or (centre and total**2 > count * settled**2):
+            floor = 0.0
+            if centre:
+                floor, mean = energy * noise**2, total / count
+                _, energy = _moments(row, keep, scale, mean)
+            gain = 1 / math.sqrt(energy) if energy > floor else 0.0
+        for i in range(len(row)):
+            result[i] = (np.float64(row[i]) * scale - mean) * (gain * keep[i])

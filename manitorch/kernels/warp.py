@@ -1,0 +1,160 @@
+"""Warping fused with the Gauss-Newton sums, visiting only pixels that the pattern touches.
+
+Twins: ``render.warp.warp`` and ``Manifold._local_model``.
+"""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from manitorch.kernels.launch import kernel
+
+_PAD = 2
+
+
+@kernel
+def cropped(pattern: ndarray, pivot: ndarray) -> tuple[ndarray, ndarray]:
+    """The pattern's bounding box with a border of zeros, and the pivot within it."""
+    channels, height, width = pattern.shape
+    top, bottom, left, right = height, 0, width, 0
+    for c in range(channels):
+        for y in range(height):
+            for x in range(width):
+                if pattern[c, y, x] != 0:
+                    top, bottom = min(top, y), max(bottom, y + 1)
+                    left, right = min(left, x), max(right, x + 1)
+    rows, columns = max(bottom - top, 0), max(right - left, 0)
+    image = np.zeros((channels, rows + 2 * _PAD, columns + 2 * _PAD))
+    for c in range(channels):
+        for y in range(rows):
+            for x in range(columns):
+                image[c, y + _PAD, x + _PAD] = pattern[c, top + y, left + x]
+    return image, np.array([np.float64(pivot[0]) - left + _PAD, np.float64(pivot[1]) - top + _PAD])
+
+
+@kernel
+def _span(origin: float, slope: float, side: int, low: float, high: float) -> tuple[float, float]:
+    """Narrow ``[low, high]`` to the steps that land on the pattern or its first border pixel."""
+    if abs(slope) < 1e-12:
+        return (low, high) if 1 <= origin <= side - 2 else (1.0, 0.0)
+    enter, leave = (1 - origin) / slope, (side - 2 - origin) / slope
+    return max(low, min(enter, leave)), min(high, max(enter, leave))
+
+
+@kernel
+def _sample(
+    image: ndarray, pivot: ndarray, pose: ndarray, keep: ndarray, where: ndarray, terms: ndarray
+) -> int:
+    """List the touched pixels in ``where``, with value and four slopes in ``terms``."""
+    channels, height, width = keep.shape
+    angle, scale = np.float64(pose[0]), np.float64(pose[3])
+    cos, sin, shrink = math.cos(angle) / scale, math.sin(angle) / scale, 1 / scale
+    pivot_x, pivot_y = pivot[0], pivot[1]
+    count = np.uint64(0)
+    one = np.uint64(1)  # unsigned indices skip Numba's test for negative ones
+    for c in range(channels):
+        plane = image[c]
+        for row in range(height):
+            across, down = -(width - 1) / 2 - pose[1], row - (height - 1) / 2 - pose[2]
+            x0, y0 = pivot_x + cos * across - sin * down, pivot_y + sin * across + cos * down
+            low, high = _span(x0, cos, plane.shape[1], 0.0, width - 1.0)
+            low, high = _span(y0, sin, plane.shape[0], low, high)
+            if not (low <= high and math.isfinite(x0 + y0)):
+                continue
+            kept = keep[c, row]
+            for column in range(math.ceil(low), math.floor(high) + 1):
+                x, y = x0 + cos * column, y0 + sin * column
+                i, j = np.uint64(np.int64(y)), np.uint64(np.int64(x))
+                a, b, p, q = plane[i, j], plane[i, j + one], plane[i + one, j], plane[i + one, j + one]
+                if abs(a) + abs(b) + abs(p) + abs(q) == 0 or kept[np.uint64(column)] == 0:
+                    continue
+                right, below = x - np.int64(j), y - np.int64(i)
+                upper, lower = a + (b - a) * right, p + (q - p) * right
+                slope_x, slope_y = (b - a) + (q - p - b + a) * below, lower - upper
+                x, y = x - pivot_x, y - pivot_y
+                where[count] = (c * height + row) * width + column
+                terms[0, count] = upper + slope_y * below
+                terms[1, count] = slope_y * x - slope_x * y
+                terms[2, count] = -(slope_x * cos + slope_y * sin)
+                terms[3, count] = slope_x * sin - slope_y * cos
+                terms[4, count] = -(slope_x * x + slope_y * y) * shrink
+                count += one
+    return int(np.int64(count))
+
+
+@kernel
+def _dot(left: ndarray, right: ndarray, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += np.float64(left[i]) * right[i]
+    return total
+
+
+@kernel
+def warp_rows(
+    start: int, stop: int, image: ndarray, pivot: ndarray, poses: ndarray, keep: ndarray, out: ndarray
+) -> None:
+    """Write the raw, masked warps to ``out``."""
+    where, terms = np.empty(keep.size, np.uint64), np.empty((5, keep.size))
+    for r in range(start, stop):
+        out[r] = 0
+        for i in range(_sample(image, pivot, poses[r], keep, where, terms)):
+            out[r, where[i]] = terms[0, i]
+
+
+@kernel
+def local_models(
+    start: int,
+    stop: int,
+    image: ndarray,
+    pivot: ndarray,
+    poses: ndarray,
+    keep: ndarray,
+    axes: ndarray,
+    mode: tuple[bool, bool, float],
+    targets: ndarray,
+    owners: ndarray,
+    cost: ndarray,
+    gradient: ndarray,
+    curvature: ndarray,
+) -> None:
+    """The local model of each pose along ``axes``, from inner products of the raw warp.
+
+    ``mode`` says whether to scale to unit norm, whether to centre, and the noise floor.
+    """
+    unit, centre, noise = mode
+    where, terms = np.empty(keep.size, np.uint64), np.empty((5, keep.size))
+    seen, ones, kept = np.empty(keep.size), np.ones(keep.size), keep.sum()
+    size = len(axes) + 1
+    rows = np.zeros(size, np.int64)
+    for a in range(1, size):
+        rows[a] = axes[a - 1] + 1
+    gram, cross, sums = np.empty((size, size)), np.empty(size), np.zeros(size)
+    for r in range(start, stop):
+        target = targets[owners[r]]
+        count = _sample(image, pivot, poses[r], keep, where, terms)
+        for i in range(count):
+            seen[i] = target[where[i]]
+        for a in range(size):
+            cross[a] = _dot(terms[rows[a]], seen, count)
+            sums[a] = _dot(terms[rows[a]], ones, count) if centre else 0.0
+            for b in range(a + 1):
+                product = _dot(terms[rows[a]], terms[rows[b]], count)
+                gram[a, b] = gram[b, a] = product - sums[a] * sums[b] / kept
+        if centre:  # rounding leaves the target a small mean
+            mean = _dot(target, ones, len(target)) / kept
+            for a in range(size):
+                cross[a] -= sums[a] * mean
+        energy, target_energy = gram[0, 0], _dot(target, target, len(target))
+        gain = 1.0
+        if unit:
+            gain = 1 / math.sqrt(energy) if energy > noise * sums[0] ** 2 / kept else 0.0
+        cost[r] = max(target_energy + (1 if unit else energy) - 2 * cross[0] * gain, 0.0)
+        for a in range(1, size):
+            # Normalization removes the part of each slope that lies along the signal itself.
+            along = gram[0, a] * gain**2 if unit else 0.0
+            pull = along * cross[0] if unit else gram[0, a]
+            gradient[r, a - 1] = (pull - cross[a]) * gain
+            for b in range(1, size):
+                curvature[r, a - 1, b - 1] = (gram[a, b] - along * gram[0, b]) * gain**2

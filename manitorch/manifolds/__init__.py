@@ -1,0 +1,1 @@
+"""Families of signals: the base class and the built-in kinds."""

@@ -1,0 +1,245 @@
+"""The base class of all manifolds: one method to write, and what follows from it."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, final
+
+import torch
+from torch import Tensor, nn
+
+from manitorch import runtime
+from manitorch.checks import FLOAT_TYPES, as_tensor, require_count
+from manitorch.domain import Domain
+from manitorch.signals import Normalizer
+
+
+class LocalModel(NamedTuple):
+    """The squared distance near some parameters: ``cost + 2 g.step + step.H.step``."""
+
+    cost: Tensor  # (B,)
+    gradient: Tensor  # (B, d)
+    curvature: Tensor  # (B, d, d)
+
+
+class Manifold(nn.Module):
+    """A family of signals over a box of parameters (the paper's mapping U).
+
+    A subclass writes :meth:`render`, and may override :meth:`linearize`.
+
+    Args:
+        domain: the parameters. The manifold keeps a copy, and takes its device and dtype.
+        signal_shape: the shape of one signal. By default, whatever ``render`` gives.
+        normalize: ``"l2"`` (unit norm), ``"zncc"`` (zero mean, then unit norm) or ``"none"``.
+        mask: true where signals are compared; broadcast to ``signal_shape``.
+
+    Example:
+        >>> class Circle(Manifold):
+        ...     def render(self, params):
+        ...         return torch.cat([params.cos(), params.sin()], dim=1)
+        >>> circle = Circle(Domain({"angle": (0, math.tau)}, periodic=["angle"]))
+        >>> circle(torch.zeros(1, 1))
+        tensor([[1., 0.]])
+    """
+
+    # The relative noise that sampling leaves in a rendered signal. No descent can see below it.
+    _roughness = 0.0
+
+    def __init__(
+        self,
+        domain: Domain,
+        signal_shape: Sequence[int] | None = None,
+        *,
+        normalize: str = "l2",
+        mask: Any = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(domain, Domain):
+            raise TypeError(f"domain must be a Domain, not {type(domain).__name__}; wrap it in one")
+        with torch.inference_mode(False):
+            self.domain = copy.deepcopy(domain)
+            self._normalizer = Normalizer(normalize, mask).to(domain.low.device)
+        self._shape: tuple[int, ...] | None = None
+        if signal_shape is not None:
+            self._shape = tuple(require_count(side, "signal_shape") for side in signal_shape)
+            self._normalizer.keep(self._shape, domain.low)
+
+    def __init_subclass__(cls) -> None:
+        # A parent's shortcuts describe the parent's signals, not those of a new ``render``.
+        if {"render", "linearize"} & vars(cls).keys():
+            for name in ("linearize", "_points", "_local_model"):
+                if name not in vars(cls):
+                    setattr(cls, name, getattr(Manifold, name))
+
+    def render(self, params: Tensor) -> Tensor:
+        """Raw ``(B, *signal_shape)`` signals of ``(B, d)`` parameters, each row on its own."""
+        raise NotImplementedError(f"{type(self).__name__} must define render(params)")
+
+    def linearize(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        """``render(params)`` and its ``(B, d, *signal_shape)`` derivative.
+
+        The default is forward-mode autograd, or central differences where ``render`` has none.
+        """
+        count, dimensions = params.shape
+        points = params.repeat_interleave(dimensions, 0)
+        axes = torch.eye(dimensions, device=params.device, dtype=params.dtype).repeat(count, 1)
+        try:
+            signals, slopes = torch.func.jvp(self._raw, (points,), (axes,))[:2]
+            if slopes.isfinite().all() and slopes.any():
+                return signals[::dimensions], slopes.unflatten(0, (count, dimensions))
+        except RuntimeError:  # a true fault of render is raised again below
+            pass
+        step = axes * self.domain.width * 2 * torch.finfo(params.dtype).eps ** 0.5
+        ahead, behind = self.domain.wrap(points + step), self.domain.wrap(points - step)
+        spans = (self.domain.difference(ahead, behind) * axes).sum(1, keepdim=True)
+        change = (self._raw(ahead) - self._raw(behind)).flatten(1)
+        slopes = torch.where(spans > 0, change / spans, 0)
+        return self._raw(params), slopes.reshape(count, dimensions, *self.signal_shape)
+
+    @property
+    def signal_shape(self) -> tuple[int, ...]:
+        """The shape of one signal."""
+        if self._shape is None:
+            with torch.no_grad():
+                self._shape = tuple(self._raw(self.domain._spread(2)).shape[1:])
+        return self._shape
+
+    @property
+    def normalize(self) -> str:
+        """``"l2"``, ``"zncc"`` or ``"none"``."""
+        return self._normalizer.mode
+
+    @property
+    def mask(self) -> Tensor | None:
+        """True where signals are compared, or ``None`` for everywhere."""
+        return self._normalizer.mask
+
+    @property
+    def device(self) -> torch.device:
+        """Where the manifold computes."""
+        return self.domain.low.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The type that it computes in: float32 or float64."""
+        dtype = self.domain.low.dtype
+        if dtype not in FLOAT_TYPES:
+            raise TypeError(f"{dtype} is too coarse for a manifold; use .float() or .double()")
+        return dtype
+
+    @final
+    def forward(self, params: Any) -> Tensor:
+        """Normalized ``(B, *signal_shape)`` signals of ``(B, d)`` parameters, differentiably."""
+        params = self.domain._rows(params)
+        if not len(params):
+            return params.new_empty(0, *self.signal_shape)
+        parts = []
+        with runtime.no_autocast(self.device):
+            for part in self._chunks(len(params)):
+                raw = self._raw(params[part])
+                self._require_finite(raw, params[part])
+                parts.append(self._normalizer(raw, self.dtype).reshape(raw.shape))
+        return runtime.joined(parts)
+
+    @final
+    def jacobian(self, params: Any) -> Tensor:
+        """The ``(B, d, *signal_shape)`` derivative of ``manifold(params)``, without a graph."""
+        with runtime.plain_mode(self.device):
+            params = self.domain._rows(params).clone()
+            parts = self._chunks(len(params), len(self.domain))
+            tangents = runtime.joined([self._tangents(params[part])[1] for part in parts])
+        return tangents.unflatten(2, self.signal_shape)
+
+    @final
+    def prepare(self, signals: Any) -> Tensor:
+        """Give ``(B, *signal_shape)`` signals this manifold's mask, normalization and device."""
+        return self._prepared(signals).unflatten(1, self.signal_shape)
+
+    @final
+    def check(self) -> None:
+        """Test this manifold against the contract, and raise a ``ValueError`` that says why not."""
+        from manitorch.manifolds.contract import check_contract
+
+        check_contract(self)
+
+    @property
+    def _length(self) -> int:
+        return math.prod(self.signal_shape)
+
+    def _working_values(self) -> int:
+        """About how many numbers are alive while one signal is rendered."""
+        return 2 * self._length
+
+    def _chunks(self, count: int, copies: int = 1) -> list[slice]:
+        if torch.compiler.is_compiling():
+            return [slice(None)]
+        return runtime.chunks(count, self._working_values() * copies, self.device)
+
+    def _raw(self, params: Tensor) -> Tensor:
+        signals = self.render(params)
+        source = f"the output of {type(self).__name__}"
+        if not isinstance(signals, Tensor):
+            raise TypeError(f"{source} must be a tensor, not {type(signals).__name__}")
+        wrong_shape = self._shape is not None and signals.shape[1:] != self._shape
+        if signals.ndim < 2 or len(signals) != len(params) or wrong_shape:
+            raise ValueError(
+                f"{source} must have shape (B, *{self._shape or 'signal_shape'}), one signal for "
+                f"each row of params; got {tuple(signals.shape)} for B = {len(params)}"
+            )
+        return as_tensor(signals, source).to(params.dtype)
+
+    def _require_finite(self, values: Tensor, params: Tensor) -> None:
+        if torch.compiler.is_compiling() or values.detach().sum().isfinite():
+            return
+        bad = params[~values.isfinite().flatten(1).all(1)]
+        if len(bad):
+            pose = dict(zip(self.domain.names, bad[0].tolist(), strict=True))
+            raise ValueError(
+                f"{type(self).__name__} gives NaN or infinite values at {pose}; "
+                "mend its function or narrow its domain"
+            )
+
+    def _batch(self, signals: Any, name: str = "signals") -> Tensor:
+        """User signals as a ``(B, *signal_shape)`` tensor, wherever and whatever type they are."""
+        batch = as_tensor(signals, name)
+        if batch.shape[1:] != self.signal_shape:
+            hint = f"; for one signal pass {name}[None]" * (batch.shape == self.signal_shape)
+            wanted = ", ".join(map(str, ("B", *self.signal_shape)))
+            raise ValueError(f"{name} must have shape ({wanted}), got {tuple(batch.shape)}{hint}")
+        return batch
+
+    def _prepared(self, signals: Any, first: int = 0) -> Tensor:
+        """``prepare`` as flat ``(B, n)`` rows; ``first`` numbers them in error messages."""
+        batch = self._batch(signals)
+        # float64 is narrowed only once it is normalized, and so within the range of float32.
+        dtype = torch.float64 if batch.dtype == torch.float64 else self.dtype
+        return self._normalizer.checked(batch.to(self.device, dtype), self.dtype, "signals", first)
+
+    def _points(self, params: Tensor) -> Tensor:
+        """``manifold(params)`` as flat rows, by the fastest way that needs no gradient."""
+        points = self(params).flatten(1)
+        self._normalizer.require_squarable(points, f"the output of {type(self).__name__}")
+        return points
+
+    def _tangents(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        """Normalized ``(B, n)`` points and their ``(B, d, n)`` derivative."""
+        signals, slopes = self.linearize(params)
+        if slopes.shape != (*params.shape, *self.signal_shape):
+            raise ValueError(
+                f"{type(self).__name__}.linearize must give a derivative of shape "
+                f"(B, d, *signal_shape), got {tuple(slopes.shape)}"
+            )
+        self._require_finite(signals, params)
+        self._require_finite(slopes, params)
+        return self._normalizer.linearized(signals.to(params.dtype), slopes.to(params.dtype))
+
+    def _local_model(self, params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
+        """The Gauss-Newton model of the squared distance from ``targets[owners]``."""
+        models = []
+        for part in self._chunks(len(params), len(self.domain)):
+            points, tangents = self._tangents(params[part])
+            residuals = points - targets[owners[part]]
+            cost = residuals.square().sum(1) + self._normalizer.handicap(points)
+            gradient = (tangents * residuals[:, None]).sum(2)
+            models.append((cost, gradient, tangents @ tangents.mT))
+        return LocalModel(*(runtime.joined(list(parts)) for parts in zip(*models, strict=True)))

@@ -1,0 +1,87 @@
+"""The checks behind ``Manifold.check``: what the algorithms take for granted."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from manitorch import runtime
+
+if TYPE_CHECKING:
+    from manitorch.manifolds.base import Manifold
+
+_PROBES = 16
+_SAME = 1e-3
+_STEPS = (3e-2, 1e-2, 1e-3, 1e-4)  # of each range; rough and fast-changing signals need different ones
+_SLOPE_ERROR = 0.5
+
+
+def check_contract(manifold: Manifold) -> None:
+    """Raise a ``ValueError`` that lists every broken promise."""
+    with runtime.plain_mode(manifold.device):
+        domain = manifold.domain
+        middle = (domain.low + domain.high) / 2
+        params = middle + 0.85 * (domain._spread(_PROBES + 1)[1:] - middle)
+        faults = _value_faults(manifold, params) or [
+            *_axis_faults(manifold, params),
+            *_autograd_faults(manifold, params),
+        ]
+    if faults:
+        raise ValueError(f"{type(manifold).__name__} breaks the contract: {'; '.join(faults)}")
+
+
+def _differ(first: Tensor, second: Tensor, tolerance: float = _SAME) -> bool:
+    return bool((first - second).norm() > tolerance * torch.maximum(first.norm(), second.norm()))
+
+
+def _value_faults(manifold: Manifold, params: Tensor) -> list[str]:
+    given = params.clone()
+    signals = manifold(given)
+    if not torch.equal(given, params):
+        return ["render changes its argument in place"]
+    if not signals.any():
+        return ["its signals are blank"]
+    if _differ(signals, manifold(params)):
+        return ["two calls give different signals; remove randomness, or call .eval()"]
+    if _differ(signals, torch.cat([manifold(row[None]) for row in params])):
+        return ["a signal depends on the other rows of its batch"]
+    if _differ(manifold.render(params), manifold.linearize(params)[0]):
+        return ["linearize and render give different signals"]
+    return []
+
+
+def _axis_faults(manifold: Manifold, params: Tensor) -> list[str]:
+    domain, faults = manifold.domain, []
+    jacobian = manifold.jacobian(params)
+    for axis, name in enumerate(domain.names):
+        low, high = params.clone(), params.clone()
+        low[:, axis], high[:, axis] = domain.low[axis], domain.high[axis]
+        if name in domain.periodic and _differ(manifold(low), manifold(high)):
+            faults.append(f"{name!r} is periodic, but the signals at its two bounds differ")
+        spans = [(high - low) * step for step in _STEPS]
+        changes = [manifold(params + span) - manifold(params - span) for span in spans]
+        if not _differ(manifold(params + 2 * spans[0]), manifold(params), 1e-6):
+            faults.append(f"{name!r} has no effect on the normalized signals")
+        elif all(
+            _differ(change / (2 * span[0, axis]), jacobian[:, axis], _SLOPE_ERROR)
+            for change, span in zip(changes, spans, strict=True)
+        ):
+            faults.append(f"the derivative along {name!r} disagrees with finite differences")
+    return faults
+
+
+def _autograd_faults(manifold: Manifold, params: Tensor) -> list[str]:
+    weights = manifold(params).roll(1, 0)
+    expected = (manifold.jacobian(params) * weights[:, None]).flatten(2).sum(2)
+    with torch.enable_grad():
+        leaf = params.clone().requires_grad_()
+        total = (manifold(leaf) * weights).sum()
+        found = torch.autograd.grad(total, leaf, allow_unused=True) if total.requires_grad else ()
+    if not found or found[0] is None:
+        return ["autograd does not reach the parameters; keep render in torch, without detach"]
+    width = manifold.domain.width
+    if _differ(found[0] * width, expected * width, _SLOPE_ERROR):
+        return ["autograd disagrees with linearize"]
+    return []

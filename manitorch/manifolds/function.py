@@ -1,0 +1,47 @@
+"""A manifold from any batched torch function."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from manitorch.domain import Domain
+from manitorch.manifolds.base import Manifold
+
+
+class FunctionManifold(Manifold):
+    """The signals that ``function`` makes of ``(B, d)`` parameters.
+
+    Args:
+        function: maps ``(B, d)`` to ``(B, ...)``. An ``nn.Module`` moves and trains with the
+            manifold; tensors that a plain function closes over stay where they are.
+        domain: the parameters.
+        normalize, mask: as for :class:`Manifold`.
+
+    Example:
+        >>> import torch
+        >>> time = torch.linspace(0, 1, 200)
+        >>> tones = FunctionManifold(lambda p: torch.sin(p * time), Domain({"rate": (10, 40)}))
+        >>> tones.signal_shape
+        (200,)
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        domain: Domain,
+        *,
+        normalize: str = "l2",
+        mask: Any = None,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable, not {type(function).__name__}")
+        super().__init__(domain, normalize=normalize, mask=mask)
+        if isinstance(function, nn.Module):
+            state = (*function.parameters(), *function.buffers())
+            if floats := [tensor for tensor in state if tensor.is_floating_point()]:
+                self.to(floats[0])
+        self.function = function
+
+    def render(self, params: Tensor) -> Tensor:
+        return self.function(params)

@@ -1,0 +1,122 @@
+"""A 3-D object under viewpoint (the paper's second set-up)."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manitorch.checks import image_size, require_choice, require_positive
+from manitorch.domain import Bounds, pose_domain
+from manitorch.io.meshes import as_mesh
+from manitorch.limits import MAX_VIEW_PIXELS
+from manitorch.manifolds.base import Manifold
+from manitorch.render.film import MARGIN
+from manitorch.render.mesh import FittedMesh, face_normals, fitted
+from manitorch.render.views import Renderer
+from manitorch.render.visibility import BACKENDS, import_pytorch3d
+
+_ANGLES = ("angle_x", "angle_y", "angle_z")
+_QUARTER = (-math.pi / 4, math.pi / 4)
+
+
+class ObjectManifold(Manifold):
+    """Shaded grey views of a mesh, which is centred and scaled so that no view is cut off.
+
+    Gradients reach the angles, and include the motion of edges. They do not reach the vertices.
+
+    Args:
+        mesh: a path, a trimesh, a pytorch3d ``Meshes`` or ``(vertices, faces)``. Its x points
+            right, y up and z at the viewer.
+        size: ``(height, width)`` of a view.
+        angle_x, angle_y, angle_z: ranges in radians, applied in this order. ``None`` leaves one
+            out, and a full turn is periodic. ``angle_z`` is counter-clockwise as displayed.
+        align: ``"pca"`` first turns the longest axis of the surface to x and the shortest to z.
+        backend: ``"numba"``, ``"torch"``, ``"pytorch3d"`` or ``"auto"``.
+        camera_distance: for perspective, in radii of the object. By default it is orthographic.
+        normalize, mask: as for :class:`Manifold`.
+
+    Example:
+        >>> import trimesh
+        >>> views = ObjectManifold(trimesh.creation.box((3, 2, 1)), size=(32, 32), angle_z=None)
+        >>> views(torch.tensor([[0.3, -0.5]])).shape
+        torch.Size([1, 32, 32])
+    """
+
+    vertices: Tensor
+    faces: Tensor
+    _normals: Tensor
+    _roughness = 4e-3
+
+    def __init__(
+        self,
+        mesh: Any,
+        size: tuple[int, int] = (50, 50),
+        *,
+        angle_x: Bounds | None = _QUARTER,
+        angle_y: Bounds | None = _QUARTER,
+        angle_z: Bounds | None = _QUARTER,
+        align: str | None = None,
+        backend: str = "auto",
+        camera_distance: float | None = None,
+        normalize: str = "l2",
+        mask: Any = None,
+    ) -> None:
+        size = image_size(size)
+        if min(size) < 4 * MARGIN or math.prod(size) > MAX_VIEW_PIXELS:
+            raise ValueError(
+                f"size must be at least {4 * MARGIN} a side and at most {MAX_VIEW_PIXELS:,} "
+                f"pixels, got {size}"
+            )
+        if align is not None:
+            require_choice(align, "align", ("pca",))
+        require_choice(backend, "backend", BACKENDS)
+        if backend == "pytorch3d":
+            import_pytorch3d()
+        if camera_distance is not None:
+            camera_distance = require_positive(camera_distance, "camera_distance")
+            if camera_distance < 1.1:
+                raise ValueError("camera_distance is in radii of the object; give at least 1.1")
+        domain = pose_domain(dict(zip(_ANGLES, (angle_x, angle_y, angle_z), strict=True)))
+        with torch.inference_mode(False):
+            given = mesh if isinstance(mesh, FittedMesh) else as_mesh(mesh)
+            vertices, faces = mesh if given is mesh else fitted(*given, align=align is not None)
+            # Files and arrays are float64 by habit; only a tensor asks for its type and device.
+            if isinstance(mesh, tuple | list) and isinstance(mesh[0], Tensor):
+                domain = domain.to(torch.promote_types(mesh[0].dtype, torch.float32))
+            if given[0].device.type != "cpu":
+                domain = domain.to(given[0].device)
+            super().__init__(domain, size, normalize=normalize, mask=mask)
+            self._renderer = Renderer(size, camera_distance)
+            vertices = vertices.to(self.dtype)
+            self.register_buffer("vertices", vertices)
+            self.register_buffer("faces", faces)
+            self.register_buffer("_normals", face_normals(vertices, faces))
+            self.to(self.device, self.dtype)
+        self.backend = backend
+        self.camera_distance = camera_distance
+
+    def extra_repr(self) -> str:
+        return f"faces={len(self.faces)}, size={self.signal_shape}, backend={self.backend!r}"
+
+    def render(self, params: Tensor) -> Tensor:
+        if not (params.requires_grad and torch.is_grad_enabled()):
+            return self._views(params, slopes=False)[0]
+        # Visibility has no derivative of its own; this term is zero and carries the true one.
+        views, slopes = ObjectManifold.linearize(self, params)
+        return views + (slopes * (params - params.detach())[..., None, None]).sum(1)
+
+    def linearize(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        views, slopes = self._views(params, slopes=True)
+        assert slopes is not None
+        return views, torch.stack([slopes[:, _ANGLES.index(n)] for n in self.domain.names], dim=1)
+
+    def _views(self, params: Tensor, slopes: bool) -> tuple[Tensor, Tensor | None]:
+        given = dict(zip(self.domain.names, params.detach().unbind(1), strict=True))
+        zero = params.new_zeros(len(params))
+        angles = torch.stack([given.get(name, zero) for name in _ANGLES], dim=1)
+        mesh = (self.vertices, self.faces, self._normals)
+        return self._renderer.forward(mesh, angles, self.backend, slopes)
+
+    def _working_values(self) -> int:
+        return self._renderer.film.side**2 + len(self.faces) // 2

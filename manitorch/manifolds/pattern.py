@@ -1,0 +1,166 @@
+"""A 2-D pattern under rotation, shift and scale (the paper's first set-up)."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from manitorch import runtime
+from manitorch.checks import as_float, image_size, require_choice, require_finite
+from manitorch.domain import Bounds, pose_domain
+from manitorch.manifolds.base import LocalModel, Manifold
+from manitorch.render.warp import antialiased, blur_margin, warp, warp_with_slopes
+
+_POSE = ("angle", "shift_x", "shift_y", "scale")
+
+
+class PatternManifold(Manifold):
+    """Bilinear warps of a pattern on a zero canvas.
+
+    Args:
+        pattern: ``(H, W)`` or ``(C, H, W)``, bright on a zero background. Gradients reach it if
+            it requires them; an ``nn.Parameter`` becomes a parameter of the manifold.
+        size: the canvas as ``(height, width)``; by default the pattern's own.
+        angle: in radians, counter-clockwise as displayed. A full turn is periodic.
+        shift_x, shift_y: in canvas pixels, to the right and down.
+        scale: a factor; the pattern is smoothed as it shrinks, so that it does not alias.
+        center: the point to turn about and to put mid-canvas, ``"image"`` or ``"mass"``.
+        normalize, mask: as for :class:`Manifold`.
+
+    The parameters come in this order. ``None`` leaves one out.
+
+    Example:
+        >>> bar = torch.zeros(9, 9)
+        >>> bar[4, 1:8] = 1
+        >>> manifold = PatternManifold(bar, shift_x=(-2, 2))
+        >>> manifold(torch.tensor([[math.pi / 2, 1.0]]))[0].sum(0).argmax()
+        tensor(5)
+    """
+
+    pattern: Tensor
+
+    def __init__(
+        self,
+        pattern: Any,
+        size: tuple[int, int] | None = None,
+        *,
+        angle: Bounds | None = (-math.pi, math.pi),
+        shift_x: Bounds | None = None,
+        shift_y: Bounds | None = None,
+        scale: Bounds | None = None,
+        center: str = "image",
+        normalize: str = "l2",
+        mask: Any = None,
+    ) -> None:
+        pattern = as_float(pattern, "pattern")
+        if pattern.ndim not in (2, 3) or not pattern.numel():
+            raise ValueError(f"pattern must be (H, W) or (C, H, W), got {tuple(pattern.shape)}")
+        if pattern.ndim == 3 and pattern.shape[2] in (3, 4) and min(pattern.shape[:2]) > 8:
+            raise ValueError(
+                f"pattern of shape {tuple(pattern.shape)} has its colours last; "
+                "move them first with permute(2, 0, 1)"
+            )
+        if not pattern.any():
+            raise ValueError("pattern is blank (all zeros); check how it was loaded or thresholded")
+        require_choice(center, "center", ("image", "mass"))
+        domain = pose_domain(dict(zip(_POSE, (angle, shift_x, shift_y, scale), strict=True)))
+        smallest_scale = domain.bounds.get("scale", (1.0,))[0]
+        if smallest_scale <= 0:
+            raise ValueError(f"scale is a factor and must stay above 0, got {scale}")
+        canvas = image_size(pattern.shape[-2:] if size is None else size)
+        shape = (*pattern.shape[:-2], *canvas)
+        super().__init__(domain.to(pattern), shape, normalize=normalize, mask=mask)
+        self.center = center
+        self._canvas = canvas
+        self._axes = [_POSE.index(name) for name in domain.names]
+        self._margin = blur_margin(smallest_scale)
+        if isinstance(pattern, nn.Parameter):
+            self.pattern = pattern
+        else:
+            kept = pattern if pattern.requires_grad else runtime.owned(pattern)
+            self.register_buffer("pattern", kept)
+
+    def extra_repr(self) -> str:
+        return f"pattern={tuple(self.pattern.shape)}, size={self._canvas}, center={self.center!r}"
+
+    def render(self, params: Tensor) -> Tensor:
+        poses = self._poses(params)
+        views = warp(self._images(poses[:, 3]), self._pivot() + self._margin, poses, self._canvas)
+        return views.reshape(len(params), *self.signal_shape)
+
+    def linearize(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        poses, pivot = self._poses(params), self._pivot() + self._margin
+        scales = poses[:, 3].contiguous()
+        if self._margin:
+            images, blurring = torch.func.jvp(self._images, (scales,), (torch.ones_like(scales),))[:2]
+        else:
+            images = self._images(scales)
+        views, slopes = warp_with_slopes(images, pivot, poses, self._canvas)
+        if self._margin:
+            slopes[:, 3] += warp(blurring, pivot, poses, self._canvas)
+        slopes = torch.stack([slopes[:, axis] for axis in self._axes], dim=1)
+        shape = self.signal_shape
+        return views.reshape(len(params), *shape), slopes.reshape(*params.shape, *shape)
+
+    def _poses(self, params: Tensor) -> Tensor:
+        given = dict(zip(self.domain.names, params.unbind(1), strict=True))
+        zero = params.new_zeros(len(params))
+        return torch.stack([given.get(name, zero + (name == "scale")) for name in _POSE], dim=1)
+
+    def _planes(self) -> Tensor:
+        return self.pattern.reshape(-1, *self.pattern.shape[-2:])
+
+    def _images(self, scales: Tensor) -> Tensor:
+        planes = self._planes()
+        return antialiased(planes, scales, self._margin) if self._margin else planes[None]
+
+    def _pivot(self) -> Tensor:
+        """``(x, y)`` in the pattern. Never stored, since the pattern may be in training."""
+        mass = self._planes().abs().sum(0) if self.center == "mass" else None
+        centres = []
+        for axis, side in ((0, self.pattern.shape[-1]), (1, self.pattern.shape[-2])):
+            centre = self.pattern.new_full((), (side - 1) / 2)
+            if mass is not None:
+                profile = mass.sum(axis)
+                centre = (profile / profile.sum() * torch.arange(side, device=self.device)).sum()
+            centres.append(centre)
+        return torch.stack(centres)
+
+    def _working_values(self) -> int:
+        blurred = 4 * self.pattern.numel() if self._margin else 0
+        return super()._working_values() + blurred
+
+    def _kernel_arguments(self, params: Tensor) -> tuple[Any, ...] | None:
+        if self._margin or not runtime.has_kernels(self.device):
+            return None
+        from manitorch.kernels.warp import cropped
+
+        planes, pivot = self._planes().detach().contiguous(), self._pivot().detach()
+        require_finite(planes, "pattern")
+        keep = self._normalizer.keep(self.signal_shape, params).reshape(-1, *self._canvas)
+        return *cropped(planes.numpy(), pivot.numpy()), self._poses(params), keep
+
+    def _points(self, params: Tensor) -> Tensor:
+        if (arguments := self._kernel_arguments(params)) is None:
+            return super()._points(params)
+        from manitorch.kernels.launch import launch
+        from manitorch.kernels.warp import warp_rows
+
+        raw = params.new_empty(len(params), self._length)
+        launch(warp_rows, len(params), self._length, *arguments, raw)
+        return self._normalizer.checked(raw.unflatten(1, self.signal_shape), self.dtype, "pattern")
+
+    def _local_model(self, params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
+        if (arguments := self._kernel_arguments(params)) is None:
+            return super()._local_model(params, targets, owners)
+        from manitorch.kernels.launch import launch
+        from manitorch.kernels.warp import local_models
+
+        count, d = params.shape
+        model = LocalModel(*(params.new_empty(count, *shape) for shape in ((), (d,), (d, d))))
+        noise = max(torch.finfo(self.dtype).eps ** 2, 1e-14)
+        mode = (self.normalize != "none", self.normalize == "zncc", noise)
+        axes = torch.tensor(self._axes, device=self.device)
+        launch(local_models, count, self._length, *arguments, axes, mode, targets, owners, *model)
+        return model

@@ -1,0 +1,129 @@
+"""Which face covers each sample: the only part of a view that a back end computes.
+
+Samples lie at the integer points of a square lattice. Faces count from both sides.
+"""
+
+import functools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manitorch import runtime
+
+BACKENDS = ("auto", "numba", "pytorch3d", "torch")
+_NOTHING = 2**63 - 1
+_PAIR_VALUES = 16  # numbers alive for each pair of a face and a sample
+
+
+def visible_faces(points: Tensor, faces: Tensor, side: int, backend: str) -> tuple[Tensor, Tensor]:
+    """The nearest face at each sample and its depth, both ``(B, side, side)``.
+
+    Args:
+        points: ``(B, 3, V)`` float32 column, row and positive depth of each vertex.
+        faces: ``(F, 3)`` vertex indices.
+
+    Where no face is seen, the index is ``F`` and the depth infinite.
+    """
+    if backend == "auto" and runtime.has_kernels(points.device):
+        backend = "numba"
+    elif backend == "auto":
+        backend = "pytorch3d" if points.is_cuda and _pytorch3d_works_on_cuda() else "torch"
+    rasterize = {"numba": _by_numba, "pytorch3d": _by_pytorch3d, "torch": _by_torch}[backend]
+    return rasterize(points, faces, side)
+
+
+def _shapes(points: Tensor, faces: Tensor, side: int, backend: str) -> tuple[Tensor, Tensor]:
+    return faces.new_empty(len(points), side, side), points.new_empty(len(points), side, side)
+
+
+# As an operator, rasterizing is one opaque node of a compiled graph.
+visible_faces_op = torch.library.custom_op("manitorch::visible_faces", mutates_args=())(
+    visible_faces
+)
+visible_faces_op.register_fake(_shapes)
+
+
+def import_pytorch3d() -> tuple[Any, Any]:
+    """pytorch3d's ``Meshes`` and ``rasterize_meshes``, or an error that says how to get them."""
+    try:
+        from pytorch3d.renderer.mesh import rasterize_meshes
+        from pytorch3d.structures import Meshes
+    except Exception as error:  # a build for another torch fails in several ways
+        raise ImportError(
+            f"backend='pytorch3d' needs a pytorch3d built for torch {torch.__version__} ({error}). "
+            "Install the official one with: pip install --no-build-isolation "
+            "git+https://github.com/facebookresearch/pytorch3d.git, or use backend='auto'"
+        ) from error
+    return Meshes, rasterize_meshes
+
+
+@functools.cache
+def _pytorch3d_works_on_cuda() -> bool:
+    corners = torch.eye(3, device="cuda")[None] + 1
+    try:
+        _by_pytorch3d(corners, torch.arange(3, device="cuda")[None], 4)
+    except (ImportError, RuntimeError):  # missing, or built without CUDA
+        return False
+    return True
+
+
+def _by_pytorch3d(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    meshes, rasterize = import_pytorch3d()
+    # Its screen runs from +1 to -1 across the lattice, along both axes.
+    screen = torch.cat([1 - (2 * points[:, :2] + 1) / side, points[:, 2:]], dim=1)
+    batch = meshes(screen.mT.contiguous(), faces.expand(len(points), -1, -1))
+    # On CUDA a full bin drops faces silently, so each has room for the whole mesh.
+    index, depth, _, _ = rasterize(batch, side, faces_per_pixel=1, max_faces_per_bin=len(faces))
+    seen = index[..., 0] >= 0
+    return (
+        torch.where(seen, index[..., 0] % len(faces), len(faces)),
+        torch.where(seen, depth[..., 0], math.inf),
+    )
+
+
+def _by_numba(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    if points.device.type != "cpu":
+        raise ValueError(f"backend='numba' runs on the CPU, not {points.device}; use 'auto'")
+    from manitorch.kernels.launch import launch
+    from manitorch.kernels.raster import rasterize
+
+    index, depth = _shapes(points, faces, side, "numba")
+    launch(rasterize, len(points), 8 * len(faces) + side**2, points, faces, index, depth)
+    return index, depth
+
+
+def _by_torch(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    """Test the samples in each face's bounding box, and keep the least depth by scattering."""
+    corners = torch.stack([points[:, :, corner] for corner in faces.T]).transpose(1, 2).flatten(2)
+    first = corners[:, :2].amin(0).ceil().clamp_min(0)
+    extent = (corners[:, :2].amax(0).floor().clamp_max(side - 1) - first + 1).clamp_min(0).long()
+    counts = extent[0] * extent[1]
+    ends = counts.cumsum(0)
+    total = int(ends[-1])
+    # Positive floats order like their bits, so one minimum finds depth and face together.
+    nearest = faces.new_full((len(points) * side * side,), _NOTHING)
+    step = runtime.chunk_rows(_PAIR_VALUES, points.device)
+    for start in range(0, total, step):
+        pairs = torch.arange(start, min(start + step, total), device=points.device)
+        owner = torch.searchsorted(ends, pairs, right=True)
+        place, width = pairs - ends[owner] + counts[owner], extent[0, owner]
+        down = place // width
+        column, row = first[0, owner] + (place - down * width), first[1, owner] + down
+        x, y, z = corners[:, :, owner].unbind(1)
+        x, y = x - column, y - row
+        weights = x.roll(-1, 0) * y.roll(1, 0) - x.roll(1, 0) * y.roll(-1, 0)
+        area = weights[0] + weights[1] + weights[2]
+        inside = ((weights.amin(0) >= 0) | (weights.amax(0) <= 0)) & (area != 0)
+        depth = (weights[0] * z[0] + weights[1] * z[1] + weights[2] * z[2]) / area
+        view = owner // len(faces)
+        keys = depth.view(torch.int32).long() << 32 | owner - view * len(faces)
+        samples = (view * side + row.long()) * side + column.long()
+        nearest.scatter_reduce_(0, samples, torch.where(inside, keys, _NOTHING), "amin")
+    nearest = nearest.view(len(points), side, side)
+    seen = nearest != _NOTHING
+    return (
+        torch.where(seen, nearest & 0xFFFFFFFF, len(faces)),
+        torch.where(seen, (nearest >> 32).int().view(torch.float32), math.inf),
+    )

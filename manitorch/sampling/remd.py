@@ -1,0 +1,87 @@
+"""Registration-Efficient Manifold Discretization: Algorithm 1 of the paper.
+
+Minimizes the mean squared distance from the signals to their nearest samples (the paper's E), by
+moving each sample to the projection of its cell's centroid (G).
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from manitorch.manifolds.base import Manifold
+from manitorch.sampling.fit import CONVERGED, ITERATION_LIMIT, Fit, Outcome
+from manitorch.sampling.placement import index_of
+from manitorch.sampling.training import Training
+from manitorch.search.nearest import TemplateIndex
+from manitorch.search.projection import locate
+
+MEASURE = "mean squared distance"
+_ITERATIONS = 200
+_SETTLED = 1e-5  # relative fall of the error
+_SPARE_SEEDS = 8
+
+
+class Cells(NamedTuple):
+    """The partition of the signals by their nearest sample."""
+
+    index: TemplateIndex
+    centroids: Tensor
+    counts: Tensor
+    error: float
+
+
+def remd(manifold: Manifold, params: Tensor, training: Training, fit: Fit) -> Outcome:
+    """Improve ``params`` until the error settles. It never rises."""
+    cells = _partition(manifold, params, training, fit)
+    errors, reason, stale = [cells.error], ITERATION_LIMIT, cells.counts > 0
+    for _ in fit.iterations("remd", _ITERATIONS):
+        moved = params.clone()
+        if len(chosen := stale.nonzero()[:, 0]):
+            moved[chosen] = locate(manifold, cells.centroids[chosen], params[chosen]).params
+        if len(empty := (cells.counts == 0).nonzero()[:, 0]):
+            seeds = _seeds(manifold, cells, len(empty), training.rows, fit)
+            moved[empty[: len(seeds)]] = seeds
+        moved = fit.team.share(moved)
+
+        new = _partition(manifold, moved, training, fit)
+        if new.error < cells.error:
+            # A cell that kept its signals has its sample in place already.
+            stale = (new.centroids != cells.centroids).any(1) & (new.counts > 0)
+            params, cells = moved, new
+        errors.append(cells.error)
+        if errors[-2] - errors[-1] <= _SETTLED * errors[-2]:
+            reason = CONVERGED
+            break
+    return Outcome([params], errors, MEASURE, reason, training.counts[0])
+
+
+def _partition(manifold: Manifold, params: Tensor, training: Training, fit: Fit) -> Cells:
+    with fit.team.together():
+        samples = manifold._points(params)
+        index, sums = index_of(manifold, samples), torch.zeros_like(samples)
+        counts = samples.new_zeros(len(samples), dtype=torch.long)
+        total = samples.new_zeros((), dtype=torch.float64)
+        for rows, _ in training.batches():
+            squared, nearest = (found[:, 0] for found in index.search(rows))
+            sums.index_add_(0, nearest, rows)
+            counts.index_add_(0, nearest, torch.ones_like(nearest))
+            total += squared.sum(dtype=torch.float64)
+    sums, counts, total = (fit.team.sum(part) for part in (sums, counts, total))
+    centroids = sums.div_(counts.clamp_min(1)[:, None])
+    return Cells(index, centroids, counts, float(total) / training.counts[0])
+
+
+def _seeds(manifold: Manifold, cells: Cells, count: int, rows: Tensor, fit: Fit) -> Tensor:
+    """Up to ``count`` places for empty cells: projections of signals that their cells serve badly."""
+    squared, nearest = (found[:, 0] for found in cells.index.search(rows))
+    # A signal alone in its cell is about to be served, however far away it is.
+    need = squared * (cells.counts[nearest] > 1)
+    wanted = 2 * count + _SPARE_SEEDS
+    worst = need.topk(min(wanted, len(rows))).indices
+    need, rows = fit.team.gather(need[worst]), fit.team.gather(rows[worst])
+    worst = need.argsort(descending=True, stable=True)[:wanted]
+    found = locate(manifold, rows[worst])
+    gains = fit.team.share(need[worst] - found.cost)
+    best = gains.argsort(descending=True, stable=True)[:count]
+    return found.params[best[gains[best] > 0]]

@@ -1,0 +1,1 @@
+"""Finding what is nearest: a template, or a point of a manifold."""

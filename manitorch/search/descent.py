@@ -1,0 +1,142 @@
+"""The local stage of projection: minimize ``|U(params) - target|^2`` within the domain.
+
+Both methods share one loop and differ in their local model. Gauss-Newton takes the curvature
+from the Jacobian; gradient descent takes a fixed diagonal one, which only removes the units.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from manitorch import runtime
+from manitorch.domain import Domain
+from manitorch.manifolds.base import LocalModel, Manifold
+from manitorch.search.grid import parameter_speeds
+
+Evaluate = Callable[[Tensor, Tensor, Tensor], LocalModel]
+
+ITERATIONS = {"gauss-newton": 100, "gradient": 500}
+_FIRST_DAMPING = 1e-3
+_LONGEST_STEP = 0.25  # of each parameter's range
+_HOPE = 30  # a start is dropped once this many more steps like its next could not make it the best
+
+
+class Descent(NamedTuple):
+    """The best end point of each target."""
+
+    params: Tensor
+    cost: Tensor
+    converged: Tensor
+
+
+def descend(
+    manifold: Manifold,
+    targets: Tensor,
+    starts: Tensor,
+    owners: Tensor,
+    method: str = "gauss-newton",
+    iterations: int | None = None,
+) -> Descent:
+    """Refine each start towards ``targets[owner]``, and keep each target's best.
+
+    A step is taken only if it lowers the cost. Every target must own a start.
+    """
+    domain = manifold.domain
+    evaluate = manifold._local_model if method == "gauss-newton" else _gradient_model(manifold)
+    eps = torch.finfo(targets.dtype).eps
+    noise = max(4 * eps, manifold._roughness)
+    floor = (noise * torch.linalg.vector_norm(targets, dim=1)).square()
+
+    params = domain.wrap(starts)
+    model = evaluate(params, targets, owners)
+    ends, costs = params.clone(), model.cost.clone()
+    converged = torch.zeros_like(owners, dtype=torch.bool)
+    live = torch.arange(len(starts), device=starts.device)
+    damping, length = torch.full_like(costs, _FIRST_DAMPING), torch.ones_like(costs)
+
+    for iteration in range(iterations or ITERATIONS[method]):
+        step = _step(domain, params, model, damping) * length[:, None]
+        gain = -2 * (model.gradient * step).sum(1)
+        done = gain <= eps**0.75 * model.cost + floor[owners[live]]
+        converged[live] = done
+        if iteration >= 3 and len(starts) > len(targets) and method == "gauss-newton":
+            done |= model.cost - _HOPE * gain > _lowest(costs, owners, len(targets))[owners[live]]
+        going = (~done).nonzero()[:, 0]
+        if not len(going):
+            break
+        if len(going) < len(live):
+            live, params, step = live[going], params[going], step[going]
+            damping, length = damping[going], length[going]
+            model = LocalModel(*(part[going] for part in model))
+
+        reach = _LONGEST_STEP * domain.width
+        trial = domain.wrap(params + step.clamp(-reach, reach))
+        tried = evaluate(trial, targets, owners[live])
+        better = tried.cost < model.cost
+
+        # Far from the manifold the model misjudges the curvature, mostly by one factor. A
+        # parabola through this step measures that factor for the next.
+        slope = 2 * (model.gradient * domain.difference(trial, params)).sum(1)
+        bend = tried.cost - model.cost - slope
+        ideal = torch.where(bend > 0, -slope / (2 * bend), math.inf)
+        length = length * torch.where(better, ideal.clamp(0.5, 3), ideal.clamp(0.2, 0.5))
+        damping = torch.where(better, damping / 4, (damping * 8).clamp_min(_FIRST_DAMPING))
+        damping = damping.clamp(8 * eps, 1e6)
+
+        params = torch.where(better[:, None], trial, params)
+        model = LocalModel(
+            torch.where(better, tried.cost, model.cost),
+            torch.where(better[:, None], tried.gradient, model.gradient),
+            torch.where(better[:, None, None], tried.curvature, model.curvature),
+        )
+        ends[live], costs[live] = params, model.cost
+
+    places = torch.arange(len(starts), device=starts.device)
+    is_best = costs == _lowest(costs, owners, len(targets))[owners]
+    best = _lowest(torch.where(is_best, places, len(starts)), owners, len(targets))
+    return Descent(ends[best], costs[best], converged[best])
+
+
+def _lowest(values: Tensor, owners: Tensor, count: int) -> Tensor:
+    return values.new_zeros(count).scatter_reduce(0, owners, values, "amin", include_self=False)
+
+
+def _step(domain: Domain, params: Tensor, model: LocalModel, damping: Tensor) -> Tensor:
+    """The Levenberg-Marquardt step, holding parameters that press against a bound."""
+    diagonal = model.curvature.diagonal(dim1=1, dim2=2).clamp_min(0)
+    # A parameter with almost no effect is still damped, in proportion to its range.
+    squared_width = domain.width.square()
+    least = 1e-6 * (diagonal * squared_width).mean(1, keepdim=True) / squared_width
+    scale = diagonal + least
+    free = (scale > 0) & ~domain._blocked(params, -model.gradient)
+    unit = torch.where(free, scale.rsqrt(), 0)
+    matrix = model.curvature * unit[:, :, None] * unit[:, None]
+    matrix.diagonal(dim1=1, dim2=2).add_(damping[:, None])
+    solution = torch.linalg.solve_ex(matrix, model.gradient * unit).result
+    return -solution.nan_to_num(0, 0, 0) * unit
+
+
+def _gradient_model(manifold: Manifold) -> Evaluate:
+    metric = torch.diag(parameter_speeds(manifold).square())
+
+    def by_autograd(params: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            leaf = params.detach().clone().requires_grad_()
+            points = manifold(leaf).flatten(1)
+            cost = (points - targets).square().sum(1) + manifold._normalizer.handicap(points)
+            return cost.detach(), torch.autograd.grad(cost.sum() / 2, leaf)[0].nan_to_num(0, 0, 0)
+
+    def evaluate(params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
+        try:
+            parts = [by_autograd(params[p], targets[owners[p]]) for p in manifold._chunks(len(params))]
+            cost, gradient = (runtime.joined(list(part)) for part in zip(*parts, strict=True))
+        except RuntimeError:
+            # Autograd refuses inference tensors, and grid_sample in CUDA's deterministic mode.
+            # The Jacobian gives the same gradient, and raises any true fault again.
+            cost, gradient, _ = manifold._local_model(params, targets, owners)
+        return LocalModel(cost, gradient, metric.expand(len(params), -1, -1))
+
+    return evaluate

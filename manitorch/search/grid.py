@@ -1,0 +1,89 @@
+"""The coarse stage of projection: a dense grid that says which basins are worth refining."""
+
+import math
+import weakref
+
+import torch
+from torch import Tensor
+
+from manitorch import runtime
+from manitorch.manifolds.base import Manifold
+from manitorch.search.nearest import TemplateIndex
+
+_SPACING = 0.6  # between neighbouring points, as a share of the spread of the signals
+_MIN_COUNT = 4  # along an axis that matters at all
+_MIN_POINTS = 256
+_MAX_POINTS = 2**14
+_MAX_VALUES = 2**27
+_SPEED_PROBES = 64
+_STALENESS_PROBES = 8
+_BASINS = 4
+_SHORTLIST = 16
+
+_grids: "weakref.WeakKeyDictionary[Manifold, CoarseGrid]" = weakref.WeakKeyDictionary()
+
+
+def parameter_speeds(manifold: Manifold) -> Tensor:
+    """How fast the signal changes along each parameter, in a brisk part of the domain."""
+    tangents = manifold.jacobian(manifold.domain._spread(_SPEED_PROBES)).flatten(2)
+    return torch.linalg.vector_norm(tangents, dim=2).quantile(0.75, dim=0)
+
+
+class CoarseGrid:
+    """Manifold points, about equally far apart in signal space along each parameter."""
+
+    def __init__(self, manifold: Manifold) -> None:
+        self._domain = domain = manifold.domain
+        self._fingerprint = _fingerprint(manifold)
+        speeds = parameter_speeds(manifold)
+        probes = manifold._points(domain._spread(_SPEED_PROBES))
+        spread = (probes - probes.mean(0)).square().sum(1).mean().sqrt()
+        # The change of each parameter that moves a signal about as far as signals lie apart.
+        self.reach = (spread / speeds).nan_to_num(math.inf).minimum(domain.width)
+        steps = (speeds * domain.width / (_SPACING * spread)).nan_to_num(1, 1).tolist()
+        counts = [max(math.ceil(n), _MIN_COUNT if n > 0.1 else 1) for n in steps]
+        finer = max(1.0, (_MIN_POINTS / math.prod(counts)) ** (1 / len(counts)))
+        counts = [round(count * finer) for count in counts]
+        limit = max(min(_MAX_POINTS, _MAX_VALUES // manifold._length), _SHORTLIST)
+        # A lattice within the limit would have two or three points an axis in many dimensions.
+        complete = math.prod(counts) <= limit
+        self.params = domain.grid(counts) if complete else domain._spread(limit)
+        self._cell = domain.width / domain.width.new_tensor(counts)
+        self._basins = _BASINS if complete else _SHORTLIST
+        points = manifold._points(self.params)
+        self._index = TemplateIndex(points, manifold._normalizer.handicap(points))
+
+    @classmethod
+    def of(cls, manifold: Manifold) -> "CoarseGrid":
+        """The manifold's grid, rebuilt if it has been trained, edited or moved since."""
+        grid = _grids.get(manifold)
+        if grid is not None:
+            old, new = grid._fingerprint, _fingerprint(manifold)
+            same_kind = (old.device, old.dtype, old.shape) == (new.device, new.dtype, new.shape)
+            if same_kind and (old - new).abs().max() <= 1e-6 * old.abs().max():
+                return grid
+        grid = _grids[manifold] = cls(manifold)
+        return grid
+
+    def nearest(self, rows: Tensor) -> Tensor:
+        """The ``(B, d)`` parameters of each row's nearest grid point."""
+        return self.params[self._index.search(rows)[1][:, 0]]
+
+    def starts(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """One start in each of the best few basins: their parameters, and the row of each."""
+        k = min(_SHORTLIST, len(self.params))
+        shortlist = self.params[self._index.search(rows, k)[1]]
+        summits = []
+        for part in runtime.chunks(len(rows), k * k * len(self._cell), rows.device):
+            near = shortlist[part]
+            gaps = self._domain.difference(near[:, :, None], near[:, None]).abs_()
+            adjacent = (gaps < 1.5 * self._cell).all(3)
+            summits.append(~adjacent.tril(-1).any(2))  # no better point lies next to it
+        summit = runtime.joined(summits)
+        owners, ranks = (summit & (summit.cumsum(1) <= self._basins)).nonzero().unbind(1)
+        return shortlist[owners, ranks], owners
+
+
+def _fingerprint(manifold: Manifold) -> Tensor:
+    # Rendering sees every cause of change; version counters miss closures and ``.data``.
+    return manifold._points(manifold.domain._spread(_STALENESS_PROBES))

@@ -1,0 +1,75 @@
+"""From lower bounds on distances to the exact nearest templates."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from manitorch import runtime
+
+
+class Bounds(NamedTuple):
+    """``query_floor + template_floor - 2 scores`` is at most each true squared distance."""
+
+    scores: Tensor  # (B, T)
+    query_floor: Tensor  # (B,)
+    template_floor: Tensor  # (T,)
+
+    def lower(self) -> Tensor:
+        return self.query_floor[:, None] + self.template_floor - 2 * self.scores
+
+
+class Nearest(NamedTuple):
+    """The best templates so far, nearest first, and the queries that had too many to check."""
+
+    squared: Tensor  # (B, k)
+    indices: Tensor  # (B, k)
+    gave_up: Tensor  # (B,)
+
+
+def verify(
+    queries: Tensor,
+    templates: Tensor,
+    handicap: Tensor,
+    bounds: Bounds,
+    first: int,
+    limit: int,
+    best: Nearest,
+) -> None:
+    """Merge a tile of templates, numbered from ``first``, into ``best``.
+
+    Every template that its bound cannot exclude is measured by subtraction. A query with more
+    than ``limit`` of those is given up.
+    """
+    if runtime.has_kernels(queries.device):
+        from manitorch.kernels.launch import launch
+        from manitorch.kernels.nearest import verify_rows
+
+        arguments = (queries, templates, handicap, *bounds, first, limit, *best)
+        launch(verify_rows, len(queries), queries.shape[1] + len(templates), *arguments)
+        return
+
+    def measure(rows: Tensor, columns: Tensor) -> Tensor:
+        parts = runtime.chunks(len(rows), queries.shape[1], queries.device)
+        sums = [(queries[rows[p]] - templates[columns[p]]).square_().sum(1) for p in parts]
+        return runtime.joined(sums) + handicap[columns]
+
+    k, lower = best.squared.shape[1], bounds.lower()
+    everyone = torch.arange(len(queries), device=queries.device)
+    seeds = lower.topk(min(k, len(templates)), largest=False).indices
+    seeded = measure(everyone.repeat_interleave(seeds.shape[1]), seeds.flatten()).view_as(seeds)
+    threshold = torch.cat([best.squared, seeded], dim=1).sort().values[:, k - 1 : k]
+    survivors = lower <= threshold
+    best.gave_up.logical_or_(survivors.sum(1) > limit + k)
+    rows, columns = (survivors & ~best.gave_up[:, None]).nonzero().unbind(1)
+
+    # Two stable sorts order the pairs by query, then distance, then template.
+    owners = torch.cat([everyone.repeat_interleave(k), rows])
+    squared = torch.cat([best.squared.flatten(), measure(rows, columns)])
+    indices = torch.cat([best.indices.flatten(), columns + first])
+    order = squared.argsort(stable=True)
+    order = order[owners[order].argsort(stable=True)]
+    starts = torch.searchsorted(owners[order], everyone)
+    chosen = order[starts[:, None] + torch.arange(k, device=queries.device)]
+    best.squared.copy_(squared[chosen])
+    best.indices.copy_(indices[chosen])
