@@ -1,9 +1,41 @@
+"""The few templates that best stand for a continuous family of signals, and matching with them."""
+
+from manitorch import plot
+from manitorch.bank import Bank, Match
+from manitorch.discretize import discretize
 from manitorch.domain import Domain
-from manitorch.manifolds.base import Manifold
-from manitorch.manifolds.pattern import PatternManifold
-from manitorch.manifolds.object import ObjectManifold
-from manitorch.manifolds.function import FunctionManifold
-from manitorch.search.projection import project
-from manitorch.io.images import *
+from manitorch.evaluation import Evaluation, evaluate, registration_error
+from manitorch.history import History
+from manitorch.io.files import list_images
+from manitorch.io.images import ImageClasses, load_image_classes, load_images
 from manitorch.io.meshes import load_mesh
+from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.function import FunctionManifold
+from manitorch.manifolds.object import ObjectManifold
+from manitorch.manifolds.pattern import PatternManifold
+from manitorch.search.projection import Projection, project
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "Bank",
+    "Domain",
+    "Evaluation",
+    "FunctionManifold",
+    "History",
+    "ImageClasses",
+    "Manifold",
+    "Match",
+    "ObjectManifold",
+    "PatternManifold",
+    "Projection",
+    "discretize",
+    "evaluate",
+    "list_images",
+    "load_image_classes",
+    "load_images",
+    "load_mesh",
+    "plot",
+    "project",
+    "registration_error",
+]

@@ -94,7 +94,9 @@ class Table:
         require_table_fits(sum(map(len, params)), -(-signals.count // signals.team.size))
         self.signals, self.labels, self.team = signals, signals.labels, signals.team
         self.params = [own.clone() for own in params]
-        self.distances = [signals.distances_at(label, own) for label, own in enumerate(params)]
+        points = [m._points(own) for m, own in zip(signals.manifolds, params, strict=True)]
+        distances = signals.squared_distances(torch.cat(points))
+        self.distances = list(distances.split([len(own) for own in params]))
         ranked = [_two_nearest(distances) for distances in self.distances]
         self.nearest, self.runner_up, self.cell = map(torch.stack, zip(*ranked, strict=True))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,6 +61,23 @@ class Training:
         source = None if self.stream is None else stream
         counts = [self.counts[label]]
         return Training(self.rows[held], self.labels[held] * 0, counts, source, self.on_manifold)
+
+    def completed(
+        self, manifolds: Sequence[Manifold], team: Team, generator: torch.Generator
+    ) -> Training:
+        """With draws from its own manifold for each class that has no signals."""
+        present = [count for count in self.counts if count]
+        if len(present) == len(self.counts):
+            return self
+        # As many as a typical class has, so that the draws do not outvote real signals.
+        typical = min(max(sum(present) // len(present), 64), held_capacity(manifolds[0]) // len(manifolds))
+        drawn = draw_training(manifolds, [0 if n else typical for n in self.counts], team, generator)
+        return Training(
+            torch.cat([self.rows, drawn.rows]),
+            torch.cat([self.labels, drawn.labels]),
+            [ours + theirs for ours, theirs in zip(self.counts, drawn.counts, strict=True)],
+            self.stream and (lambda: itertools.chain(self.batches(), drawn.batches())),
+        )
 
 
 def read_training(

@@ -1,0 +1,101 @@
+"""The screws, rice and psb protocols. A repetition's number seeds its split and representatives."""
+
+import copy
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+import manitorch as mt
+
+SIZE = (50, 50)
+
+
+@dataclass(frozen=True)
+class Split:
+    """The manifolds of one repetition, with its training and test signals."""
+
+    manifolds: dict[str, mt.Manifold]
+    train: Tensor
+    train_labels: Tensor
+    test: Tensor
+    test_labels: Tensor
+
+    def of_class(self, label: int) -> tuple[mt.Manifold, Tensor, Tensor]:
+        """One class's manifold, training signals and test signals."""
+        manifold = list(self.manifolds.values())[label]
+        return manifold, self.train[self.train_labels == label], self.test[self.test_labels == label]
+
+
+def load(protocol: str, data: Path, repetition: int, device: torch.device, thin: int = 1) -> Split:
+    """One repetition of a protocol. ``thin`` keeps every n-th signal, for quick runs."""
+    generator = torch.Generator().manual_seed(repetition)
+    classes = {"screws": _screws, "rice": _rice, "psb": _psb}[protocol](data, generator, thin)
+    manifolds = {name: manifold.to(device) for name, (manifold, _, _) in classes.items()}
+    fields = []
+    for part in (1, 2):
+        signals = [members[part] for members in classes.values()]
+        labels = torch.cat([torch.full((len(own),), label) for label, own in enumerate(signals)])
+        fields += [torch.cat(signals).to(device), labels.to(device)]
+    return Split(manifolds, *fields)
+
+
+Classes = dict[str, tuple[mt.Manifold, Tensor, Tensor]]
+
+
+@functools.cache
+def screw_photographs(data: Path) -> Tensor:
+    """All the good screws, bright on a zero background."""
+    return mt.load_images(data / "mvtec_screw" / "good", SIZE, background="light", threshold=0.12)
+
+
+def screw_manifold(pattern: Tensor) -> mt.PatternManifold:
+    """A full turn, and shifts within 6 pixels."""
+    return mt.PatternManifold(pattern, shift_x=(-6, 6), shift_y=(-6, 6), center="mass")
+
+
+def mesh_files(data: Path) -> dict[str, list[Path]]:
+    """The psb8 meshes by class."""
+    folders = sorted(folder for folder in (data / "psb8").iterdir() if folder.is_dir())
+    return {folder.name: sorted(folder.glob("*.off")) for folder in folders}
+
+
+def _screws(data: Path, generator: torch.Generator, thin: int) -> Classes:
+    images = screw_photographs(data)
+    images = images[torch.randperm(len(images), generator=generator)]
+    return {"screw": (screw_manifold(images[0]), images[:150:thin], images[150:250:thin])}
+
+
+@functools.cache
+def _rice_photographs(data: Path) -> mt.ImageClasses:
+    return mt.load_image_classes(data / "rice", SIZE)
+
+
+def _rice(data: Path, generator: torch.Generator, thin: int) -> Classes:
+    photographs, classes = _rice_photographs(data), {}
+    for label, name in enumerate(photographs.class_names):
+        images = photographs.images[photographs.labels == label]
+        images = images[torch.randperm(len(images), generator=generator)]
+        manifold = mt.PatternManifold(images[0], shift_x=(-4, 4), shift_y=(-4, 4), center="mass")
+        classes[name] = (manifold, images[:300:thin], images[300:500:thin])
+    return classes
+
+
+@functools.cache
+def _object(path: Path) -> mt.ObjectManifold:
+    return mt.ObjectManifold(path, SIZE, align="pca")
+
+
+def _psb(data: Path, generator: torch.Generator, thin: int) -> Classes:
+    classes, count = {}, 500 // thin
+    for name, paths in mesh_files(data).items():
+        representative = paths[int(torch.randint(len(paths), (), generator=generator))]
+        sources = torch.randint(len(paths), (2 * count,), generator=generator)
+        views = torch.empty(2 * count, *SIZE)
+        for source in sources.unique().tolist():
+            manifold, own = _object(paths[source]), sources == source
+            views[own] = manifold(manifold.domain.sample(int(own.sum()), generator))
+        classes[name] = (copy.deepcopy(_object(representative)), views[:count], views[count:])
+    return classes

@@ -1,0 +1,268 @@
+"""The entry point: checks the arguments, gathers signals, runs a method and returns a bank."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manitorch import runtime
+from manitorch.bank import Bank
+from manitorch.checks import require_choice, require_count, require_positive
+from manitorch.classes import Manifolds, named_manifolds
+from manitorch.history import History
+from manitorch.limits import require_bank_fits, require_table_fits
+from manitorch.manifolds.base import Manifold
+from manitorch.sampling import methods
+from manitorch.sampling.fit import Fit
+from manitorch.sampling.methods import BLIND, CLASSIFYING, METHODS, Plan
+from manitorch.sampling.team import Team
+from manitorch.sampling.tolerance import to_tolerance
+from manitorch.sampling.training import Training, draw_training, held_capacity, read_training
+
+_DRAWS_PER_SAMPLE = 64
+_LEAST_DRAWS = 4096
+
+
+def discretize(
+    manifolds: Manifolds,
+    size: int | Sequence[int] | Mapping[str, int] | None = None,
+    *,
+    signals: Any = None,
+    labels: Any = None,
+    method: str = "auto",
+    init: Bank | None = None,
+    seed: int = 0,
+    tolerance: float | None = None,
+    coverage: float = 0.95,
+    max_size: int = 4096,
+    shape: Sequence[int] | None = None,
+    min_spacing: float | None = None,
+    max_iterations: int | None = None,
+    group: Any = None,
+    progress: bool | None = None,
+) -> Bank:
+    """Choose the templates that best stand for one manifold, or best tell several apart.
+
+    Args:
+        manifolds: one manifold, or a list or dict with one per class.
+        size: the total number of templates, or a binding count for each manifold.
+        signals: ``(B, *signal_shape)`` training signals, also as a memory map or a re-iterable
+            source of batches or of ``(batch, labels)``. By default they are drawn uniformly
+            from the manifolds.
+        labels: class positions or names. By default a signal's class is its nearest manifold.
+        method: ``"auto"``, or one of the paper's: ``"random"``, ``"grid"``, ``"remd"``, and for
+            several manifolds ``"cmd"``, ``"mdsa"``, ``"mdpa"`` and ``"dmd"``.
+        init: a bank of at most ``size`` templates to continue from.
+        seed: fixes every random choice.
+        tolerance: in place of ``size``, the registration error to stay within.
+        coverage: with ``tolerance``, the share of held-out signals that must stay within it.
+        max_size: with ``tolerance``, the size at which to give up with a warning.
+        shape: for ``"grid"``, the count along each parameter; ``size`` may then be left out.
+        min_spacing: the least distance between the signals of a random start.
+        max_iterations: a limit for each stage of the method.
+        group: a ``torch.distributed`` process group whose ranks each pass a shard of ``signals``.
+        progress: show or hide progress bars. By default terminals and notebooks get them.
+
+    Example:
+        >>> import manitorch as mt
+        >>> time = torch.linspace(0, 1, 200)
+        >>> tones = mt.FunctionManifold(lambda p: (p * time).sin(), mt.Domain({"rate": (10, 40)}))
+        >>> discretize(tones, 8).templates.shape
+        torch.Size([8, 200])
+    """
+    team = Team(group)
+    with team.together():
+        named = named_manifolds(manifolds)
+        first = next(iter(named.values()))
+        _check_method(method, len(named), signals, labels, init, shape, min_spacing)
+        start = _start(named, init)
+        if tolerance is None:
+            counts, pinned = _counts(named, size, shape, start)
+            require_bank_fits(sum(counts), first._length)
+        else:
+            target = _target(tolerance, coverage, max_size, size, method, named, start)
+        if min_spacing is not None:
+            min_spacing = require_positive(min_spacing, "min_spacing")
+        if max_iterations is not None:
+            max_iterations = require_count(max_iterations, "max_iterations")
+        seed = require_count(seed, "seed", minimum=0)
+    budget = (counts, pinned) if tolerance is None else target
+    geometry = [(name, m.signal_shape, m.dtype, m.domain.bounds) for name, m in named.items()]
+    settings = (geometry, budget, method, seed, signals is None, init is None, max_iterations)
+    if any(theirs != (settings, min_spacing) for theirs in team.exchange((settings, min_spacing))):
+        raise ValueError("the ranks differ in their arguments; only signals and labels may differ")
+
+    fit = Fit(team, torch.Generator().manual_seed(seed), max_iterations, progress)
+    with runtime.plain_mode(first.device):
+        start = None if start is None else [team.share(own.clone()) for own in start]
+        if tolerance is None:
+            plan = Plan(list(named.values()), counts, pinned, start, shape, min_spacing)
+            params, history = _fit_to_size(named, method, plan, signals, labels, fit)
+        else:
+            params, history = _fit_to_tolerance(named, start, target, signals, labels, fit)
+        bank = Bank.from_params(named, [team.share(own) for own in params])
+    bank.history = history
+    return bank
+
+
+def _fit_to_size(
+    named: dict[str, Manifold], method: str, plan: Plan, signals: Any, labels: Any, fit: Fit
+) -> tuple[list[Tensor], History]:
+    if method in BLIND:
+        return methods.place_blindly(method, plan, fit), History(method)
+    least = _LEAST_DRAWS // min(len(named), 4)
+    draws = [max(_DRAWS_PER_SAMPLE * count, least) for count in plan.counts]
+    training = _training(named, signals, labels, draws, fit)
+    if len(named) > 1 and method != "remd":
+        held = min(sum(training.counts) // fit.team.size, held_capacity(plan.manifolds[0]))
+        require_table_fits(sum(plan.counts), held)
+    outcome = methods.optimize(method, plan, training, fit)
+    errors = tuple(outcome.errors)
+    return outcome.params, History(method, errors, outcome.measure, outcome.reason, outcome.signals)
+
+
+def _fit_to_tolerance(
+    named: dict[str, Manifold],
+    start: list[Tensor] | None,
+    target: tuple[float, float, int],
+    signals: Any,
+    labels: Any,
+    fit: Fit,
+) -> tuple[list[Tensor], History]:
+    tolerance, coverage, room = target
+    given = None if signals is None else _training(named, signals, labels, [], fit)
+    outcomes, covered = [], 0.0
+    for label, (name, manifold) in enumerate(named.items()):
+        if given is None:
+            training = draw_training([manifold], [held_capacity(manifold)], fit.team, fit.generator)
+        else:
+            training = given.of_class(label)
+        own = None if start is None else start[label]
+        later = len(named) - label - 1
+        share = room // (later + 1)
+        if start is not None:
+            share = len(start[label]) + (room - sum(map(len, start[label:]))) // (later + 1)
+        outcome, reached = to_tolerance(manifold, own, training, (tolerance, coverage, share), fit)
+        if outcome.reason == "size limit":
+            warnings.warn(
+                f"{f'class {name!r}: ' * (len(named) > 1)}{share} templates bring only "
+                f"{reached:.1%} of held-out signals within tolerance={tolerance}, short of "
+                f"coverage={coverage}; raise max_size or the tolerance",
+                stacklevel=3,
+            )
+        outcomes.append(outcome)
+        room, covered = room - len(outcome.params[0]), covered + reached * outcome.signals
+    params, errors, measure, reason, count = methods.merged(outcomes)
+    return params, History("auto", tuple(errors), measure, reason, count, tolerance, covered / count)
+
+
+def _training(
+    named: dict[str, Manifold], signals: Any, labels: Any, draws: list[int], fit: Fit
+) -> Training:
+    manifolds = list(named.values())
+    if signals is None:
+        training = draw_training(manifolds, draws, fit.team, fit.generator)
+    else:
+        training = read_training(named, signals, labels, fit.team, fit.generator.initial_seed())
+    for label, name in enumerate(named):
+        if not training.counts[label]:
+            message = f"class {name!r} has no training signals; drawing some from its manifold"
+            warnings.warn(message, stacklevel=4)
+    return training.completed(manifolds, fit.team, fit.generator)
+
+
+def _check_method(
+    method: str, classes: int, signals: Any, labels: Any, init: Any, shape: Any, min_spacing: Any
+) -> None:
+    require_choice(method, "method", METHODS)
+    if method in CLASSIFYING and classes < 2:
+        raise ValueError(f"method={method!r} tells classes apart; pass several manifolds")
+    if labels is not None and signals is None:
+        raise ValueError("labels were given without signals; pass both or neither")
+    if shape is not None and method != "grid":
+        raise ValueError(f"shape is for method='grid', not {method!r}")
+    if init is not None and method == "grid":
+        raise ValueError("method='grid' cannot continue from init; leave one of them out")
+    if min_spacing is not None and (method in ("grid", "mdpa") or (method, classes) == ("auto", 1)):
+        raise ValueError(f"min_spacing is for a random start, which method={method!r} has not")
+
+
+def _start(named: dict[str, Manifold], init: Bank | None) -> list[Tensor] | None:
+    if init is None:
+        return None
+    if not isinstance(init, Bank):
+        raise TypeError(f"init must be a Bank, not {type(init).__name__}; see Bank.from_params")
+    if len(init.class_names) != len(named):
+        raise ValueError(f"init has the classes {init.class_names}, but needs {tuple(named)}")
+    by_name = set(init.class_names) == set(named)
+    earlier, start = init._class_params(), []
+    for position, (name, manifold) in enumerate(named.items()):
+        position = init.class_names.index(name) if by_name else position
+        if (theirs := init.manifolds[position].domain.names) != manifold.domain.names:
+            raise ValueError(f"init has the parameters {theirs}, but needs {manifold.domain.names}")
+        start.append(manifold.domain.wrap(earlier[position]))
+    return start
+
+
+def _counts(
+    named: dict[str, Manifold], size: Any, shape: Any, start: list[Tensor] | None
+) -> tuple[list[int], bool]:
+    """The samples of each manifold, and whether the user fixed those counts."""
+    if shape is not None:
+        if not isinstance(shape, Sequence):
+            raise TypeError(f"shape must hold a count for each parameter, got {shape!r}")
+        cells = math.prod(require_count(count, "shape") for count in shape)
+        if size is not None and _counts(named, size, None, None)[0] != [cells] * len(named):
+            raise ValueError(f"shape={shape} gives {cells} templates a manifold, not size={size}")
+        return [cells] * len(named), True
+    if size is None:
+        raise ValueError("give size, the number of templates, or a tolerance to build to")
+    least = [1] * len(named) if start is None else [len(own) for own in start]
+    if isinstance(size, Mapping):
+        by_name = {str(name): count for name, count in size.items()}
+        if by_name.keys() != named.keys():
+            raise ValueError(f"size has the classes {list(by_name)}, but needs {list(named)}")
+        size = [by_name[name] for name in named]
+    if isinstance(size, list | tuple) or getattr(size, "ndim", 0):
+        counts = [require_count(count, "size") for count in size]
+        if len(counts) != len(named):
+            raise ValueError(f"size has {len(counts)} counts for {len(named)} manifolds")
+        if any(count < had for count, had in zip(counts, least, strict=True)):
+            raise ValueError(f"size={counts} is below the {least} templates of init; raise it")
+        return counts, True
+    total = require_count(size, "size")
+    if total < sum(least):
+        needs = f"{len(named)} classes" if start is None else f"{sum(least)} templates of init"
+        raise ValueError(f"size={total} is below the {needs}; raise it")
+    require_bank_fits(total, 1)
+    # Raise the smallest counts to a common level, and hand out what is left in order.
+    level = total // len(named)
+    while sum(max(had, level) for had in least) > total:
+        level -= 1
+    counts = [max(had, level) for had in least]
+    for label in [i for i, count in enumerate(counts) if count == level][: total - sum(counts)]:
+        counts[label] += 1
+    return counts, False
+
+
+def _target(
+    tolerance: Any,
+    coverage: Any,
+    max_size: Any,
+    size: Any,
+    method: str,
+    named: dict[str, Manifold],
+    start: list[Tensor] | None,
+) -> tuple[float, float, int]:
+    if size is not None:
+        raise ValueError("give size or tolerance, not both; max_size limits a tolerance's bank")
+    if method != "auto":
+        raise ValueError(f"tolerance needs method='auto', not {method!r}")
+    if (coverage := require_positive(coverage, "coverage")) > 1:
+        raise ValueError(f"coverage is a share of at most 1, got {coverage}")
+    least = len(named) if start is None else sum(map(len, start))
+    max_size = require_count(max_size, "max_size", minimum=least)
+    return require_positive(tolerance, "tolerance"), coverage, max_size

@@ -1,0 +1,75 @@
+"""As few samples as bring a share of unseen signals within a registration error."""
+
+import math
+import warnings
+
+from torch import Tensor
+
+from manitorch.manifolds.base import Manifold
+from manitorch.sampling.cover import LEAST_SIGNALS, SIGNALS_PER_SAMPLE, Loss, optimized
+from manitorch.sampling.fit import Fit, Outcome
+from manitorch.sampling.pool import Pool
+from manitorch.sampling.training import Training
+
+_HELD_OUT = 0.3
+_MOST_HELD_OUT = 5000
+_RELIABLE_FROM = 100  # held-out signals
+_LEAST_SIGNALS = 10
+_MOST_GROWTH = 4
+_CLOSE_ENOUGH = 1.04  # ratio of a size that suffices to one that does not
+_TAIL_HEAVY = Loss(power=3)
+
+
+def to_tolerance(
+    manifold: Manifold,
+    start: Tensor | None,
+    training: Training,
+    target: tuple[float, float, int],
+    fit: Fit,
+) -> tuple[Outcome, float]:
+    """Search the size for a ``(tolerance, coverage, max_size)``; also give the coverage reached."""
+    tolerance, coverage, max_size = target
+    if training.counts[0] < _LEAST_SIGNALS:
+        raise ValueError(
+            f"tolerance needs at least {_LEAST_SIGNALS} signals a class, some to hold out; "
+            "pass more, or None to draw them from the manifold"
+        )
+    pool = Pool.of(manifold, training.rows, training.on_manifold, training.counts[0], fit)
+    split = min(math.ceil(_HELD_OUT * len(pool)), _MOST_HELD_OUT // fit.team.size)
+    held_out, pool = pool[:split], pool[split:].smoothed(fit)
+
+    count = 1 if start is None else len(start)
+    short, enough, quantiles = start, None, []
+    # The search over sizes ends by itself; the iteration limit applies within each size.
+    while True:
+        signals = max(SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS) // fit.team.size
+        params = optimized(pool[:signals], short, count, _TAIL_HEAVY, fit)[0]
+        errors = fit.team.gather(held_out.errors(params)[0]).sort().values
+        # This rank makes the coverage of a fresh signal, not of these, come out right.
+        quantiles.append(float(errors[min(math.ceil(coverage * (len(errors) + 1)), len(errors)) - 1]))
+        reached = float((errors <= tolerance).double().mean())
+        if quantiles[-1] <= tolerance:
+            enough = params, reached
+        else:
+            short = params
+        low = 0 if short is None else len(short)
+        high = max_size + 1 if enough is None else len(enough[0])
+        if high <= low + 1 or (enough is not None and high <= _CLOSE_ENOUGH * low):
+            break
+        # The error falls like size ** (-1 / d), which tells where to look next.
+        growth = min(quantiles[-1] / tolerance, _MOST_GROWTH) ** len(manifold.domain)
+        guess = count * min(growth, _MOST_GROWTH)
+        margin = (_CLOSE_ENOUGH - 1) * low if enough is None else (high - low) / 4
+        ceiling = max_size if enough is None else high - max(margin, 1)
+        count = round(min(max(guess, low + max(margin, 1)), ceiling))
+
+    if len(errors) < _RELIABLE_FROM:
+        warnings.warn(
+            f"the coverage rests on {len(errors)} held-out signals and is only a rough estimate; "
+            "pass more signals, or None to draw them from the manifold",
+            stacklevel=4,
+        )
+    params, reached = enough or (params, reached)
+    reason = "size limit" if enough is None else "tolerance met"
+    measure = f"{coverage:g} quantile of the held-out registration error"
+    return Outcome([params], quantiles, measure, reason, len(errors)), reached
