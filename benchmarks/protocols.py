@@ -26,11 +26,18 @@ class Split:
     def of_class(self, label: int) -> tuple[mt.Manifold, Tensor, Tensor]:
         """One class's manifold, training signals and test signals."""
         manifold = list(self.manifolds.values())[label]
-        return manifold, self.train[self.train_labels == label], self.test[self.test_labels == label]
+        return (
+            manifold,
+            self.train[self.train_labels == label],
+            self.test[self.test_labels == label],
+        )
 
 
-def load(protocol: str, data: Path, repetition: int, device: torch.device, thin: int = 1) -> Split:
-    """One repetition of a protocol. ``thin`` keeps every n-th signal, for quick runs."""
+def load(
+    protocol: str, data: Path, repetition: int, device: torch.device, quick: bool = False
+) -> Split:
+    """One repetition of a protocol. A ``quick`` one keeps every tenth signal."""
+    thin = 10 if quick else 1
     generator = torch.Generator().manual_seed(repetition)
     classes = {"screws": _screws, "rice": _rice, "psb": _psb}[protocol](data, generator, thin)
     manifolds = {name: manifold.to(device) for name, (manifold, _, _) in classes.items()}

@@ -54,6 +54,7 @@ class Bank(nn.Module):
         class_names: the keys of a dict of manifolds, else ``"0"``, ``"1"`` and so on.
         manifolds: the manifold of each class.
         history: how it was fitted.
+        metadata: a dict for JSON values of your own, which are saved with the bank.
 
     Example:
         >>> import manitorch as mt
@@ -73,7 +74,7 @@ class Bank(nn.Module):
         super().__init__()
         self.class_names = tuple(contents.manifolds)
         self.manifolds = cast(Sequence[Manifold], nn.ModuleList(contents.manifolds.values()))
-        self.history = contents.history
+        self.history, self.metadata = contents.history, contents.metadata
         for name in ("templates", "params", "labels"):
             self.register_buffer(name, getattr(contents, name))
         self._take_stock()
@@ -109,14 +110,15 @@ class Bank(nn.Module):
                     [own.new_full((len(own),), i, dtype=torch.long) for i, own in enumerate(rows)]
                 ),
                 history=History("from_params"),
+                metadata={},
             )
         return cls(contents)
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file. If writing fails, a file already at ``path`` stays whole."""
         named = dict(zip(self.class_names, self.manifolds, strict=True))
-        contents = storage.Contents(named, self.templates, self.params, self.labels, self.history)
-        storage.write(contents, path)
+        tensors = (self.templates, self.params, self.labels)
+        storage.write(storage.Contents(named, *tensors, self.history, self.metadata), path)
 
     @classmethod
     def load(
@@ -226,7 +228,9 @@ class Bank(nn.Module):
         if key not in self._indexes:
             with runtime.plain_mode(templates.device):
                 rows = templates.flatten(1)[slice(None) if key is None else self._spans()[key]]
-                self._indexes[key] = TemplateIndex(rows, self.manifolds[0]._normalizer.handicap(rows))
+                self._indexes[key] = TemplateIndex(
+                    rows, self.manifolds[0]._normalizer.handicap(rows)
+                )
         return self._indexes[key]
 
     def _take_stock(self) -> None:

@@ -156,7 +156,9 @@ def _fit_to_tolerance(
         outcomes.append(outcome)
         room, covered = room - len(outcome.params[0]), covered + reached * outcome.signals
     params, errors, measure, reason, count = methods.merged(outcomes)
-    return params, History("auto", tuple(errors), measure, reason, count, tolerance, covered / count)
+    return params, History(
+        "auto", tuple(errors), measure, reason, count, tolerance, covered / count
+    )
 
 
 def _training(

@@ -35,6 +35,7 @@ class Contents(NamedTuple):
     params: Tensor
     labels: Tensor
     history: History
+    metadata: dict[str, Any]
 
 
 def write(contents: Contents, path: PathLike) -> None:
@@ -53,7 +54,11 @@ def write(contents: Contents, path: PathLike) -> None:
         for name, value in tensors.items()
     }
     header = {"version": VERSION, "classes": classes, "history": vars(contents.history)}
-    text = json.dumps(header, allow_nan=False)
+    header["metadata"] = contents.metadata
+    try:
+        text = json.dumps(header, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"bank.metadata must hold only JSON values: {error}") from error
     _assembled(header, tensors)  # never replace a good file by one that would not open
     _write_atomically(save(tensors, {_KEY: text, "sha256": _digest(text, tensors)}), path)
 
@@ -69,7 +74,7 @@ def read(path: PathLike, manifolds: Manifolds | None, device: torch.device) -> C
         raise ValueError(f"{path} cannot be opened: {error}") from error
     templates, params, labels = (tensor.to(device) for tensor in contents[1:4])
     named = {name: manifold.to(device) for name, manifold in contents.manifolds.items()}
-    contents = Contents(named, templates, params, labels, contents.history)
+    contents = Contents(named, templates, params, labels, contents.history, contents.metadata)
     if manifolds is not None:
         named.update(_replacements(contents, manifolds))
     return contents
@@ -155,7 +160,7 @@ def _assembled(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
         raise ValueError("it is inconsistent: the labels do not list its classes in order")
     history = History(**header["history"])
     history = dataclasses.replace(history, errors=tuple(map(float, history.errors)))
-    return Contents(manifolds, templates, params, labels, history)
+    return Contents(manifolds, templates, params, labels, history, dict(header["metadata"]))
 
 
 def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifold]:

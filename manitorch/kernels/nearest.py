@@ -74,7 +74,9 @@ def verify_rows(
                         _insert(lowest, seeds, bounds[t], t)
         for t in seeds:
             if t < count:
-                _insert(best, found, _squared_distance(query, templates[t]) + handicap[t], first + t)
+                _insert(
+                    best, found, _squared_distance(query, templates[t]) + handicap[t], first + t
+                )
                 bounds[t] = math.nan
         checked = 0
         for block in range(0, count, _BLOCK):

@@ -34,7 +34,11 @@ def rasterize(
         xs, ys, zs = points[view, 0], points[view, 1], points[view, 2]
         index[view], depth[view] = len(faces), math.inf
         for face in range(len(faces)):
-            a, b, c = np.uint64(faces[face, 0]), np.uint64(faces[face, 1]), np.uint64(faces[face, 2])
+            a, b, c = (
+                np.uint64(faces[face, 0]),
+                np.uint64(faces[face, 1]),
+                np.uint64(faces[face, 2]),
+            )
             xa, xb, xc = xs[a], xs[b], xs[c]
             left = max(np.ceil(min(xa, xb, xc)), zero)
             right = min(np.floor(max(xa, xb, xc)), last)

@@ -66,7 +66,12 @@ def _sample(
             for column in range(math.ceil(low), math.floor(high) + 1):
                 x, y = x0 + cos * column, y0 + sin * column
                 i, j = np.uint64(np.int64(y)), np.uint64(np.int64(x))
-                a, b, p, q = plane[i, j], plane[i, j + one], plane[i + one, j], plane[i + one, j + one]
+                a, b, p, q = (
+                    plane[i, j],
+                    plane[i, j + one],
+                    plane[i + one, j],
+                    plane[i + one, j + one],
+                )
                 if abs(a) + abs(b) + abs(p) + abs(q) == 0 or kept[np.uint64(column)] == 0:
                     continue
                 right, below = x - np.int64(j), y - np.int64(i)
@@ -93,7 +98,13 @@ def _dot(left: ndarray, right: ndarray, count: int) -> float:
 
 @kernel
 def warp_rows(
-    start: int, stop: int, image: ndarray, pivot: ndarray, poses: ndarray, keep: ndarray, out: ndarray
+    start: int,
+    stop: int,
+    image: ndarray,
+    pivot: ndarray,
+    poses: ndarray,
+    keep: ndarray,
+    out: ndarray,
 ) -> None:
     """Write the raw, masked warps to ``out``."""
     where, terms = np.empty(keep.size, np.uint64), np.empty((5, keep.size))

@@ -14,7 +14,12 @@ if TYPE_CHECKING:
 
 _PROBES = 16
 _SAME = 1e-3
-_STEPS = (3e-2, 1e-2, 1e-3, 1e-4)  # of each range; rough and fast-changing signals need different ones
+_STEPS = (
+    3e-2,
+    1e-2,
+    1e-3,
+    1e-4,
+)  # of each range; rough and fast-changing signals need different ones
 _SLOPE_ERROR = 0.5
 
 

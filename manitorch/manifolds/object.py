@@ -89,9 +89,10 @@ class ObjectManifold(Manifold):
             super().__init__(domain, size, normalize=normalize, mask=mask)
             self._renderer = Renderer(size, camera_distance)
             vertices = vertices.to(self.dtype)
-            self.register_buffer("vertices", vertices)
+            # Stored by columns, which is how rotating reads them.
+            self.register_buffer("vertices", vertices.T.contiguous().T)
             self.register_buffer("faces", faces)
-            self.register_buffer("_normals", face_normals(vertices, faces))
+            self.register_buffer("_normals", face_normals(vertices, faces).T.contiguous().T)
             self.to(self.device, self.dtype)
         self.backend = backend
         self.camera_distance = camera_distance

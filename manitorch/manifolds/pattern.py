@@ -93,7 +93,9 @@ class PatternManifold(Manifold):
         poses, pivot = self._poses(params), self._pivot() + self._margin
         scales = poses[:, 3].contiguous()
         if self._margin:
-            images, blurring = torch.func.jvp(self._images, (scales,), (torch.ones_like(scales),))[:2]
+            images, blurring = torch.func.jvp(self._images, (scales,), (torch.ones_like(scales),))[
+                :2
+            ]
         else:
             images = self._images(scales)
         views, slopes = warp_with_slopes(images, pivot, poses, self._canvas)

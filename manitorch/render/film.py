@@ -38,7 +38,7 @@ class Film(nn.Module):
         steps = torch.arange(-reach, reach + 1, device="cpu")
         taps = centres.round().long() + torch.cartesian_prod(steps, steps)
         squared = (taps - centres).square().sum(2) / _OVERSAMPLING**2
-        weights = ((-squared / (2 * _SIGMA**2)).exp() - math.exp(-0.5 * (_REACH / _SIGMA) ** 2))
+        weights = (-squared / (2 * _SIGMA**2)).exp() - math.exp(-0.5 * (_REACH / _SIGMA) ** 2)
         weights = weights.clamp_min(0)
         weights = weights / weights.sum(1, keepdim=True)
         used = (weights > 0) & ((taps >= 0) & (taps < self.side)).all(2)

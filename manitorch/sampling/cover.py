@@ -102,7 +102,9 @@ def _exchanged(pool: Pool, params: Tensor, loss: Loss, fit: Fit) -> Tensor:
     everyone = torch.arange(len(pool), device=params.device)
 
     def two_nearest(signals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        table = torch.nn.functional.pad(distances[chosen, signals[:, None]], (0, 1), value=torch.inf)
+        table = torch.nn.functional.pad(
+            distances[chosen, signals[:, None]], (0, 1), value=torch.inf
+        )
         near, owners = table.topk(2, largest=False)
         return near.T, costs[chosen[owners.T.clamp_max(count - 1)], signals], owners[:, 0]
 

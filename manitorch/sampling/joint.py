@@ -19,7 +19,7 @@ from manitorch.sampling.soft import descended, exchange
 from manitorch.sampling.table import MEASURE, Signals, Table
 from manitorch.sampling.training import Training
 
-_TEMPERATURES = (0.8, 0.4, 0.2, 0.1)  # in typical margins between the true class and its rival
+_TEMPERATURES = (1.0, 0.5, 0.25, 0.12)  # in typical margins between the true class and its rival
 _FOLDS = 5
 _CANDIDATES = 128  # of each of three kinds, for a class in a round
 _STEPS = 25

@@ -8,7 +8,7 @@ from manitorch.sampling.fit import Fit, Outcome
 from manitorch.sampling.table import MEASURE, Table
 
 _SWEEPS = 150
-_HOTTEST = 0.01  # as a share of the signals for each sample
+_HOTTEST = 0.02  # as a share of the signals for each sample
 _COLDEST = 0.15  # in misclassified signals
 _STEPS = (0.03, 1.0)  # of the distance between unrelated signals
 

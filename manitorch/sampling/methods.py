@@ -67,7 +67,9 @@ def optimize(method: str, plan: Plan, training: Training, fit: Fit) -> Outcome:
         return _distinct(merged(outcomes), manifolds, fit, 1)
     if len(manifolds) == 1:
         start = None if plan.start is None else plan.start[0]
-        return _distinct(cover(manifolds[0], plan.counts[0], start, training, fit), manifolds, fit, 1)
+        return _distinct(
+            cover(manifolds[0], plan.counts[0], start, training, fit), manifolds, fit, 1
+        )
 
     if method == "mdpa":
         signals = Signals(manifolds, training.rows, training.labels, fit.team)

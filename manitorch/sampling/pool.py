@@ -16,7 +16,7 @@ from manitorch.search.projection import locate
 
 _SMOOTHED_SIZE = 2048
 _SMOOTHED_VALUES = 2**26
-_NEIGHBOURS = 6
+_NEIGHBOURS = 8
 _BANDWIDTH = 0.5
 
 
@@ -57,7 +57,9 @@ class Pool:
     def errors(self, params: Tensor) -> tuple[Tensor, Tensor]:
         """Each signal's registration error with samples at ``params``, and its nearest sample."""
         samples = self.manifold._points(params)
-        squared, nearest = (found[:, 0] for found in index_of(self.manifold, samples).search(self.rows))
+        squared, nearest = (
+            found[:, 0] for found in index_of(self.manifold, samples).search(self.rows)
+        )
         if self.params is None:
             return squared.sqrt(), nearest
         parts = runtime.chunks(*self.rows.shape, samples.device)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from manitorch.sampling.table import Sample, Table
 
-_FLOOR = 0.1
+_FLOOR = 0.4
 _LEARNING_RATE = 0.06  # of the distance between unrelated signals
 _MOMENTUM = 0.8
 _WORTHWHILE = 1e-5  # fall of the mean loss
@@ -40,7 +40,9 @@ def descended(table: Table, temperature: float, steps: int) -> Table:
             means[label].lerp_(gradient * reach, 1 - _MOMENTUM)
             squares[label].lerp_((gradient * reach).square().sum(1, keepdim=True), 1 / (step + 1))
             direction = (means[label] / squares[label].sqrt()).nan_to_num(0, 0, 0)
-            params.append(table.team.share(domain.wrap(table.params[label] - rate * reach * direction)))
+            params.append(
+                table.team.share(domain.wrap(table.params[label] - rate * reach * direction))
+            )
         table = Table(signals, params)
         if (loss := soft_loss(table, temperature)) < lowest:
             best, lowest = table, loss
@@ -63,12 +65,14 @@ def _gradients(table: Table, temperature: float) -> list[Tensor]:
     totals = table.team.sum(weights.sum(1, keepdim=True)).split(sizes)
     sums = table.team.sum(signals.weighted_sums(weights)).split(sizes)
     gradients = []
-    for manifold, params, total, pulled in zip(signals.manifolds, table.params, totals, sums, strict=True):
-        # A local model gives J'(point - target), so a target one force away gives J' force.
-        points = manifold._points(params)
-        force, owners = total * points - pulled, torch.arange(len(params), device=params.device)
-        size = total.abs().clamp_min(1)
-        gradients.append(manifold._local_model(params, points - force / size, owners).gradient * size)
+    for manifold, params, total, pulled in zip(
+        signals.manifolds, table.params, totals, sums, strict=True
+    ):
+        parts = []
+        for part in manifold._chunks(len(params), len(manifold.domain)):
+            points, tangents = manifold._tangents(params[part])
+            parts.append((tangents * (total[part] * points - pulled[part])[:, None]).sum(2))
+        gradients.append(torch.cat(parts))
     return gradients
 
 

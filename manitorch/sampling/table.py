@@ -160,7 +160,9 @@ class Table:
         sizes = classes.new_tensor([len(own) for own in self.params])
         owners = (sizes.cumsum(0) - sizes)[classes] + self.cell.gather(0, classes[None])[0]
         values = values if values.is_floating_point() else values.long()
-        return self.team.sum(values.new_zeros(sum(map(len, self.params))).index_add_(0, owners, values))
+        return self.team.sum(
+            values.new_zeros(sum(map(len, self.params))).index_add_(0, owners, values)
+        )
 
     def without(self, sample: Sample) -> Tensor:
         """Each signal's least distance within the sample's class, if the sample were gone."""

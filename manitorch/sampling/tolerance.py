@@ -46,7 +46,9 @@ def to_tolerance(
         params = optimized(pool[:signals], short, count, _TAIL_HEAVY, fit)[0]
         errors = fit.team.gather(held_out.errors(params)[0]).sort().values
         # This rank makes the coverage of a fresh signal, not of these, come out right.
-        quantiles.append(float(errors[min(math.ceil(coverage * (len(errors) + 1)), len(errors)) - 1]))
+        quantiles.append(
+            float(errors[min(math.ceil(coverage * (len(errors) + 1)), len(errors)) - 1])
+        )
         reached = float((errors <= tolerance).double().mean())
         if quantiles[-1] <= tolerance:
             enough = params, reached

@@ -70,8 +70,12 @@ class Training:
         if len(present) == len(self.counts):
             return self
         # As many as a typical class has, so that the draws do not outvote real signals.
-        typical = min(max(sum(present) // len(present), 64), held_capacity(manifolds[0]) // len(manifolds))
-        drawn = draw_training(manifolds, [0 if n else typical for n in self.counts], team, generator)
+        typical = min(
+            max(sum(present) // len(present), 64), held_capacity(manifolds[0]) // len(manifolds)
+        )
+        drawn = draw_training(
+            manifolds, [0 if n else typical for n in self.counts], team, generator
+        )
         return Training(
             torch.cat([self.rows, drawn.rows]),
             torch.cat([self.labels, drawn.labels]),
@@ -89,8 +93,13 @@ def read_training(
     found: dict[bytes, Tensor] = {}
 
     def stream() -> Batches:
-        for rows, positions in labelled_batches(manifolds[0], signals, labels, names, allow_empty=True):
-            yield rows, _nearest_manifold(manifolds, rows, found) if positions is None else positions
+        for rows, positions in labelled_batches(
+            manifolds[0], signals, labels, names, allow_empty=True
+        ):
+            yield (
+                rows,
+                _nearest_manifold(manifolds, rows, found) if positions is None else positions,
+            )
 
     with team.together():
         rows, held_labels, counts = _held(stream(), manifolds, seed + team.rank)
@@ -140,7 +149,9 @@ def held_capacity(manifold: Manifold) -> int:
     return min(HELD_SIGNALS, max(HELD_VALUES // manifold._length, 256))
 
 
-def _held(batches: Batches, manifolds: Sequence[Manifold], seed: int) -> tuple[Tensor, Tensor, Tensor]:
+def _held(
+    batches: Batches, manifolds: Sequence[Manifold], seed: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """A uniform subsample of at most ``held_capacity`` signals, and the count of each class."""
     like, capacity = manifolds[0].domain.low, held_capacity(manifolds[0])
     generator = torch.Generator().manual_seed(seed)

@@ -131,7 +131,9 @@ def _gradient_model(manifold: Manifold) -> Evaluate:
 
     def evaluate(params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
         try:
-            parts = [by_autograd(params[p], targets[owners[p]]) for p in manifold._chunks(len(params))]
+            parts = [
+                by_autograd(params[p], targets[owners[p]]) for p in manifold._chunks(len(params))
+            ]
             cost, gradient = (runtime.joined(list(part)) for part in zip(*parts, strict=True))
         except RuntimeError:
             # Autograd refuses inference tensors, and grid_sample in CUDA's deterministic mode.

@@ -52,7 +52,9 @@ class TemplateIndex:
             width = min(len(self.templates), _TILE) + queries.shape[1]
             parts = runtime.chunks(len(queries), width, queries.device, _TILE_VALUES)
             found = [self._search(queries[part], k, rank) for part in parts]
-        return runtime.joined([f.squared for f in found]), runtime.joined([f.indices for f in found])
+        return runtime.joined([f.squared for f in found]), runtime.joined(
+            [f.indices for f in found]
+        )
 
     def _search(self, queries: Tensor, k: int, rank: int) -> Nearest:
         count = len(self.templates)

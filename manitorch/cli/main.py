@@ -1,0 +1,134 @@
+"""Parsing the command line, and turning errors into one line each."""
+
+import argparse
+import io
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torch
+
+from manitorch import __version__
+from manitorch.cli.demo import demo
+from manitorch.cli.fit import fit
+from manitorch.cli.report import FORMATS, info, match
+from manitorch.io.images import BACKGROUNDS
+from manitorch.sampling.methods import METHODS
+from manitorch.signals import NORMALIZATIONS
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"manitorch: error: {message} (see {self.prog} --help)\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and give its exit status."""
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a name's letters
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            options.run(options)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        _say("error", str(error) or type(error).__name__)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"manitorch: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+def _device(name: str) -> torch.device:
+    try:
+        return torch.empty(1, device=name).fill_(0).cpu().new_empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise argparse.ArgumentTypeError(f"{name!r} is not available on this machine") from error
+
+
+def _radians(degrees: str) -> float:
+    try:
+        return math.radians(float(degrees))
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{degrees!r} is not a number of degrees") from error
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="manitorch", description="Fit template banks, and match images with them."
+    )
+    parser.add_argument("--version", action="version", version=f"manitorch {__version__}")
+    device: Any = {"type": _device, "help": "where to compute, such as cuda (default: cpu)"}
+    parser.add_argument("--device", default="cpu", **device)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: Any) -> argparse.ArgumentParser:
+        summary = run.__doc__
+        own = commands.add_parser(
+            run.__name__, help=summary, description=summary, allow_abbrev=False
+        )
+        own.add_argument("--device", default=argparse.SUPPRESS, **device)
+        own.set_defaults(run=run)
+        return own
+
+    _fit_arguments(command(fit))
+
+    add = command(match).add_argument
+    add("bank", type=Path, help="a file written by fit or Bank.save")
+    add("sources", type=Path, nargs="+", help="images or meshes, folders of them, or class folders")
+    add("--refine", action="store_true", help="project on the manifold for an exact pose")
+    add("--format", choices=FORMATS, help="default: by the suffix of --output, else table")
+    add("-o", "--output", type=Path, help="write to this file, not to the terminal")
+    _preparation_arguments(add, "as the bank was fitted")
+
+    command(info).add_argument("bank", type=Path, help="a file written by fit or Bank.save")
+
+    add = command(demo).add_argument
+    add("-o", "--output", type=Path, default=Path("manitorch-demo.png"), help="the figure's file")
+    return parser
+
+
+def _fit_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "sources", type=Path, nargs="+", help="images or meshes, a folder of them, or class folders"
+    )
+    add("-o", "--output", type=Path, default=Path("bank.safetensors"), help="default: %(default)s")
+    budget = parser.add_mutually_exclusive_group().add_argument
+    budget("-n", "--size", type=int, help="templates in all (default: 64, or 16 a class)")
+    budget("--tolerance", type=float, help="as few templates as keep this registration error")
+    add("--coverage", type=float, default=0.95, help="share within --tolerance (default: 0.95)")
+    add("--max-size", type=int, default=4096, help="limit for --tolerance (default: 4096)")
+    add("--method", choices=METHODS, default="auto", help="default: auto")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--normalize", choices=NORMALIZATIONS, default="l2", help="default: l2")
+    add("--resize", type=int, nargs=2, metavar=("H", "W"), help="default: 50 on the longer side")
+    add("--angle", type=_radians, metavar="DEGREES", help="turn either way (default: 180; mesh 45)")
+
+    add = parser.add_argument_group("images").add_argument
+    add("--pattern", type=Path, help="the image at pose zero (default: the first)")
+    add("--shift", type=float, metavar="PIXELS", help="either way (default: 12%% of the size)")
+    add("--scale", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: no scaling")
+    add("--center", choices=("mass", "image"), help="what to turn about (default: mass)")
+    add("--color", action="store_true", default=None, help="keep RGB")
+    _preparation_arguments(add, "dark, 0")
+
+    add = parser.add_argument_group("meshes").add_argument
+    add("--align", choices=("pca", "none"), help="turn to principal axes first (default: pca)")
+
+
+def _preparation_arguments(add: Any, default: str) -> None:
+    add("--background", choices=BACKGROUNDS, help="light: dark objects on a light ground")
+    add("--threshold", type=float, help=f"zero the pixels below this (defaults: {default})")

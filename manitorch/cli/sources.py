@@ -1,0 +1,67 @@
+"""What the paths on a command line hold: images or meshes, of one class or several."""
+
+import warnings
+from pathlib import Path
+
+from manitorch.io.files import (
+    IMAGE_SUFFIXES,
+    MESH_SUFFIXES,
+    existing,
+    files_in,
+    folders_in,
+    list_images,
+)
+
+
+def is_mesh(path: Path) -> bool:
+    """Whether a file is named like a mesh."""
+    return path.suffix.lower() in MESH_SUFFIXES
+
+
+def files_by_class(sources: list[Path]) -> dict[str, list[Path]]:
+    """A class for each folder, or for each of its subfolders if those hold the files.
+
+    Loose images form one class. Loose meshes, and those of a single folder, are a class each.
+    """
+    classes: list[tuple[str, list[Path]]] = []
+    loose = []
+    for source in map(existing, sources):
+        if not source.is_dir():
+            loose.append(source)
+            continue
+        inner = [(folder.name, _contents(folder)) for folder in folders_in(source)]
+        inner = [(name, files) for name, files in inner if files]
+        own = _contents(source)
+        if own and inner:
+            kept = "subfolders" if len(inner) > 1 and len(own) < len(inner[0][1]) else "own files"
+            warnings.warn(f"{source} has both files and subfolders; using its {kept}", stacklevel=1)
+            own = own if kept == "own files" else []
+        if own and is_mesh(own[0]) and len(sources) == 1:
+            loose += own
+        elif own or inner:
+            classes += [(source.resolve().name, own)] if own else inner
+        else:
+            raise ValueError(f"{source} holds no images or meshes, nor do its subfolders")
+    classes += [(path.stem, [path]) for path in loose if is_mesh(path)]
+    if images := [path for path in loose if not is_mesh(path)]:
+        classes.append((images[0].stem, images))
+    merged: dict[str, list[Path]] = {}
+    for name, files in classes:
+        merged.setdefault(name, []).extend(files)
+    if len({is_mesh(path) for files in merged.values() for path in files}) > 1:
+        raise ValueError("the sources mix images and meshes; give one kind")
+    return merged
+
+
+def _contents(folder: Path) -> list[Path]:
+    # Images beside meshes are their textures.
+    meshes = files_in(folder, MESH_SUFFIXES)
+    return meshes or (list_images(folder) if files_in(folder, IMAGE_SUFFIXES) else [])
+
+
+def require_safe_output(output: Path, inputs: list[Path]) -> None:
+    """Refuse, before any long work, an output that cannot be written or would replace an input."""
+    if output.is_dir() or not output.absolute().parent.is_dir():
+        raise ValueError(f"--output {output} must be a file in a folder that exists")
+    if output.exists() and any(output.samefile(path) for path in inputs):
+        raise ValueError(f"--output {output} is also an input; choose another name")
