@@ -2,11 +2,14 @@
 
 import argparse
 import json
+import multiprocessing
 import os
 import platform
+import resource
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -104,3 +107,27 @@ def mean_and_error(values: Sequence[float], digits: int) -> str:
     """The mean and its standard error."""
     error = statistics.stdev(values) / len(values) ** 0.5 if len(values) > 1 else 0
     return f"{statistics.fmean(values):.{digits}f} ± {error:.{digits}f}"
+
+
+def run_parts(description: str | None, name: str, parts: Sequence[Callable[..., Any]]) -> None:
+    """A benchmark whose parts each yield the rows of a table."""
+    named, flags = {part.__name__: part for part in parts}, parser(description)
+    flags.add_argument("--parts", nargs="+", choices=named, default=list(named))
+    options = options_from(flags)
+    for part in options.parts:
+        if rows := list(named[part](options)):
+            print_table(str(named[part].__doc__), list(rows[0]), [list(r.values()) for r in rows])
+            save(options.output / f"{name}-{part}.json", {"rows": rows}, options.device)
+
+
+def with_peak_memory(work: Callable[[Any], Any], argument: Any) -> tuple[Any, float]:
+    """Run work in a fresh process; give its result and that process's peak gigabytes."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, argument).result(), pool.submit(_peak_gigabytes).result()
+
+
+def _peak_gigabytes() -> float:
+    # On Linux, getrusage would count what the parent held when it forked.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9

@@ -1,7 +1,7 @@
 """Sizes past which input is refused before anything is allocated. All lie well above real use."""
 
 MAX_IMAGE_PIXELS = 150_000_000
-MAX_VIEW_PIXELS = 2**22
+MAX_VIEW_SAMPLES = 2**22
 MAX_LOADED_VALUES = 2**32
 MAX_MESH_ELEMENTS = 20_000_000
 MAX_MESH_BYTES = 2**31

@@ -54,7 +54,7 @@ class Normalizer(nn.Module):
         return torch.where(settled, rows.detach() + (unit - unit.detach()), unit).to(dtype)
 
     def checked(self, signals: Tensor, dtype: torch.dtype, name: str, first: int = 0) -> Tensor:
-        """``forward`` for a user's signals: refuses bad values, and uses the CPU kernel if it can."""
+        """``forward`` for a user's signals: refuses bad values, and prefers the CPU kernel."""
         if (
             self.mode == "none"
             or torch.compiler.is_compiling()

@@ -4,15 +4,25 @@ trimesh trusts headers, reads a cut-off file as a smaller mesh and expects plain
 """
 
 import codecs
+import io
 import json
 import re
 import struct
+from typing import Any
 
 from manitorch.limits import MAX_MESH_ELEMENTS
 
 _OFF_HEADER = re.compile(r"(?:ST)?C?N?OFF\s*(\d+)\s+(\d+)[^\n]*\n?")
 _PLY_ELEMENT = re.compile(r"element\s+(\S+)\s+(\d+)")
+_PLY_TYPES = {
+    **{"char": "b", "uchar": "B", "short": "h", "ushort": "H", "int": "i", "uint": "I"},
+    **{"int8": "b", "uint8": "B", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I"},
+    **{"int64": "q", "uint64": "Q", "float": "f", "float32": "f", "double": "d", "float64": "d"},
+}
 _DRACO = "KHR_draco_mesh_compression"
+
+# Name, rows, and the struct codes of each field: one for a value, two for a list.
+_Element = tuple[str, int, dict[str, list[str]]]
 
 
 def vetted(data: bytes, suffix: str) -> bytes:
@@ -77,12 +87,15 @@ def _obj(data: bytes) -> bytes:
 
 
 def _plain_off(vertices: list[list[str]], polygons: list[list[int]]) -> bytes:
-    """Geometry alone, as triangles in OFF: both text formats end up here."""
+    """Geometry alone, as triangles in OFF: what the tidied formats become."""
     if any(len(vertex) < 3 for vertex in vertices):
         raise ValueError("it is truncated in the middle of a vertex")
     faces = [f"3 {p[0]} {p[i - 1]} {p[i]}" for p in polygons for i in range(2, len(p))]
     if not faces:
         raise ValueError("it has no faces; a point cloud needs a surface first")
+    for place, polygon in enumerate(polygons):
+        if polygon and not 0 <= min(polygon) <= max(polygon) < len(vertices):
+            raise ValueError(f"face {place} has an index out of range of {len(vertices)} vertices")
     rows = [" ".join(vertex[:3]) for vertex in vertices]
     return "\n".join(["OFF", f"{len(rows)} {len(faces)} 0", *rows, *faces, ""]).encode()
 
@@ -110,7 +123,58 @@ def _ply(data: bytes) -> bytes:
         body = "\n".join([*rows, ""]).encode()
     elif len(body) < 6 * counts.get("vertex", 0) + 4 * counts["face"]:
         raise ValueError("it is truncated: the header promises more data")
+    elif not _all_triangles(elements := _ply_elements(header), body):
+        return _walked_ply(elements, body)
     return "\n".join([*header, ""]).encode() + body
+
+
+def _ply_elements(header: list[str]) -> list[_Element]:
+    order = ">" if any("binary_big_endian" in line for line in header) else "<"
+    elements: list[_Element] = []
+    for keyword, *words in map(str.split, header):
+        if keyword == "element":
+            elements.append((words[0], int(words[1]), {}))
+        elif keyword == "property":
+            elements[-1][2][words[-1]] = [order + _PLY_TYPES[w] for w in words[:-1] if w != "list"]
+    return elements
+
+
+def _all_triangles(elements: list[_Element], body: bytes) -> bool:
+    """Whether the data has just the length that it would with three items in every list."""
+    sizes = (
+        count
+        * sum(
+            struct.calcsize(kinds[0]) + 3 * sum(map(struct.calcsize, kinds[1:]))
+            for kinds in fields.values()
+        )
+        for _, count, fields in elements
+    )
+    return sum(sizes) == len(body)
+
+
+def _walked_ply(elements: list[_Element], body: bytes) -> bytes:
+    """Read binary rows one by one, since trimesh takes all to be as long as the first."""
+    stream, vertices, polygons = io.BytesIO(body), [], []
+
+    def take(kind: str, count: int = 1) -> tuple[Any, ...]:
+        size = struct.calcsize(kind) * count
+        if not 0 <= size <= len(body) - stream.tell():
+            raise ValueError("it is truncated: the header promises more data")
+        return struct.unpack(f"{kind[0]}{count}{kind[1]}", stream.read(size))
+
+    for name, count, fields in elements:
+        for _ in range(count):
+            row = {
+                field: take(kinds[1], take(kinds[0])[0]) if kinds[1:] else take(kinds[0])
+                for field, kinds in fields.items()
+            }
+            if name == "vertex":
+                vertices.append([repr(row[axis][0]) for axis in "xyz"])
+            elif name == "face":
+                polygons.append(list(row.get("vertex_indices", row.get("vertex_index", ()))))
+    if stream.read().strip(b"\0\r\n "):
+        raise ValueError("it has more data than its header counts")
+    return _plain_off(vertices, polygons)
 
 
 def _stl(data: bytes) -> bytes:

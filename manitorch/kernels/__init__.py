@@ -1,1 +1,1 @@
-"""Numba kernels for the CPU, imported on first use. Each names the torch twin that it must equal."""
+"""Numba kernels for the CPU, imported on first use. Each names the torch twin that it equals."""

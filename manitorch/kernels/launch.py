@@ -25,7 +25,7 @@ except (OSError, AttributeError):
 
 
 def kernel(function: Callable[..., Any], *, reorder: bool = True) -> Any:
-    """Compile on first call. ``reorder`` lets sums vectorize; NaN and infinity keep their meaning."""
+    """Compile on first call. ``reorder`` lets sums vectorize; NaN and infinity still work."""
     flags = {"reassoc", "contract", "nsz"} if reorder else False
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": flags}
     try:

@@ -21,6 +21,7 @@ _STEPS = (
     1e-4,
 )  # of each range; rough and fast-changing signals need different ones
 _SLOPE_ERROR = 0.5
+_ROUGH_SLOPE_ERROR = 0.8  # sampling noise enters the finite differences
 
 
 def check_contract(manifold: Manifold) -> None:
@@ -60,6 +61,7 @@ def _value_faults(manifold: Manifold, params: Tensor) -> list[str]:
 def _axis_faults(manifold: Manifold, params: Tensor) -> list[str]:
     domain, faults = manifold.domain, []
     jacobian = manifold.jacobian(params)
+    allowed = _ROUGH_SLOPE_ERROR if manifold._roughness else _SLOPE_ERROR
     for axis, name in enumerate(domain.names):
         low, high = params.clone(), params.clone()
         low[:, axis], high[:, axis] = domain.low[axis], domain.high[axis]
@@ -70,7 +72,7 @@ def _axis_faults(manifold: Manifold, params: Tensor) -> list[str]:
         if not _differ(manifold(params + 2 * spans[0]), manifold(params), 1e-6):
             faults.append(f"{name!r} has no effect on the normalized signals")
         elif all(
-            _differ(change / (2 * span[0, axis]), jacobian[:, axis], _SLOPE_ERROR)
+            _differ(change / (2 * span[0, axis]), jacobian[:, axis], allowed)
             for change, span in zip(changes, spans, strict=True)
         ):
             faults.append(f"the derivative along {name!r} disagrees with finite differences")

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.checks import image_size, require_choice, require_positive
+from manitorch.checks import image_size, require_choice, require_count, require_positive
 from manitorch.domain import Bounds, pose_domain
 from manitorch.io.meshes import as_mesh
-from manitorch.limits import MAX_VIEW_PIXELS
+from manitorch.limits import MAX_VIEW_SAMPLES
 from manitorch.manifolds.base import Manifold
 from manitorch.render.film import MARGIN
 from manitorch.render.mesh import FittedMesh, face_normals, fitted
@@ -18,6 +18,7 @@ from manitorch.render.visibility import BACKENDS, import_pytorch3d
 
 _ANGLES = ("angle_x", "angle_y", "angle_z")
 _QUARTER = (-math.pi / 4, math.pi / 4)
+_ROUGHNESS = 8e-3  # with one sample a pixel
 
 
 class ObjectManifold(Manifold):
@@ -34,6 +35,7 @@ class ObjectManifold(Manifold):
         align: ``"pca"`` first turns the longest axis of the surface to x and the shortest to z.
         backend: ``"numba"``, ``"torch"``, ``"pytorch3d"`` or ``"auto"``.
         camera_distance: for perspective, in radii of the object. By default it is orthographic.
+        oversampling: samples along a pixel's side. More give smoother motion, at a quadratic cost.
         normalize, mask: as for :class:`Manifold`.
 
     Example:
@@ -46,7 +48,6 @@ class ObjectManifold(Manifold):
     vertices: Tensor
     faces: Tensor
     _normals: Tensor
-    _roughness = 4e-3
 
     def __init__(
         self,
@@ -59,14 +60,16 @@ class ObjectManifold(Manifold):
         align: str | None = None,
         backend: str = "auto",
         camera_distance: float | None = None,
+        oversampling: int = 2,
         normalize: str = "l2",
         mask: Any = None,
     ) -> None:
         size = image_size(size)
-        if min(size) < 4 * MARGIN or math.prod(size) > MAX_VIEW_PIXELS:
+        oversampling = require_count(oversampling, "oversampling")
+        if min(size) < 4 * MARGIN or math.prod(size) * oversampling**2 > MAX_VIEW_SAMPLES:
             raise ValueError(
-                f"size must be at least {4 * MARGIN} a side and at most {MAX_VIEW_PIXELS:,} "
-                f"pixels, got {size}"
+                f"size must be at least {4 * MARGIN} a side, and give at most {MAX_VIEW_SAMPLES:,} "
+                f"samples; got {size} with oversampling={oversampling}"
             )
         if align is not None:
             require_choice(align, "align", ("pca",))
@@ -87,7 +90,7 @@ class ObjectManifold(Manifold):
             if given[0].device.type != "cpu":
                 domain = domain.to(given[0].device)
             super().__init__(domain, size, normalize=normalize, mask=mask)
-            self._renderer = Renderer(size, camera_distance)
+            self._renderer = Renderer(size, oversampling, camera_distance)
             vertices = vertices.to(self.dtype)
             # Stored by columns, which is how rotating reads them.
             self.register_buffer("vertices", vertices.T.contiguous().T)
@@ -96,6 +99,8 @@ class ObjectManifold(Manifold):
             self.to(self.device, self.dtype)
         self.backend = backend
         self.camera_distance = camera_distance
+        self.oversampling = oversampling
+        self._roughness = _ROUGHNESS / oversampling
 
     def extra_repr(self) -> str:
         return f"faces={len(self.faces)}, size={self.signal_shape}, backend={self.backend!r}"

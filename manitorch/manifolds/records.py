@@ -12,6 +12,8 @@ from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
 from manitorch.render.mesh import FittedMesh
 
+_CAMERA = ("camera_distance", "oversampling")
+
 
 class AbsentManifold(Manifold):
     """Stands in for a user's own manifold: it prepares signals, but cannot render."""
@@ -39,7 +41,7 @@ def described(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
         record |= {"kind": "pattern", "center": manifold.center}
         tensors["pattern"] = manifold.pattern
     elif type(manifold) is ObjectManifold:
-        record |= {"kind": "object", "camera_distance": manifold.camera_distance}
+        record |= {"kind": "object"} | {name: getattr(manifold, name) for name in _CAMERA}
         tensors |= {"vertices": manifold.vertices, "faces": manifold.faces}
     return record, tensors
 
@@ -57,8 +59,8 @@ def restored(record: dict[str, Any], tensors: dict[str, Tensor], templates: Tens
         elif record["kind"] == "object":
             ranges = {"angle_x": None, "angle_y": None, "angle_z": None, **bounds}
             mesh = FittedMesh(*as_mesh((tensors["vertices"], tensors["faces"])))
-            distance = record["camera_distance"]
-            manifold = ObjectManifold(mesh, shape, camera_distance=distance, **ranges, **common)
+            camera = {name: record[name] for name in _CAMERA}
+            manifold = ObjectManifold(mesh, shape, **ranges, **camera, **common)
         elif record["kind"] == "custom":
             periodic = [entry["name"] for entry in record["parameters"] if entry["periodic"]]
             manifold = AbsentManifold(Domain(bounds, periodic), shape, **common)

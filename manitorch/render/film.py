@@ -9,7 +9,6 @@ from torch import Tensor, nn
 # Tilted against the pixels, so that an upright edge crosses samples one by one and not by rows.
 TILT = math.radians(20.9)
 MARGIN = 2  # pixels between the object's sphere and the border
-_OVERSAMPLING = 2
 _SIGMA = 0.55  # pixels
 _REACH = 1.5  # pixels
 
@@ -24,20 +23,20 @@ class Film(nn.Module):
     _weights: Tensor
     _starts: Tensor
 
-    def __init__(self, size: tuple[int, int]) -> None:
+    def __init__(self, size: tuple[int, int], oversampling: int) -> None:
         super().__init__()
         self.size = size
-        self.radius = (min(size) / 2 - MARGIN) * _OVERSAMPLING
+        self.radius = (min(size) / 2 - MARGIN) * oversampling
         self.side = math.ceil(2 * self.radius) + 2
         rows, columns = (torch.arange(n, device="cpu").double() - (n - 1) / 2 for n in size)
-        up, across = torch.cartesian_prod(-rows, columns).T * _OVERSAMPLING
+        up, across = torch.cartesian_prod(-rows, columns).T * oversampling
         cos, sin = math.cos(TILT), math.sin(TILT)
         centres = torch.stack([cos * across - sin * up, sin * across + cos * up], dim=1)
         centres = centres[:, None] + (self.side - 1) / 2
-        reach = math.ceil(_REACH * _OVERSAMPLING)
+        reach = math.ceil(_REACH * oversampling)
         steps = torch.arange(-reach, reach + 1, device="cpu")
         taps = centres.round().long() + torch.cartesian_prod(steps, steps)
-        squared = (taps - centres).square().sum(2) / _OVERSAMPLING**2
+        squared = (taps - centres).square().sum(2) / oversampling**2
         weights = (-squared / (2 * _SIGMA**2)).exp() - math.exp(-0.5 * (_REACH / _SIGMA) ** 2)
         weights = weights.clamp_min(0)
         weights = weights / weights.sum(1, keepdim=True)

@@ -19,9 +19,11 @@ AMBIENT = 0.2
 class Renderer(nn.Module):
     """Views of a mesh that fits the unit sphere, from ``camera_distance`` or from infinity."""
 
-    def __init__(self, size: tuple[int, int], camera_distance: float | None) -> None:
+    def __init__(
+        self, size: tuple[int, int], oversampling: int, camera_distance: float | None
+    ) -> None:
         super().__init__()
-        self.film = Film(size)
+        self.film = Film(size, oversampling)
         self._nearness = 0.0 if camera_distance is None else 1 / camera_distance
         self._scale = self.film.radius * math.sqrt(1 - self._nearness**2)
         self._far = 1 + 1 / (1 - self._nearness)  # makes every depth positive

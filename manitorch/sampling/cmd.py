@@ -48,7 +48,7 @@ def optimize_sample(table: Table, sample: Sample) -> bool:
 
 
 def _line_search(table: Table, sample: Sample, region: Tensor, steps: Sequence[float]) -> bool:
-    """Take the best step towards the projection of the region's centroid, if it lowers the error."""
+    """Take the best step towards the region's projected centroid, if it lowers the error."""
     target = table.signals.projected_centroid(sample.label, region)
     if target is None:
         return False

@@ -21,7 +21,7 @@ from manitorch.search.descent import descend
 
 SIGNALS_PER_SAMPLE = 64
 LEAST_SIGNALS = 4096
-_MEASURE = "mean registration error"
+_FEW_PER_SAMPLE = 24
 _TOO_FEW_PER_SAMPLE = 8
 _EXCHANGE_UP_TO = 256  # samples; beyond, a table has too few signals and candidates for each
 _EXCHANGE_SIGNALS = 8192
@@ -34,7 +34,7 @@ _SETTLED = 3e-4  # relative fall of the loss
 class Loss(NamedTuple):
     """The mean over the signals of their registration error to a power."""
 
-    power: float = 1.0
+    power: float
 
     def of(self, errors: Tensor) -> Tensor:
         return errors**self.power
@@ -54,8 +54,12 @@ def cover(
     if used < min(_TOO_FEW_PER_SAMPLE * count, training.counts[0]):
         # So large a bank needs more signals than memory holds, and REMD can stream them.
         return remd(manifold, _spread(pool, start, count, fit), training, fit)
-    params, errors, reason = optimized(pool.smoothed(fit), start, count, Loss(), fit)
-    return Outcome([params], errors, _MEASURE, reason, used)
+    # The middle of a few signals is better estimated by their mean than by their median.
+    power = 2 if used < _FEW_PER_SAMPLE * count else 1
+    params, errors, reason = optimized(pool.smoothed(count, fit), start, count, Loss(power), fit)
+    return Outcome(
+        [params], errors, f"mean {'squared ' * (power - 1)}registration error", reason, used
+    )
 
 
 def optimized(

@@ -16,8 +16,9 @@ from manitorch.search.projection import locate
 
 _SMOOTHED_SIZE = 2048
 _SMOOTHED_VALUES = 2**26
-_NEIGHBOURS = 8
+_NEIGHBOURS = 10
 _BANDWIDTH = 0.5
+_BUNCH = 5
 
 
 @dataclass(frozen=True)
@@ -74,26 +75,32 @@ class Pool:
         seen = fit.team.gather(self.params[:count])
         return torch.cat([seen[fit.order(len(seen)).to(seen.device)], anywhere])[:count]
 
-    def smoothed(self, fit: Fit) -> Pool:
-        """A small pool, filled up with copies of its signals that are moved along the manifold.
+    def smoothed(self, samples: int, fit: Fit) -> Pool:
+        """A small pool, redrawn as many signals where unseen ones are likely to fall.
 
-        Samples fitted to a few signals sit on those very signals. Each copy is displaced by a
-        random mix of the steps to its neighbours, so it goes where unseen signals are likely.
+        Samples fitted to a few signals sit on those very signals, and crowd where chance has
+        bunched them. So lone signals are drawn more often than bunched ones nearby, and each draw
+        is moved along the manifold by a random mix of the steps to its neighbours.
         """
         if self.params is None:
             return self
         known, local = fit.team.gather(self.params), fit.local()
         copies = min(_SMOOTHED_SIZE, _SMOOTHED_VALUES // self.rows.shape[1]) // len(known)
-        if copies < 2 or len(known) < 2 or not len(self):
+        if copies < 2 or len(known) < 2:
             return self
         domain = self.manifold.domain
         steps = domain.difference(known[None], self.params[:, None])
-        lengths = (steps / CoarseGrid.of(self.manifold).reach).norm(dim=2)
-        near = lengths.topk(min(_NEIGHBOURS + 1, len(known)), largest=False).indices[:, 1:]
-        steps = steps.gather(1, near[..., None].expand(-1, -1, len(domain)))
-        mixes = local.normal(copies - 1, *near.shape, 1, like=steps) / near.shape[1] ** 0.5
-        params = domain.wrap(self.params + _BANDWIDTH * (mixes * steps).sum(2)).flatten(0, 1)
-        params = torch.cat([self.params, params])
+        gaps, near = (steps / CoarseGrid.of(self.manifold).reach).norm(dim=2).sort(stable=True)
+        room = gaps[:, :_BUNCH].mean(1)
+        # Density is evened out over about two cells; changes on a larger scale are taken as real.
+        usual = fit.team.gather(room)[near[:, : max(2 * len(known) // samples, 3 * _BUNCH)]].mean(1)
+        if not len(self):
+            return self
+        chances = (room / usual).nan_to_num(1).clamp(1 / 3, 3).cumsum(0)
+        marks = (torch.arange(copies * len(self), device=room.device) + 0.5) / (copies * len(self))
+        sources = torch.searchsorted(chances / chances[-1], marks.to(chances))
+        steps = steps[sources[:, None], near[sources, 1 : _NEIGHBOURS + 1]]
+        mixes = local.normal(*steps.shape[:2], 1, like=steps) * _BANDWIDTH / steps.shape[1] ** 0.5
+        params = domain.wrap(self.params[sources] + (mixes * steps).sum(1))
         points = self.manifold._points(params)
-        rows = points + (self.rows - self.points).repeat(copies, 1)
-        return Pool(self.manifold, rows, points, params)
+        return Pool(self.manifold, points + (self.rows - self.points)[sources], points, params)

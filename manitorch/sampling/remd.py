@@ -73,7 +73,7 @@ def _partition(manifold: Manifold, params: Tensor, training: Training, fit: Fit)
 
 
 def _seeds(manifold: Manifold, cells: Cells, count: int, rows: Tensor, fit: Fit) -> Tensor:
-    """Up to ``count`` places for empty cells: projections of signals that their cells serve badly."""
+    """Up to ``count`` places for empty cells: projections of the worst-served signals."""
     squared, nearest = (found[:, 0] for found in cells.index.search(rows))
     # A signal alone in its cell is about to be served, however far away it is.
     need = squared * (cells.counts[nearest] > 1)

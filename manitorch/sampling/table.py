@@ -85,7 +85,7 @@ class Table:
     """Samples of several manifolds, and which of them each signal is nearest to.
 
     Attributes:
-        params, distances: for each class, ``(N_m, d)`` parameters and ``(N_m, B)`` squared distances.
+        params, distances: by class, ``(N_m, d)`` parameters and ``(N_m, B)`` squared distances.
         nearest, runner_up: ``(M, B)`` least and second least distance within each class.
         cell: ``(M, B)`` place of the nearest sample within each class (the paper's ``R_i^m``).
     """

@@ -36,14 +36,14 @@ def to_tolerance(
         )
     pool = Pool.of(manifold, training.rows, training.on_manifold, training.counts[0], fit)
     split = min(math.ceil(_HELD_OUT * len(pool)), _MOST_HELD_OUT // fit.team.size)
-    held_out, pool = pool[:split], pool[split:].smoothed(fit)
+    held_out, pool = pool[:split], pool[split:]
 
     count = 1 if start is None else len(start)
     short, enough, quantiles = start, None, []
     # The search over sizes ends by itself; the iteration limit applies within each size.
     while True:
         signals = max(SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS) // fit.team.size
-        params = optimized(pool[:signals], short, count, _TAIL_HEAVY, fit)[0]
+        params = optimized(pool[:signals].smoothed(count, fit), short, count, _TAIL_HEAVY, fit)[0]
         errors = fit.team.gather(held_out.errors(params)[0]).sort().values
         # This rank makes the coverage of a fresh signal, not of these, come out right.
         quantiles.append(

@@ -60,7 +60,7 @@ def descend(
     for iteration in range(iterations or ITERATIONS[method]):
         step = _step(domain, params, model, damping) * length[:, None]
         gain = -2 * (model.gradient * step).sum(1)
-        done = gain <= eps**0.75 * model.cost + floor[owners[live]]
+        done = gain <= max(eps**0.75, manifold._roughness / 4) * model.cost + floor[owners[live]]
         converged[live] = done
         if iteration >= 3 and len(starts) > len(targets) and method == "gauss-newton":
             done |= model.cost - _HOPE * gain > _lowest(costs, owners, len(targets))[owners[live]]

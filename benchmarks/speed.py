@@ -1,0 +1,207 @@
+"""Speed and memory of matching, projection and fitting, as ratios to peers in the same run.
+
+Unset OPENBLAS_CORETYPE and OPENBLAS_L2_SIZE if they are set: they can slow NumPy and faiss.
+"""
+
+import functools
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import manitorch as mt
+from benchmarks import common, peers, poses, protocols
+from manitorch import runtime
+
+Rows = Iterator[dict[str, Any]]
+
+
+def _screw(options: Namespace, photograph: int = 0) -> mt.PatternManifold:
+    pattern = protocols.screw_photographs(options.data)[photograph]
+    return protocols.screw_manifold(pattern).to(options.device)
+
+
+def _noisy(manifold: mt.PatternManifold, count: int, seed: int = 1) -> Tensor:
+    generator = torch.Generator().manual_seed(seed)
+    clean = manifold(manifold.domain.sample(count, generator))
+    noise = torch.randn(clean.shape, generator=generator).to(clean)
+    return noise.mul_(poses.NOISE * manifold.pattern.max() / manifold.pattern.norm()).add_(clean)
+
+
+def _noise_bank(count: int, device: torch.device) -> mt.Bank:
+    table = torch.randn(count, *protocols.SIZE, generator=torch.Generator().manual_seed(0)).to(
+        device
+    )
+    lookup = mt.FunctionManifold(lambda p: table[p[:, 0].long()], mt.Domain({"row": (0, count)}))
+    return mt.discretize(lookup.to(device), count, method="grid")
+
+
+def _wrong_answers(bank: mt.Bank, queries: Tensor, found: mt.Match) -> int:
+    """How many matches are farther than float64 brute force finds, beyond float32's last digit."""
+    rows = torch.nn.functional.normalize(queries.flatten(1).double())
+    distances = torch.cdist(rows, bank.templates.flatten(1).double())
+    return int((distances.gather(1, found.index[:, None])[:, 0] > distances.amin(1) + 2e-7).sum())
+
+
+def _product_peak(device: torch.device) -> float:
+    """The best rate of float32 operations that any library here reaches on a square product."""
+    matrix = torch.randn(2048, 2048, device=device)
+    entrants = {"torch": lambda: matrix @ matrix, "ours": lambda: runtime.products(matrix, matrix)}
+    if device.type == "cpu":
+        entrants["NumPy"] = functools.partial(np.matmul, matrix.numpy(), matrix.numpy())
+    return 2 * 2048**3 / min(common.race(entrants, device, rounds=7)[1].values())
+
+
+def matching(options: Namespace) -> Rows:
+    """``match`` against dense searches; each ratio is the peer's time over ours."""
+    screw, device, peak = _screw(options), options.device, _product_peak(options.device)
+    photographs = protocols.screw_photographs(options.data).to(device)
+    cases = [(n, kind) for kind in ("noisy", "photographs") for n in (64, 1024, 16384)]
+    for size, kind in cases[:1] if options.quick else [*cases, (4096, "noise-like")]:
+        count = 2000 if size > 1024 or options.quick else 10000
+        if kind == "noise-like":
+            bank, queries = (
+                _noise_bank(size, device),
+                torch.randn(count, *protocols.SIZE).to(device),
+            )
+        else:
+            bank = mt.discretize(screw, size, method="random")
+            queries = (
+                photographs.repeat(count // 250, 1, 1)
+                if kind == "photographs"
+                else _noisy(screw, count)
+            )
+        ours = functools.partial(bank.match, queries)
+        _ = mt.discretize(screw, 8, method="random").match(queries)  # loads the kernels
+        cold = common.timed(ours, device)[1]
+        rivals = peers.matchers(bank.templates.flatten(1), screw.prepare(queries).flatten(1))
+        results, seconds = common.race({"ours": ours, **rivals}, device, 5 if size > 1024 else 11)
+        row = {"templates": size, "queries": kind, "per second": f"{count / seconds['ours']:,.0f}"}
+        row |= {name: f"{seconds[name] / seconds['ours']:.2f} x" for name in rivals}
+        row["index build"] = f"{max(cold - seconds['ours'], 0) * 1e3:.0f} ms"
+        row["wrong"] = _wrong_answers(bank, queries, results["ours"])
+        rate = 2 * count * bank.templates.numel() / seconds["ours"]
+        yield row | {"dense work / peak": f"{rate / peak:.0%} of {peak / 1e9:.0f} GFLOP/s"}
+
+
+def projection(options: Namespace) -> Rows:
+    """``project`` on noisy images warped by SciPy; the ratio is the method's time over ours."""
+    screw, device = _screw(options), options.device
+    truth, images = poses.known_poses(screw.pattern, 50 if options.quick else 1000)
+    images, few = images.to(device), 1 if options.quick else 10
+    sweep = (
+        peers.OpenCVSweep(screw.pattern, 24, 2, 1e-2, 1)
+        if options.quick
+        else peers.tuned_opencv(screw.pattern)
+    )
+    entrants = {
+        "project": lambda: mt.project(screw, images).params,
+        "project, gradient": lambda: (
+            mt.project(screw, images[: 10 * few], method="gradient").params
+        ),
+        "OpenCV sweep + ECC": lambda: sweep(images),
+        "kornia ImageRegistrator": lambda: peers.kornia_registrator(screw.pattern, images[:few]),
+    }
+    results, seconds = common.race(entrants, device, 1 if options.quick else 7)
+    each = {name: seconds[name] / len(results[name]) for name in entrants}
+    for name, found in results.items():
+        yield {
+            "method": name,
+            "per second": f"{1 / each[name]:,.0f}",
+            "time": f"{each[name] / each['project']:.1f} x",
+            "within 1 degree and 0.25 px": f"{poses.share_found(found, truth[: len(found)]):.1%}",
+        }
+
+
+def iteration(options: Namespace) -> Rows:
+    """One iteration of REMD, projection included, against one of faiss k-means."""
+    screw, size = _screw(options), 16 if options.quick else 256
+    signals = screw.prepare(_noisy(screw, 1000 if options.quick else 20000))
+    rows, entrants = signals.flatten(1).cpu(), {}
+    for count in (1, 6):
+        settings = {"signals": signals, "method": "remd", "max_iterations": count}
+        entrants[f"remd {count}"] = functools.partial(mt.discretize, screw, size, **settings)
+        entrants[f"faiss {count}"] = functools.partial(peers.faiss_kmeans, rows, size, count)
+    results, seconds = common.race(entrants, options.device, 1 if options.quick else 3)
+    # The difference of two runs leaves out what each does once.
+    ours = (seconds["remd 6"] - seconds["remd 1"]) / (results["remd 6"].history.iterations - 1)
+    theirs = (seconds["faiss 6"] - seconds["faiss 1"]) / 5
+    yield {
+        "signals": len(rows),
+        "samples": size,
+        "REMD": f"{ours * 1e3:.0f} ms",
+        "faiss": f"{theirs / ours:.2f} x",
+    }
+
+
+def scaling(options: Namespace) -> Rows:
+    """The time for ten times the signals, at equal iterations."""
+    screws, few = (
+        [_screw(options, photograph) for photograph in (0, 1)],
+        100 if options.quick else 2000,
+    )
+    signals = torch.stack([_noisy(screw, 5 * few) for screw in screws], dim=1).flatten(0, 1)
+    labels, bank = torch.arange(10 * few) % 2, mt.discretize(screws[0], 1024, method="random")
+
+    def fit(method: str, manifolds: list[mt.PatternManifold], count: int) -> mt.Bank:
+        own = labels[:count] if len(manifolds) > 1 else None
+        return mt.discretize(
+            manifolds, 32, signals=signals[:count], labels=own, method=method, max_iterations=2
+        )
+
+    jobs = {
+        "match": lambda count: bank.match(signals[:count]),
+        "REMD": functools.partial(fit, "remd", screws[:1]),
+        "CMD": functools.partial(fit, "cmd", screws),
+        "auto, one manifold": functools.partial(fit, "auto", screws[:1]),
+        "auto, two manifolds": functools.partial(fit, "auto", screws),
+    }
+    for name, job in jobs.items():
+        entrants = {str(count): functools.partial(job, count) for count in (few, 10 * few)}
+        rounds = 1 if options.quick else 15 if name == "match" else 3
+        small, large = common.race(entrants, options.device, rounds)[1].values()
+        yield {
+            "work": name,
+            f"{few:,} signals": f"{small:.3f} s",
+            f"{10 * few:,}": f"{large / small:.1f} x",
+        }
+
+
+class _Stream:
+    """Batches that are made afresh on each pass, as a DataLoader's are."""
+
+    def __init__(self, screw: mt.PatternManifold, batches: int) -> None:
+        self._bases, self._batches = _noisy(screw, 2000).split(1000), batches
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (
+            torch.lerp(*self._bases, batch / self._batches / 4) for batch in range(self._batches)
+        )
+
+
+def _stream(options: Namespace) -> dict[str, Any]:
+    screw = _screw(options)
+    signals = _Stream(screw, 3 if options.quick else 1000)
+    fit = functools.partial(
+        mt.discretize, screw, 256, signals=signals, method="remd", max_iterations=2
+    )
+    bank, fitting = common.timed(fit, options.device)
+    found, matching = common.timed(lambda: bank.match(signals), options.device)
+    return {
+        "signals": f"{len(found.index):,}",
+        "REMD, 2 iterations": f"{fitting:.0f} s",
+        "match": f"{matching:.1f} s",
+    }
+
+
+def streaming(options: Namespace) -> Rows:
+    """REMD and ``match`` over more signals than memory would hold, in a process of their own."""
+    row, gigabytes = common.with_peak_memory(_stream, options)
+    yield row | {"peak process memory": f"{gigabytes:.2f} GB"}
+
+
+if __name__ == "__main__":
+    common.run_parts(__doc__, "speed", [matching, projection, iteration, scaling, streaming])

@@ -1,0 +1,51 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+from manitorch import runtime
+from tests import helpers
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where manifolds live, such as cuda")
+    parser.addoption("--dtype", default="float32", choices=("float32", "float64"))
+    parser.addoption("--no-skips", action="store_true", help="count a skipped test as failed")
+
+
+def pytest_configure(config):
+    helpers.PLACE["device"] = torch.empty(0, device=config.getoption("--device")).device
+    helpers.PLACE["dtype"] = getattr(torch, config.getoption("--dtype"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.config.getoption("--no-skips"):
+        report.outcome, report.longrepr = "failed", f"not allowed to skip: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("MANITORCH_DATA", helpers.ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("needs the data of docs/data.md; set MANITORCH_DATA to its folder")
+    return folder
+
+
+@pytest.fixture(params=["kernel", "torch"])
+def twin(request, monkeypatch):
+    """Runs a test with the CPU kernels, and with the torch code that other devices use."""
+    if request.param == "torch":
+        monkeypatch.setattr(runtime, "_KERNEL_DEVICES", ())
+
+
+@pytest.fixture(params=["numba", "torch", "pytorch3d"])
+def backend(request):
+    if request.param == "pytorch3d":
+        pytest.importorskip("pytorch3d", reason="runs in make test-pytorch3d")
+    if request.param == "numba" and helpers.PLACE["device"].type != "cpu":
+        pytest.skip("the numba back end is for the CPU")
+    return request.param

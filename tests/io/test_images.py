@@ -1,0 +1,159 @@
+import struct
+import zlib
+
+import cv2
+import numpy as np
+import png
+import pytest
+import torch
+from PIL import Image
+
+import manitorch as mt
+from tests.helpers import assert_close
+
+PIXELS = np.random.default_rng(0).integers(0, 256, (6, 9, 3), dtype=np.uint8)
+LUMA = [0.299, 0.587, 0.114]
+
+
+def colours(path, **options):
+    return mt.load_images(path, color=True, **options)[0].permute(1, 2, 0)
+
+
+def write(path, value=128, size=(4, 4)):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.new("L", size, value).save(path, "PNG")
+    return path
+
+
+def test_every_png_of_the_suite_equals_pypng(data):
+    paths = mt.list_images(data / "image_formats" / "pngsuite")
+    assert len(paths) == 161
+    for path in paths:
+        reader = png.Reader(bytes=path.read_bytes())
+        reader.preamble()
+        reader.sbit = None  # significant bits are advice, and viewers scale by the full depth
+        width, height, rows, info = reader.asRGBA()
+        values = np.array(list(rows)).reshape(height, width, 4) / (2 ** info["bitdepth"] - 1)
+        expected = values[..., :3] * values[..., 3:]
+        assert np.abs(colours(path).numpy() - expected).max() < 1e-6, path
+        assert np.abs(mt.load_images(path)[0].numpy() - expected @ LUMA).max() < 1e-6, path
+
+
+def test_exif_rotation_equals_opencv(data):
+    paths = mt.list_images(data / "image_formats" / "exif")
+    assert len(paths) == 9
+    for path in paths:
+        assert_close(colours(path), cv2.imread(str(path))[..., ::-1] / 255, 3 / 255)
+
+
+@pytest.mark.parametrize("name", ["a.PNG", "ü 写真.tiff", "a.bmp", "a.WebP", "a.ppm"])
+def test_lossless_formats(tmp_path, name):
+    Image.fromarray(PIXELS).save(tmp_path / name, lossless=True)
+    assert_close(colours(tmp_path), PIXELS / 255)
+    grey = mt.load_images(tmp_path)
+    assert grey.dtype == torch.float32
+    assert_close(grey[0], PIXELS @ LUMA / 255)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif"])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_16_bits_are_kept(tmp_path, suffix, channels):
+    values = np.random.default_rng(0).integers(0, 2**16, (6, 9, channels), dtype=np.uint16)
+    cv2.imwrite(str(tmp_path / f"deep{suffix}"), values[..., ::-1].copy())
+    assert_close(colours(tmp_path), np.broadcast_to(values / 65535, (6, 9, 3)), 1e-7)
+
+
+def test_cmyk_and_a_rotated_jpeg(tmp_path):
+    image, exif = Image.new("CMYK", (16, 8), (0, 255, 255, 0)), Image.Exif()
+    exif[0x0112] = 6
+    image.save(tmp_path / "red.jpg", exif=exif, quality=100)
+    assert_close(colours(tmp_path), np.broadcast_to([1, 0, 0], (16, 8, 3)), 0.02)
+
+
+def test_transparent_is_background_on_either_ground(tmp_path):
+    pixels = np.full((3, 3, 4), (90, 90, 90, 0), dtype=np.uint8)
+    pixels[1, 1] = (51, 51, 51, 255)
+    Image.fromarray(pixels).save(tmp_path / "dot.png")
+    assert_close(mt.load_images(tmp_path)[0], np.pad([[0.2]], 1))
+    assert_close(mt.load_images(tmp_path, background="light")[0], np.pad([[0.8]], 1))
+
+
+def test_resizing_averages_areas_as_opencv_does(tmp_path):
+    values = np.random.default_rng(0).integers(0, 256, (37, 53), dtype=np.uint8)
+    Image.fromarray(values).save(tmp_path / "a.png")
+    expected = cv2.resize(values / 255, (12, 10), interpolation=cv2.INTER_AREA)
+    assert_close(mt.load_images(tmp_path, (10, 12))[0], expected)
+
+
+def test_the_papers_preparation(tmp_path):
+    values = np.full((8, 8), 200, dtype=np.uint8)
+    values[2:4, 3:6], values[7, 7] = 47, 190
+    Image.fromarray(values).save(tmp_path / "a.png")
+    found = mt.load_images(tmp_path, background="light", threshold=0.1, crop=True)
+    assert found.shape == (1, 2, 3)
+    assert_close(found, 0.6)
+
+
+def test_folders_sort_naturally_and_skip_strays(tmp_path):
+    for name, value in (("img10.png", 3), ("Img2.PNG", 2), ("img1.png", 1)):
+        write(tmp_path / name, value)
+    for stray in (".DS_Store", "._img1.png", "Thumbs.db", "notes.txt"):
+        (tmp_path / stray).write_text("stray")
+    assert_close(mt.load_images(tmp_path)[:, 0, 0] * 255, [1, 2, 3])
+    assert_close(
+        mt.load_images([tmp_path / "img10.png", str(tmp_path / "img1.png")])[:, 0, 0] * 255, [3, 1]
+    )
+    (tmp_path / "phone.HEIC").touch()
+    with pytest.warns(UserWarning, match="phone.HEIC"):
+        mt.list_images(tmp_path)
+
+
+def test_a_folder_per_class(tmp_path):
+    for name in ("nut/1.png", "bolt/1.png", "bolt/2.png", ".cache/1.png"):
+        write(tmp_path / name)
+    found = mt.load_image_classes(tmp_path, (2, 2))
+    assert (found.class_names, found.labels.tolist()) == (("bolt", "nut"), [0, 0, 1])
+    assert (found.images.shape, found.paths[2]) == ((3, 2, 2), tmp_path / "nut" / "1.png")
+    with pytest.raises(ValueError, match="load_image_classes"):
+        mt.load_images(tmp_path)
+
+
+def test_mixed_sizes_name_the_file(tmp_path):
+    write(tmp_path / "a.png"), write(tmp_path / "odd.png", size=(5, 4))
+    with pytest.raises(ValueError, match=r"odd\.png has size.*size="):
+        mt.load_images(tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["PNG", "JPEG", "BMP", "TIFF", "WEBP"])
+@pytest.mark.parametrize("share", [0, 0.05, 0.6])
+@pytest.mark.filterwarnings("ignore::UserWarning:PIL")
+def test_a_truncated_file_is_named(tmp_path, kind, share):
+    path = tmp_path / "cut.png"
+    Image.fromarray(np.random.default_rng(0).integers(0, 256, (64, 64), dtype=np.uint8)).save(
+        path, kind
+    )
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(ValueError, match=r"cut\.png"):
+        mt.load_images(path)
+
+
+@pytest.mark.parametrize(
+    ("height", "message"), [(5, "truncated"), (10**7, "truncated"), (10**9, "limit")]
+)
+def test_a_header_that_lies_is_refused(tmp_path, height, message):
+    path = write(tmp_path / "liar.png")
+    content = bytearray(path.read_bytes())
+    content[20:24] = struct.pack(">I", height)
+    content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match=rf"liar\.png.*{message}"):
+        mt.load_images(path)
+
+
+def test_missing_empty_and_oversized_sources(tmp_path):
+    with pytest.raises(FileNotFoundError, match="nowhere"):
+        mt.load_images(tmp_path / "nowhere")
+    with pytest.raises(ValueError, match="no images"):
+        mt.load_images(tmp_path)
+    with pytest.raises(ValueError, match="limit"):
+        mt.load_images(write(tmp_path / "a.png"), (10**5, 10**5))

@@ -1,0 +1,126 @@
+import struct
+
+import numpy as np
+import pytest
+import trimesh
+
+import manitorch as mt
+from tests.helpers import assert_close, toy_mesh
+
+CORNERS = "0 0 0\n2 0 0\n2 1 0\n0 1 0\n0 0 3\n"
+FACET = "facet normal 0 0 1\nouter loop\nvertex {}\nvertex {}\nvertex {}\nendloop\nendfacet\n"
+PLY_HEAD = (
+    "ply\nformat {} 1.0\ncomment café\nelement vertex 5\nproperty float x\nproperty float y\n"
+    "property float z\nelement face 2\nproperty list uchar int vertex_indices\nend_header\n"
+)
+# A 2 x 1 rectangle and a triangle of area 3.
+TEXTS = {
+    ".off": f"OFF\n# café\n5 2 0\n{CORNERS}4 0 1 2 3\n3 0 1 4\n",
+    ".obj": "# café\no pièce\n"
+    + "".join(f"v {row}\n" for row in CORNERS.splitlines())
+    + "vt 0 0\nusemtl é\nf 1/1 2/1 3/1 4/1\nf -5 -4 -1\n",
+    ".ply": PLY_HEAD.format("ascii") + f"{CORNERS}4 0 1 2 3\n3 0 1 4\n",
+    ".stl": "solid pièce\n"
+    + "".join(
+        FACET.format(*(CORNERS.splitlines()[int(i)] for i in f)) for f in ("012", "023", "014")
+    )
+    + "endsolid pièce\n",
+}
+SAVES = {
+    "plain": lambda text: text.encode(),
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "CR": lambda text: text.replace("\n", "\r").encode(),
+    "Latin-1": lambda text: text.encode("latin-1"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "no last newline": lambda text: text.rstrip().encode(),
+    "blank lines and tabs": lambda text: text.replace("\n", " \n\n").replace(" 0", "\t0").encode(),
+}
+
+
+def area(mesh):
+    return trimesh.Trimesh(*(part.numpy() for part in mesh), process=False).area
+
+
+def loaded(folder, name, content):
+    (folder / name).write_bytes(content)
+    return mt.load_mesh(folder / name)
+
+
+@pytest.mark.parametrize("suffix", TEXTS)
+@pytest.mark.parametrize("save", SAVES)
+def test_text_files_load_however_they_were_saved(tmp_path, suffix, save):
+    mesh = loaded(tmp_path, "pièce" + suffix.upper(), SAVES[save](TEXTS[suffix]))
+    assert len(mesh[1]) == 3
+    assert_close(area(mesh), 5)
+
+
+def test_a_binary_ply_may_mix_triangles_and_quads(tmp_path):
+    body = np.array(CORNERS.split(), "<f4").tobytes() + struct.pack(
+        "<B4iB3i", 4, 0, 1, 2, 3, 3, 0, 1, 4
+    )
+    assert_close(
+        area(loaded(tmp_path, "a.ply", PLY_HEAD.format("binary_little_endian").encode() + body)), 5
+    )
+
+
+def test_negative_obj_indices_count_from_their_own_line(tmp_path):
+    text = "v 0 0 0\nv 1 0 0\nv 0 1 0\nf -3 -2 -1\nv 0 0 0\nv 4 0 0\nv 0 4 0\nf -3 -2 -1\n"
+    assert_close(area(loaded(tmp_path, "a.obj", text.encode())), 8.5)
+
+
+def test_bodies_of_a_scene_keep_their_places(tmp_path):
+    scene = trimesh.Scene()
+    for x in (0, 10):
+        scene.add_geometry(
+            trimesh.creation.box(), transform=trimesh.transformations.translation_matrix([x, 0, 0])
+        )
+    vertices, faces = loaded(tmp_path, "a.glb", scene.export(file_type="glb"))
+    assert (len(faces), vertices[:, 0].min(), vertices[:, 0].max()) == (24, -0.5, 10.5)
+
+
+@pytest.mark.parametrize("kind", ["off", "ply", "stl", "stl_ascii", "glb"])
+def test_a_file_cut_anywhere_is_refused(tmp_path, kind):
+    content = toy_mesh().export(file_type=kind)
+    content = content.encode() if isinstance(content, str) else content
+    name = f"cut.{kind[:3]}"
+    assert_close(area(loaded(tmp_path, name, content)), toy_mesh().area, 1e-4)
+    for end in np.linspace(0, len(content) - 8, 40).astype(int):
+        with pytest.raises(ValueError, match=name):
+            loaded(tmp_path, name, content[:end])
+
+
+@pytest.mark.parametrize(
+    ("suffix", "old", "new", "message"),
+    [
+        (".off", "2 1 0", "2 nan 0", "NaN"),
+        (".obj", "2 1 0", "2 nan 0", "NaN"),
+        (".ply", "2 1 0", "2 nan 0", "NaN"),
+        (".stl", "2 1 0", "2 inf 0", "NaN"),
+        (".off", "0 1 4", "0 1 5", "out of range"),
+        (".off", "0 1 4", "0 1 -1", "out of range"),
+        (".ply", "0 1 4", "0 1 9", "out of range"),
+        (".obj", "-1\n", "6\n", "out of range"),
+        (".obj", "-1\n", "0\n", "out of range"),
+        (".obj", " -1\n", "", "truncated"),
+        (".obj", "\nf", "\n#", "point cloud"),
+        (".off", "5 2 0", "5 2000000000 0", "limit"),
+        (".off", "5 2 0", "5 1 0", "more rows"),
+        (".ply", "vertex 5", "vertex 5000000000", "limit"),
+    ],
+)
+def test_faults_name_the_file_and_the_cause(tmp_path, suffix, old, new, message):
+    with pytest.raises(ValueError, match=f"bad{suffix}.*{message}"):
+        loaded(tmp_path, "bad" + suffix, TEXTS[suffix].replace(old, new).encode())
+
+
+def test_every_sample_file_loads_or_is_a_point_cloud(data):
+    paths = [path for path in data.glob("mesh_formats/*/*") if path.suffix != ".md"]
+    assert len(paths) == 30
+    for path in paths:
+        if path.name.startswith("points_"):
+            with pytest.raises(ValueError, match=f"{path.name}.*point cloud"):
+                mt.load_mesh(path)
+            continue
+        assert mt.ObjectManifold(path)([[0.3, 0.4, 0.1]]).any(), path
+        assert_close(area(mt.load_mesh(path)), trimesh.load_mesh(path).area, rtol=1e-4)

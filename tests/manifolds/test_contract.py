@@ -1,0 +1,135 @@
+"""One suite over every kind of manifold."""
+
+import copy
+import math
+import pickle
+
+import pytest
+import torch
+
+import manitorch as mt
+from tests.helpers import (
+    PLACE,
+    assert_close,
+    blob,
+    chirp,
+    circle,
+    noisy,
+    object_manifold,
+    on_circle,
+    pattern_manifold,
+    placed,
+    randn,
+    seeded,
+)
+
+KINDS = {
+    "pattern": pattern_manifold,
+    "zncc and mask": lambda: pattern_manifold(normalize="zncc", mask=randn(24, 24) > -1),
+    "scaled, unnormalized": lambda: pattern_manifold(scale=(0.6, 1.3), normalize="none"),
+    "colour, not square": lambda: placed(
+        mt.PatternManifold(
+            torch.stack([blob(variant=v) for v in range(3)]), (26, 32), center="mass"
+        )
+    ),
+    "object": object_manifold,
+    "perspective": lambda: object_manifold(camera_distance=3, angle_x=None, normalize="zncc"),
+    "circle": circle,
+    "chirp": chirp,
+}
+
+
+@pytest.fixture(params=KINDS)
+def manifold(request):
+    return KINDS[request.param]()
+
+
+def test_passes_its_own_check(manifold):
+    assert manifold.check() is None
+
+
+@pytest.mark.parametrize("count", [0, 1, 70])
+def test_any_batch_has_the_right_shape_and_place(manifold, count):
+    signals = manifold(manifold.domain.sample(count, seeded()).cpu().double().numpy())
+    assert signals.shape == (count, *manifold.signal_shape)
+    assert (signals.device, signals.dtype) == (PLACE["device"], PLACE["dtype"])
+
+
+def test_its_signals_are_already_prepared(manifold):
+    signals = manifold(manifold.domain.sample(9, seeded()))
+    assert torch.equal(manifold.prepare(signals), signals)
+
+
+def test_shortcuts_equal_the_plain_code(manifold):
+    params, targets = (
+        manifold.domain.sample(9, seeded(1)),
+        manifold._prepared(noisy(manifold, 4)[1]),
+    )
+    owners = torch.arange(9, device=params.device) % 4
+    assert_close(manifold._points(params), manifold(params).flatten(1))
+    plain = mt.Manifold._local_model(manifold, params, targets, owners)
+    for found, expected in zip(manifold._local_model(params, targets, owners), plain, strict=True):
+        assert_close(found, expected, 1e-4 * float(expected.abs().max()))
+
+
+def test_its_points_project_on_themselves(manifold):
+    signals = manifold(manifold.domain.sample(20, seeded()))
+    assert mt.project(manifold, signals).distance.quantile(0.9) < 1e-3 + 20 * manifold._roughness
+
+
+def test_copies_and_casts_give_the_same_signals(manifold):
+    params = manifold.domain.sample(3, seeded())
+    for twin in (copy.deepcopy(manifold), pickle.loads(pickle.dumps(manifold))):
+        assert torch.equal(twin(params), manifold(params))
+        assert twin.double()(params).dtype == torch.float64
+        assert_close(twin(params), manifold(params), 1e-4 + 5 * manifold._roughness)
+
+
+def test_bad_params_are_named(manifold):
+    params = manifold.domain.sample(3, seeded())
+    with pytest.raises(ValueError, match=manifold.domain.names[0]):
+        manifold(params[0])
+    params[1, 0] = torch.nan
+    with pytest.raises(ValueError, match=r"params\[1\]"):
+        manifold(params)
+
+
+@pytest.mark.parametrize(
+    ("function", "high", "fault"),
+    [
+        (on_circle, 3.0, "periodic, but"),
+        (lambda p: on_circle(p.detach()), math.tau, "autograd does not reach"),
+        (lambda p: on_circle(p + p.mean()), math.tau, "other rows"),
+        (lambda p: on_circle(p + torch.rand_like(p)), math.tau, "randomness"),
+        (lambda p: on_circle(p.add_(1)), math.tau, "in place"),
+        (lambda p: on_circle(0 * p), math.tau, "no effect"),
+        (lambda p: on_circle(p).log(), math.tau, "NaN"),
+        (lambda p: p[:, 0], math.tau, "shape"),
+    ],
+)
+def test_a_failed_check_says_why(function, high, fault):
+    manifold = mt.FunctionManifold(function, mt.Domain({"t": (0, high)}, periodic=["t"]))
+    with pytest.raises(ValueError, match=fault):
+        placed(manifold).check()
+
+
+def test_a_wrong_jacobian_is_caught():
+    class Backwards(mt.Manifold):
+        def render(self, params):
+            return on_circle(params)
+
+        def linearize(self, params):
+            return on_circle(params), -on_circle(params + math.pi / 2)[:, None]
+
+    with pytest.raises(ValueError, match="finite differences"):
+        placed(Backwards(mt.Domain({"t": (0, 3)}))).check()
+
+
+def test_a_subclass_does_not_inherit_shortcuts_for_other_signals():
+    class Squared(mt.PatternManifold):
+        def render(self, params):
+            return super().render(params) ** 2
+
+    manifold = placed(Squared(blob(), shift_x=(-2, 2)))
+    params, signals = noisy(manifold, 10, noise=0)
+    assert_close(mt.project(manifold, signals).params, params, 1e-2)

@@ -1,0 +1,84 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+import manitorch as mt
+from manitorch import runtime
+from manitorch.render.views import rotations_and_axes
+from manitorch.render.visibility import visible_faces
+from tests.helpers import PLACE, assert_close, placed, seeded, toy_mesh
+
+
+def brute_force(points, faces, side):
+    """Solve for each sample's barycentric coordinates in every face."""
+    index, depth = np.full((side, side), len(faces)), np.full((side, side), np.inf)
+    rows, columns = np.mgrid[:side, :side]
+    samples = np.stack([columns, rows, np.ones_like(rows)]).reshape(3, -1)
+    for face, corners in enumerate(faces):
+        weights = np.linalg.solve(np.vstack([points[:2, corners], np.ones(3)]), samples)
+        own = np.where(weights.min(0) >= 0, points[2, corners] @ weights, np.inf).reshape(
+            side, side
+        )
+        index[own < depth] = face
+        depth = np.minimum(depth, own)
+    return index, depth
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_triangles_equal_brute_force(backend, seed, monkeypatch):
+    monkeypatch.setattr(runtime, "chunk_rows", lambda *_: 333)
+    points = torch.rand(2, 3, 45, generator=seeded(seed)) * 30
+    points[:, :2] -= 4
+    faces = torch.arange(45).view(15, 3)
+    found = visible_faces(
+        (points + 0.1).to(PLACE["device"]), faces.to(PLACE["device"]), 21, backend
+    )
+    for view in range(2):
+        index, depth = brute_force((points[view] + 0.1).double().numpy(), faces.numpy(), 21)
+        assert_close(found[0][view], index)
+        assert_close(found[1][view], depth, 2e-3)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_samples_on_shared_edges_fall_through_no_crack(backend):
+    points = torch.tensor([[[0.0, 8, 8, 0], [0, 0, 8, 8], [1, 1, 1, 1]]], device=PLACE["device"])
+    faces = torch.tensor([[0, 1, 2], [0, 3, 2]], device=PLACE["device"])
+    assert (visible_faces(points, faces, 9, backend)[0] < 2).all()
+
+
+def test_back_ends_agree_on_real_meshes(backend, data):
+    shares = []
+    for name in ("airplane", "bottle", "car", "human", "table"):
+        path = min(data.glob(f"psb8/{name}/*.off"), key=lambda path: path.stat().st_size)
+        manifold = placed(mt.ObjectManifold(path, align="pca"))
+        rotations = rotations_and_axes(manifold.domain.sample(3, seeded()))[0]
+        points = manifold._renderer.screen_points(manifold.vertices, rotations)
+        other = "torch" if backend != "torch" else "auto"
+        ours, theirs = (visible_faces(points, manifold.faces, 94, b)[0] for b in (backend, other))
+        shares.append(float((ours == theirs).float().mean()))
+    assert np.mean(shares) >= 0.999
+
+
+class Views(torch.utils.data.Dataset):
+    def __init__(self):
+        self.manifold = mt.ObjectManifold(toy_mesh(), backend="numba")
+
+    def __len__(self):
+        return 4
+
+    def __getitem__(self, seed):
+        return self.manifold(self.manifold.domain.sample(40, seeded(seed)))
+
+
+def test_the_kernel_is_safe_in_threads_and_in_loader_workers():
+    views = Views()
+    expected = torch.stack([views[seed] for seed in range(4)])
+    with ThreadPoolExecutor(4) as pool:
+        assert_close(torch.stack(list(pool.map(views.__getitem__, range(4)))), expected)
+    loader = DataLoader(
+        views, batch_size=2, num_workers=2, timeout=120, multiprocessing_context="fork"
+    )
+    assert_close(torch.cat(list(loader)), expected)

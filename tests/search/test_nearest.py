@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import torch
+
+from manitorch.search import nearest
+from manitorch.search.nearest import TemplateIndex
+from tests.helpers import (
+    PLACE,
+    array,
+    assert_close,
+    brute_force,
+    noisy,
+    pattern_manifold,
+    placed,
+    randn,
+)
+
+pytestmark = pytest.mark.usefixtures("twin")
+
+
+def index_of(templates):
+    return TemplateIndex(templates, templates.new_zeros(len(templates)))
+
+
+def assert_exact(index, queries, k=1):
+    squared, found = index.search(queries, k)
+    distances = brute_force(queries, index.templates)
+    best = np.sort(distances)[:, :k]
+    assert_close(np.take_along_axis(distances, found.cpu().numpy(), 1), best, 0, rtol=1e-6)
+    assert_close(squared.sqrt(), best, 0, rtol=1e-5)
+    assert all(len(set(row)) == k for row in found.tolist())
+
+
+def smooth_family(count, noise=0.0, seed=0):
+    return noisy(pattern_manifold(), count, noise, seed)[1].flatten(1)
+
+
+@pytest.mark.parametrize(
+    ("count", "length", "k"), [(1, 5, 1), (7, 1, 7), (70, 33, 3), (700, 300, 5)]
+)
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_equals_brute_force(count, length, k, offset):
+    templates, queries = (placed(randn(n, length, seed=n) + offset) for n in (count, 130))
+    assert_exact(index_of(templates), queries, k)
+
+
+def test_a_template_is_at_zero_from_itself_and_near_twins_are_told_apart():
+    templates = placed(randn(1, 400) + 1e-5 * randn(60, 400, seed=1))
+    squared, found = index_of(templates).search(templates)
+    assert not squared.any()
+    assert found.flatten().tolist() == list(range(60))
+
+
+def test_ties_go_to_the_lower_index():
+    templates = placed(randn(4, 50)).repeat(3, 1)
+    assert index_of(templates).search(templates[[2]], 3)[1].tolist() == [[2, 6, 10]]
+
+
+def test_tiles_of_templates_merge(monkeypatch):
+    monkeypatch.setattr(nearest, "_TILE", 16)
+    assert_exact(index_of(placed(randn(99, 20))), placed(randn(40, 20, seed=1)), 20)
+
+
+@pytest.mark.parametrize("k", [1, 4])
+def test_a_smooth_family_is_searched_in_a_subspace_and_stays_exact(k):
+    index = index_of(smooth_family(3000))
+    for _ in range(2):
+        assert_exact(index, smooth_family(1000, 0.01, seed=1), k)
+    assert 0 < index._plans[k] <= 128
+    assert_exact(index, index.templates[:200], k)
+    assert_exact(index, placed(randn(200, 576)), k)
+
+
+def test_noise_is_searched_densely():
+    index = index_of(placed(randn(3000, 400)))
+    assert_exact(index, placed(randn(2000, 400, seed=1)))
+    assert index._plans[1] == nearest._DENSE
+
+
+@pytest.mark.parametrize("count", [64, 2000])
+def test_the_answer_is_the_same_for_any_batch_and_precision_setting(count):
+    templates, queries = smooth_family(count), smooth_family(1500, 0.01, seed=1)
+    expected = index_of(templates).search(queries)
+    index = index_of(templates)
+    parts = [index.search(part) for part in queries[:40].split([1, 2, 37])]
+    assert_close(torch.cat([part[1] for part in parts]), expected[1][:40], 0)
+    assert_close(torch.cat([part[0] for part in parts]), expected[0][:40], 0, rtol=1e-6)
+    precision = torch.get_float32_matmul_precision()
+    try:
+        torch.set_float32_matmul_precision("medium")
+        with torch.autocast(PLACE["device"].type, torch.bfloat16):
+            found = index_of(templates).search(queries)
+    finally:
+        torch.set_float32_matmul_precision(precision)
+    assert all((array(a) == array(b)).all() for a, b in zip(found, expected, strict=True))

@@ -1,0 +1,154 @@
+import csv
+import json
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+import trimesh
+from PIL import Image
+
+import manitorch as mt
+from manitorch.cli import demo
+from manitorch.cli.main import main
+from manitorch.cli.report import _as_text
+from tests.helpers import assert_close, blob, toy_mesh
+
+ANGLES = [0, 40, -100, 170, 75, -20]
+
+
+def write_photos(folder, variant=0, light=False):
+    folder.mkdir(parents=True)
+    manifold = mt.PatternManifold(blob(40, 40, variant), center="mass", normalize="none")
+    for number, image in enumerate(manifold(torch.tensor(ANGLES)[:, None] * math.pi / 180)):
+        pixels = (200 * image.numpy()).astype(np.uint8)
+        Image.fromarray(240 - pixels if light else pixels).save(folder / f"{number}.png")
+    return folder
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        try:
+            found = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            found = stop.code
+        output = capsys.readouterr()
+        assert found == status, output.err
+        return output.err if status else output.out
+
+    return run
+
+
+def test_fit_then_match_gives_degrees_and_remembers_the_preparation(run, tmp_path):
+    photos = write_photos(tmp_path / "photos", light=True)
+    assert "saved bank.safetensors" in run("fit", photos, "-n", 4, "--background", "light")
+    rows = json.loads(run("match", "bank.safetensors", photos, "--refine", "--format", "json"))
+    assert_close([row["angle_deg"] for row in rows], ANGLES, 1)
+    assert_close([row["shift_x_px"] for row in rows], 0, 0.1)
+    table = run("--device", "cpu", "match", "bank.safetensors", photos / "1.png").splitlines()
+    assert table[0].split() == list(rows[0])
+    assert "angle_deg -180 to 180" in run("info", "bank.safetensors")
+
+
+def test_class_folders_and_a_csv_that_stays_text(run, tmp_path):
+    for variant, name in enumerate(["007", "=é+1"]):
+        write_photos(tmp_path / "parts" / name, 2 * variant)
+    run("fit", "parts", "-n", 12, "--method", "cmd", "-o", "parts.bank")
+    run("match", "parts.bank", "parts", "--refine", "-o", "out.CSV")
+    with open("out.CSV", encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["class"] for row in rows] == ["'007"] * 6 + ["'=é+1"] * 6
+    assert float(rows[2]["angle_deg"]) == pytest.approx(-100, abs=1)
+
+
+def test_only_names_that_a_spreadsheet_would_change_are_marked():
+    for name in (
+        "=A1",
+        "+x",
+        "-x",
+        "@x",
+        "\tx",
+        " =x",
+        "1e5",
+        "3-4",
+        "1/2",
+        "MARCH1",
+        "true",
+        "5%",
+    ):
+        assert _as_text(name) == "'" + name
+    for name in ("bolt", "001.png", "m1234", "march", "2024/a.png", "e5"):
+        assert _as_text(name) == name
+
+
+def test_meshes_are_a_class_each(run, tmp_path):
+    toy_mesh().export(tmp_path / "toy.stl")
+    trimesh.creation.icosphere(1).export(tmp_path / "ball.ply")
+    run(
+        "fit",
+        "toy.stl",
+        "ball.ply",
+        "-n",
+        4,
+        "--resize",
+        16,
+        16,
+        "--method",
+        "random",
+        "--angle",
+        20,
+    )
+    rows = json.loads(run("match", "bank.safetensors", "toy.stl", "ball.ply", "--format", "json"))
+    assert [row["class"] for row in rows] == ["toy", "ball"]
+    assert all(abs(row["angle_z_deg"]) <= 20 for row in rows)
+
+
+def test_fit_to_a_tolerance(run, tmp_path):
+    photo = write_photos(tmp_path / "photos") / "0.png"
+    output = run("fit", photo, "--tolerance", 0.5, "--shift", 0, "--resize", 12, 12)
+    assert "held-out signals within 0.5" in output
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["fit", "nowhere"], 1, "nowhere does not exist"),
+        (["fit", "photos", "-n", "0"], 1, "size must be at least 1"),
+        (["fit", "photos", "-o", "photos/0.png"], 1, "also an input"),
+        (["fit", "photos", "-o", "no/bank"], 1, "folder that exists"),
+        (["fit", "photos", "--align", "pca"], 1, "does not apply"),
+        (["fit", "photos", "--threshold", "0.99"], 1, "0.png is blank"),
+        (["fit", "photos", "--method", "best"], 2, "invalid choice"),
+        (["fit", "photos", "--device", "abacus"], 2, "not available"),
+        (["info", "photos/0.png"], 1, "not a bank file"),
+        ([], 2, "COMMAND"),
+    ],
+)
+def test_errors_are_one_line(run, tmp_path, arguments, status, message):
+    write_photos(tmp_path / "photos")
+    error = run(*arguments, status=status)
+    assert message in error
+    assert error.count("\n") == 1
+
+
+def test_the_demo_prints_the_methods_and_writes_a_figure(run, monkeypatch):
+    monkeypatch.setattr(demo, "_SIZES", (16,))
+    _, header, row, _ = run("demo").splitlines()
+    errors = dict(zip(header.split(), map(float, row.split()), strict=True))
+    assert max(errors["auto"], errors["remd"]) < min(errors["grid"], errors["random"])
+    with Image.open("manitorch-demo.png") as figure:
+        assert np.asarray(figure).std() > 10
+
+
+def test_version_and_a_light_import():
+    heavy = "{'kornia', 'matplotlib', 'numba', 'trimesh', 'PIL', 'safetensors', 'torch._dynamo'}"
+    script = (
+        f"import sys; from manitorch.cli.main import *; print({heavy} & set(sys.modules)); main()"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script, "--version"], text=True)
+    assert output == f"set()\nmanitorch {mt.__version__}\n"

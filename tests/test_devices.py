@@ -1,0 +1,137 @@
+"""What can be checked of CUDA readiness without a GPU."""
+
+import collections
+import math
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import manitorch as mt
+from manitorch import runtime
+from manitorch.sampling.methods import METHODS
+from tests.helpers import (
+    PLACE,
+    assert_close,
+    blob,
+    chirp,
+    noisy,
+    object_manifold,
+    pattern_manifold,
+    toy_mesh,
+    two_classes,
+)
+
+
+@pytest.fixture
+def meta_default():
+    yield lambda: torch.set_default_device("meta")
+    torch.set_default_device(None)
+
+
+@pytest.mark.usefixtures("twin")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_whole_job_makes_no_tensor_on_the_default_device(meta_default, dtype, tmp_path):
+    pattern, (_, signals, labels) = blob().to(dtype), two_classes(20)
+    signals = signals.cpu()
+    meta_default()
+    manifolds = {
+        "pattern": mt.PatternManifold(pattern, shift_x=(-2, 2), center="mass"),
+        "object": mt.ObjectManifold(toy_mesh(), (24, 24), angle_z=None, align="pca").to(dtype),
+    }
+    for manifold in manifolds.values():
+        manifold.check()
+        assert mt.project(manifold, signals[:2], method="gradient").distance.isfinite().all()
+    for method in METHODS:
+        options = {"signals": signals, "labels": labels, "method": method, "max_iterations": 1}
+        bank = mt.discretize(manifolds, 4, **options)
+    assert len(mt.discretize(manifolds["pattern"], 3, signals=signals, max_iterations=1)) == 3
+    bank.save(tmp_path / "bank")
+    bank = mt.Bank.load(tmp_path / "bank")
+    assert bank.match(signals[:3], refine=True).distance.dtype == dtype
+    assert bank(signals).device.type == bank.topk(signals, 2).index.device.type == "cpu"
+    assert math.isfinite(mt.evaluate(bank, signals[:5], labels[:5]).mean)
+
+
+class Operations(TorchDispatchMode):
+    """Counts dispatched operations, and those that make the host wait for the device."""
+
+    WAITS = ("_local_scalar_dense", "nonzero", "masked_select", "unique", "equal", "bincount")
+
+    def __init__(self):
+        super().__init__()
+        self.counts = collections.Counter()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        name = operation.__name__
+        indices = args[1] if name.startswith(("index.", "index_put")) else ()
+        masked = any(index is not None and index.dtype == torch.bool for index in indices)
+        self.counts["all"] += 1
+        self.counts["waits"] += masked or any(wait in name for wait in self.WAITS)
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("job", ["match", "project", "remd"])
+@pytest.mark.parametrize("kind", [pattern_manifold, chirp])
+def test_host_waits_do_not_grow_with_signals_or_samples(job, kind, monkeypatch):
+    monkeypatch.setattr(runtime, "_KERNEL_DEVICES", ())
+    monkeypatch.setattr(runtime, "chunk_rows", lambda *_: 10**6)
+    manifold, counts = kind(), []
+    for size in (4, 40):
+        signals = noisy(manifold, 10 * size)[1]
+        bank = mt.discretize(manifold, size, method="random")
+        work = {
+            "match": lambda s=signals, b=bank: b.match(s),
+            "project": lambda s=signals: mt.project(manifold, s),
+            "remd": lambda s=signals, n=size: mt.discretize(
+                manifold, n, signals=s, method="remd", max_iterations=1
+            ),
+        }[job]
+        monkeypatch.setitem(mt.search.descent.ITERATIONS, "gauss-newton", 3)
+        work()
+        with Operations() as operations:
+            work()
+        counts.append(operations.counts)
+    assert 0 < counts[1]["waits"] <= 2 * counts[0]["waits"]
+    assert counts[1]["waits"] < 150
+    assert counts[1]["all"] <= 2 * counts[0]["all"]
+
+
+def test_cuda_chunks_follow_the_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 0)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 0)
+    rows = []
+    for free in (0, 2**30, 2**33):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, 2**34))
+        rows.append(runtime.chunk_rows(1024, torch.device("cuda")))
+    assert rows == [1, 2**12, 2**15]
+
+
+@pytest.mark.parametrize("kind", [pattern_manifold, object_manifold, chirp])
+def test_manifolds_and_banks_compile_to_one_graph(kind):
+    torch.compiler.reset()
+    manifold = kind()
+    params, signals = noisy(manifold, 6)
+    bank = mt.discretize([manifold, kind()], 6, method="random")
+    for module, given in ((manifold, params), (bank, signals)):
+        results = []
+        for function in (module, torch.compile(module, backend="aot_eager", fullgraph=True)):
+            leaf = given.clone().requires_grad_()
+            output = function(leaf)
+            results.append((output, *torch.autograd.grad(output.flatten()[::3].sum(), leaf)))
+        for found, expected in zip(*results, strict=True):
+            assert_close(found, expected, 1e-5, rtol=1e-3)
+
+
+def test_autocast_changes_nothing():
+    manifold = pattern_manifold()
+    signals = noisy(manifold, 40)[1]
+
+    def job():
+        bank = mt.discretize(manifold, 4, signals=signals, method="remd")
+        return bank.params, bank(signals), mt.project(manifold, signals).distance
+
+    with torch.autocast(PLACE["device"].type, torch.bfloat16):
+        found = job()
+    for ours, expected in zip(found, job(), strict=True):
+        assert_close(ours, expected, 1e-4)

@@ -1,0 +1,66 @@
+import math
+
+import pytest
+import torch
+
+import manitorch as mt
+from tests.helpers import assert_close, placed, randn, seeded
+
+
+@pytest.fixture
+def domain():
+    return placed(mt.Domain({"hour": (0, 24), "gain": (1, 3)}, periodic=["hour"]))
+
+
+def test_grid_holds_cell_centres(domain):
+    assert_close(domain.grid((2, 2)), [[6, 1.5], [6, 2.5], [18, 1.5], [18, 2.5]])
+
+
+@pytest.mark.parametrize(("total", "counts"), [(64, [4, 4, 4]), (16, [4, 2, 2]), (7, [7, 1, 1])])
+def test_a_total_is_factored_evenly(total, counts):
+    grid = mt.Domain(dict.fromkeys("abc", (0, 1))).grid(total)
+    assert [len(column.unique()) for column in grid.T] == counts
+
+
+def test_wrap_turns_periodic_parameters_and_clamps_the_others(domain):
+    assert_close(domain.wrap([[-1, 0], [24, 9], [49, 2]]), [[23, 1], [0, 3], [1, 2]])
+    assert domain.wrap([[-1e-9, 2]])[0, 0] < 24
+
+
+def test_difference_is_the_shortest_step_that_arrives(domain):
+    start, end = domain.sample(200, seeded(0)), domain.sample(200, seeded(1))
+    step = domain.difference(end, start)
+    assert step[:, 0].abs().max() <= 12
+    assert_close(domain.wrap(start + step), end)
+
+
+def test_wrapping_is_idempotent(domain):
+    once = domain.wrap(100 * randn(500, 2))
+    assert torch.equal(domain.wrap(once), once)
+
+
+def test_samples_fill_the_box_and_follow_the_generator(domain):
+    draws = domain.sample(4000, seeded())
+    assert torch.equal(draws, domain.sample(4000, seeded()))
+    assert_close(draws.mean(0), [12, 2], rtol=0.03)
+    assert ((draws >= domain.low) & (draws <= domain.high)).all()
+
+
+def test_double_restores_the_exact_period():
+    assert mt.Domain({"a": (0, math.tau)}).double().high.item() == math.tau
+
+
+@pytest.mark.parametrize(
+    ("bounds", "periodic", "message"),
+    [
+        ({"gain": (2, 1)}, (), "'gain'.*swap"),
+        ({"gain": (1, 1)}, (), "'gain'.*fixed"),
+        ({"gain": (0, math.nan)}, (), "'gain'.*finite"),
+        ({"gain": 3}, (), "'gain'"),
+        ({}, (), "empty"),
+        ({"gain": (0, 1)}, ["phase"], "phase"),
+    ],
+)
+def test_bad_bounds_are_named(bounds, periodic, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        mt.Domain(bounds, periodic)
