@@ -16,7 +16,8 @@ from torch import Tensor
 from benchmarks import common, poses
 
 Search = Callable[[Tensor], object]
-_CHUNKS = (256, 1024, 4096)
+_BORDER = 2
+_CHUNKS = (128, 256, 1024, 4096)
 
 
 def matchers(templates: Tensor, queries: Tensor) -> dict[str, Callable[[], object]]:
@@ -65,17 +66,20 @@ class OpenCVSweep:
         self._criteria = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 30, epsilon)
         self._pivot = np.array(ndimage.center_of_mass(self._pattern))[::-1]
         self._middle = (np.array(self._pattern.shape[::-1]) - 1) / 2
+        self._on_image = np.pad(np.ones(pattern.shape, np.uint8), poses.SHIFT)
         self._angles = np.arange(angles) * math.tau / angles
-        self._sweep = []
+        self._sweep, self._patches = [], []
         for angle in self._angles:
-            turned = cv2.warpAffine(
-                self._pattern, self._matrix(angle, 0), self._pattern.shape[::-1]
-            )
+            turned = cv2.warpAffine(self._pattern, self._matrix(angle), self._pattern.shape[::-1])
             left, top, width, height = cv2.boundingRect((turned > 0).astype(np.uint8))
             crop = turned[top : top + height, left : left + width]
             reach = 2 * poses.SHIFT
             window = np.s_[top : top + height + reach, left : left + width + reach]
             self._sweep.append((crop / np.linalg.norm(crop), window))
+            # ECC reads its angle by arcsine, so it must start from a pattern that is nearly right.
+            corner = np.maximum([left - _BORDER, top - _BORDER], 0)
+            patch = turned[corner[1] : top + height + _BORDER, corner[0] : left + width + _BORDER]
+            self._patches.append((patch.copy(), corner))
 
     def __call__(self, images: Tensor) -> np.ndarray:
         """The ``(B, 3)`` poses, with as many threads as torch has."""
@@ -85,9 +89,9 @@ class OpenCVSweep:
             found = pool.map(lambda part: [self._pose(image) for image in part], parts)
             return np.array([pose for part in found for pose in part])
 
-    def _matrix(self, angle: float, shift: np.ndarray | float) -> np.ndarray:
+    def _matrix(self, angle: float) -> np.ndarray:
         turn = np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
-        return np.column_stack([turn, self._middle + shift - turn @ self._pivot]).astype(np.float32)
+        return np.column_stack([turn, self._middle - turn @ self._pivot]).astype(np.float32)
 
     def _pose(self, image: np.ndarray) -> list[float]:
         padded = cv2.copyMakeBorder(image, *[poses.SHIFT] * 4, cv2.BORDER_CONSTANT)
@@ -97,22 +101,25 @@ class OpenCVSweep:
         ]
         results = []
         for place in np.argsort([-score for score, _ in peaks])[: self._starts]:
-            matrix = self._matrix(self._angles[place], np.array(peaks[place][1]) - poses.SHIFT)
-            arguments = (cv2.MOTION_EUCLIDEAN, self._criteria, None, self._blur)
+            patch, corner = self._patches[place]
+            matrix = np.column_stack([np.eye(2), corner + peaks[place][1]]).astype(np.float32)
+            settings = (cv2.MOTION_EUCLIDEAN, self._criteria, self._on_image, self._blur)
             try:
-                results.append(cv2.findTransformECC(self._pattern, image, matrix, *arguments))
+                score, matrix = cv2.findTransformECC(patch, padded, matrix, *settings)
             except cv2.error:  # it diverged
-                results.append((-1, matrix))
-        _, matrix = max(results, key=lambda result: result[0])
-        shift = matrix[:, :2] @ self._pivot + matrix[:, 2] - self._middle
-        return [math.atan2(matrix[0, 1], matrix[0, 0]), *shift]
+                score = -1
+            shift = matrix @ [*(self._middle - corner), 1] - poses.SHIFT - self._middle
+            results.append(
+                (score, self._angles[place] + math.atan2(matrix[0, 1], matrix[0, 0]), *shift)
+            )
+        return list(max(results)[1:])
 
 
 def tuned_opencv(pattern: Tensor) -> OpenCVSweep:
     """The fastest setting that finds 99% of separate tuning poses, or else the most accurate."""
     truth, images = poses.known_poses(pattern, 200, seed=1)
     trials = []
-    for setting in itertools.product((12, 18, 24, 36), (1, 2, 4), (1e-2, 1e-3), (1, 3)):
+    for setting in itertools.product((8, 10, 12, 18, 24, 36), (1, 2, 3), (1e-2, 1e-3), (1, 3)):
         sweep = OpenCVSweep(pattern, *setting)
         found, seconds = common.timed(functools.partial(sweep, images), torch.device("cpu"))
         trials.append((-min(poses.share_found(found, truth), 0.99), seconds, setting))
@@ -126,7 +133,7 @@ def kornia_registrator(pattern: Tensor, images: Tensor) -> np.ndarray:
     pivot = np.array(ndimage.center_of_mass(pattern.cpu().numpy()))[::-1]
     middle, found = (np.array(pattern.shape[::-1]) - 1) / 2, []
     for image in images:
-        registrator = ImageRegistrator("similarity", pyramid_levels=3).to(image.device)
+        registrator = ImageRegistrator("similarity", pyramid_levels=3, lr=0.02).to(image.device)
         model = registrator.register(pattern[None, None], image[None, None])
         # The model takes the image's coordinates, within [-1, 1], to the pattern's.
         matrix = np.linalg.inv(model[0].detach().cpu().numpy())

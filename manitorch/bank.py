@@ -69,6 +69,8 @@ class Bank(nn.Module):
     templates: Tensor
     params: Tensor
     labels: Tensor
+    _indexes: dict[int | None, TemplateIndex]
+    _indexed: tuple[int, int] | None
 
     def __init__(self, contents: storage.Contents) -> None:
         super().__init__()
@@ -186,7 +188,7 @@ class Bank(nn.Module):
     def _matched(self, signals: Any, search: Callable[[Tensor], Match]) -> Match:
         first = self.manifolds[0]
         with runtime.plain_mode(first.device):
-            batches = prepared_batches(first, signals, runtime.MATCH_VALUES)
+            batches = prepared_batches(first, signals, runtime.CACHE_VALUES)
             parts = [vars(search(rows)).values() for rows in batches]
             return Match(*(runtime.joined(list(field)) for field in zip(*parts, strict=True)))
 
@@ -206,9 +208,9 @@ class Bank(nn.Module):
                 params[chosen, label, :used] = ends
                 distance = manifold._normalizer.distance(targets, manifold._points(ends))
                 squared[chosen, label] = distance.square()
-        squared, label = squared.masked_fill(ranks >= _REFINED_CLASSES, torch.inf).min(1)
+        squared, winner = squared.masked_fill(ranks >= _REFINED_CLASSES, torch.inf).min(1)
         everyone = torch.arange(len(rows), device=rows.device)
-        return Match(index[everyone, label], squared.sqrt(), params[everyone, label], label)
+        return Match(index[everyone, winner], squared.sqrt(), params[everyone, winner], winner)
 
     def _spans(self) -> list[slice]:
         ends = itertools.accumulate(self._counts)
@@ -235,8 +237,7 @@ class Bank(nn.Module):
 
     def _take_stock(self) -> None:
         self._counts: list[int] = self.labels.bincount().tolist()
-        self._indexes: dict[int | None, TemplateIndex] = {}
-        self._indexed: tuple[int, int] | None = None
+        self._indexes, self._indexed = {}, None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Bank:
         self._indexes = {}

@@ -15,6 +15,7 @@ Manifolds = Manifold | Sequence[Manifold] | Mapping[Any, Manifold]
 def named_manifolds(manifolds: Manifolds) -> dict[str, Manifold]:
     """One manifold, a list or a dict of them, by class name. Their signals must be comparable."""
     given: Any = [manifolds] if isinstance(manifolds, Manifold) else manifolds
+    named: dict[str, Any]
     if isinstance(given, Mapping | nn.ModuleDict):
         named = {str(name): manifold for name, manifold in given.items()}
     elif isinstance(given, Sequence | nn.ModuleList):

@@ -228,7 +228,7 @@ def _counts(
         if by_name.keys() != named.keys():
             raise ValueError(f"size has the classes {list(by_name)}, but needs {list(named)}")
         size = [by_name[name] for name in named]
-    if isinstance(size, list | tuple) or getattr(size, "ndim", 0):
+    if isinstance(size, list | tuple) or getattr(size, "ndim", 0) > 0:
         counts = [require_count(count, "size") for count in size]
         if len(counts) != len(named):
             raise ValueError(f"size has {len(counts)} counts for {len(named)} manifolds")

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 CACHE_VALUES = 2**20  # a CPU chunk that stays in cache between its operations
-MATCH_VALUES = 2**21  # a CPU chunk of queries, tall enough for an efficient product
 BATCH_VALUES = 2**23  # a CPU chunk that spreads the overhead of an iterative method
 _GPU_VALUES = 2**27
 _ONEDNN_FROM = 2**24  # below this many multiplications, setting up oneDNN costs more than it saves
@@ -38,6 +37,11 @@ def chunks(
     return [slice(start, start + step) for start in range(0, max(count, 1), step)]
 
 
+def row_chunks(rows: Tensor, cpu_values: int = CACHE_VALUES) -> list[slice]:
+    """``chunks`` of ``(B, n)`` rows."""
+    return chunks(len(rows), rows.shape[1], rows.device, cpu_values)
+
+
 def joined(parts: list[Tensor]) -> Tensor:
     """``torch.cat`` without the copy of a single part."""
     return parts[0] if len(parts) == 1 else torch.cat(parts)
@@ -46,6 +50,13 @@ def joined(parts: list[Tensor]) -> Tensor:
 def has_kernels(device: torch.device) -> bool:
     """Whether a Numba kernel may stand in for its torch twin, given that no gradient is needed."""
     return device.type in _KERNEL_DEVICES
+
+
+def has_integer_products(like: Tensor) -> bool:
+    """Whether torch multiplies 8-bit matrices both exactly and faster than float32 ones here."""
+    if not has_kernels(like.device) or like.dtype != torch.float32:
+        return False
+    return bool(torch.backends.mkldnn.enabled and getattr(torch.cpu, "_is_vnni_supported", bool)())
 
 
 def products(left: Tensor, right: Tensor) -> Tensor:

@@ -67,7 +67,10 @@ def _patterns(classes: dict[str, list[Path]], options: Namespace) -> Problem:
             "--pattern is for a single class; with several, each takes its first image"
         )
     firsts = [options.pattern or files[0] for files in classes.values()]
-    preparation = {"background": options.background or "dark", "threshold": options.threshold or 0}
+    preparation: dict[str, Any] = {
+        "background": options.background or "dark",
+        "threshold": options.threshold or 0,
+    }
     size = options.resize
     if size is None:
         original = load_images(firsts[0]).shape[-2:]

@@ -120,7 +120,8 @@ def _table(rows: list[Row]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     aligns = [str.ljust if isinstance(value, str) else str.rjust for value in rows[0].values()]
     return "".join(
-        "  ".join(align(*pair) for align, *pair in zip(aligns, line, widths, strict=True)) + "\n"
+        "  ".join(align(text, n) for align, text, n in zip(aligns, line, widths, strict=True))
+        + "\n"
         for line in lines
     )
 

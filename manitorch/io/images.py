@@ -131,7 +131,7 @@ def _area_resized(planes: ndarray, size: tuple[int, int]) -> ndarray:
 
 
 def _cropped(batch: ndarray) -> ndarray:
-    rows, columns = batch.any(axis=(0, 1)).nonzero()
+    rows, columns = np.nonzero(batch.any(axis=(0, 1)))
     if not len(rows):
         raise ValueError("crop leaves nothing, as the images are blank; lower the threshold")
     return batch[..., rows.min() : rows.max() + 1, columns.min() : columns.max() + 1].copy()

@@ -8,14 +8,18 @@ from numpy import ndarray
 from manitorch.kernels.launch import kernel
 
 _BLOCK = 64
+_RUN = 2048  # values summed in their own type, spread over vector lanes, before float64 takes over
 
 
 @kernel
 def _squared_distance(query: ndarray, template: ndarray) -> float:
     total = 0.0
-    for i in range(len(query)):
-        difference = np.float64(query[i] - template[i])
-        total += difference * difference
+    for first in range(0, len(query), _RUN):
+        ours, theirs = query[first : first + _RUN], template[first : first + _RUN]
+        run = query.dtype.type(0)
+        for i in range(len(ours)):
+            run += (ours[i] - theirs[i]) * (ours[i] - theirs[i])
+        total += run
     return total
 
 
@@ -72,12 +76,11 @@ def verify_rows(
                 for t in range(block, min(block + _BLOCK, count)):
                     if bounds[t] <= lowest[-1]:
                         _insert(lowest, seeds, bounds[t], t)
-        for t in seeds:
-            if t < count:
-                _insert(
-                    best, found, _squared_distance(query, templates[t]) + handicap[t], first + t
-                )
-                bounds[t] = math.nan
+        for seed in seeds:
+            if seed < count:
+                exact = _squared_distance(query, templates[seed]) + handicap[seed]
+                _insert(best, found, exact, first + seed)
+                bounds[seed] = math.nan
         checked = 0
         for block in range(0, count, _BLOCK):
             if checked <= limit and _any_within(bounds[block : block + _BLOCK], best[-1]):

@@ -19,6 +19,14 @@ def _moments(row: ndarray, keep: ndarray, scale: float, mean: float) -> tuple[fl
 
 
 @kernel
+def _energy(row: ndarray) -> float:
+    total = 0.0
+    for i in range(len(row)):
+        total += np.float64(row[i]) * np.float64(row[i])
+    return total
+
+
+@kernel
 def normalize_rows(
     start: int,
     stop: int,
@@ -34,6 +42,14 @@ def normalize_rows(
     count = keep.sum()
     for r in range(start, stop):
         row, result = rows[r], out[r]
+        energy = _energy(row) if count == len(keep) and not centre else 0.0
+        if 1e-60 < energy < 1e60:
+            # The usual case, at the speed of memory.
+            factor = rows.dtype.type(1 / math.sqrt(energy) if abs(energy - 1) > settled else 1.0)
+            for i in range(len(row)):
+                result[i] = row[i] * factor
+            finite[r] = True
+            continue
         scale, mean = 1.0, 0.0
         total, energy = _moments(row, keep, scale, mean)
         if not 1e-200 < energy < 1e200:  # float64 input whose squares leave the range

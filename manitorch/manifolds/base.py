@@ -127,7 +127,6 @@ class Manifold(nn.Module):
             raise TypeError(f"{dtype} is too coarse for a manifold; use .float() or .double()")
         return dtype
 
-    @final
     def forward(self, params: Any) -> Tensor:
         """Normalized ``(B, *signal_shape)`` signals of ``(B, d)`` parameters, differentiably."""
         params = self.domain._rows(params)

@@ -148,7 +148,7 @@ def _polished(
         # A trace of its own place keeps a sample without signals where it is.
         sums = manifold._points(params).mul_(1e-6)
         totals = torch.full_like(params[:, 0], 1e-6).index_add_(0, nearest, weights)
-        for part in runtime.chunks(*pool.points.shape, params.device):
+        for part in runtime.row_chunks(pool.points):
             sums.index_add_(0, nearest[part], pool.points[part] * weights[part, None])
         centroids = team.sum(sums) / team.sum(totals)[:, None]
         moved = team.share(descend(manifold, centroids, params, everyone, iterations=5).params)

@@ -43,7 +43,7 @@ class Pool:
         if on_manifold:
             return cls(manifold, rows, rows, None)
         with fit.team.together():
-            parts = runtime.chunks(*rows.shape, rows.device, runtime.BATCH_VALUES)
+            parts = runtime.row_chunks(rows, runtime.BATCH_VALUES)
             found = [locate(manifold, rows[part]).params for part in parts if len(rows)]
             params = torch.cat([rows.new_empty(0, len(manifold.domain)), *found])
             return cls(manifold, rows, manifold._points(params), params)
@@ -63,7 +63,7 @@ class Pool:
         )
         if self.params is None:
             return squared.sqrt(), nearest
-        parts = runtime.chunks(*self.rows.shape, samples.device)
+        parts = runtime.row_chunks(self.rows)
         gaps = [samples[nearest[part]].sub_(self.points[part]).norm(dim=1) for part in parts]
         return runtime.joined(gaps), nearest
 

@@ -25,7 +25,7 @@ _SPARE_SEEDS = 8
 class Cells(NamedTuple):
     """The partition of the signals by their nearest sample."""
 
-    index: TemplateIndex
+    samples: TemplateIndex
     centroids: Tensor
     counts: Tensor
     error: float
@@ -74,7 +74,7 @@ def _partition(manifold: Manifold, params: Tensor, training: Training, fit: Fit)
 
 def _seeds(manifold: Manifold, cells: Cells, count: int, rows: Tensor, fit: Fit) -> Tensor:
     """Up to ``count`` places for empty cells: projections of the worst-served signals."""
-    squared, nearest = (found[:, 0] for found in cells.index.search(rows))
+    squared, nearest = (found[:, 0] for found in cells.samples.search(rows))
     # A signal alone in its cell is about to be served, however far away it is.
     need = squared * (cells.counts[nearest] > 1)
     wanted = 2 * count + _SPARE_SEEDS

@@ -44,7 +44,7 @@ class Training:
         """All the signals, in chunks."""
         if self.stream is not None:
             return self.stream()
-        parts = runtime.chunks(*self.rows.shape, self.rows.device, runtime.BATCH_VALUES)
+        parts = runtime.row_chunks(self.rows, runtime.BATCH_VALUES)
         return ((self.rows[part], self.labels[part]) for part in parts)
 
     def of_class(self, label: int) -> Training:

@@ -72,7 +72,7 @@ class CoarseGrid:
     def starts(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """One start in each of the best few basins: their parameters, and the row of each."""
         k = min(_SHORTLIST, len(self.params))
-        shortlist = self.params[self._index.search(rows, k)[1]]
+        shortlist = self.params[self._index.search(rows, k, exact=False)[1]]
         summits = []
         for part in runtime.chunks(len(rows), k * k * len(self._cell), rows.device):
             near = shortlist[part]

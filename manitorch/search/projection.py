@@ -105,6 +105,6 @@ def _measured(manifold: Manifold, rows: Tensor, found: Descent) -> tuple[Tensor,
     if points is None:
         with torch.no_grad(), runtime.no_autocast(manifold.device):
             points = manifold._points(found.params)
-    parts = runtime.chunks(len(rows), rows.shape[1], rows.device)
+    parts = runtime.row_chunks(rows)
     distance = runtime.joined([manifold._normalizer.distance(rows[p], points[p]) for p in parts])
     return found.params, points.unflatten(1, manifold.signal_shape), distance, found.converged

@@ -6,17 +6,7 @@ import torch
 from torch import Tensor
 
 from manitorch import runtime
-
-
-class Bounds(NamedTuple):
-    """``query_floor + template_floor - 2 scores`` is at most each true squared distance."""
-
-    scores: Tensor  # (B, T)
-    query_floor: Tensor  # (B,)
-    template_floor: Tensor  # (T,)
-
-    def lower(self) -> Tensor:
-        return self.query_floor[:, None] + self.template_floor - 2 * self.scores
+from manitorch.search.bounds import Bounds
 
 
 class Nearest(NamedTuple):
@@ -39,7 +29,7 @@ def verify(
     """Merge a tile of templates, numbered from ``first``, into ``best``.
 
     Every template that its bound cannot exclude is measured by subtraction. A query with more
-    than ``limit`` of those is given up.
+    than ``limit`` of those is given up, and keeps the templates with the lowest bounds.
     """
     if runtime.has_kernels(queries.device):
         from manitorch.kernels.launch import launch
@@ -61,7 +51,8 @@ def verify(
     threshold = torch.cat([best.squared, seeded], dim=1).sort().values[:, k - 1 : k]
     survivors = lower <= threshold
     best.gave_up.logical_or_(survivors.sum(1) > limit + k)
-    rows, columns = (survivors & ~best.gave_up[:, None]).nonzero().unbind(1)
+    survivors = (survivors & ~best.gave_up[:, None]).scatter_(1, seeds, True)
+    rows, columns = survivors.nonzero().unbind(1)
 
     # Two stable sorts order the pairs by query, then distance, then template.
     owners = torch.cat([everyone.repeat_interleave(k), rows])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from manitorch.search import nearest
+from manitorch.search import bounds, nearest
 from manitorch.search.nearest import TemplateIndex
 from tests.helpers import (
     PLACE,
@@ -64,17 +64,31 @@ def test_tiles_of_templates_merge(monkeypatch):
 @pytest.mark.parametrize("k", [1, 4])
 def test_a_smooth_family_is_searched_in_a_subspace_and_stays_exact(k):
     index = index_of(smooth_family(3000))
-    for _ in range(2):
-        assert_exact(index, smooth_family(1000, 0.01, seed=1), k)
-    assert 0 < index._plans[k] <= 128
+    for count in (300, 6000, 500):
+        assert_exact(index, smooth_family(count, 0.01, seed=1)[:: 1 + count // 1000], k)
+        index.search(smooth_family(count, 0.01, seed=2), k)
+    assert index._plans[k].name.startswith("rank")
     assert_exact(index, index.templates[:200], k)
     assert_exact(index, placed(randn(200, 576)), k)
+
+
+@pytest.mark.parametrize("magnitude", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_bound_exceeds_the_true_distance(magnitude, seed):
+    spiky = randn(300, 576, seed=seed) ** 5 * randn(300, 1, seed=9).exp()
+    for rows in (smooth_family(300, seed=seed), placed(spiky)):
+        templates = magnitude * rows[:200]
+        queries = torch.cat([templates[:50], magnitude * rows[200:], 0 * rows[:1]])
+        floors, truth = bounds.energies_of(templates), brute_force(queries, templates) ** 2
+        ways = [bounds.dense(templates, floors), *bounds.quantized(templates, floors)]
+        for way in ways + bounds.subspaces(templates, floors, [16, 128]):
+            assert (array(way.bounds(queries, slice(None)).lower()) <= truth).all(), way.name
 
 
 def test_noise_is_searched_densely():
     index = index_of(placed(randn(3000, 400)))
     assert_exact(index, placed(randn(2000, 400, seed=1)))
-    assert index._plans[1] == nearest._DENSE
+    assert index._plans[1].name in ("dense", "8-bit")
 
 
 @pytest.mark.parametrize("count", [64, 2000])

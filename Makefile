@@ -1,0 +1,46 @@
+# Each target makes its environment on first use. TORCH pins a build, as in TORCH=torch==2.13.0.
+PYTHON ?= python3
+TORCH ?= torch
+DATA ?= ../shared/data
+export MANITORCH_DATA ?= $(DATA)
+
+.PHONY: demo test lint test-pytorch3d notebooks quick-benchmarks
+
+demo: .venv/.installed
+	.venv/bin/manitorch demo
+
+test: .venv/.dev
+	.venv/bin/pytest $(ARGS)
+
+lint: .venv/.dev
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+# The same suite beside real pytorch3d and a second version of torch. A skip is a failure.
+test-pytorch3d: .venv-pytorch3d/.installed
+	.venv-pytorch3d/bin/pytest --no-skips $(ARGS)
+
+notebooks: .venv/.dev
+	PATH="$(CURDIR)/.venv/bin:$$PATH" jupyter execute --timeout=900 notebooks/*.ipynb
+
+quick-benchmarks: .venv/.dev
+	rm -rf results/cpu-quick
+	for name in paper registration rendering tolerance speed; do \
+		.venv/bin/python -m benchmarks.$$name --quick --data $(DATA) || exit 1; \
+	done
+
+.venv/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet "$(TORCH)" --editable .
+	touch $@
+
+.venv/.dev: .venv/.installed
+	.venv/bin/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# easypytorch3d is a third party's wheel of pytorch3d, for this test only.
+.venv-pytorch3d/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-pytorch3d
+	.venv-pytorch3d/bin/pip install --quiet "torch==2.12.*" easypytorch3d==0.7.9.post1 --editable ".[test]"
+	touch $@

@@ -1,0 +1,137 @@
+"""Three ways to bound squared distances from below by one matrix product.
+
+Each allows for its own rounding, so that no true nearest template is ever excluded.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from manitorch import runtime
+
+_SAMPLE = 2048
+_INTEGER_SPEEDUP = 3.3
+_INTEGER_LENGTH = 2**17  # longer sums of 8-bit products could overflow
+
+
+class Bounds(NamedTuple):
+    """``query_floor + template_floor - 2 scores`` is at most each true squared distance."""
+
+    scores: Tensor  # (B, T)
+    query_floor: Tensor  # (B,)
+    template_floor: Tensor  # (T,)
+
+    def lower(self) -> Tensor:
+        return self.query_floor[:, None] + self.template_floor - 2 * self.scores
+
+
+class Bounder(NamedTuple):
+    """Gives the bounds of some queries on a tile of templates, at so many multiplications each."""
+
+    name: str
+    cost: float
+    bounds: Callable[[Tensor, slice], Bounds]
+
+
+def energies_of(rows: Tensor) -> Tensor:
+    """Squared norms."""
+    return torch.linalg.vector_norm(rows, dim=1).square()
+
+
+def _floors(
+    queries: Tensor, energies: Tensor, others: Tensor, rounding: float
+) -> tuple[Tensor, Tensor]:
+    underflow = queries.shape[1] * torch.finfo(queries.dtype).tiny
+    return energies * (1 - rounding) - underflow, others * (1 - rounding)
+
+
+def dense(templates: Tensor, floors: Tensor) -> Bounder:
+    """The plain product. ``floors`` are the templates' squared distances from zero."""
+
+    def bounds(queries: Tensor, tile: slice) -> Bounds:
+        own = _floors(
+            queries, energies_of(queries), floors[tile], runtime.product_rounding(queries)
+        )
+        return Bounds(runtime.products(queries, templates[tile]), *own)
+
+    return Bounder("dense", templates.numel(), bounds)
+
+
+def quantized(templates: Tensor, floors: Tensor) -> list[Bounder]:
+    """The exact product of 8-bit roundings, where the processor has instructions for it.
+
+    With roundings Q and T, ``q.t <= Q.T + |q - Q| |t| + |Q| |t - T|``.
+    """
+    if not runtime.has_integer_products(templates) or templates.shape[1] > _INTEGER_LENGTH:
+        return []
+    levels, steps, norms, errors = _rounded(templates)
+    longest, worst = float(norms.max()), float(errors.max())
+
+    def bounds(queries: Tensor, tile: slice) -> Bounds:
+        own_levels, step, norm, error = _rounded(queries)
+        scores = torch._int_mm(own_levels, levels[tile].T) * step[:, None]
+        floor, others = _floors(
+            queries, norm.square(), floors[tile], runtime.product_rounding(queries)
+        )
+        floor = floor.sub_(error, alpha=2.01 * (longest + worst)).sub_(norm, alpha=2.01 * worst)
+        return Bounds(scores.mul_(steps[tile]), floor, others)
+
+    return [Bounder("8-bit", templates.numel() / _INTEGER_SPEEDUP, bounds)]
+
+
+def _rounded(rows: Tensor) -> tuple[Tensor, ...]:
+    from manitorch.kernels.launch import launch
+    from manitorch.kernels.quantize import quantize_rows
+
+    levels, measures = torch.empty_like(rows, dtype=torch.int8), rows.new_empty(len(rows), 3)
+    launch(quantize_rows, len(rows), rows.shape[1], rows, levels, measures)
+    return levels, *measures.T.contiguous()
+
+
+def subspaces(templates: Tensor, floors: Tensor, ranks: list[int]) -> list[Bounder]:
+    """Products of short vectors: coordinates in the templates' leading principal directions.
+
+    By Cauchy-Schwarz, ``q.t <= coordinates(q).coordinates(t) + |remainder(q)| |remainder(t)|``.
+    That is tight when the templates lie near the subspace, as those of a smooth family do.
+    """
+    built_with = runtime.product_rounding(templates)
+    basis = _principal_directions(templates, max(ranks))
+    coordinates, energies = runtime.products(templates, basis), energies_of(templates)
+
+    def of_rank(rank: int) -> Bounder:
+        @functools.cache
+        def embedded() -> Tensor:
+            return _with_remainder(coordinates[:, :rank], energies, built_with)
+
+        def bounds(queries: Tensor, tile: slice) -> Bounds:
+            rounding, own = max(runtime.product_rounding(queries), built_with), energies_of(queries)
+            short = _with_remainder(runtime.products(queries, basis[:rank]), own, rounding)
+            scores = runtime.products(short, embedded()[tile])
+            return Bounds(scores, *_floors(queries, own, floors[tile], rounding))
+
+        return Bounder(f"rank {rank}", rank * sum(templates.shape), bounds)
+
+    return [of_rank(rank) for rank in ranks]
+
+
+def _with_remainder(coordinates: Tensor, energies: Tensor, rounding: float) -> Tensor:
+    # The difference cancels, so it is rounded up by all that the products may have lost.
+    remainder = (energies * (1 + rounding) - coordinates.square().sum(1)).clamp_min(0).sqrt()
+    return torch.cat([coordinates, remainder[:, None]], dim=1)
+
+
+def _principal_directions(templates: Tensor, rank: int) -> Tensor:
+    """``(rank, n)`` orthonormal rows, strongest first, by one step of subspace iteration."""
+    generator = torch.Generator().manual_seed(0)
+    order = torch.randperm(len(templates), generator=generator, device="cpu")[:_SAMPLE]
+    sample = templates[order.to(templates.device)]
+    sample = sample / sample.abs().max().clamp_min(torch.finfo(sample.dtype).tiny)
+    weights = torch.linalg.qr(runtime.products(sample, sample[:rank])).Q
+    directions = runtime.products(weights.T, sample.T)
+    rotation = torch.linalg.eigh(runtime.products(directions, directions).double()).eigenvectors
+    # The last step is a QR, so that the rows are orthonormal whatever the precision of products.
+    ordered = runtime.products(directions.T, rotation.flip(1).T.to(sample.dtype))
+    return torch.linalg.qr(ordered).Q.T.contiguous()
