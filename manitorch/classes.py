@@ -52,6 +52,12 @@ def class_positions(labels: Any, names: Sequence[str], first: int = 0) -> Tensor
     if values.dtype.kind == "O":
         values = np.asarray(values.tolist())
     if values.dtype.kind in "biuf":
+        in_order = [str(position) for position in range(len(names))]
+        if set(names) == set(in_order) and list(names) != in_order:
+            raise ValueError(
+                f"labels are numbers, and so positions, but the classes are named {list(names)}; "
+                "order the manifolds by name, or give the labels as strings"
+            )
         known = np.isin(values, np.arange(len(names)))
         positions = np.where(known, values, -1).astype(np.int64)
     else:

@@ -1,6 +1,5 @@
 """The entry point: checks the arguments, gathers signals, runs a method and returns a bank."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,14 +15,13 @@ from manitorch.history import History
 from manitorch.limits import require_bank_fits, require_table_fits
 from manitorch.manifolds.base import Manifold
 from manitorch.sampling import methods
+from manitorch.sampling.budget import Target, checked_target, class_counts
+from manitorch.sampling.cover import LEAST_SIGNALS, SIGNALS_PER_SAMPLE
 from manitorch.sampling.fit import Fit
 from manitorch.sampling.methods import BLIND, CLASSIFYING, METHODS, Plan
 from manitorch.sampling.team import Team
 from manitorch.sampling.tolerance import to_tolerance
 from manitorch.sampling.training import Training, draw_training, held_capacity, read_training
-
-_DRAWS_PER_SAMPLE = 64
-_LEAST_DRAWS = 4096
 
 
 def discretize(
@@ -80,10 +78,10 @@ def discretize(
         _check_method(method, len(named), signals, labels, init, shape, min_spacing)
         start = _start(named, init)
         if tolerance is None:
-            counts, pinned = _counts(named, size, shape, start)
+            counts, pinned = class_counts(named, size, shape, start)
             require_bank_fits(sum(counts), first._length)
         else:
-            target = _target(tolerance, coverage, max_size, size, method, named, start)
+            target = checked_target(tolerance, coverage, max_size, size, method, named, start)
         if min_spacing is not None:
             min_spacing = require_positive(min_spacing, "min_spacing")
         if max_iterations is not None:
@@ -113,8 +111,8 @@ def _fit_to_size(
 ) -> tuple[list[Tensor], History]:
     if method in BLIND:
         return methods.place_blindly(method, plan, fit), History(method)
-    least = _LEAST_DRAWS // min(len(named), 4)
-    draws = [max(_DRAWS_PER_SAMPLE * count, least) for count in plan.counts]
+    least = LEAST_SIGNALS // min(len(named), 4)
+    draws = [max(SIGNALS_PER_SAMPLE * count, least) for count in plan.counts]
     training = _training(named, signals, labels, draws, fit)
     if len(named) > 1 and method != "remd":
         held = min(sum(training.counts) // fit.team.size, held_capacity(plan.manifolds[0]))
@@ -127,7 +125,7 @@ def _fit_to_size(
 def _fit_to_tolerance(
     named: dict[str, Manifold],
     start: list[Tensor] | None,
-    target: tuple[float, float, int],
+    target: Target,
     signals: Any,
     labels: Any,
     fit: Fit,
@@ -145,7 +143,9 @@ def _fit_to_tolerance(
         share = room // (later + 1)
         if start is not None:
             share = len(start[label]) + (room - sum(map(len, start[label:]))) // (later + 1)
-        outcome, reached = to_tolerance(manifold, own, training, (tolerance, coverage, share), fit)
+        outcome, reached = to_tolerance(
+            manifold, own, training, target._replace(max_size=share), fit
+        )
         if outcome.reason == "size limit":
             warnings.warn(
                 f"{f'class {name!r}: ' * (len(named) > 1)}{share} templates bring only "
@@ -207,64 +207,3 @@ def _start(named: dict[str, Manifold], init: Bank | None) -> list[Tensor] | None
             raise ValueError(f"init has the parameters {theirs}, but needs {manifold.domain.names}")
         start.append(manifold.domain.wrap(earlier[position]))
     return start
-
-
-def _counts(
-    named: dict[str, Manifold], size: Any, shape: Any, start: list[Tensor] | None
-) -> tuple[list[int], bool]:
-    """The samples of each manifold, and whether the user fixed those counts."""
-    if shape is not None:
-        if not isinstance(shape, Sequence):
-            raise TypeError(f"shape must hold a count for each parameter, got {shape!r}")
-        cells = math.prod(require_count(count, "shape") for count in shape)
-        if size is not None and _counts(named, size, None, None)[0] != [cells] * len(named):
-            raise ValueError(f"shape={shape} gives {cells} templates a manifold, not size={size}")
-        return [cells] * len(named), True
-    if size is None:
-        raise ValueError("give size, the number of templates, or a tolerance to build to")
-    least = [1] * len(named) if start is None else [len(own) for own in start]
-    if isinstance(size, Mapping):
-        by_name = {str(name): count for name, count in size.items()}
-        if by_name.keys() != named.keys():
-            raise ValueError(f"size has the classes {list(by_name)}, but needs {list(named)}")
-        size = [by_name[name] for name in named]
-    if isinstance(size, list | tuple) or getattr(size, "ndim", 0) > 0:
-        counts = [require_count(count, "size") for count in size]
-        if len(counts) != len(named):
-            raise ValueError(f"size has {len(counts)} counts for {len(named)} manifolds")
-        if any(count < had for count, had in zip(counts, least, strict=True)):
-            raise ValueError(f"size={counts} is below the {least} templates of init; raise it")
-        return counts, True
-    total = require_count(size, "size")
-    if total < sum(least):
-        needs = f"{len(named)} classes" if start is None else f"{sum(least)} templates of init"
-        raise ValueError(f"size={total} is below the {needs}; raise it")
-    require_bank_fits(total, 1)
-    # Raise the smallest counts to a common level, and hand out what is left in order.
-    level = total // len(named)
-    while sum(max(had, level) for had in least) > total:
-        level -= 1
-    counts = [max(had, level) for had in least]
-    for label in [i for i, count in enumerate(counts) if count == level][: total - sum(counts)]:
-        counts[label] += 1
-    return counts, False
-
-
-def _target(
-    tolerance: Any,
-    coverage: Any,
-    max_size: Any,
-    size: Any,
-    method: str,
-    named: dict[str, Manifold],
-    start: list[Tensor] | None,
-) -> tuple[float, float, int]:
-    if size is not None:
-        raise ValueError("give size or tolerance, not both; max_size limits a tolerance's bank")
-    if method != "auto":
-        raise ValueError(f"tolerance needs method='auto', not {method!r}")
-    if (coverage := require_positive(coverage, "coverage")) > 1:
-        raise ValueError(f"coverage is a share of at most 1, got {coverage}")
-    least = len(named) if start is None else sum(map(len, start))
-    max_size = require_count(max_size, "max_size", minimum=least)
-    return require_positive(tolerance, "tolerance"), coverage, max_size

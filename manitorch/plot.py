@@ -166,7 +166,7 @@ def accuracy(
     axes.minorticks_off()
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(fontsize="small", ncols=1 + (len(results) > 3))
     figure: Any = axes.figure
     return figure
 

@@ -167,6 +167,11 @@ def test_manifolds_that_cannot_be_compared_are_refused(other, difference):
         mt.discretize({**two_classes(1)[0], "odd": pattern_manifold(**other)}, 6)
 
 
+def test_numbers_that_could_be_names_or_positions_are_refused(planar):
+    with pytest.raises(ValueError, match="labels as strings"):
+        mt.discretize({1: line(1), 0: line(-1)}, 2, signals=planar[1], labels=planar[2])
+
+
 def test_classification_methods_need_classes():
     with pytest.raises(ValueError, match="several manifolds"):
         mt.discretize(circle(), 4, method="cmd")

@@ -53,9 +53,10 @@ def _say(kind: str, message: object) -> None:
 
 def _device(name: str) -> torch.device:
     try:
-        return torch.empty(1, device=name).fill_(0).cpu().new_empty(0, device=name).device
+        torch.zeros(1, device=name).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
         raise argparse.ArgumentTypeError(f"{name!r} is not available on this machine") from error
+    return torch.device(name)
 
 
 def _radians(degrees: str) -> float:

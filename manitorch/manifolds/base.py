@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from manitorch import runtime
 from manitorch.checks import FLOAT_TYPES, as_tensor, require_count
 from manitorch.domain import Domain
+from manitorch.manifolds.contract import check_contract
 from manitorch.signals import Normalizer
 
 
@@ -157,8 +158,6 @@ class Manifold(nn.Module):
     @final
     def check(self) -> None:
         """Test this manifold against the contract, and raise a ``ValueError`` that says why not."""
-        from manitorch.manifolds.contract import check_contract
-
         check_contract(self)
 
     @property

@@ -34,7 +34,9 @@ class Sample(NamedTuple):
 class Signals:
     """Labelled rows, held so that their squared distances from manifold points come cheaply."""
 
-    def __init__(self, manifolds: Sequence[Manifold], rows: Tensor, labels: Tensor, team: Team):
+    def __init__(
+        self, manifolds: Sequence[Manifold], rows: Tensor, labels: Tensor, team: Team
+    ) -> None:
         self.manifolds, self.labels, self.team = manifolds, labels, team
         self.count = int(team.sum(labels.new_tensor(len(labels))))
         # Centring keeps a shared offset from drowning the distances in rounding.

@@ -6,6 +6,7 @@ import warnings
 from torch import Tensor
 
 from manitorch.manifolds.base import Manifold
+from manitorch.sampling.budget import Target
 from manitorch.sampling.cover import LEAST_SIGNALS, SIGNALS_PER_SAMPLE, Loss, optimized
 from manitorch.sampling.fit import Fit, Outcome
 from manitorch.sampling.pool import Pool
@@ -24,10 +25,10 @@ def to_tolerance(
     manifold: Manifold,
     start: Tensor | None,
     training: Training,
-    target: tuple[float, float, int],
+    target: Target,
     fit: Fit,
 ) -> tuple[Outcome, float]:
-    """Search the size for a ``(tolerance, coverage, max_size)``; also give the coverage reached."""
+    """Search the size that meets the target, and also give the coverage reached."""
     tolerance, coverage, max_size = target
     if training.counts[0] < _LEAST_SIGNALS:
         raise ValueError(

@@ -84,7 +84,6 @@ def locate(
     targets: Tensor,
     also_from: Tensor | None = None,
     method: str = "gauss-newton",
-    iterations: int | None = None,
 ) -> Descent:
     """Project flat targets as they are, unnormalized ones such as centroids included.
 
@@ -94,7 +93,7 @@ def locate(
     if also_from is not None:
         starts = torch.cat([also_from, starts])
         owners = torch.cat([torch.arange(len(targets), device=owners.device), owners])
-    return descend(manifold, targets, starts, owners, method, iterations)
+    return descend(manifold, targets, starts, owners, method)
 
 
 def _measured(manifold: Manifold, rows: Tensor, found: Descent) -> tuple[Tensor, ...]:

@@ -1,0 +1,100 @@
+"""The manual's examples run, its links lead somewhere, and it names the whole interface."""
+
+import argparse
+import ast
+import re
+import shlex
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import manitorch as mt
+from manitorch.cli import main as cli
+from tests.helpers import ROOT, blob, seeded, toy_mesh
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+LAYERS = [
+    "__main__ cli plot",
+    "discretize evaluation",
+    "bank storage",
+    "sampling",
+    "search",
+    "streams classes",
+    "manifolds",
+    "render",
+    "io domain signals kernels checks history limits progress runtime",
+]
+
+
+def examples(page):
+    """Python blocks, and the lines of shell blocks that call manitorch."""
+    for language, code in EXAMPLE.findall(page.read_text(encoding="utf-8")):
+        if language == "python":
+            yield code
+        else:
+            yield from (shlex.split(line)[1:] for line in re.findall("(?m)^manitorch .*", code))
+
+
+@pytest.fixture(scope="module")
+def users_folder(tmp_path_factory):
+    root = tmp_path_factory.mktemp("user")
+    for variant, name in enumerate(["photos", "parts/bolt", "parts/nut", "dark-on-light"]):
+        (root / name).mkdir(parents=True)
+        poses = mt.PatternManifold(blob(64, 64, variant), shift_x=(-3, 3), normalize="none")
+        for number, image in enumerate(poses(poses.domain.sample(40, seeded(variant)))):
+            pixels = (200 * image.numpy()).astype(np.uint8)
+            Image.fromarray(230 - pixels if "light" in name else pixels).save(
+                root / name / f"{number}.png"
+            )
+    toy_mesh().export(root / "chair.obj")
+    return root
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if list(examples(p))], ids=lambda page: page.name
+)
+def test_examples_run(page, users_folder, monkeypatch):
+    monkeypatch.chdir(users_folder)
+    alone = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
+    for name, value in alone.items():
+        monkeypatch.setenv(name, value)
+    names = {}
+    for example in examples(page):
+        if isinstance(example, str):
+            exec(compile(example, page.name, "exec"), names)
+        else:
+            assert cli.main(example) == 0
+    if page.name == "README.md":
+        pose = names["bank"].match(names["query"], refine=True).params
+        assert pose[0].tolist() == pytest.approx([0.5, 2, -1], abs=1e-3)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_public_name_and_flag_is_documented():
+    api, commands = (
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "command-line.md")
+    )
+    assert [name for name in mt.__all__ if f"`{name}" not in api] == []
+    (subparsers,) = (a for a in cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
+    flags = {flag for own in subparsers.choices.values() for flag in own._option_string_actions}
+    assert {flag for flag in flags - {"-h"} if flag not in commands} == set()
+
+
+def test_imports_point_down_the_layers():
+    depth = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+    upward = []
+    for path in (ROOT / "manitorch").rglob("*.py"):
+        own = path.relative_to(ROOT / "manitorch").with_suffix("").parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if own != "__init__" and isinstance(node, ast.ImportFrom):
+                for parts in (f"{node.module}.{alias.name}".split(".") for alias in node.names):
+                    if parts[0] == "manitorch" and depth.get(parts[1], len(LAYERS)) < depth[own]:
+                        upward.append((path.name, parts[1]))
+    assert upward == []
