@@ -147,8 +147,9 @@ def _fit_to_tolerance(
             manifold, own, training, target._replace(max_size=share), fit
         )
         if outcome.reason == "size limit":
+            whose = f"class {name!r}: " * (len(named) > 1)
             warnings.warn(
-                f"{f'class {name!r}: ' * (len(named) > 1)}{share} templates bring only "
+                f"{whose}{share} templates bring only "
                 f"{reached:.1%} of held-out signals within tolerance={tolerance}, short of "
                 f"coverage={coverage}; raise max_size or the tolerance",
                 stacklevel=3,

@@ -1,4 +1,4 @@
-"""Rows as 8-bit integers, with what the rounding lost. Twin: the dense bound of ``search.bounds``."""
+"""Rows as 8-bit integers, with what the rounding lost. Twin: ``search.bounds.dense``."""
 
 import math
 

@@ -4,7 +4,7 @@ REMD minimizes a stand-in for it, and only by small moves. This starts from well
 exchanges samples for candidates anywhere on the manifold, and ends with continuous steps.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -31,8 +31,17 @@ _ITERATIONS = 40
 _SETTLED = 3e-4  # relative fall of the loss
 
 
-class Loss(NamedTuple):
-    """The mean over the signals of their registration error to a power."""
+class Loss(Protocol):
+    """What a signal pays for its registration error."""
+
+    def of(self, errors: Tensor) -> Tensor: ...
+
+    def weights(self, errors: Tensor, typical: float) -> Tensor:
+        """The slope over the error. Under these weights a centroid is a descent step."""
+
+
+class Power(NamedTuple):
+    """The error to a power. For the first power the descent is Weiszfeld's method."""
 
     power: float
 
@@ -40,7 +49,6 @@ class Loss(NamedTuple):
         return errors**self.power
 
     def weights(self, errors: Tensor, typical: float) -> Tensor:
-        """Weights under which a centroid is a descent step, as in Weiszfeld's method."""
         return (errors / typical).clamp_min(0.05) ** (self.power - 2)
 
 
@@ -56,7 +64,7 @@ def cover(
         return remd(manifold, _spread(pool, start, count, fit), training, fit)
     # The middle of a few signals is better estimated by their mean than by their median.
     power = 2 if used < _FEW_PER_SAMPLE * count else 1
-    params, errors, reason = optimized(pool.smoothed(count, fit), start, count, Loss(power), fit)
+    params, errors, reason = optimized(pool.smoothed(count, fit), start, count, Power(power), fit)
     return Outcome(
         [params], errors, f"mean {'squared ' * (power - 1)}registration error", reason, used
     )

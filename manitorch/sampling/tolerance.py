@@ -2,12 +2,13 @@
 
 import math
 import warnings
+from typing import NamedTuple
 
 from torch import Tensor
 
 from manitorch.manifolds.base import Manifold
 from manitorch.sampling.budget import Target
-from manitorch.sampling.cover import LEAST_SIGNALS, SIGNALS_PER_SAMPLE, Loss, optimized
+from manitorch.sampling.cover import LEAST_SIGNALS, Loss, Power, optimized
 from manitorch.sampling.fit import Fit, Outcome
 from manitorch.sampling.pool import Pool
 from manitorch.sampling.training import Training
@@ -18,7 +19,21 @@ _RELIABLE_FROM = 100  # held-out signals
 _LEAST_SIGNALS = 10
 _MOST_GROWTH = 4
 _CLOSE_ENOUGH = 1.04  # ratio of a size that suffices to one that does not
-_TAIL_HEAVY = Loss(power=3)
+_SIGNALS_PER_SAMPLE = 256  # only those near a cell's rim count, so it takes many
+_SOFTNESS = 0.1  # of the rim's radius
+
+
+class _Uncovered(NamedTuple):
+    """A smooth step from 0 to 1 as the error passes ``rim``."""
+
+    rim: float
+
+    def of(self, errors: Tensor) -> Tensor:
+        return ((errors / self.rim - 1) / _SOFTNESS).sigmoid()
+
+    def weights(self, errors: Tensor, typical: float) -> Tensor:
+        step = self.of(errors)
+        return step * (1 - step) / (errors / self.rim).clamp_min(0.2)
 
 
 def to_tolerance(
@@ -41,10 +56,11 @@ def to_tolerance(
 
     count = 1 if start is None else len(start)
     short, enough, quantiles = start, None, []
+    loss: Loss = Power(2)
     # The search over sizes ends by itself; the iteration limit applies within each size.
     while True:
-        signals = max(SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS) // fit.team.size
-        params = optimized(pool[:signals].smoothed(count, fit), short, count, _TAIL_HEAVY, fit)[0]
+        signals = max(_SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS) // fit.team.size
+        params = optimized(pool[:signals].smoothed(count, fit), short, count, loss, fit)[0]
         errors = fit.team.gather(held_out.errors(params)[0]).sort().values
         # This rank makes the coverage of a fresh signal, not of these, come out right.
         quantiles.append(
@@ -65,6 +81,9 @@ def to_tolerance(
         margin = (_CLOSE_ENOUGH - 1) * low if enough is None else (high - low) / 4
         ceiling = max_size if enough is None else high - max(margin, 1)
         count = round(min(max(guess, low + max(margin, 1)), ceiling))
+        # A step far below the errors would be flat, so it sits where they are expected.
+        expected = quantiles[-1] * (len(params) / count) ** (1 / len(manifold.domain))
+        loss = _Uncovered(max(expected, tolerance))
 
     if len(errors) < _RELIABLE_FROM:
         warnings.warn(

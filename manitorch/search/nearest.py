@@ -86,7 +86,7 @@ class TemplateIndex:
             yield tile, bounder.bounds(centred, tile)
 
     def _plan(self, queries: Tensor, k: int) -> Bounder:
-        """The way to bound these queries. Each way is built once enough queries have paid for it."""
+        """The way to bound these queries. Each way is built once queries have paid for it."""
         self._asked += len(queries)
         if self._asked < _PLAN_AFTER or self.templates.numel() < _SMALL or not len(queries):
             return self._dense
