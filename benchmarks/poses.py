@@ -51,3 +51,18 @@ def gradient_cosines(manifold: Any, count: int) -> Tensor:
     steps = torch.eye(3).to(params) * math.radians(1)
     differences = torch.stack([distance(params + s) - distance(params - s) for s in steps], dim=1)
     return torch.cosine_similarity(gradient, differences)
+
+
+def agreement(
+    manifold: Any, ours: tuple[Tensor, Tensor], theirs: tuple[Tensor, Tensor]
+) -> list[float]:
+    """The shares of samples at which two back ends see the same face, and the same surface.
+
+    Real meshes have faces that overlap in one plane. Either is then right, and looks the same.
+    """
+    (faces, depth), (other_faces, other_depth) = ours, theirs
+    normals = torch.nn.functional.pad(manifold._normals, (0, 0, 0, 1))
+    parallel = (normals[faces] * normals[other_faces]).sum(-1).abs() > 0.9999
+    coplanar = parallel & ((depth - other_depth).abs() < 1e-3)
+    same = faces == other_faces
+    return [float(same.double().mean()), float((same | coplanar).double().mean())]

@@ -77,24 +77,22 @@ def speed(options: Namespace) -> Rows:
 
 
 def agreement(options: Namespace) -> Rows:
-    """The share of samples with the same face, and with the same depth, in a view of each mesh."""
+    """The share of samples with the same face, and with the same surface, in a view of each mesh."""
     paths = sorted(options.data.glob("psb8/*/*.off"))[: 2 if options.quick else None]
     backends, shares = _backends(options.device), {}
     for path in paths:
         views = _views(path, options)
         seen = {backend: _rasterizer(views, 1, backend)() for backend in backends}
         for pair in itertools.combinations(backends, 2):
-            (faces, depth), (other_faces, other_depth) = (seen[backend] for backend in pair)
-            same = (faces == other_faces, depth.isclose(other_depth, rtol=0, atol=0.01))
-            shares.setdefault(pair, []).append([float(s.double().mean()) for s in same])
+            shares.setdefault(pair, []).append(poses.agreement(views, *(seen[b] for b in pair)))
     for pair, values in shares.items():
-        faces, depths = torch.tensor(values).T
+        faces, surfaces = torch.tensor(values).T
         yield {
             "back ends": " and ".join(pair),
             "meshes": len(values),
             "same face": f"{faces.mean():.4%}",
-            "on the worst mesh": f"{faces.min():.2%}",
-            "same depth": f"{depths.mean():.4%}",
+            "same surface": f"{surfaces.mean():.4%}",
+            "on the worst mesh": f"{faces.min():.2%}, {surfaces.min():.2%}",
         }
 
 

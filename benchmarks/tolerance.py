@@ -31,12 +31,12 @@ def sizes(options: Namespace) -> Iterator[dict[str, Any]]:
     screw = protocols.screw_manifold(protocols.screw_photographs(options.data)[0])
     airplane = mt.ObjectManifold(protocols.mesh_files(options.data)["airplane"][0], align="pca")
     cases = [
-        ("screw", screw, 0.9),
-        ("screw", screw, 0.75),
+        ("screw", screw, 0.65),
+        ("screw", screw, 0.5),
         ("airplane", airplane, 0.6),
         ("airplane", airplane, 0.45),
     ]
-    for name, manifold, tolerance in [("screw", screw, 1.25)] if options.quick else cases:
+    for name, manifold, tolerance in [("screw", screw, 1.0)] if options.quick else cases:
         manifold.to(options.device)
         bank, seconds = common.timed(
             lambda m=manifold, t=tolerance: mt.discretize(m, tolerance=t, coverage=_COVERAGE),

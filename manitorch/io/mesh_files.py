@@ -27,6 +27,8 @@ _Element = tuple[str, int, dict[str, list[str]]]
 
 def vetted(data: bytes, suffix: str) -> bytes:
     """The same mesh in a form that trimesh reads rightly, or a ``ValueError`` that says why not."""
+    if not data:
+        raise ValueError("it is empty")
     return {".off": _off, ".obj": _obj, ".ply": _ply, ".stl": _stl, ".glb": _glb}[suffix](data)
 
 

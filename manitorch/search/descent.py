@@ -21,6 +21,7 @@ Evaluate = Callable[[Tensor, Tensor, Tensor], LocalModel]
 ITERATIONS = {"gauss-newton": 100, "gradient": 500}
 _FIRST_DAMPING = 1e-3
 _LONGEST_STEP = 0.25  # of each parameter's range
+_VALLEY = 0.1
 _HOPE = 30  # a start is dropped once this many more steps like its next could not make it the best
 
 
@@ -47,8 +48,9 @@ def descend(
     domain = manifold.domain
     evaluate = manifold._local_model if method == "gauss-newton" else _gradient_model(manifold)
     eps = torch.finfo(targets.dtype).eps
-    noise = max(4 * eps, manifold._roughness)
-    floor = (noise * torch.linalg.vector_norm(targets, dim=1)).square()
+    # In a narrow valley a gradient step gains only a small part of what is left to gain.
+    roughness = manifold._roughness * (1 if method == "gauss-newton" else _VALLEY)
+    floor = (max(4 * eps, roughness) * torch.linalg.vector_norm(targets, dim=1)).square()
 
     params = domain.wrap(starts)
     model = evaluate(params, targets, owners)
@@ -60,7 +62,7 @@ def descend(
     for iteration in range(iterations or ITERATIONS[method]):
         step = _step(domain, params, model, damping) * length[:, None]
         gain = -2 * (model.gradient * step).sum(1)
-        done = gain <= max(eps**0.75, manifold._roughness / 4) * model.cost + floor[owners[live]]
+        done = gain <= max(eps**0.75, roughness / 4) * model.cost + floor[owners[live]]
         converged[live] = done
         if iteration >= 3 and len(starts) > len(targets) and method == "gauss-newton":
             done |= model.cost - _HOPE * gain > _lowest(costs, owners, len(targets))[owners[live]]

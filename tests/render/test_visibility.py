@@ -6,6 +6,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import manitorch as mt
+from benchmarks.poses import agreement
 from manitorch import runtime
 from manitorch.render.views import rotations_and_axes
 from manitorch.render.visibility import visible_faces
@@ -57,8 +58,8 @@ def test_back_ends_agree_on_real_meshes(backend, data):
         rotations = rotations_and_axes(manifold.domain.sample(3, seeded()))[0]
         points = manifold._renderer.screen_points(manifold.vertices, rotations)
         other = "torch" if backend != "torch" else "auto"
-        ours, theirs = (visible_faces(points, manifold.faces, 94, b)[0] for b in (backend, other))
-        shares.append(float((ours == theirs).float().mean()))
+        ours, theirs = (visible_faces(points, manifold.faces, 94, b) for b in (backend, other))
+        shares.append(agreement(manifold, ours, theirs)[1])
     assert np.mean(shares) >= 0.999
 
 
