@@ -7,6 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 import torch
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 import manitorch as mt
@@ -95,7 +96,7 @@ def _draw(protocol: str, figures: dict[str, Curves], exact: list[float]) -> Figu
     for axes, (name, methods, ylabel, title) in zip(
         figure.subplots(2, 3).flat, _PANELS, strict=True
     ):
-        axes.set_prop_cycle(color=[f"C{METHODS.index(method)}" for method in methods])
+        axes.set_prop_cycle(color=[colormaps["tab10"](METHODS.index(method)) for method in methods])
         if name == "accuracy":
             axes.axhline(statistics.fmean(exact), color="k", ls=":", label="exact manifolds")
         curves = {method: figures[name][method] for method in methods}
@@ -113,7 +114,7 @@ def _report(protocol: str, figures: dict[str, Curves], exact: list[float]) -> No
         ("seconds", 1),
         ("iterations", 0),
     ):
-        curves = figures[name]
+        curves = {method: figures[name][method] for method in METHODS if method in figures[name]}
         sizes = sorted(next(iter(curves.values())))
         rows = [[n, *(common.mean_and_error(c[n], digits) for c in curves.values())] for n in sizes]
         if name == "accuracy" and set(_AVERAGED) <= set(sizes):

@@ -22,6 +22,7 @@ ITERATIONS = {"gauss-newton": 100, "gradient": 500}
 _FIRST_DAMPING = 1e-3
 _LONGEST_STEP = 0.25  # of each parameter's range
 _VALLEY = 0.1
+_CLIMB, _FADING = 12, 0.9
 _HOPE = 30  # a start is dropped once this many more steps like its next could not make it the best
 
 
@@ -43,7 +44,7 @@ def descend(
 ) -> Descent:
     """Refine each start towards ``targets[owner]``, and keep each target's best.
 
-    A step is taken only if it lowers the cost. Every target must own a start.
+    No end point is worse than its start. Every target must own a start.
     """
     domain = manifold.domain
     evaluate = manifold._local_model if method == "gauss-newton" else _gradient_model(manifold)
@@ -51,6 +52,8 @@ def descend(
     # In a narrow valley a gradient step gains only a small part of what is left to gain.
     roughness = manifold._roughness * (1 if method == "gauss-newton" else _VALLEY)
     floor = (max(4 * eps, roughness) * torch.linalg.vector_norm(targets, dim=1)).square()
+    # Its short steps also drown in a rough cost, so at first they may climb a little.
+    slack = 0 if method == "gauss-newton" else (_CLIMB * manifold._roughness) ** 2
 
     params = domain.wrap(starts)
     model = evaluate(params, targets, owners)
@@ -77,12 +80,15 @@ def descend(
         reach = _LONGEST_STEP * domain.width
         trial = domain.wrap(params + step.clamp(-reach, reach))
         tried = evaluate(trial, targets, owners[live])
-        better = tried.cost < model.cost
+        better = tried.cost < model.cost + slack * _FADING**iteration
 
         # Far from the manifold the model misjudges the curvature, mostly by one factor. A
         # parabola through this step measures that factor for the next.
-        slope = 2 * (model.gradient * domain.difference(trial, params)).sum(1)
+        taken = domain.difference(trial, params)
+        slope = 2 * (model.gradient * taken).sum(1)
         bend = tried.cost - model.cost - slope
+        if method == "gradient":  # slopes stay smooth where costs are rough
+            bend = ((tried.gradient - model.gradient) * taken).sum(1)
         ideal = torch.where(bend > 0, -slope / (2 * bend), math.inf)
         length = length * torch.where(better, ideal.clamp(0.5, 3), ideal.clamp(0.2, 0.5))
         damping = torch.where(better, damping / 4, (damping * 8).clamp_min(_FIRST_DAMPING))
@@ -94,7 +100,8 @@ def descend(
             torch.where(better[:, None], tried.gradient, model.gradient),
             torch.where(better[:, None, None], tried.curvature, model.curvature),
         )
-        ends[live], costs[live] = params, model.cost
+        ends[live] = torch.where((model.cost < costs[live])[:, None], params, ends[live])
+        costs[live] = model.cost.minimum(costs[live])
 
     places = torch.arange(len(starts), device=starts.device)
     is_best = costs == _lowest(costs, owners, len(targets))[owners]
