@@ -92,13 +92,13 @@ def samples_to_equal(curve: dict[int, list[float]], target: float) -> str:
 
 
 def _draw(protocol: str, figures: dict[str, Curves], exact: list[float]) -> Figure:
-    figure = Figure(figsize=(12, 7.2), layout="constrained")
+    figure = Figure(figsize=(12, 8), layout="constrained")
     for axes, (name, methods, ylabel, title) in zip(
         figure.subplots(2, 3).flat, _PANELS, strict=True
     ):
         axes.set_prop_cycle(color=[colormaps["tab10"](METHODS.index(method)) for method in methods])
         if name == "accuracy":
-            axes.axhline(statistics.fmean(exact), color="k", ls=":", label="exact manifolds")
+            axes.axhline(statistics.fmean(exact), color="k", ls=":", label="exact")
         curves = {method: figures[name][method] for method in methods}
         mt.plot.accuracy(curves, xlabel="samples per class", ylabel=ylabel, axes=axes)
         axes.set_title(title)

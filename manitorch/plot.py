@@ -31,6 +31,7 @@ __all__ = ["accuracy", "cells", "convergence", "matches", "templates"]
 
 _CELL_PROBES = 4000
 _MOST_PARAMETERS = 4
+_PLAIN_LEGEND: Any = {"fontsize": "small", "frameon": False, "columnspacing": 1}
 _MARKERS = "osD^vPX*"
 
 
@@ -166,7 +167,7 @@ def accuracy(
     axes.minorticks_off()
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.grid(alpha=0.3)
-    axes.legend(fontsize="small", ncols=1 + (len(results) > 3))
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, **_PLAIN_LEGEND)
     figure: Any = axes.figure
     return figure
 

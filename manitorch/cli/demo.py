@@ -37,7 +37,7 @@ def demo(options: Namespace) -> None:
     assert layout is not None
     layout.set(rect=(0, 0, 0.58, 1))  # type: ignore[call-arg]
     plot.accuracy(
-        errors, ylabel="registration error", axes=figure.add_axes((0.65, 0.13, 0.33, 0.8))
+        errors, ylabel="registration error", axes=figure.add_axes((0.65, 0.2, 0.33, 0.74))
     )
     figure.savefig(options.output, dpi=100)
     print(f"wrote {options.output}")
