@@ -15,6 +15,7 @@ from torch import Tensor
 import manitorch as mt
 from benchmarks import common, peers, poses, protocols
 from manitorch import runtime
+from manitorch.search.nearest import TemplateIndex
 
 Rows = Iterator[dict[str, Any]]
 
@@ -57,11 +58,11 @@ def _product_peak(device: torch.device) -> float:
 
 def matching(options: Namespace) -> Rows:
     """``match`` against dense searches; each ratio is the peer's time over ours."""
-    screw, device, peak = _screw(options), options.device, _product_peak(options.device)
+    screw, device = _screw(options), options.device
     photographs = protocols.screw_photographs(options.data).to(device)
     cases = [(n, kind) for kind in ("noisy", "photographs") for n in (64, 1024, 16384)]
     for size, kind in cases[:1] if options.quick else [*cases, (4096, "noise-like")]:
-        count = 2000 if size > 1024 or options.quick else 10000
+        count = 1000 if size > 1024 or options.quick else 4000 if size > 64 else 10000
         if kind == "noise-like":
             bank, queries = (
                 _noise_bank(size, device),
@@ -76,15 +77,25 @@ def matching(options: Namespace) -> Rows:
             )
         ours = functools.partial(bank.match, queries)
         _ = mt.discretize(screw, 8, method="random").match(queries)  # loads the kernels
-        cold = common.timed(ours, device)[1]
+        # An index is built in steps, as queries pay for it.
+        cold = sum(common.timed(ours, device)[1] for _ in range(3))
         rivals = peers.matchers(bank.templates.flatten(1), screw.prepare(queries).flatten(1))
-        results, seconds = common.race({"ours": ours, **rivals}, device, 5 if size > 1024 else 11)
+        results, seconds = common.race({"ours": ours, **rivals}, device, 5 if size > 64 else 15)
         row = {"templates": size, "queries": kind, "per second": f"{count / seconds['ours']:,.0f}"}
         row |= {name: f"{seconds[name] / seconds['ours']:.2f} x" for name in rivals}
-        row["index build"] = f"{max(cold - seconds['ours'], 0) * 1e3:.0f} ms"
+        row["index build"] = f"{max(cold - 3 * seconds['ours'], 0) * 1e3:.0f} ms"
         row["wrong"] = _wrong_answers(bank, queries, results["ours"])
-        rate = 2 * count * bank.templates.numel() / seconds["ours"]
-        yield row | {"dense work / peak": f"{rate / peak:.0%} of {peak / 1e9:.0f} GFLOP/s"}
+        yield row
+
+
+def dense_rate(options: Namespace) -> Rows:
+    """The dense path alone, bound and measurement included, as a share of the product peak."""
+    device, count = options.device, 256 if options.quick else 4096
+    templates, queries = _noise_bank(count, device).templates.flatten(1).chunk(2)
+    index = TemplateIndex(templates, templates.new_zeros(len(templates)))
+    seconds = common.race({"": lambda: index._search(queries, 1, index._dense)}, device, 7)[1][""]
+    rate, peak = 2 * len(queries) * templates.numel() / seconds, _product_peak(device)
+    yield {"peak": f"{peak / 1e9:.0f} GFLOP/s", "dense path": f"{rate / peak:.0%}"}
 
 
 def projection(options: Namespace) -> Rows:
@@ -204,4 +215,6 @@ def streaming(options: Namespace) -> Rows:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, "speed", [matching, projection, iteration, scaling, streaming])
+    common.run_parts(
+        __doc__, "speed", [matching, dense_rate, projection, iteration, scaling, streaming]
+    )

@@ -20,7 +20,7 @@ from manitorch.limits import require_bank_fits
 from manitorch.manifolds.base import Manifold
 from manitorch.search.nearest import TemplateIndex, nearest_template_op
 from manitorch.search.projection import locate
-from manitorch.streams import prepared_batches
+from manitorch.streams import Chunk, raw_chunks
 
 _REFINED_CLASSES = 3
 
@@ -161,7 +161,7 @@ class Bank(nn.Module):
         """The ``k`` nearest templates of each signal, nearest first."""
         if (k := require_count(k, "k")) > len(self):
             raise ValueError(f"k={k} is more than the {len(self)} templates of the bank")
-        return self._matched(signals, lambda rows: self._nearest(rows, k))
+        return self._matched(signals, lambda chunk: self._nearest(chunk, k))
 
     def predict(self, signals: Any) -> Tensor:
         """The ``(B,)`` class positions of the nearest templates."""
@@ -185,18 +185,27 @@ class Bank(nn.Module):
                 scores.append(-first._normalizer.distance(rows, templates[span][index]))
             return torch.stack(scores, dim=1)
 
-    def _matched(self, signals: Any, search: Callable[[Tensor], Match]) -> Match:
+    def _matched(self, signals: Any, search: Callable[[Chunk], Match]) -> Match:
         first = self.manifolds[0]
         with runtime.plain_mode(first.device):
-            batches = prepared_batches(first, signals, runtime.CACHE_VALUES)
-            parts = [vars(search(rows)).values() for rows in batches]
+            parts = [vars(search(chunk)).values() for chunk in raw_chunks(first, signals)]
             return Match(*(runtime.joined(list(field)) for field in zip(*parts, strict=True)))
 
-    def _nearest(self, rows: Tensor, k: int) -> Match:
-        squared, index = self._index().search(rows, k)
+    def _nearest(self, chunk: Chunk, k: int) -> Match:
+        first, search, raw = self.manifolds[0], self._index(), chunk.signals
+        margin = first._normalizer.plain_margin(first.dtype)
+        found = None
+        if margin is not None and raw.device == first.device:
+            found = search.search_raw(raw.flatten(1), k, margin)
+        if found is None:
+            parts = runtime.chunks(len(raw), first._length, first.device)
+            each = [search.search(first._prepared(raw[p], chunk.first + p.start), k) for p in parts]
+            found = runtime.joined([f[0] for f in each]), runtime.joined([f[1] for f in each])
+        squared, index = found
         return Match(index, squared.sqrt(), self.params[index], self.labels[index])
 
-    def _refined(self, rows: Tensor) -> Match:
+    def _refined(self, chunk: Chunk) -> Match:
+        rows = self.manifolds[0]._prepared(chunk.signals, chunk.first)
         found = [self._index(label).search(rows) for label in range(len(self.manifolds))]
         squared = torch.cat([class_squared for class_squared, _ in found], dim=1)
         index = torch.cat([i + s.start for (_, i), s in zip(found, self._spans(), strict=True)], 1)

@@ -111,7 +111,7 @@ class Domain(nn.Module):
     def difference(self, to: Tensor, start: Tensor) -> Tensor:
         """``to - start``, the short way round on periodic parameters."""
         step = as_tensor(to, "to").to(self.low) - as_tensor(start, "start").to(self.low)
-        return step - (step / self.width).round() * self.width * self._wraps
+        return step - (step / self.width).round() * (self.width * self._wraps)
 
     def _spread(self, n: int) -> Tensor:
         """``n`` fixed points that fill the box evenly in any number of dimensions."""

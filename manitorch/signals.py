@@ -79,6 +79,11 @@ class Normalizer(nn.Module):
             require_finite(signals, name, first)
         return rows
 
+    def plain_margin(self, dtype: torch.dtype) -> float | None:
+        """The margin within which energies count as 1, if normalizing is only a scaling."""
+        plain = self.mode == "l2" and self.mask is None
+        return _SETTLED * torch.finfo(dtype).eps if plain else None
+
     def linearized(self, signals: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
         """Carry raw signals and their ``(B, d, ...)`` Jacobian through the normalization."""
         _, unit, gain = self._normalized(signals)

@@ -3,7 +3,7 @@
 import mmap
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -14,20 +14,34 @@ from manitorch.classes import class_positions
 from manitorch.manifolds.base import Manifold
 
 
-def prepared_batches(manifold: Manifold, signals: Any, cpu_values: int) -> Iterator[Tensor]:
-    """Prepared ``(B, n)`` rows in bounded chunks."""
-    return (rows for rows, _ in labelled_batches(manifold, signals, None, None, cpu_values))
+class Chunk(NamedTuple):
+    """Some signals as they were given, the position of the first, and their classes if known."""
+
+    signals: Tensor
+    first: int
+    labels: Tensor | None
 
 
 def labelled_batches(
     manifold: Manifold,
     signals: Any,
-    labels: Any,
-    names: Sequence[str] | None,
-    cpu_values: int = runtime.BATCH_VALUES,
+    labels: Any = None,
+    names: Sequence[str] | None = None,
     allow_empty: bool = False,
 ) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Prepared rows with their class positions, from ``labels`` or else from the batches.
+    """``raw_chunks`` as prepared ``(B, n)`` rows, each with its class positions."""
+    for chunk in raw_chunks(manifold, signals, labels, names, allow_empty):
+        yield manifold._prepared(chunk.signals, chunk.first), chunk.labels
+
+
+def raw_chunks(
+    manifold: Manifold,
+    signals: Any,
+    labels: Any = None,
+    names: Sequence[str] | None = None,
+    allow_empty: bool = False,
+) -> Iterator[Chunk]:
+    """Signals in bounded chunks, with classes from ``labels`` or else from the batches.
 
     Without class ``names``, labels are passed over.
     """
@@ -38,7 +52,7 @@ def labelled_batches(
                 "labels cannot follow a DataLoader that shuffles; let it yield (signals, labels)"
             )
         given = class_positions(labels, names)
-    step, count = runtime.chunk_rows(manifold._length, manifold.device, cpu_values), 0
+    step, count = runtime.chunk_rows(manifold._length, manifold.device, runtime.BATCH_VALUES), 0
     for batch, own in _batches(manifold, signals):
         if not isinstance(batch, np.ndarray) or batch.shape[1:] != manifold.signal_shape:
             batch = manifold._batch(batch)
@@ -54,10 +68,10 @@ def labelled_batches(
             )
         for start in range(0, len(batch), step):
             part = slice(start, start + step)
-            rows = manifold._prepared(batch[part], count)
+            classes = None if positions is None else positions[part].to(manifold.device)
+            yield Chunk(manifold._batch(batch[part]), count + start, classes)
             _release_pages(batch)
-            count += len(rows)
-            yield rows, None if positions is None else positions[part].to(rows.device)
+        count += len(batch)
     if not count and not allow_empty:
         raise ValueError("signals is empty; pass at least one signal")
     if given is not None and len(given) != count:

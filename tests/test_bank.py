@@ -54,6 +54,22 @@ def test_a_template_is_at_distance_zero_from_itself(normalize):
     assert not found.distance.any()
 
 
+def test_a_warm_bank_gives_the_same_matches_from_raw_queries(bank):
+    queries = torch.cat([3 * two_classes(200)[1], bank.templates, 1e20 * bank.templates])
+    expected = [bank.topk(part, 2) for part in queries[::4].split(50)]  # too few for a plan
+    bank.topk(queries, 2)
+    found = bank.topk(queries, 2)
+    assert torch.equal(found.index[::4], torch.cat([part.index for part in expected]))
+    assert_close(found.distance[::4], torch.cat([part.distance for part in expected]), 0, rtol=1e-6)
+    assert_close(found.index, distances_from(bank, queries).argsort()[:, :2], 0)
+    assert not found.distance[400:433, 0].any()
+    queries[7] = 0
+    assert_close(bank.topk(queries, 2).distance[7], 1)
+    queries[9, 0, 0] = torch.inf
+    with pytest.raises(ValueError, match=r"signals\[9\]"):
+        bank.topk(queries, 2)
+
+
 def test_scores_are_minus_the_class_distances_with_their_gradient(bank, queries):
     distances = distances_from(bank, queries)
     assert_close(bank(queries), -np.stack([distances[:, :20].min(1), distances[:, 20:].min(1)], 1))

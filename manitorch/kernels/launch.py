@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 _THREADS_FROM = 50_000  # values; less work than this is done before a second thread wakes
-_PIECES_PER_THREAD = 4
+_PIECE_VALUES = 2**22  # each piece hands the GIL over, so only long work is split for balance
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 try:
@@ -46,7 +46,7 @@ def launch(function: Callable[..., None], rows: int, row_values: int, *arguments
     if threads <= 1 or rows * row_values < _THREADS_FROM:
         function(0, rows, *arrays)
         return
-    step = -(-rows // (threads * _PIECES_PER_THREAD))
+    step = -(-rows // (threads * min(max(rows * row_values // (threads * _PIECE_VALUES), 1), 4)))
     starts = iter(range(0, rows, step))
     failures: list[BaseException] = []
 

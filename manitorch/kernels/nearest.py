@@ -6,6 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from manitorch.kernels.launch import kernel
+from manitorch.kernels.normalize import scale_to_unit
 
 _BLOCK = 64
 _RUN = 2048  # values summed in their own type, spread over vector lanes, before float64 takes over
@@ -56,17 +57,25 @@ def verify_rows(
     template_floor: ndarray,
     first: int,
     limit: int,
+    settled: float,
     squared: ndarray,
     index: ndarray,
     gave_up: ndarray,
 ) -> None:
-    """Merge one tile of templates into each query's sorted ``squared`` and ``index``."""
+    """Merge one tile of templates into each query's sorted ``squared`` and ``index``.
+
+    If ``settled`` is above 0, the queries are raw, and are scaled to unit norm as they are read.
+    """
     count = len(templates)
     seeds = np.empty(min(squared.shape[1], count), np.int64)
     lowest = np.empty(len(seeds), scores.dtype)
     bounds = np.empty(count, scores.dtype)
+    unit = np.empty(queries.shape[1], queries.dtype)
     for q in range(start, stop):
         query, score, best, found = queries[q], scores[q], squared[q], index[q]
+        if settled > 0:
+            scale_to_unit(query, settled, unit)
+            query = unit
         for t in range(count):
             bounds[t] = query_floor[q] + template_floor[t] - (score[t] + score[t])
         # The lowest bounds go first: they set a threshold that excludes nearly all the others.

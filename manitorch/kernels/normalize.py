@@ -19,11 +19,15 @@ def _moments(row: ndarray, keep: ndarray, scale: float, mean: float) -> tuple[fl
 
 
 @kernel
-def _energy(row: ndarray) -> float:
-    total = 0.0
+def scale_to_unit(row: ndarray, settled: float, out: ndarray) -> bool:
+    """The usual case, at the speed of memory. False if the row's energy is not an ordinary one."""
+    energy = 0.0
     for i in range(len(row)):
-        total += np.float64(row[i]) * np.float64(row[i])
-    return total
+        energy += np.float64(row[i]) * np.float64(row[i])
+    factor = row.dtype.type(1 / math.sqrt(energy) if abs(energy - 1) > settled else 1.0)
+    for i in range(len(row)):
+        out[i] = row[i] * factor
+    return 1e-60 < energy < 1e60
 
 
 @kernel
@@ -42,12 +46,7 @@ def normalize_rows(
     count = keep.sum()
     for r in range(start, stop):
         row, result = rows[r], out[r]
-        energy = _energy(row) if count == len(keep) and not centre else 0.0
-        if 1e-60 < energy < 1e60:
-            # The usual case, at the speed of memory.
-            factor = rows.dtype.type(1 / math.sqrt(energy) if abs(energy - 1) > settled else 1.0)
-            for i in range(len(row)):
-                result[i] = row[i] * factor
+        if count == len(keep) and not centre and scale_to_unit(row, settled, result):
             finite[r] = True
             continue
         scale, mean = 1.0, 0.0

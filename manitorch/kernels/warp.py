@@ -34,17 +34,40 @@ def cropped(pattern: ndarray, pivot: ndarray) -> tuple[ndarray, ndarray]:
 
 
 @kernel
-def _span(origin: float, slope: float, side: int, low: float, high: float) -> tuple[float, float]:
-    """Narrow ``[low, high]`` to the steps that land on the pattern or its first border pixel."""
+def _outline(image: ndarray) -> ndarray:
+    """The ranges of x, y, x + y and x - y outside which a bilinear sample of the image is zero."""
+    _, height, width = image.shape
+    ranges = np.array(
+        [[1.0, width - 2.0], [1.0, height - 2.0], [np.inf, -np.inf], [np.inf, -np.inf]]
+    )
+    for c in range(len(image)):
+        for y in range(height):
+            for x in range(width):
+                if image[c, y, x] != 0:
+                    for side, value in ((2, x + y), (3, x - y)):
+                        ranges[side, 0] = min(ranges[side, 0], value - 2)
+                        ranges[side, 1] = max(ranges[side, 1], value + 2)
+    return ranges
+
+
+@kernel
+def _span(origin: float, slope: float, first: float, last: float) -> tuple[float, float]:
+    """The steps along a row at which a coordinate lies between ``first`` and ``last``."""
     if abs(slope) < 1e-12:
-        return (low, high) if 1 <= origin <= side - 2 else (1.0, 0.0)
-    enter, leave = (1 - origin) / slope, (side - 2 - origin) / slope
-    return max(low, min(enter, leave)), min(high, max(enter, leave))
+        return (-np.inf, np.inf) if first <= origin <= last else (1.0, 0.0)
+    enter, leave = (first - origin) / slope, (last - origin) / slope
+    return min(enter, leave), max(enter, leave)
 
 
 @kernel
 def _sample(
-    image: ndarray, pivot: ndarray, pose: ndarray, keep: ndarray, where: ndarray, terms: ndarray
+    image: ndarray,
+    outline: ndarray,
+    pivot: ndarray,
+    pose: ndarray,
+    keep: ndarray,
+    where: ndarray,
+    terms: ndarray,
 ) -> int:
     """List the touched pixels in ``where``, with value and four slopes in ``terms``."""
     channels, height, width = keep.shape
@@ -58,8 +81,11 @@ def _sample(
         for row in range(height):
             across, down = -(width - 1) / 2 - pose[1], row - (height - 1) / 2 - pose[2]
             x0, y0 = pivot_x + cos * across - sin * down, pivot_y + sin * across + cos * down
-            low, high = _span(x0, cos, plane.shape[1], 0.0, width - 1.0)
-            low, high = _span(y0, sin, plane.shape[0], low, high)
+            low, high = 0.0, width - 1.0
+            lines = ((x0, cos), (y0, sin), (x0 + y0, cos + sin), (x0 - y0, cos - sin))
+            for side, (origin, slope) in enumerate(lines):
+                enter, leave = _span(origin, slope, outline[side, 0], outline[side, 1])
+                low, high = max(low, enter), min(high, leave)
             if not (low <= high and math.isfinite(x0 + y0)):
                 continue
             kept = keep[c, row]
@@ -107,10 +133,14 @@ def warp_rows(
     out: ndarray,
 ) -> None:
     """Write the raw, masked warps to ``out``."""
-    where, terms = np.empty(keep.size, np.uint64), np.empty((5, keep.size))
+    outline, where, terms = (
+        _outline(image),
+        np.empty(keep.size, np.uint64),
+        np.empty((5, keep.size)),
+    )
     for r in range(start, stop):
         out[r] = 0
-        for i in range(_sample(image, pivot, poses[r], keep, where, terms)):
+        for i in range(_sample(image, outline, pivot, poses[r], keep, where, terms)):
             out[r, where[i]] = terms[0, i]
 
 
@@ -135,7 +165,11 @@ def local_models(
     ``mode`` says whether to scale to unit norm, whether to centre, and the noise floor.
     """
     unit, centre, noise = mode
-    where, terms = np.empty(keep.size, np.uint64), np.empty((5, keep.size))
+    outline, where, terms = (
+        _outline(image),
+        np.empty(keep.size, np.uint64),
+        np.empty((5, keep.size)),
+    )
     seen, ones, kept = np.empty(keep.size), np.ones(keep.size), keep.sum()
     size = len(axes) + 1
     rows = np.zeros(size, np.int64)
@@ -144,7 +178,7 @@ def local_models(
     gram, cross, sums = np.empty((size, size)), np.empty(size), np.zeros(size)
     for r in range(start, stop):
         target = targets[owners[r]]
-        count = _sample(image, pivot, poses[r], keep, where, terms)
+        count = _sample(image, outline, pivot, poses[r], keep, where, terms)
         for i in range(count):
             seen[i] = target[where[i]]
         for a in range(size):

@@ -34,6 +34,8 @@ class Bounder(NamedTuple):
     name: str
     cost: float
     bounds: Callable[[Tensor, slice], Bounds]
+    # The bounds that raw queries would have at unit norm; NaN for one of no ordinary size.
+    unit_bounds: Callable[[Tensor, slice], Bounds] | None = None
 
 
 def energies_of(rows: Tensor) -> Tensor:
@@ -70,8 +72,11 @@ def quantized(templates: Tensor, floors: Tensor) -> list[Bounder]:
     levels, steps, norms, errors = _rounded(templates)
     longest, worst = float(norms.max()), float(errors.max())
 
-    def bounds(queries: Tensor, tile: slice) -> Bounds:
+    def bounds(queries: Tensor, tile: slice, unit: bool = False) -> Bounds:
         own_levels, step, norm, error = _rounded(queries)
+        if unit:
+            gain = torch.where(norm == norm.clamp(1e-22, 1e22), 1 / norm, torch.nan)
+            step, norm, error = step * gain, norm * gain, error * gain
         scores = torch._int_mm(own_levels, levels[tile].T) * step[:, None]
         floor, others = _floors(
             queries, norm.square(), floors[tile], runtime.product_rounding(queries)
@@ -79,7 +84,8 @@ def quantized(templates: Tensor, floors: Tensor) -> list[Bounder]:
         floor = floor.sub_(error, alpha=2.01 * (longest + worst)).sub_(norm, alpha=2.01 * worst)
         return Bounds(scores.mul_(steps[tile]), floor, others)
 
-    return [Bounder("8-bit", templates.numel() / _INTEGER_SPEEDUP, bounds)]
+    cost = templates.numel() / _INTEGER_SPEEDUP
+    return [Bounder("8-bit", cost, bounds, functools.partial(bounds, unit=True))]
 
 
 def _rounded(rows: Tensor) -> tuple[Tensor, ...]:

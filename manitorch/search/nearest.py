@@ -62,13 +62,35 @@ class TemplateIndex:
         squared, indices, _ = (list(field) for field in zip(*found, strict=True))
         return runtime.joined(squared), runtime.joined(indices)
 
-    def _search(self, queries: Tensor, k: int, bounder: Bounder, exact: bool = True) -> Nearest:
-        count = len(self.templates)
-        best = Nearest(
+    def search_raw(self, queries: Tensor, k: int, settled: float) -> tuple[Tensor, Tensor] | None:
+        """``search`` of the queries at unit norm, without storing them so. ``None`` if it cannot.
+
+        With few templates, writing and rereading normalized queries would be half of the work.
+        """
+        bounder, count = self._plans.get(k, self._dense), len(self.templates)
+        usable = (
+            self._offset is None and count <= queries.shape[1] and queries.dtype == torch.float32
+        )
+        if bounder.unit_bounds is None or not usable or self._asked > self._replan_at:
+            return None
+        lower = bounder.unit_bounds(queries.detach().contiguous(), slice(None))
+        if lower.query_floor.isnan().any():
+            return None
+        self._asked += len(queries)
+        best = self._nothing_yet(queries, k)
+        verify(queries, self.templates, self._handicap, lower, 0, count, best, settled)
+        return best.squared, best.indices
+
+    def _nothing_yet(self, queries: Tensor, k: int) -> Nearest:
+        return Nearest(
             queries.new_full((len(queries), k), math.inf),
-            queries.new_full((len(queries), k), count, dtype=torch.long),
+            queries.new_full((len(queries), k), len(self.templates), dtype=torch.long),
             queries.new_zeros(len(queries), dtype=torch.bool),
         )
+
+    def _search(self, queries: Tensor, k: int, bounder: Bounder, exact: bool = True) -> Nearest:
+        count = len(self.templates)
+        best = self._nothing_yet(queries, k)
         limit = count if bounder is self._dense else max(count // _CHECK_COST, 8)
         for tile, lower in self._bounds(queries, bounder):
             own = (self.templates[tile], self._handicap[tile])

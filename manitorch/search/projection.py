@@ -11,7 +11,7 @@ from manitorch.checks import as_tensor, require_choice
 from manitorch.manifolds.base import Manifold
 from manitorch.search.descent import ITERATIONS, Descent, descend
 from manitorch.search.grid import CoarseGrid
-from manitorch.streams import prepared_batches
+from manitorch.streams import labelled_batches
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def project(
         starts = manifold.domain._rows(starts[None] if shared else starts, "init")
 
     parts, count = [], 0
-    for rows in prepared_batches(manifold, signals, runtime.BATCH_VALUES):
+    for rows, _ in labelled_batches(manifold, signals):
         with runtime.plain_mode(manifold.device):
             targets = rows.detach().clone() if rows.is_inference() else rows.detach()
             if starts is None:

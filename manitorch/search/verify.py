@@ -25,17 +25,19 @@ def verify(
     first: int,
     limit: int,
     best: Nearest,
+    settled: float = 0.0,
 ) -> None:
     """Merge a tile of templates, numbered from ``first``, into ``best``.
 
     Every template that its bound cannot exclude is measured by subtraction. A query with more
     than ``limit`` of those is given up, and keeps the templates with the lowest bounds.
+    The CPU kernel alone takes raw queries, with the ``settled`` margin of their normalization.
     """
     if runtime.has_kernels(queries.device):
         from manitorch.kernels.launch import launch
         from manitorch.kernels.nearest import verify_rows
 
-        arguments = (queries, templates, handicap, *bounds, first, limit, *best)
+        arguments = (queries, templates, handicap, *bounds, first, limit, settled, *best)
         launch(verify_rows, len(queries), queries.shape[1] + len(templates), *arguments)
         return
 
