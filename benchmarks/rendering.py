@@ -77,7 +77,7 @@ def speed(options: Namespace) -> Rows:
 
 
 def agreement(options: Namespace) -> Rows:
-    """The share of samples with the same face, and with the same surface, in a view of each mesh."""
+    """The share of samples with the same face, and the same surface, in a view of each mesh."""
     paths = sorted(options.data.glob("psb8/*/*.off"))[: 2 if options.quick else None]
     backends, shares = _backends(options.device), {}
     for path in paths:

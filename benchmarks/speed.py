@@ -76,16 +76,30 @@ def matching(options: Namespace) -> Rows:
                 else _noisy(screw, count)
             )
         ours = functools.partial(bank.match, queries)
-        _ = mt.discretize(screw, 8, method="random").match(queries)  # loads the kernels
-        # An index is built in steps, as queries pay for it.
-        cold = sum(common.timed(ours, device)[1] for _ in range(3))
+        for _ in range(2):  # an index is built in steps, as queries pay for it
+            ours()
         rivals = peers.matchers(bank.templates.flatten(1), screw.prepare(queries).flatten(1))
         results, seconds = common.race({"ours": ours, **rivals}, device, 5 if size > 64 else 15)
         row = {"templates": size, "queries": kind, "per second": f"{count / seconds['ours']:,.0f}"}
         row |= {name: f"{seconds[name] / seconds['ours']:.2f} x" for name in rivals}
-        row["index build"] = f"{max(cold - 3 * seconds['ours'], 0) * 1e3:.0f} ms"
         row["wrong"] = _wrong_answers(bank, queries, results["ours"])
         yield row
+
+
+def building(options: Namespace) -> Rows:
+    """Building a bank's whole index, which happens once, during its first matches."""
+    screw = _screw(options)
+    queries = screw.prepare(_noisy(screw, 32)).flatten(1)
+    for size in (64,) if options.quick else (64, 1024, 16384):
+        templates = mt.discretize(screw, size, method="random").templates.flatten(1)
+
+        def build(templates: Tensor = templates) -> None:
+            index = TemplateIndex(templates, templates.new_zeros(len(templates)))
+            index._asked = 10**9
+            index.search(queries)
+
+        seconds = common.race({"": build}, options.device, 3)[1][""]
+        yield {"templates": size, "index build": f"{seconds * 1e3:.0f} ms"}
 
 
 def dense_rate(options: Namespace) -> Rows:
@@ -216,5 +230,7 @@ def streaming(options: Namespace) -> Rows:
 
 if __name__ == "__main__":
     common.run_parts(
-        __doc__, "speed", [matching, dense_rate, projection, iteration, scaling, streaming]
+        __doc__,
+        "speed",
+        [matching, building, dense_rate, projection, iteration, scaling, streaming],
     )

@@ -188,8 +188,8 @@ class Bank(nn.Module):
     def _matched(self, signals: Any, search: Callable[[Chunk], Match]) -> Match:
         first = self.manifolds[0]
         with runtime.plain_mode(first.device):
-            parts = [vars(search(chunk)).values() for chunk in raw_chunks(first, signals)]
-            return Match(*(runtime.joined(list(field)) for field in zip(*parts, strict=True)))
+            parts = (list(vars(search(chunk)).values()) for chunk in raw_chunks(first, signals))
+            return Match(*runtime.collected(parts))
 
     def _nearest(self, chunk: Chunk, k: int) -> Match:
         first, search, raw = self.manifolds[0], self._index(), chunk.signals

@@ -119,19 +119,21 @@ def _measured(bank: Bank, signals: Any, labels: Any) -> tuple[Tensor, Tensor, Te
     """Registration errors, predicted classes and true ones."""
     if not isinstance(bank, Bank):
         raise TypeError(f"bank must be a Bank, not {type(bank).__name__}")
-    first, errors, predicted, truth = bank.manifolds[0], [], [], []
+    first = bank.manifolds[0]
     names = bank.class_names if labels is not None or len(bank.class_names) > 1 else None
+
+    def measure(rows: Tensor, truth: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        index = bank._index().search(rows)[1][:, 0]
+        error, label = rows.new_zeros(len(rows)), bank.labels[index]
+        for position, manifold in enumerate(bank.manifolds):
+            if len(own := (label == position).nonzero()[:, 0]):
+                start = bank.params[index[own], : len(manifold.domain)]
+                points = manifold._points(locate(manifold, rows[own], start).params)
+                error[own] = (points - bank.templates[index[own]].flatten(1)).norm(dim=1)
+        bar.update(len(rows))
+        return error, label, torch.full_like(label, -1) if truth is None else truth
+
     with runtime.plain_mode(first.device), progress_bar("projecting") as bar:
-        for rows, positions in labelled_batches(first, signals, labels, names):
-            index = bank._index().search(rows)[1][:, 0]
-            error, label = rows.new_zeros(len(rows)), bank.labels[index]
-            for position, manifold in enumerate(bank.manifolds):
-                if len(own := (label == position).nonzero()[:, 0]):
-                    start = bank.params[index[own], : len(manifold.domain)]
-                    points = manifold._points(locate(manifold, rows[own], start).params)
-                    error[own] = (points - bank.templates[index[own]].flatten(1)).norm(dim=1)
-            errors.append(error)
-            predicted.append(label)
-            truth += [] if positions is None else [positions]
-            bar.update(len(rows))
-    return torch.cat(errors), torch.cat(predicted), torch.cat(truth) if truth else None
+        batches = labelled_batches(first, signals, labels, names)
+        errors, predicted, truth = runtime.collected(measure(*batch) for batch in batches)
+    return errors, predicted, truth if (truth >= 0).all() else None

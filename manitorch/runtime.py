@@ -1,7 +1,7 @@
 """What depends on the device: chunk sizes, matrix products and the choice of CPU kernels."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -45,6 +45,26 @@ def row_chunks(rows: Tensor, cpu_values: int = CACHE_VALUES) -> list[slice]:
 def joined(parts: list[Tensor]) -> Tensor:
     """``torch.cat`` without the copy of a single part."""
     return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def collected(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+    """Each field of a stream of results, joined along its rows as the results arrive.
+
+    Small tensors that outlive each large chunk would fragment the heap by gigabytes.
+    """
+    stores: list[Tensor] = []
+    count = 0
+    for fields in parts:
+        end = count + len(fields[0])
+        if not stores:
+            stores = list(fields)
+        else:
+            if end > len(stores[0]):
+                stores = [torch.cat([s, s.new_empty(end, *s.shape[1:])]) for s in stores]
+            for store, field in zip(stores, fields, strict=True):
+                store[count:end] = field
+        count = end
+    return [store if len(store) == count else store[:count].clone() for store in stores]
 
 
 def has_kernels(device: torch.device) -> bool:
