@@ -9,7 +9,7 @@ from manitorch.kernels.launch import kernel
 
 
 @kernel
-def _peak(row: ndarray, bits: ndarray) -> float:
+def _peak(row: ndarray, bits: ndarray) -> np.float32:
     """The largest magnitude. Floats order like their bits, and integer maxima vectorize."""
     top = np.int32(0)
     for i in range(len(row)):
