@@ -86,7 +86,8 @@ class Pool:
             return self
         known, local = fit.team.gather(self.params), fit.local()
         copies = min(_SMOOTHED_SIZE, _SMOOTHED_VALUES // self.rows.shape[1]) // len(known)
-        if copies < 2 or len(known) < 2:
+        # With a sample to spare for each distinct signal, the samples should be those signals.
+        if copies < 2 or len(known.unique(dim=0)) <= samples:
             return self
         domain = self.manifold.domain
         steps = domain.difference(known[None], self.params[:, None])
