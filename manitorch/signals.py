@@ -47,7 +47,7 @@ class Normalizer(nn.Module):
         """``(B, ...)`` signals to normalized ``(B, n)`` rows of ``dtype``, differentiably."""
         rows, unit, _ = self._normalized(signals)
         if self.mode == "none":
-            return rows.to(dtype)
+            return rows.to(dtype, copy=True)  # never a view of the caller's tensor
         # Normalizing twice must change nothing, or a template would not match itself exactly.
         error = (unit - rows).detach().square().sum(1, keepdim=True)
         settled = error <= (_SETTLED / 2 * torch.finfo(dtype).eps) ** 2

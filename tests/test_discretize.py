@@ -7,7 +7,16 @@ import manitorch as mt
 from manitorch import limits
 from manitorch.sampling import training
 from manitorch.sampling.methods import METHODS
-from tests.helpers import assert_close, circle, line, noisy, pattern_manifold, randn, two_classes
+from tests.helpers import (
+    assert_close,
+    circle,
+    line,
+    noisy,
+    pattern_manifold,
+    placed,
+    randn,
+    two_classes,
+)
 
 
 @pytest.fixture
@@ -182,3 +191,13 @@ def test_progress_is_silent_unless_watched_or_asked_for(capsys):
     assert capsys.readouterr() == ("", "")
     mt.discretize(circle(), 4, method="remd", progress=True)
     assert "remd" in capsys.readouterr().err
+
+
+def test_a_function_that_returns_its_argument_shares_no_memory_with_results():
+    square = placed(mt.FunctionManifold(lambda p: p, mt.Domain({"x": (0, 1)}), normalize="none"))
+    params = square.domain.grid(4)
+    assert_close(mt.discretize(square, 4).params.sort(0).values, params, 0.03)
+    bank, signals = mt.Bank.from_params(square, params), params.clone()
+    params += 1
+    square.prepare(signals).zero_()
+    assert torch.equal(bank.templates, signals)

@@ -7,17 +7,14 @@ signals, and takes over if it is clearly better.
 """
 
 import dataclasses
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from manitorch.manifolds.base import Manifold
 from manitorch.sampling.cmd import cmd
 from manitorch.sampling.fit import Fit, Outcome
 from manitorch.sampling.soft import descended, exchange
 from manitorch.sampling.table import MEASURE, Signals, Table
-from manitorch.sampling.training import Training
 
 _TEMPERATURES = (1.0, 0.5, 0.25, 0.12)  # in typical margins between the true class and its rival
 _FOLDS = 5
@@ -27,12 +24,9 @@ _FINAL_ROUNDS = 2
 _CMD_SWEEPS = 2
 
 
-def joint(
-    manifolds: Sequence[Manifold], params: list[Tensor], training: Training, pinned: bool, fit: Fit
-) -> Outcome:
-    """Improve the samples of all the classes together."""
-    team, rows, labels = fit.team, training.rows, training.labels
-    start = Table(Signals(manifolds, rows, labels, team), params)
+def joint(start: Table, rows: Tensor, pinned: bool, fit: Fit) -> Outcome:
+    """Improve the samples of all the classes together. ``rows`` are the table's signals."""
+    team, manifolds, params, labels = fit.team, start.signals.manifolds, start.params, start.labels
     margin, errors = _typical_margin(start), [start.error()]
     if not margin:
         return Outcome(params, errors, MEASURE, "classes coincide", start.signals.count)

@@ -59,34 +59,35 @@ def place_blindly(method: str, plan: Plan, fit: Fit) -> list[Tensor]:
 
 
 def optimize(method: str, plan: Plan, training: Training, fit: Fit) -> Outcome:
-    """Run one of the methods that learn from signals."""
-    manifolds = plan.manifolds
+    """Run one of the methods that learn from signals. No two of its samples are the same."""
+    manifolds, reach = plan.manifolds, 1.0
     if method == "remd":
         starts = place_blindly("random", plan, fit)
-        outcomes = [remd(m, starts[i], training.of_class(i), fit) for i, m in enumerate(manifolds)]
-        return _distinct(merged(outcomes), manifolds, fit, 1)
-    if len(manifolds) == 1:
-        start = None if plan.start is None else plan.start[0]
-        return _distinct(
-            cover(manifolds[0], plan.counts[0], start, training, fit), manifolds, fit, 1
+        outcome = merged(
+            [remd(m, starts[i], training.of_class(i), fit) for i, m in enumerate(manifolds)]
         )
+    elif len(manifolds) == 1:
+        start = None if plan.start is None else plan.start[0]
+        outcome = cover(manifolds[0], plan.counts[0], start, training, fit)
+    else:
+        outcome, reach = _classifying(method, plan, training, fit), _NUDGE
+    pairs = zip(manifolds, outcome.params, strict=True)
+    return outcome._replace(params=[separated(m, own, fit, reach) for m, own in pairs])
 
+
+def _classifying(method: str, plan: Plan, training: Training, fit: Fit) -> Outcome:
+    signals = Signals(plan.manifolds, training.rows, training.labels, fit.team)
     if method == "mdpa":
-        signals = Signals(manifolds, training.rows, training.labels, fit.team)
-        outcome = mdpa(signals, plan.start, plan.counts, plan.pinned, fit)
-        return _distinct(outcome, manifolds, fit, _NUDGE)
+        return mdpa(signals, plan.start, plan.counts, plan.pinned, fit)
     params = plan.start
     if params is None or [len(own) for own in params] != plan.counts:
         params = optimize("remd", plan, training, fit).params
+    table = Table(signals, params)
     if method == "auto":
-        outcome = joint(manifolds, params, training, plan.pinned, fit)
-    else:
-        table = Table(Signals(manifolds, training.rows, training.labels, fit.team), params)
-        if method == "dmd":
-            outcome = dmd(table, plan.pinned, fit)
-        else:
-            outcome = (cmd if method == "cmd" else mdsa)(table, fit)
-    return _distinct(outcome, manifolds, fit, _NUDGE)
+        return joint(table, training.rows, plan.pinned, fit)
+    if method == "dmd":
+        return dmd(table, plan.pinned, fit)
+    return cmd(table, fit) if method == "cmd" else mdsa(table, fit)
 
 
 def merged(outcomes: list[Outcome]) -> Outcome:
@@ -99,8 +100,3 @@ def merged(outcomes: list[Outcome]) -> Outcome:
     params = list(itertools.chain.from_iterable(outcome.params for outcome in outcomes))
     reason = ", ".join(dict.fromkeys(outcome.reason for outcome in outcomes))
     return Outcome(params, errors, outcomes[0].measure, reason, total)
-
-
-def _distinct(outcome: Outcome, manifolds: Sequence[Manifold], fit: Fit, reach: float) -> Outcome:
-    pairs = zip(manifolds, outcome.params, strict=True)
-    return outcome._replace(params=[separated(m, own, fit, reach) for m, own in pairs])

@@ -67,6 +67,26 @@ class Pool:
         gaps = [samples[nearest[part]].sub_(self.points[part]).norm(dim=1) for part in parts]
         return runtime.joined(gaps), nearest
 
+    def centroids(
+        self, params: Tensor, nearest: Tensor, weights: Tensor, inertia: float, fit: Fit
+    ) -> Tensor:
+        """The weighted mean of each cell's projections; its own sample weighs ``inertia``."""
+        sums = self.manifold._points(params).mul_(inertia)
+        totals = torch.full_like(params[:, 0], inertia).index_add_(0, nearest, weights)
+        for part in runtime.row_chunks(self.points):
+            sums.index_add_(0, nearest[part], self.points[part] * weights[part, None])
+        return fit.team.sum(sums) / fit.team.sum(totals)[:, None]
+
+    def redraw(self, first: int, count: int, fit: Fit) -> None:
+        """Replace ``count`` uniform draws by new ones, round the pool. Given signals stay."""
+        if self.params is not None:
+            return
+        slots = torch.arange(first, first + min(count, len(self)), device=self.rows.device)
+        with fit.team.together():
+            for part in runtime.row_chunks(self.rows[:count], runtime.BATCH_VALUES):
+                params = self.manifold.domain.sample(len(slots[part]), fit.generator)
+                self.rows[slots[part] % len(self)] = self.manifold._points(params)
+
     def places(self, count: int, fit: Fit) -> Tensor:
         """``count`` parameters where signals project, the same on all ranks."""
         anywhere = self.manifold.domain.sample(count, fit.generator)

@@ -38,7 +38,7 @@ class Signals:
         self, manifolds: Sequence[Manifold], rows: Tensor, labels: Tensor, team: Team
     ) -> None:
         self.manifolds, self.labels, self.team = manifolds, labels, team
-        self.count = int(team.sum(labels.new_tensor(len(labels))))
+        self.count = team.count(labels)
         # Centring keeps a shared offset from drowning the distances in rounding.
         self.mean = team.sum(rows.sum(0)) / max(self.count, 1)
         # Values that never vary, such as a background, add the same to every distance of a point.

@@ -29,6 +29,10 @@ class Team:
             dist.all_reduce(values, group=self._group)
         return values
 
+    def count(self, rows: Tensor) -> int:
+        """How many rows all ranks have together."""
+        return int(self.sum(rows.new_full((), len(rows), dtype=torch.long)))
+
     def mean(self, values: Tensor) -> float:
         """The mean of all ranks' values together, or 0 if there are none."""
         total = values.sum(dtype=torch.float64)

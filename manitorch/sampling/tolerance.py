@@ -1,16 +1,19 @@
 """As few samples as bring a share of unseen signals within a registration error."""
 
+import functools
 import math
 import warnings
-from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from manitorch.manifolds.base import Manifold
 from manitorch.sampling.budget import Target
-from manitorch.sampling.cover import LEAST_SIGNALS, Loss, Power, optimized
+from manitorch.sampling.cover import LEAST_SIGNALS, optimized
+from manitorch.sampling.exchange import Loss, placed
 from manitorch.sampling.fit import Fit, Outcome
 from manitorch.sampling.pool import Pool
+from manitorch.sampling.rim import outside, tightened
 from manitorch.sampling.training import Training
 
 _HELD_OUT = 0.3
@@ -20,20 +23,7 @@ _LEAST_SIGNALS = 10
 _MOST_GROWTH = 4
 _CLOSE_ENOUGH = 1.04  # ratio of a size that suffices to one that does not
 _SIGNALS_PER_SAMPLE = 256  # only those near a cell's rim count, so it takes many
-_SOFTNESS = 0.1  # of the rim's radius
-
-
-class _Uncovered(NamedTuple):
-    """A smooth step from 0 to 1 as the error passes ``rim``."""
-
-    rim: float
-
-    def of(self, errors: Tensor) -> Tensor:
-        return ((errors / self.rim - 1) / _SOFTNESS).sigmoid()
-
-    def weights(self, errors: Tensor, typical: float) -> Tensor:
-        step = self.of(errors)
-        return step * (1 - step) / (errors / self.rim).clamp_min(0.2)
+_TOO_FEW_PER_SAMPLE = 6  # given signals; fewer do not show where a cell's rim lies
 
 
 def to_tolerance(
@@ -56,11 +46,10 @@ def to_tolerance(
 
     count = 1 if start is None else len(start)
     short, enough, quantiles = start, None, []
-    loss: Loss = Power(2)
+    loss: Loss = torch.square
     # The search over sizes ends by itself; the iteration limit applies within each size.
     while True:
-        signals = max(_SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS) // fit.team.size
-        params = optimized(pool[:signals].smoothed(count, fit), short, count, loss, fit)[0]
+        params = _fitted(pool, short, count, loss, coverage, fit)
         errors = fit.team.gather(held_out.errors(params)[0]).sort().values
         # This rank makes the coverage of a fresh signal, not of these, come out right.
         quantiles.append(
@@ -83,7 +72,7 @@ def to_tolerance(
         count = round(min(max(guess, low + max(margin, 1)), ceiling))
         # A step far below the errors would be flat, so it sits where they are expected.
         expected = quantiles[-1] * (len(params) / count) ** (1 / len(manifold.domain))
-        loss = _Uncovered(max(expected, tolerance))
+        loss = functools.partial(outside, rim=max(expected, tolerance))
 
     if len(errors) < _RELIABLE_FROM:
         warnings.warn(
@@ -95,3 +84,14 @@ def to_tolerance(
     reason = "size limit" if enough is None else "tolerance met"
     measure = f"{coverage:g} quantile of the held-out registration error"
     return Outcome([params], quantiles, measure, reason, len(errors)), reached
+
+
+def _fitted(
+    pool: Pool, start: Tensor | None, count: int, loss: Loss, coverage: float, fit: Fit
+) -> Tensor:
+    signals = fit.team.count(pool.rows)
+    pool = pool[: max(_SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS) // fit.team.size]
+    pool = pool.smoothed(count, fit)
+    if pool.params is not None and signals < _TOO_FEW_PER_SAMPLE * count:
+        return optimized(pool, start, count, 2, fit)[0]
+    return tightened(pool, placed(pool, start, count, loss, fit)[0], coverage, fit)

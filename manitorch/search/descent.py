@@ -77,8 +77,7 @@ def descend(
             damping, length = damping[going], length[going]
             model = LocalModel(*(part[going] for part in model))
 
-        reach = _LONGEST_STEP * domain.width
-        trial = domain.wrap(params + step.clamp(-reach, reach))
+        trial = domain.wrap(params + _limited(domain, step))
         tried = evaluate(trial, targets, owners[live])
         better = tried.cost < model.cost + slack * _FADING**iteration
 
@@ -107,6 +106,18 @@ def descend(
     is_best = costs == _lowest(costs, owners, len(targets))[owners]
     best = _lowest(torch.where(is_best, places, len(starts)), owners, len(targets))
     return Descent(ends[best], costs[best], converged[best])
+
+
+def first_step(manifold: Manifold, targets: Tensor, params: Tensor) -> Tensor:
+    """The Gauss-Newton step from each row of ``params`` towards its target, untried."""
+    model = manifold._local_model(params, targets, torch.arange(len(params), device=params.device))
+    damping = torch.full_like(model.cost, _FIRST_DAMPING)
+    return _limited(manifold.domain, _step(manifold.domain, params, model, damping))
+
+
+def _limited(domain: Domain, step: Tensor) -> Tensor:
+    reach = _LONGEST_STEP * domain.width
+    return step.clamp(-reach, reach)
 
 
 def _lowest(values: Tensor, owners: Tensor, count: int) -> Tensor:

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import manitorch as mt
-from manitorch.sampling import cover
+from manitorch.sampling import exchange
 from tests.helpers import (
     array,
     assert_close,
@@ -131,6 +131,6 @@ def test_auto_leaves_a_minimum_that_holds_remd():
 
 
 def test_a_bank_too_large_for_exchanges_is_still_optimized(monkeypatch):
-    monkeypatch.setattr(cover, "_EXCHANGE_UP_TO", 4)
+    monkeypatch.setattr(exchange, "_EXCHANGE_UP_TO", 4)
     bank = mt.discretize(circle(), 40)
     assert mt.registration_error(bank, RING).mean() < 1.1 * math.tau / 40 / 4

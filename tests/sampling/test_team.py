@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from datetime import timedelta
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import torch
 import torch.distributed as dist
 
 import manitorch as mt
-from tests.helpers import PLACE, ROOT, assert_close, noisy, pattern_manifold, two_classes
+from tests.helpers import PLACE, ROOT, assert_close, circle, noisy, pattern_manifold, two_classes
 
 SPLITS = {"uneven": 70, "empty": 0}
 
@@ -20,6 +21,7 @@ def jobs(shard, group):
     """Each fit's bank, from the part of the signals that ``shard`` picks."""
     PLACE.update(device="cpu", dtype=torch.float64)
     manifold, (manifolds, signals, labels) = pattern_manifold(), two_classes(100)
+    warnings.filterwarnings("ignore", "the coverage rests on")
     single = {"signals": noisy(manifold, 200)[1][shard], "group": group}
     several = {"signals": signals[shard], "labels": labels[shard], "group": group}
     banks = {
@@ -29,6 +31,8 @@ def jobs(shard, group):
         "joint auto": mt.discretize(manifolds, 6, **several),
         "dmd": mt.discretize(manifolds, 6, method="dmd", **several),
         "drawn": mt.discretize(manifold, 4, method="remd", group=group, max_iterations=3),
+        "tolerance": mt.discretize(manifold, tolerance=1.0, max_iterations=4, **single),
+        "drawn tolerance": mt.discretize(circle(), tolerance=0.5, group=group, max_iterations=4),
     }
     return {name: (bank.params, bank.history.errors) for name, bank in banks.items()}
 
@@ -95,6 +99,7 @@ def test_two_ranks_equal_one_process(ranks, alone, split):
     for name in ("remd", "cmd", "drawn"):
         for found, expected in zip(ranks[0][split][name], alone[name], strict=True):
             assert_close(found, expected, 1e-4)
+    assert len(ranks[0][split]["drawn tolerance"][0]) in (6, 7)
     for name in ("auto", "joint auto"):
         assert ranks[0][split][name][1][-1] < alone[name][1][-1] + 0.06
 

@@ -3,7 +3,7 @@ import math
 import pytest
 
 import manitorch as mt
-from tests.helpers import circle, line, noisy, pattern_manifold
+from tests.helpers import circle, line, noisy, pattern_manifold, placed
 
 
 def test_a_circle_gets_about_the_fewest_that_can_cover_it():
@@ -11,6 +11,15 @@ def test_a_circle_gets_about_the_fewest_that_can_cover_it():
     fewest = 0.95 * math.tau / (4 * math.asin(0.05))
     assert fewest <= len(bank) <= fewest + 2.5
     assert (bank.history.reason, bank.history.tolerance) == ("tolerance met", 0.1)
+
+
+def test_a_square_gets_close_to_the_hexagonal_covering():
+    square = mt.FunctionManifold(
+        lambda p: p, mt.Domain({"x": (0, 1), "y": (0, 1)}), normalize="none"
+    )
+    bank = mt.discretize(placed(square), tolerance=0.1)
+    # The discs' area cannot be below the coverage, and a full hexagonal covering takes 1.21.
+    assert 0.95 <= len(bank) * math.pi * 0.1**2 <= 1.23
 
 
 @pytest.mark.parametrize("given", [False, True], ids=["drawn", "given"])
