@@ -12,13 +12,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from manitorch import runtime, storage
-from manitorch.checks import as_tensor, require_count
+from manitorch.checks import require_count
 from manitorch.classes import Manifolds, named_manifolds
 from manitorch.history import History
 from manitorch.io.files import PathLike
 from manitorch.limits import require_bank_fits
 from manitorch.manifolds.base import Manifold
-from manitorch.search.nearest import TemplateIndex, nearest_template_op
+from manitorch.search.nearest import TemplateIndex, index_of, nearest_template_op
 from manitorch.search.projection import locate
 from manitorch.streams import Chunk, raw_chunks
 
@@ -52,7 +52,7 @@ class Bank(nn.Module):
         params: ``(N, d)`` parameters. A class with fewer than ``d`` is padded with zeros.
         labels: ``(N,)`` positions in ``class_names``.
         class_names: the keys of a dict of manifolds, else ``"0"``, ``"1"`` and so on.
-        manifolds: the manifold of each class.
+        manifolds: the manifold of each class, by position.
         history: how it was fitted.
         metadata: a dict for JSON values of your own, which are saved with the bank.
 
@@ -74,6 +74,8 @@ class Bank(nn.Module):
 
     def __init__(self, contents: storage.Contents) -> None:
         super().__init__()
+        if not isinstance(contents, storage.Contents):
+            raise TypeError("get a Bank from discretize, Bank.from_params or Bank.load")
         self.class_names = tuple(contents.manifolds)
         self.manifolds = cast(Sequence[Manifold], nn.ModuleList(contents.manifolds.values()))
         self.history, self.metadata = contents.history, contents.metadata
@@ -97,7 +99,7 @@ class Bank(nn.Module):
         first = next(iter(named.values()))
         with runtime.plain_mode(first.device):
             rows = [
-                manifold.domain._rows(as_tensor(own, "params").detach())
+                manifold.domain._inside(manifold.domain._rows(own).detach())
                 for manifold, own in zip(named.values(), params, strict=True)
             ]
             if not all(len(own) for own in rows):
@@ -163,16 +165,16 @@ class Bank(nn.Module):
             raise ValueError(f"k={k} is more than the {len(self)} templates of the bank")
         return self._matched(signals, lambda chunk: self._nearest(chunk, k))
 
-    def predict(self, signals: Any) -> Tensor:
-        """The ``(B,)`` class positions of the nearest templates."""
-        return self.match(signals).label
+    def predict(self, signals: Any, refine: bool = False) -> Tensor:
+        """The ``(B,)`` class positions that ``match`` gives."""
+        return self.match(signals, refine).label
 
     def forward(self, signals: Any) -> Tensor:
         """``(B, classes)`` scores: minus the distance to each class's nearest template.
 
         They are differentiable in the signals, and serve as logits once scaled.
         """
-        first = self.manifolds[0]
+        first = self._first()
         with runtime.no_autocast(first.device):
             rows, templates = first._prepared(signals), self.templates.flatten(1)
             scores = []
@@ -181,12 +183,23 @@ class Bank(nn.Module):
                     own = templates[span]
                     index = nearest_template_op(rows.detach(), own, first._normalizer.handicap(own))
                 else:
-                    index = self._index(label).search(rows)[1][:, 0]
+                    index = self._index(label).nearest(rows)[1]
                 scores.append(-first._normalizer.distance(rows, templates[span][index]))
             return torch.stack(scores, dim=1)
 
+    def _first(self) -> Manifold:
+        """The manifold that prepares queries. Another owner may have moved it."""
+        ours = (self.templates.device, self.templates.dtype)
+        for manifold in self.manifolds:
+            if (manifold.device, manifold.dtype) != ours:
+                raise ValueError(
+                    f"the bank is {ours[1]} on {ours[0]}, but a manifold that it shares has since "
+                    f"become {manifold.dtype} on {manifold.device}; move the bank with .to()"
+                )
+        return self.manifolds[0]
+
     def _matched(self, signals: Any, search: Callable[[Chunk], Match]) -> Match:
-        first = self.manifolds[0]
+        first = self._first()
         with runtime.plain_mode(first.device):
             parts = (list(vars(search(chunk)).values()) for chunk in raw_chunks(first, signals))
             return Match(*runtime.collected(parts))
@@ -239,9 +252,7 @@ class Bank(nn.Module):
         if key not in self._indexes:
             with runtime.plain_mode(templates.device):
                 rows = templates.flatten(1)[slice(None) if key is None else self._spans()[key]]
-                self._indexes[key] = TemplateIndex(
-                    rows, self.manifolds[0]._normalizer.handicap(rows)
-                )
+                self._indexes[key] = index_of(self.manifolds[0], rows)
         return self._indexes[key]
 
     def _take_stock(self) -> None:

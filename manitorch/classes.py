@@ -1,5 +1,6 @@
 """Several manifolds as the classes of one problem: their names, and the labels that mean them."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -58,6 +59,10 @@ def class_positions(labels: Any, names: Sequence[str], first: int = 0) -> Tensor
                 f"labels are numbers, and so positions, but the classes are named {list(names)}; "
                 "order the manifolds by name, or give the labels as strings"
             )
+        given = {f"{value:g}" for value in np.unique(values)}
+        if given <= set(names) and any(names.index(name) != float(name) for name in given):
+            message = f"numeric labels are positions in {list(names)}; give names as strings"
+            warnings.warn(message, stacklevel=2)
         known = np.isin(values, np.arange(len(names)))
         positions = np.where(known, values, -1).astype(np.int64)
     else:

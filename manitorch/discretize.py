@@ -14,14 +14,16 @@ from manitorch.classes import Manifolds, named_manifolds
 from manitorch.history import History
 from manitorch.limits import require_bank_fits, require_table_fits
 from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.contract import require_repeatable
 from manitorch.sampling import methods
-from manitorch.sampling.budget import Target, checked_target, class_counts
+from manitorch.sampling.budget import COVERAGE, MAX_SIZE, Target, checked_target, class_counts
 from manitorch.sampling.cover import LEAST_SIGNALS, SIGNALS_PER_SAMPLE
 from manitorch.sampling.fit import Fit
 from manitorch.sampling.methods import BLIND, CLASSIFYING, METHODS, Plan
 from manitorch.sampling.team import Team
 from manitorch.sampling.tolerance import to_tolerance
 from manitorch.sampling.training import Training, draw_training, held_capacity, read_training
+from manitorch.streams import labelled_batches
 
 
 def discretize(
@@ -34,8 +36,8 @@ def discretize(
     init: Bank | None = None,
     seed: int = 0,
     tolerance: float | None = None,
-    coverage: float = 0.95,
-    max_size: int = 4096,
+    coverage: float = COVERAGE,
+    max_size: int = MAX_SIZE,
     shape: Sequence[int] | None = None,
     min_spacing: float | None = None,
     max_iterations: int | None = None,
@@ -78,6 +80,10 @@ def discretize(
         _check_method(method, len(named), signals, labels, init, shape, min_spacing)
         start = _start(named, init)
         if tolerance is None:
+            if (coverage, max_size) != (COVERAGE, MAX_SIZE):
+                raise ValueError(
+                    "coverage and max_size go with tolerance; give it in place of size"
+                )
             counts, pinned = class_counts(named, size, shape, start)
             require_bank_fits(sum(counts), first._length)
         else:
@@ -87,10 +93,17 @@ def discretize(
         if max_iterations is not None:
             max_iterations = require_count(max_iterations, "max_iterations")
         seed = require_count(seed, "seed", minimum=0)
+        with runtime.plain_mode(first.device):
+            for manifold in named.values():
+                require_repeatable(manifold)
+            if method in BLIND and signals is not None:  # unused, but a mistake should still show
+                names = None if labels is None else list(named)
+                next(labelled_batches(first, signals, labels, names, allow_empty=True), None)
     budget = (counts, pinned) if tolerance is None else target
     geometry = [(name, m.signal_shape, m.dtype, m.domain.bounds) for name, m in named.items()]
-    settings = (geometry, budget, method, seed, signals is None, init is None, max_iterations)
-    if any(theirs != (settings, min_spacing) for theirs in team.exchange((settings, min_spacing))):
+    given = (signals is not None, init is not None)
+    settings = (geometry, budget, given, method, seed, shape, min_spacing, max_iterations)
+    if any(theirs != settings for theirs in team.exchange(settings)):
         raise ValueError("the ranks differ in their arguments; only signals and labels may differ")
 
     fit = Fit(team, torch.Generator().manual_seed(seed), max_iterations, progress)

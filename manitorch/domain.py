@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from manitorch.checks import as_tensor, require_count, require_finite
 
 Bounds = tuple[float, float]
+_LEAST_STEPS = 64  # numbers that a float type must have within each range
 
 
 class Domain(nn.Module):
@@ -53,6 +54,10 @@ class Domain(nn.Module):
             wraps = torch.tensor([name in self.periodic for name in self.names], device=device)
             for name, values in (("low", low), ("high", high), ("_wraps", wraps)):
                 self.register_buffer(name, values.clone(), persistent=False)
+        least = _LEAST_STEPS * torch.finfo(low.dtype).eps
+        self._unresolved = [
+            name for name, (a, b) in self.bounds.items() if b - a < least * max(abs(a), abs(b))
+        ]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Domain":
         # A cast from float32 would keep its rounding, and a period would no longer be 2 pi.
@@ -72,6 +77,13 @@ class Domain(nn.Module):
     @property
     def width(self) -> Tensor:
         """``high - low``, of shape ``(d,)``."""
+        # Not at construction, which comes before any call of ``.double()``.
+        if self._unresolved:
+            name = self._unresolved[0]
+            raise ValueError(
+                f"{self.low.dtype} cannot tell values of {name!r} apart in {self.bounds[name]}; "
+                "subtract their offset, or call .double() on the manifold"
+            )
         return self.high - self.low
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
@@ -80,6 +92,8 @@ class Domain(nn.Module):
         if generator is None:
             generator = torch.Generator()
             generator.seed()
+        elif not isinstance(generator, torch.Generator):
+            raise TypeError("generator must be such as torch.Generator().manual_seed(0)")
         unit = torch.rand(
             n, len(self), generator=generator, device=generator.device, dtype=self.low.dtype
         )
@@ -127,6 +141,19 @@ class Domain(nn.Module):
         """Which parameters sit on a bound that ``direction`` points through."""
         outward = (params <= self.low) & (direction < 0) | (params >= self.high) & (direction > 0)
         return outward & ~self._wraps
+
+    def _inside(self, params: Tensor) -> Tensor:
+        """``wrap``, which here refuses to clamp by more than rounding."""
+        wrapped = self.wrap(params)
+        outside = ((wrapped - params).abs() > 1e-4 * self.width) & ~self._wraps
+        if len(found := outside.nonzero()):
+            row, axis = found[0].tolist()
+            name = self.names[axis]
+            raise ValueError(
+                f"params[{row}] has {name}={float(params[row, axis]):g}, outside "
+                f"{self.bounds[name]}; check its units, or widen the domain"
+            )
+        return wrapped
 
     def _rows(self, params: Any, name: str = "params") -> Tensor:
         """User parameters as a finite ``(B, d)`` tensor of this domain's device and type."""

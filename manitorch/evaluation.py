@@ -26,6 +26,8 @@ class Evaluation:
         errors: ``(B,)`` registration errors.
         mean, worst: their mean and maximum.
         quantiles: their 0.5, 0.9, 0.95 and 0.99 quantiles.
+        distances: ``(B,)`` distances from the signals to their projections. Where one is large,
+            the manifold does not explain the signal, whatever its registration error.
         tolerance, coverage: a bound on the error and the share of signals within it, or ``None``.
         accuracy: the share classified correctly, or ``None`` without labels.
         confusion: counts, with a row per true class and a column per prediction, or ``None``.
@@ -35,6 +37,7 @@ class Evaluation:
     mean: float
     quantiles: dict[float, float]
     worst: float
+    distances: Tensor
     tolerance: float | None
     coverage: float | None
     accuracy: float | None
@@ -45,6 +48,7 @@ class Evaluation:
         rows = [["signals", f"{len(self.errors):,}"], ["mean error", f"{self.mean:.4g}"]]
         rows += [[f"{share:.0%} within", f"{e:.4g}"] for share, e in self.quantiles.items()]
         rows += [["worst error", f"{self.worst:.4g}"]]
+        rows += [["mean distance to the manifold", f"{float(self.distances.mean()):.4g}"]]
         if self.coverage is not None:
             rows += [[f"coverage at {self.tolerance:.4g}", f"{self.coverage:.1%}"]]
         if self.confusion is None:
@@ -76,13 +80,18 @@ def registration_error(bank: Bank, signals: Any) -> Tensor:
     """For each signal, the distance from its exact projection to its nearest template.
 
     This is the paper's measure. The template is the one nearest to the signal itself, and the
-    projection is on that template's manifold.
+    projection is on that template's manifold. A blank signal has none, and its error is 1.
     """
-    return _measured(bank, signals, None)[0]
+    return _measured(bank, signals, None, refine=False)[0]
 
 
 def evaluate(
-    bank: Bank, signals: Any, labels: Any = None, *, tolerance: float | None = None
+    bank: Bank,
+    signals: Any,
+    labels: Any = None,
+    *,
+    tolerance: float | None = None,
+    refine: bool = False,
 ) -> Evaluation:
     """Summarize the registration error and, with labels, the classification of signals.
 
@@ -91,10 +100,11 @@ def evaluate(
         signals: ``(B, *signal_shape)``, or an iterable of batches or of ``(batch, labels)``.
         labels: class positions or names.
         tolerance: the error to report coverage at; by default the one the bank was built to.
+        refine: classify as ``bank.predict(signals, refine=True)`` does.
     """
     if tolerance is not None:
         tolerance = require_positive(tolerance, "tolerance")
-    errors, predicted, truth = _measured(bank, signals, labels)
+    errors, distances, predicted, truth = _measured(bank, signals, labels, refine)
     tolerance = tolerance or bank.history.tolerance
     accuracy = confusion = None
     if truth is not None:
@@ -107,6 +117,7 @@ def evaluate(
         mean=float(errors.mean()),
         quantiles={q: float(ordered[math.ceil(q * len(errors)) - 1]) for q in _QUANTILES},
         worst=float(ordered[-1]),
+        distances=distances,
         tolerance=tolerance,
         coverage=None if tolerance is None else int((errors <= tolerance).sum()) / len(errors),
         accuracy=accuracy,
@@ -115,25 +126,34 @@ def evaluate(
     )
 
 
-def _measured(bank: Bank, signals: Any, labels: Any) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Registration errors, predicted classes and true ones."""
+def _measured(
+    bank: Bank, signals: Any, labels: Any, refine: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """Registration errors, distances to the projections, predicted classes and true ones."""
     if not isinstance(bank, Bank):
         raise TypeError(f"bank must be a Bank, not {type(bank).__name__}")
-    first = bank.manifolds[0]
+    first = bank._first()
     names = bank.class_names if labels is not None or len(bank.class_names) > 1 else None
 
-    def measure(rows: Tensor, truth: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        index = bank._index().search(rows)[1][:, 0]
-        error, label = rows.new_zeros(len(rows)), bank.labels[index]
+    def measure(rows: Tensor, truth: Tensor | None) -> tuple[Tensor, ...]:
+        index = bank._index().nearest(rows)[1]
+        (errors, distances), label = rows.new_zeros(2, len(rows)), bank.labels[index]
         for position, manifold in enumerate(bank.manifolds):
             if len(own := (label == position).nonzero()[:, 0]):
-                start = bank.params[index[own], : len(manifold.domain)]
-                points = manifold._points(locate(manifold, rows[own], start).params)
-                error[own] = (points - bank.templates[index[own]].flatten(1)).norm(dim=1)
+                targets, start = rows[own], bank.params[index[own], : len(manifold.domain)]
+                points = manifold._points(locate(manifold, targets, start).params)
+                errors[own] = (points - bank.templates[index[own]].flatten(1)).norm(dim=1)
+                distances[own] = manifold._normalizer.distance(targets, points)
+        # Every point is a projection of a blank signal, which must not pass for a perfect one.
+        errors = torch.where(first._normalizer.handicap(rows) > 0, 1, errors)
+        if truth is None:
+            truth = torch.full_like(label, -1)
+        elif refine:
+            label = bank.predict(rows.unflatten(1, first.signal_shape), refine=True)
         bar.update(len(rows))
-        return error, label, torch.full_like(label, -1) if truth is None else truth
+        return errors, distances, label, truth
 
     with runtime.plain_mode(first.device), progress_bar("projecting") as bar:
         batches = labelled_batches(first, signals, labels, names)
-        errors, predicted, truth = runtime.collected(measure(*batch) for batch in batches)
-    return errors, predicted, truth if (truth >= 0).all() else None
+        errors, distances, predicted, truth = runtime.collected(measure(*b) for b in batches)
+    return errors, distances, predicted, truth if (truth >= 0).all() else None

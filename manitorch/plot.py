@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import io
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -20,8 +21,8 @@ from manitorch import runtime
 from manitorch.bank import Bank
 from manitorch.checks import require_count
 from manitorch.classes import class_positions
-from manitorch.sampling.placement import index_of
 from manitorch.search.projection import project
+from manitorch.streams import labelled_batches
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,9 +30,10 @@ if TYPE_CHECKING:
 
 __all__ = ["accuracy", "cells", "convergence", "matches", "templates"]
 
-_CELL_PROBES = 4000
+_SLICE_SIDE = 64  # points along each axis of a panel; a line gets its square
 _MOST_PARAMETERS = 4
 _PLAIN_LEGEND: Any = {"fontsize": "small", "frameon": False, "columnspacing": 1}
+_CELL_COLOURS: Any = {"cmap": "tab20", "vmin": -0.5, "vmax": 19.5}
 _MARKERS = "osD^vPX*"
 
 
@@ -54,52 +56,66 @@ def templates(bank: Bank, limit: int = 64) -> Figure:
 
 
 def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
-    """One class's samples in parameter space, among points coloured by their nearest sample.
+    """One class's samples in parameter space, and their cells.
 
-    The points are the projections of ``signals``, or else are spread over the domain. There is a
-    panel for each pair among the first four parameters.
+    There is a panel for each pair among the first four parameters. It shows the cells in a slice
+    through the middle of the other parameters; samples whose cells miss the slice are hollow.
+    Given ``signals`` of that class, it shows their projections, coloured by nearest sample.
     """
     position = int(class_positions([label], bank.class_names))
-    manifold = bank.manifolds[position]
-    domain, samples = manifold.domain, _array(bank._class_params()[position])
-    with runtime.plain_mode(manifold.device):
-        params = (
-            domain._spread(_CELL_PROBES) if signals is None else project(manifold, signals).params
-        )
-        rows = manifold._points(params) if signals is None else manifold._prepared(signals)
-        own = bank.templates[bank.labels == position].flatten(1)
-        nearest = _array(index_of(manifold, own).search(rows)[1][:, 0])
-    points, shown = _array(params), range(min(len(domain), _MOST_PARAMETERS))
+    manifold, samples = bank.manifolds[position], _array(bank._class_params()[position])
+    domain, shown = manifold.domain, range(min(len(manifold.domain), _MOST_PARAMETERS))
     pairs = [(x, y) for x in shown for y in shown if x < y] or [(0, 0)]
-    columns = min(len(pairs), 3)
-    figure = _figure(
-        max(3.6 * columns, 6), 3.3 * math.ceil(len(pairs) / columns) if shown[1:] else 2
-    )
+    columns, rows = min(len(pairs), 3), math.ceil(len(pairs) / 3)
+    figure = _figure(max(3.6 * columns, 6), 3.3 * rows if len(domain) > 1 else 2)
+    if signals is not None:
+        with runtime.plain_mode(manifold.device):
+            points = _array(project(manifold, signals).params)
+            batches = labelled_batches(manifold, signals)
+            nearest = np.concatenate([_cells_of(bank, position, own) for own, _ in batches])
     for place, (x, y) in enumerate(pairs):
-        axes = figure.add_subplot(math.ceil(len(pairs) / columns), columns, place + 1)
-        style: Any = {
-            "c": nearest % 20,
-            "cmap": "tab20",
-            "vmin": -0.5,
-            "vmax": 19.5,
-            "linewidths": 0,
-        }
+        axes = figure.add_subplot(rows, columns, place + 1)
+        across, up = domain.bounds[domain.names[x]], domain.bounds[domain.names[y]]
         if x == y:
-            axes.scatter(points[:, 0], 0 * nearest, s=900, marker="|", **{**style, "linewidths": 1})
+            up = (-1, 1)
             axes.set_yticks([])
+        if signals is None:
+            nearest = _slice_of_cells(bank, position, x, y)
+            box: Any = {"extent": (*across, *up), "origin": "lower", "aspect": "auto"}
+            axes.imshow(nearest % 20, interpolation="nearest", **box, **_CELL_COLOURS)
         else:
-            axes.scatter(points[:, x], points[:, y], s=12, **style)
-            axes.set(ylabel=domain.names[y], ylim=domain.bounds[domain.names[y]])
-        heights = samples[:, y] * (x != y)
-        axes.scatter(samples[:, x], heights, s=30, c="black", edgecolors="white", clip_on=False)
-        axes.set(xlabel=domain.names[x], xlim=domain.bounds[domain.names[x]])
+            style: Any = {"s": 900, "marker": "|"} if x == y else {"s": 12, "linewidths": 0}
+            heights = points[:, y] * (x != y)
+            axes.scatter(points[:, x], heights, c=nearest % 20, **style, **_CELL_COLOURS)
+        fills = np.where(np.isin(np.arange(len(samples)), nearest), "black", "none")
+        dots: Any = {"s": 24, "facecolors": fills, "edgecolors": "black", "clip_on": False}
+        axes.scatter(samples[:, x], samples[:, y] * (x != y), **dots)
+        axes.set(xlabel=domain.names[x], xlim=across, ylabel=domain.names[y] * (x != y), ylim=up)
     name = f" of {bank.class_names[position]}" * (len(bank.class_names) > 1)
-    figure.suptitle(f"{len(samples)} samples{name} (black) and their cells", parse_math=False)
+    sliced = ", sliced through the middle" * (signals is None and len(domain) > 2)
+    figure.suptitle(f"{len(samples)} samples{name} and their cells{sliced}", parse_math=False)
     return figure
+
+
+def _cells_of(bank: Bank, label: int, rows: Tensor) -> np.ndarray:
+    return _array(bank._index(label).nearest(rows)[1])
+
+
+def _slice_of_cells(bank: Bank, label: int, x: int, y: int) -> np.ndarray:
+    """The nearest sample over parameters ``x`` and ``y``, as an image with a row for each ``y``."""
+    manifold = bank.manifolds[label]
+    shape = [_SLICE_SIDE ** ((axis == x) + (axis == y)) for axis in range(len(manifold.domain))]
+    with runtime.plain_mode(manifold.device):
+        params = manifold.domain.grid(shape)
+        parts = runtime.chunks(len(params), manifold._length, params.device, runtime.BATCH_VALUES)
+        found = [_cells_of(bank, label, manifold._points(params[part])) for part in parts]
+    return np.concatenate(found).reshape(shape[x], -1).T
 
 
 def convergence(*banks: Bank) -> Figure:
     """The training error by iteration, with a panel for each kind of error."""
+    if not all(isinstance(bank, Bank) for bank in banks):
+        raise TypeError("pass each bank as an argument of its own, as in convergence(*banks)")
     if not banks or not all(bank.history.errors for bank in banks):
         raise ValueError("pass banks that were optimized; a random or grid bank has no history")
     measures = list(dict.fromkeys(bank.history.measure for bank in banks))
@@ -118,7 +134,9 @@ def convergence(*banks: Bank) -> Figure:
 def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> Figure:
     """Each of the first ``limit`` signals above its match and the residual."""
     with runtime.plain_mode(bank.templates.device):
-        queries = bank.manifolds[0].prepare(signals[: require_count(limit, "limit")])
+        first, limit = bank.manifolds[0], require_count(limit, "limit")
+        rows = (row for batch, _ in labelled_batches(first, signals) for row in batch)
+        queries = torch.stack(list(itertools.islice(rows, limit))).unflatten(1, first.signal_shape)
         found = bank.match(queries, refine)
         fits = bank.templates[found.index]
         for row, position in enumerate(found.label.tolist() if refine else []):

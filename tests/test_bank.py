@@ -164,3 +164,43 @@ def test_evaluate_reports_errors_coverage_and_confusion():
     assert "a&lt;b" in report._repr_html_()
     plain = mt.evaluate(bank, signals)
     assert (plain.accuracy, plain.confusion, plain.coverage) == (None, None, None)
+
+
+def test_a_blank_signal_is_not_registered_and_noise_is_far_from_the_manifold(bank, queries):
+    signals = torch.stack([queries[0], 0 * queries[0], placed(randn(24, 24))])
+    report = mt.evaluate(bank, signals)
+    assert report.errors[1] == 1
+    assert report.distances[0] < 0.3
+    assert (report.distances[1:] > 1 - 1e-5).all()
+
+
+def test_from_params_wraps_periodic_parameters_and_refuses_those_outside():
+    manifold = pattern_manifold()
+    assert_close(mt.Bank.from_params(manifold, [[7, 2, 0]]).params, [[7 - 2 * np.pi, 2, 0]])
+    with pytest.raises(ValueError, match=r"params\[1\] has shift_y=2.5, outside"):
+        mt.Bank.from_params(manifold, [[0, 0, 0], [0, 0, 2.5]])
+    with pytest.raises(TypeError, match="from_params"):
+        mt.Bank(manifold)
+
+
+def test_a_manifold_that_another_bank_moved_is_named():
+    manifold = pattern_manifold().float()
+    one, other = (mt.discretize(manifold, size, method="grid") for size in (2, 3))
+    one.double()
+    for use in (other, other.match, lambda signals: mt.evaluate(other, signals)):
+        with pytest.raises(ValueError, match="move the bank"):
+            use(other.templates)
+    assert other.double().match(other.templates).index.tolist() == [0, 1, 2]
+
+
+def test_numbers_that_could_be_names_warn():
+    bank = mt.Bank.from_params({1: line(0), 2: line(1), 3: line(2)}, [[[0]]] * 3)
+    with pytest.warns(UserWarning, match="numeric labels are positions"):
+        mt.evaluate(bank, bank.templates[:2], [1, 2])
+    assert mt.evaluate(bank, bank.templates, [0, 1, 2]).accuracy == 1
+
+
+def test_predict_and_evaluate_refine_on_request():
+    bank, query = mt.Bank.from_params([line(0), line(1)], [[[0]], [[5]]]), [[5, 0.1]]
+    assert [int(bank.predict(query, refine)) for refine in (False, True)] == [1, 0]
+    assert [mt.evaluate(bank, query, [0], refine=r).accuracy for r in (False, True)] == [0, 1]

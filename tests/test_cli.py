@@ -3,6 +3,7 @@ import json
 import math
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -12,8 +13,9 @@ from PIL import Image
 
 import manitorch as mt
 from manitorch.cli import demo
+from manitorch.cli.formats import _as_text
 from manitorch.cli.main import main
-from manitorch.cli.report import _as_text
+from manitorch.cli.sources import files_by_class
 from tests.helpers import assert_close, blob, toy_mesh
 
 ANGLES = [0, 40, -100, 170, 75, -20]
@@ -32,14 +34,14 @@ def write_photos(folder, variant=0, light=False):
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
-    def run(*arguments, status=0):
+    def run(*arguments, status=0, warned=False):
         try:
             found = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             found = stop.code
         output = capsys.readouterr()
         assert found == status, output.err
-        return output.err if status else output.out
+        return output.err if status or warned else output.out
 
     return run
 
@@ -89,23 +91,40 @@ def test_only_names_that_a_spreadsheet_would_change_are_marked():
 def test_meshes_are_a_class_each(run, tmp_path):
     toy_mesh().export(tmp_path / "toy.stl")
     trimesh.creation.icosphere(1).export(tmp_path / "ball.ply")
-    run(
-        "fit",
-        "toy.stl",
-        "ball.ply",
-        "-n",
-        4,
-        "--resize",
-        16,
-        16,
-        "--method",
-        "random",
-        "--angle",
-        20,
-    )
+    run("fit", "toy.stl", "ball.ply", "-n4", "--resize", 16, 16, "--method=random", "--angle=20")
     rows = json.loads(run("match", "bank.safetensors", "toy.stl", "ball.ply", "--format", "json"))
     assert [row["class"] for row in rows] == ["toy", "ball"]
     assert all(abs(row["angle_z_deg"]) <= 20 for row in rows)
+
+
+def test_a_mesh_is_seen_as_a_bank_from_python_sees_its_own(run, tmp_path):
+    toy_mesh().export(tmp_path / "toy.stl")
+    views = mt.ObjectManifold(tmp_path / "toy.stl", (24, 24), align="pca", camera_distance=1.5)
+    mt.discretize(views, 27, method="grid").save("bank")
+    (row,) = json.loads(run("match", "bank", "toy.stl", "--format", "json"))
+    assert (row["template"], row["distance"]) == (13, pytest.approx(0, abs=0.02))
+
+
+def test_an_unprepared_light_ground_warns(run, tmp_path):
+    photos = write_photos(tmp_path / "photos", light=True)
+    mt.discretize(mt.PatternManifold(blob(40, 40)), 4, method="grid").save("bank")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        for command in (("match", "bank"), ("fit", "--method=grid")):
+            assert "--background light" in run(*command, photos, warned=True)
+
+
+def test_sources_that_are_merged_or_skipped_warn(tmp_path):
+    for folder in ("a/img", "b/img", "b/two/deep"):
+        write_photos(tmp_path / folder)
+    toy_mesh().export(tmp_path / "b/two/deep/toy.stl")
+    for folders, message in [
+        (["a/img", "b/img"], "form one class"),
+        (["b"], "only deeper folders"),
+        (["b/two/deep"], "6 images are skipped"),
+    ]:
+        with pytest.warns(UserWarning, match=message):
+            assert len(files_by_class([tmp_path / folder for folder in folders])) == 1
 
 
 def test_fit_to_a_tolerance(run, tmp_path):
@@ -120,6 +139,8 @@ def test_fit_to_a_tolerance(run, tmp_path):
         (["fit", "nowhere"], 1, "nowhere does not exist"),
         (["fit", "photos", "-n", "0"], 1, "size must be at least 1"),
         (["fit", "photos", "-o", "photos/0.png"], 1, "also an input"),
+        (["fit", "photos/1.png", "--pattern=photos/0.png", "-o", "photos/0.png"], 1, "an input"),
+        (["fit", "photos", "--coverage", "0.5"], 1, "go with tolerance"),
         (["fit", "photos", "-o", "no/bank"], 1, "folder that exists"),
         (["fit", "photos", "--align", "pca"], 1, "does not apply"),
         (["fit", "photos", "--threshold", "0.99"], 1, "0.png is blank"),

@@ -201,3 +201,8 @@ def test_a_function_that_returns_its_argument_shares_no_memory_with_results():
     params += 1
     square.prepare(signals).zero_()
     assert torch.equal(bank.templates, signals)
+
+
+def test_a_method_that_needs_no_signals_still_refuses_bad_ones():
+    with pytest.raises(ValueError, match="must have shape"):
+        mt.discretize(circle(), 4, method="grid", signals=randn(5, 3))

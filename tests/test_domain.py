@@ -64,3 +64,10 @@ def test_double_restores_the_exact_period():
 def test_bad_bounds_are_named(bounds, periodic, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mt.Domain(bounds, periodic)
+
+
+def test_a_range_that_float32_cannot_resolve_is_named_on_use():
+    domain = mt.Domain({"time": (1.7e9, 1.7e9 + 10)})
+    with pytest.raises(ValueError, match=r"'time' apart.*double"):
+        domain.sample(2)
+    assert domain.double().grid(2).flatten().tolist() == [1.7e9 + 2.5, 1.7e9 + 7.5]

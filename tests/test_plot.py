@@ -19,9 +19,10 @@ def test_every_figure_draws_for_every_kind_of_signal(kind):
     figures = (
         mt.plot.templates(bank, 3),
         mt.plot.cells(bank, signals, "b$_$"),
-        mt.plot.matches(bank, signals, True, 2),
+        mt.plot.cells(bank),
+        mt.plot.matches(bank, signals.split(1), True, 2),
     )
-    assert [len(figure.axes) for figure in figures] == [3, len(manifold.domain), 6]
+    assert [len(figure.axes) for figure in figures] == [3, *[len(manifold.domain)] * 2, 6]
     assert all(figure._repr_png_().startswith(b"\x89PNG") for figure in figures)
 
 
@@ -30,7 +31,9 @@ def test_figures_show_the_banks_own_numbers():
     signals = noisy(manifold, 50)[1]
     bank = mt.discretize(manifold, 5, signals=signals, method="remd")
     assert_close(mt.plot.convergence(bank).axes[0].lines[0].get_ydata(), bank.history.errors)
-    assert_close(mt.plot.cells(bank).axes[0].collections[1].get_offsets(), bank.params)
+    assert_close(mt.plot.cells(bank).axes[0].collections[0].get_offsets(), bank.params)
+    nearest = bank.match(manifold(manifold.domain.grid((64, 64)))).index.view(64, 64).T
+    assert_close(mt.plot.cells(bank).axes[0].images[0].get_array(), nearest)
     query, match, residual = (
         a.images[0].get_array() for a in mt.plot.matches(bank, signals, limit=1).axes
     )

@@ -1,7 +1,6 @@
 """``manitorch fit``."""
 
 import math
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.cli.report import summary
+from manitorch.cli.info import summary
 from manitorch.cli.sources import files_by_class, is_mesh, require_safe_output
 from manitorch.discretize import discretize
 from manitorch.io.images import load_images
@@ -29,7 +28,7 @@ def fit(options: Namespace) -> None:
     """Fit a bank to images, meshes or a folder per class."""
     classes = files_by_class(options.sources)
     everything = [path for files in classes.values() for path in files]
-    require_safe_output(options.output, everything)
+    require_safe_output(options.output, everything + [options.pattern] * bool(options.pattern))
     meshes = is_mesh(everything[0])
     for flag in _IMAGE_FLAGS if meshes else ("align",):
         if getattr(options, flag) is not None:
@@ -42,14 +41,15 @@ def fit(options: Namespace) -> None:
         manifolds,
         size,
         signals=signals and torch.cat(signals),
-        labels=signals and [label for label, own in enumerate(signals) for _ in own],
+        labels=signals and [name for name, own in zip(classes, signals, strict=True) for _ in own],
         method=options.method,
         seed=options.seed,
         tolerance=options.tolerance,
         coverage=options.coverage,
         max_size=options.max_size,
     )
-    bank.metadata["preparation"] = preparation
+    if preparation:
+        bank.metadata["preparation"] = preparation
     bank.save(options.output)
     print(f"{summary(bank)}\nsaved {options.output}")
 
@@ -88,10 +88,6 @@ def _patterns(classes: dict[str, list[Path]], options: Namespace) -> Problem:
         pattern = read(first)[0]
         if not pattern.any():
             raise ValueError(f"{first} is blank once prepared; check --background and --threshold")
-        if not options.background and pattern.median() > pattern.mean() > 0.5 * pattern.max():
-            warnings.warn(
-                f"{first} seems to have a light ground; try --background light", stacklevel=1
-            )
         manifolds[name] = PatternManifold(
             pattern,
             angle=angle,
@@ -120,10 +116,10 @@ def _objects(classes: dict[str, list[Path]], options: Namespace) -> Problem:
 
     manifolds = {name: views_of(files[0]) for name, files in classes.items()}
     if all(len(files) == 1 for files in classes.values()):
-        return manifolds, None, {"align": align}
+        return manifolds, None, {}
     generator, signals = torch.Generator().manual_seed(options.seed), []
     for files in classes.values():
         count = math.ceil(_VIEWS / len(files))
         members = map(views_of, files)
         signals.append(torch.cat([m(m.domain.sample(count, generator)) for m in members]))
-    return manifolds, signals, {"align": align}
+    return manifolds, signals, {}

@@ -15,8 +15,11 @@ import torch
 from manitorch import __version__
 from manitorch.cli.demo import demo
 from manitorch.cli.fit import fit
-from manitorch.cli.report import FORMATS, info, match
+from manitorch.cli.formats import FORMATS
+from manitorch.cli.info import info
+from manitorch.cli.match import match
 from manitorch.io.images import BACKGROUNDS
+from manitorch.sampling.budget import COVERAGE, MAX_SIZE
 from manitorch.sampling.methods import METHODS
 from manitorch.signals import NORMALIZATIONS
 
@@ -110,8 +113,10 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     budget = parser.add_mutually_exclusive_group().add_argument
     budget("-n", "--size", type=int, help="templates in all (default: 64, or 16 a class)")
     budget("--tolerance", type=float, help="as few templates as keep this registration error")
-    add("--coverage", type=float, default=0.95, help="share within --tolerance (default: 0.95)")
-    add("--max-size", type=int, default=4096, help="limit for --tolerance (default: 4096)")
+    add(
+        "--coverage", type=float, default=COVERAGE, help="within --tolerance (default: %(default)s)"
+    )
+    add("--max-size", type=int, default=MAX_SIZE, help="for --tolerance (default: %(default)s)")
     add("--method", choices=METHODS, default="auto", help="default: auto")
     add("--seed", type=int, default=0, help="default: 0")
     add("--normalize", choices=NORMALIZATIONS, default="l2", help="default: l2")

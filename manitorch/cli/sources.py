@@ -30,11 +30,14 @@ def files_by_class(sources: list[Path]) -> dict[str, list[Path]]:
             loose.append(source)
             continue
         inner = [(folder.name, _contents(folder)) for folder in folders_in(source)]
+        for name, files in inner:
+            if not files and folders_in(source / name):
+                _warn(f"skipping {source / name}, which holds only deeper folders")
         inner = [(name, files) for name, files in inner if files]
         own = _contents(source)
         if own and inner:
             kept = "subfolders" if len(inner) > 1 and len(own) < len(inner[0][1]) else "own files"
-            warnings.warn(f"{source} has both files and subfolders; using its {kept}", stacklevel=1)
+            _warn(f"{source} has both files and subfolders; using its {kept}")
             own = own if kept == "own files" else []
         if own and is_mesh(own[0]) and len(sources) == 1:
             loose += own
@@ -47,6 +50,8 @@ def files_by_class(sources: list[Path]) -> dict[str, list[Path]]:
         classes.append((images[0].stem, images))
     merged: dict[str, list[Path]] = {}
     for name, files in classes:
+        if name in merged:
+            _warn(f"several sources are named {name!r}; they form one class")
         merged.setdefault(name, []).extend(files)
     if len({is_mesh(path) for files in merged.values() for path in files}) > 1:
         raise ValueError("the sources mix images and meshes; give one kind")
@@ -54,9 +59,14 @@ def files_by_class(sources: list[Path]) -> dict[str, list[Path]]:
 
 
 def _contents(folder: Path) -> list[Path]:
-    # Images beside meshes are their textures.
-    meshes = files_in(folder, MESH_SUFFIXES)
-    return meshes or (list_images(folder) if files_in(folder, IMAGE_SUFFIXES) else [])
+    meshes, images = files_in(folder, MESH_SUFFIXES), files_in(folder, IMAGE_SUFFIXES)
+    if meshes and images:
+        _warn(f"{folder} has meshes, so its {len(images)} images are skipped as textures")
+    return meshes or (list_images(folder) if images else [])
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=1)
 
 
 def require_safe_output(output: Path, inputs: list[Path]) -> None:

@@ -1,5 +1,6 @@
 """Image files to a batch of signals, with the paper's preparation on request."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from manitorch.limits import MAX_LOADED_VALUES
 from manitorch.progress import progress_bar
 
 BACKGROUNDS = ("dark", "light")
+_MOST_STRETCH = 1.05  # bends an angle by up to 1.4 degrees
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
 
 
@@ -50,6 +52,7 @@ def load_images(
     Args:
         source: a file, a folder, or a list of them. :func:`list_images` gives the order.
         size: ``(height, width)`` to reach by area averaging. Needed if the sizes differ.
+            Other proportions stretch an image, with a warning.
         color: give ``(B, 3, H, W)`` RGB in place of grey.
         background: ``"light"`` subtracts each image from its median, so that a dark object on a
             light ground becomes a bright one on zero. Transparent pixels are background.
@@ -64,10 +67,12 @@ def load_images(
         raise ValueError(f"threshold must lie in [0, 1), like the pixels; got {threshold}")
     paths = list_images(source)
     batch = None if size is None else _empty_batch(len(paths), color, size)
+    stretched: list[tuple[Path, tuple[int, ...]]] = []
     with progress_bar("reading images", len(paths)) as bar:
         for place, path in enumerate(paths):
             planes = _planes(*decode(path), color, ground=float(background == "light"))
             if size is not None:
+                stretched += [(path, planes.shape[1:])] * _stretches(planes.shape[1:], size)
                 planes = _area_resized(planes, size)
             if batch is None:
                 batch = _empty_batch(len(paths), color, planes.shape[1:])
@@ -80,6 +85,12 @@ def load_images(
                 planes = np.maximum(np.median(planes, axis=(1, 2), keepdims=True) - planes, 0)
             batch[place] = planes * (planes.max(0) >= threshold) if threshold else planes
             bar.update()
+    if stretched:
+        warnings.warn(
+            f"size {size} stretches {len(stretched)} of the images, such as {stretched[0][0]} of "
+            f"size {stretched[0][1]}, which bends angles; crop them, or keep their proportions",
+            stacklevel=2,
+        )
     assert batch is not None
     images = torch.from_numpy(_cropped(batch) if crop else batch)
     return images if color else images[:, 0]
@@ -98,6 +109,21 @@ def load_image_classes(
     labels = torch.from_numpy(np.repeat(np.arange(len(classes)), [len(m) for m in members]))
     names = tuple(subfolder.name for subfolder in classes)
     return ImageClasses(load_images(paths, size, **options), labels, names, paths)
+
+
+def has_light_ground(image: Tensor) -> bool:
+    """Whether a ``(..., H, W)`` image has an even, bright border round something darker."""
+    grey = image.detach().reshape(-1, *image.shape[-2:]).mean(0)
+    border = torch.cat([grey[0], grey[-1], grey[:, 0], grey[:, -1]])
+    level, peak = border.median(), grey.abs().max()
+    even = (border - level).abs().median() < 0.1 * peak
+    return bool(even & (level > 0.5 * peak) & (level - grey.min() > 2 * (peak - level)))
+
+
+def _stretches(old: tuple[int, ...], new: tuple[int, int]) -> bool:
+    """Whether the proportions change by more than rounding to whole pixels explains."""
+    (small, side), (large, other) = sorted((n / o, n) for n, o in zip(new, old, strict=True))
+    return large * (1 - 0.5 / other) > _MOST_STRETCH * small * (1 + 0.5 / side)
 
 
 def _empty_batch(count: int, color: bool, size: tuple[int, ...]) -> ndarray:

@@ -46,6 +46,42 @@ def _any_within(bounds: ndarray, threshold: float) -> bool:
 
 
 @kernel
+def _find_lowest(bounds: ndarray, lanes: ndarray, lowest: ndarray, places: ndarray) -> None:
+    """Write the few ``lowest`` bounds in order, and their ``places``; ``lanes`` is scratch."""
+    count = len(bounds)
+    lowest[:], places[:] = math.inf, count
+    if count > _BLOCK >= len(lowest):
+        # Minima across blocks vectorize, and the lowest of them leave few bounds to look at.
+        lanes[:] = math.inf
+        for block in range(0, count, _BLOCK):
+            own = bounds[block : block + _BLOCK]
+            for lane in range(len(own)):
+                lanes[lane] = own[lane] if own[lane] < lanes[lane] else lanes[lane]
+        for least in lanes:
+            if least < lowest[-1]:
+                _insert(lowest, places, least, count)
+        lowest[:] = lowest[-1]
+    for block in range(0, count, _BLOCK):
+        if _any_within(bounds[block : block + _BLOCK], lowest[-1]):
+            for t in range(block, min(block + _BLOCK, count)):
+                if bounds[t] <= lowest[-1]:
+                    _insert(lowest, places, bounds[t], t)
+
+
+@kernel
+def shortlist_rows(
+    start: int, stop: int, scores: ndarray, template_floor: ndarray, places: ndarray
+) -> None:
+    """Write the templates with each query's lowest bounds to ``places``, lowest first."""
+    bounds, lanes = np.empty_like(template_floor), np.empty(_BLOCK, scores.dtype)
+    lowest = np.empty(places.shape[1], scores.dtype)
+    for q in range(start, stop):
+        for t in range(len(bounds)):
+            bounds[t] = template_floor[t] - (scores[q, t] + scores[q, t])
+        _find_lowest(bounds, lanes, lowest, places[q])
+
+
+@kernel
 def verify_rows(
     start: int,
     stop: int,
@@ -69,7 +105,7 @@ def verify_rows(
     count = len(templates)
     seeds = np.empty(min(squared.shape[1], count), np.int64)
     lowest = np.empty(len(seeds), scores.dtype)
-    bounds = np.empty(count, scores.dtype)
+    bounds, lanes = np.empty(count, scores.dtype), np.empty(_BLOCK, scores.dtype)
     unit = np.empty(queries.shape[1], queries.dtype)
     for q in range(start, stop):
         query, score, best, found = queries[q], scores[q], squared[q], index[q]
@@ -79,12 +115,7 @@ def verify_rows(
         for t in range(count):
             bounds[t] = query_floor[q] + template_floor[t] - (score[t] + score[t])
         # The lowest bounds go first: they set a threshold that excludes nearly all the others.
-        lowest[:], seeds[:] = math.inf, count
-        for block in range(0, count, _BLOCK):
-            if _any_within(bounds[block : block + _BLOCK], lowest[-1]):
-                for t in range(block, min(block + _BLOCK, count)):
-                    if bounds[t] <= lowest[-1]:
-                        _insert(lowest, seeds, bounds[t], t)
+        _find_lowest(bounds, lanes, lowest, seeds)
         for seed in seeds:
             if seed < count:
                 exact = _squared_distance(query, templates[seed]) + handicap[seed]

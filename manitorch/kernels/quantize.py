@@ -32,8 +32,5 @@ def quantize_rows(start: int, stop: int, rows: ndarray, levels: ndarray, measure
             out[i] = np.int8(np.int32(level))
             energy += scaled * scaled
             lost += (scaled - level) * (scaled - level)
-        measures[r, 0], measures[r, 1], measures[r, 2] = (
-            step,
-            step * math.sqrt(energy),
-            step * math.sqrt(lost),
-        )
+        measures[r, 0] = step
+        measures[r, 1], measures[r, 2] = step * math.sqrt(energy), step * math.sqrt(lost)

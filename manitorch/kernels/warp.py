@@ -1,9 +1,10 @@
 """Warping fused with the Gauss-Newton sums, visiting only pixels that the pattern touches.
 
-Twins: ``render.warp.warp`` and ``Manifold._local_model``.
+Twins: ``render.warp.warp`` and ``Manifold._local_models``.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -13,9 +14,24 @@ from manitorch.kernels.launch import kernel
 _PAD = 2
 
 
+class Source(NamedTuple):
+    """A pattern ready to be sampled."""
+
+    image: ndarray  # its bounding box, with a border of zeros
+    pivot: ndarray  # (x, y) within the image
+    outline: ndarray
+    keep: ndarray  # the canvas's mask
+    axes: ndarray  # each parameter's place in (angle, shift_x, shift_y, scale)
+
+
+def source_of(pattern: ndarray, pivot: ndarray, keep: ndarray, axes: list[int]) -> Source:
+    """Prepare a ``(C, H, W)`` pattern."""
+    image, pivot = _cropped(pattern, pivot)
+    return Source(image, pivot, _outline(image), np.ascontiguousarray(keep), np.array(axes))
+
+
 @kernel
-def cropped(pattern: ndarray, pivot: ndarray) -> tuple[ndarray, ndarray]:
-    """The pattern's bounding box with a border of zeros, and the pivot within it."""
+def _cropped(pattern: ndarray, pivot: ndarray) -> tuple[ndarray, ndarray]:
     channels, height, width = pattern.shape
     top, bottom, left, right = height, 0, width, 0
     for c in range(channels):
@@ -60,20 +76,15 @@ def _span(origin: float, slope: float, first: float, last: float) -> tuple[float
 
 
 @kernel
-def _sample(
-    image: ndarray,
-    outline: ndarray,
-    pivot: ndarray,
-    pose: ndarray,
-    keep: ndarray,
-    where: ndarray,
-    terms: ndarray,
-) -> int:
+def _sample(source: Source, params: ndarray, where: ndarray, terms: ndarray) -> int:
     """List the touched pixels in ``where``, with value and four slopes in ``terms``."""
+    image, (pivot_x, pivot_y), outline, keep, axes = source
     channels, height, width = keep.shape
-    angle, scale = np.float64(pose[0]), np.float64(pose[3])
-    cos, sin, shrink = math.cos(angle) / scale, math.sin(angle) / scale, 1 / scale
-    pivot_x, pivot_y = pivot[0], pivot[1]
+    pose = np.array([0.0, 0.0, 0.0, 1.0])
+    for place, axis in enumerate(axes):
+        pose[axis] = params[place]
+    cos, sin, shrink = math.cos(pose[0]) / pose[3], math.sin(pose[0]) / pose[3], 1 / pose[3]
+    values, xs, slopes_x, slopes_y, ys = terms[0], terms[1], terms[2], terms[3], terms[4]
     count = np.uint64(0)
     one = np.uint64(1)  # unsigned indices skip Numba's test for negative ones
     for c in range(channels):
@@ -92,25 +103,19 @@ def _sample(
             for column in range(math.ceil(low), math.floor(high) + 1):
                 x, y = x0 + cos * column, y0 + sin * column
                 i, j = np.uint64(np.int64(y)), np.uint64(np.int64(x))
-                a, b, p, q = (
-                    plane[i, j],
-                    plane[i, j + one],
-                    plane[i + one, j],
-                    plane[i + one, j + one],
-                )
-                if abs(a) + abs(b) + abs(p) + abs(q) == 0 or kept[np.uint64(column)] == 0:
-                    continue
+                a, b = plane[i, j], plane[i, j + one]
+                p, q = plane[i + one, j], plane[i + one, j + one]
                 right, below = x - np.int64(j), y - np.int64(i)
                 upper, lower = a + (b - a) * right, p + (q - p) * right
-                slope_x, slope_y = (b - a) + (q - p - b + a) * below, lower - upper
-                x, y = x - pivot_x, y - pivot_y
                 where[count] = (c * height + row) * width + column
-                terms[0, count] = upper + slope_y * below
-                terms[1, count] = slope_y * x - slope_x * y
-                terms[2, count] = -(slope_x * cos + slope_y * sin)
-                terms[3, count] = slope_x * sin - slope_y * cos
-                terms[4, count] = -(slope_x * x + slope_y * y) * shrink
-                count += one
+                values[count], xs[count], ys[count] = upper + (lower - upper) * below, x, y
+                slopes_x[count], slopes_y[count] = b - a + (q - p - b + a) * below, lower - upper
+                count += np.uint64(kept[np.uint64(column)] != 0)
+    # A loop of its own vectorizes. It turns positions and image slopes into slopes by pose.
+    for k in range(np.int64(count)):
+        x, y, slope_x, slope_y = xs[k] - pivot_x, ys[k] - pivot_y, slopes_x[k], slopes_y[k]
+        xs[k], ys[k] = slope_y * x - slope_x * y, -(slope_x * x + slope_y * y) * shrink
+        slopes_x[k], slopes_y[k] = -(slope_x * cos + slope_y * sin), slope_x * sin - slope_y * cos
     return int(np.int64(count))
 
 
@@ -123,53 +128,46 @@ def _dot(left: ndarray, right: ndarray, count: int) -> float:
 
 
 @kernel
-def warp_rows(
-    start: int,
-    stop: int,
-    image: ndarray,
-    pivot: ndarray,
-    poses: ndarray,
-    keep: ndarray,
-    out: ndarray,
-) -> None:
+def warp_rows(start: int, stop: int, source: Source, params: ndarray, out: ndarray) -> None:
     """Write the raw, masked warps to ``out``."""
-    outline, where, terms = (
-        _outline(image),
-        np.empty(keep.size, np.uint64),
-        np.empty((5, keep.size)),
-    )
+    where, terms = np.empty(source.keep.size, np.uint32), np.empty((5, source.keep.size))
     for r in range(start, stop):
         out[r] = 0
-        for i in range(_sample(image, outline, pivot, poses[r], keep, where, terms)):
+        for i in range(_sample(source, params[r], where, terms)):
             out[r, where[i]] = terms[0, i]
+
+
+@kernel
+def row_moments(start: int, stop: int, rows: ndarray, moments: ndarray) -> None:
+    """Write each row's sum and energy, in float64."""
+    for r in range(start, stop):
+        total = energy = 0.0
+        for i in range(rows.shape[1]):
+            total += np.float64(rows[r, i])
+            energy += np.float64(rows[r, i]) ** 2
+        moments[r, 0], moments[r, 1] = total, energy
 
 
 @kernel
 def local_models(
     start: int,
     stop: int,
-    image: ndarray,
-    pivot: ndarray,
-    poses: ndarray,
-    keep: ndarray,
-    axes: ndarray,
+    source: Source,
+    params: ndarray,
     mode: tuple[bool, bool, float],
     targets: ndarray,
+    moments: ndarray,
     owners: ndarray,
     cost: ndarray,
     gradient: ndarray,
     curvature: ndarray,
 ) -> None:
-    """The local model of each pose along ``axes``, from inner products of the raw warp.
+    """The local model of each row of ``params``, from inner products of the raw warp.
 
     ``mode`` says whether to scale to unit norm, whether to centre, and the noise floor.
     """
-    unit, centre, noise = mode
-    outline, where, terms = (
-        _outline(image),
-        np.empty(keep.size, np.uint64),
-        np.empty((5, keep.size)),
-    )
+    (unit, centre, noise), keep, axes = mode, source.keep, source.axes
+    where, terms = np.empty(keep.size, np.uint32), np.empty((5, keep.size))
     seen, ones, kept = np.empty(keep.size), np.ones(keep.size), keep.sum()
     size = len(axes) + 1
     rows = np.zeros(size, np.int64)
@@ -177,8 +175,8 @@ def local_models(
         rows[a] = axes[a - 1] + 1
     gram, cross, sums = np.empty((size, size)), np.empty(size), np.zeros(size)
     for r in range(start, stop):
-        target = targets[owners[r]]
-        count = _sample(image, outline, pivot, poses[r], keep, where, terms)
+        target, (target_sum, target_energy) = targets[owners[r]], moments[owners[r]]
+        count = _sample(source, params[r], where, terms)
         for i in range(count):
             seen[i] = target[where[i]]
         for a in range(size):
@@ -188,11 +186,9 @@ def local_models(
                 product = _dot(terms[rows[a]], terms[rows[b]], count)
                 gram[a, b] = gram[b, a] = product - sums[a] * sums[b] / kept
         if centre:  # rounding leaves the target a small mean
-            mean = _dot(target, ones, len(target)) / kept
             for a in range(size):
-                cross[a] -= sums[a] * mean
-        energy, target_energy = gram[0, 0], _dot(target, target, len(target))
-        gain = 1.0
+                cross[a] -= sums[a] * target_sum / kept
+        energy, gain = gram[0, 0], 1.0
         if unit:
             gain = 1 / math.sqrt(energy) if energy > noise * sums[0] ** 2 / kept else 0.0
         cost[r] = max(target_energy + (1 if unit else energy) - 2 * cross[0] * gain, 0.0)

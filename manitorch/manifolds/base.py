@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, final
 
 import torch
@@ -21,6 +21,10 @@ class LocalModel(NamedTuple):
     cost: Tensor  # (B,)
     gradient: Tensor  # (B, d)
     curvature: Tensor  # (B, d, d)
+
+
+# Takes (B, d) parameters and the (B,) target that each belongs to.
+LocalModels = Callable[[Tensor, Tensor], LocalModel]
 
 
 class Manifold(nn.Module):
@@ -66,9 +70,14 @@ class Manifold(nn.Module):
             self._normalizer.keep(self._shape, domain.low)
 
     def __init_subclass__(cls) -> None:
+        if fixed := sorted({"forward", "jacobian", "prepare"} & vars(cls).keys()):
+            raise TypeError(
+                f"{cls.__name__} overrides {fixed[0]}, which fitting and matching would bypass; "
+                "write render (and linearize for a derivative), and change signals beforehand"
+            )
         # A parent's shortcuts describe the parent's signals, not those of a new ``render``.
         if {"render", "linearize"} & vars(cls).keys():
-            for name in ("linearize", "_points", "_local_model"):
+            for name in ("linearize", "_points", "_local_models"):
                 if name not in vars(cls):
                     setattr(cls, name, getattr(Manifold, name))
 
@@ -184,7 +193,9 @@ class Manifold(nn.Module):
                 f"{source} must have shape (B, *{self._shape or 'signal_shape'}), one signal for "
                 f"each row of params; got {tuple(signals.shape)} for B = {len(params)}"
             )
-        return as_tensor(signals, source).to(params.dtype)
+        if signals.is_complex():
+            raise TypeError(f"{source} is complex; return torch.view_as_real of it")
+        return signals.to(params.dtype)
 
     def _require_finite(self, values: Tensor, params: Tensor) -> None:
         if torch.compiler.is_compiling() or values.detach().sum().isfinite():
@@ -202,6 +213,10 @@ class Manifold(nn.Module):
         batch = as_tensor(signals, name)
         if batch.shape[1:] != self.signal_shape:
             hint = f"; for one signal pass {name}[None]" * (batch.shape == self.signal_shape)
+            if batch.shape[1:] == (1, *self.signal_shape):
+                hint = f"; drop the channel axis with {name}[:, 0]"
+            elif batch.ndim == 1 and batch.shape != self.signal_shape:
+                hint = "; labels go in an argument of their own"
             wanted = ", ".join(map(str, ("B", *self.signal_shape)))
             raise ValueError(f"{name} must have shape ({wanted}), got {tuple(batch.shape)}{hint}")
         return batch
@@ -231,13 +246,17 @@ class Manifold(nn.Module):
         self._require_finite(slopes, params)
         return self._normalizer.linearized(signals.to(params.dtype), slopes.to(params.dtype))
 
-    def _local_model(self, params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
-        """The Gauss-Newton model of the squared distance from ``targets[owners]``."""
-        models = []
-        for part in self._chunks(len(params), len(self.domain)):
-            points, tangents = self._tangents(params[part])
-            residuals = points - targets[owners[part]]
-            cost = residuals.square().sum(1) + self._normalizer.handicap(points)
-            gradient = (tangents * residuals[:, None]).sum(2)
-            models.append((cost, gradient, tangents @ tangents.mT))
-        return LocalModel(*(runtime.joined(list(parts)) for parts in zip(*models, strict=True)))
+    def _local_models(self, targets: Tensor) -> LocalModels:
+        """Gauss-Newton models of the squared distances from flat ``targets``."""
+
+        def evaluate(params: Tensor, owners: Tensor) -> LocalModel:
+            models = []
+            for part in self._chunks(len(params), len(self.domain)):
+                points, tangents = self._tangents(params[part])
+                residuals = points - targets[owners[part]]
+                cost = residuals.square().sum(1) + self._normalizer.handicap(points)
+                gradient = (tangents * residuals[:, None]).sum(2)
+                models.append((cost, gradient, tangents @ tangents.mT))
+            return LocalModel(*(runtime.joined(list(parts)) for parts in zip(*models, strict=True)))
+
+        return evaluate

@@ -12,14 +12,10 @@ from manitorch import runtime
 if TYPE_CHECKING:
     from manitorch.manifolds.base import Manifold
 
+_RANDOM = "two calls give different signals; remove randomness, or call .eval()"
 _PROBES = 16
 _SAME = 1e-3
-_STEPS = (
-    3e-2,
-    1e-2,
-    1e-3,
-    1e-4,
-)  # of each range; rough and fast-changing signals need different ones
+_STEPS = (3e-2, 1e-2, 1e-3, 1e-4)  # of each range; rough and fast signals need different ones
 _SLOPE_ERROR = 0.5
 _ROUGH_SLOPE_ERROR = 0.8  # sampling noise enters the finite differences
 
@@ -38,6 +34,13 @@ def check_contract(manifold: Manifold) -> None:
         raise ValueError(f"{type(manifold).__name__} breaks the contract: {'; '.join(faults)}")
 
 
+def require_repeatable(manifold: Manifold) -> None:
+    """Refuse a manifold that is random, as a network with dropout is until ``.eval()``."""
+    params = manifold.domain._spread(2)
+    if _differ(manifold._points(params), manifold._points(params)):
+        raise ValueError(f"{type(manifold).__name__} breaks the contract: {_RANDOM}")
+
+
 def _differ(first: Tensor, second: Tensor, tolerance: float = _SAME) -> bool:
     return bool((first - second).norm() > tolerance * torch.maximum(first.norm(), second.norm()))
 
@@ -50,7 +53,7 @@ def _value_faults(manifold: Manifold, params: Tensor) -> list[str]:
     if not signals.any():
         return ["its signals are blank"]
     if _differ(signals, manifold(params)):
-        return ["two calls give different signals; remove randomness, or call .eval()"]
+        return [_RANDOM]
     if _differ(signals, torch.cat([manifold(row[None]) for row in params])):
         return ["a signal depends on the other rows of its batch"]
     if _differ(manifold.render(params), manifold.linearize(params)[0]):

@@ -16,6 +16,7 @@ from manitorch.render.mesh import FittedMesh, face_normals, fitted
 from manitorch.render.views import Renderer
 from manitorch.render.visibility import BACKENDS, import_pytorch3d
 
+VIEW_OPTIONS = ("align", "camera_distance", "oversampling")  # arguments kept as attributes
 _ANGLES = ("angle_x", "angle_y", "angle_z")
 _QUARTER = (-math.pi / 4, math.pi / 4)
 _ROUGHNESS = 8e-3  # with one sample a pixel
@@ -97,6 +98,7 @@ class ObjectManifold(Manifold):
             self.register_buffer("faces", faces)
             self.register_buffer("_normals", face_normals(vertices, faces).T.contiguous().T)
             self.to(self.device, self.dtype)
+        self.align = align
         self.backend = backend
         self.camera_distance = camera_distance
         self.oversampling = oversampling

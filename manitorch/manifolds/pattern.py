@@ -1,6 +1,7 @@
 """A 2-D pattern under rotation, shift and scale (the paper's first set-up)."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -9,10 +10,15 @@ from torch import Tensor, nn
 from manitorch import runtime
 from manitorch.checks import as_float, image_size, require_choice, require_finite
 from manitorch.domain import Bounds, pose_domain
-from manitorch.manifolds.base import LocalModel, Manifold
+from manitorch.io.images import has_light_ground
+from manitorch.manifolds.base import LocalModel, LocalModels, Manifold
 from manitorch.render.warp import antialiased, blur_margin, warp, warp_with_slopes
 
 _POSE = ("angle", "shift_x", "shift_y", "scale")
+LIGHT_GROUND = (
+    "the pattern seems to be dark on a light ground, which would turn with it; load the images "
+    "with background='light', or with --background light on the command line"
+)
 
 
 class PatternManifold(Manifold):
@@ -21,7 +27,8 @@ class PatternManifold(Manifold):
     Args:
         pattern: ``(H, W)`` or ``(C, H, W)``, bright on a zero background. Gradients reach it if
             it requires them; an ``nn.Parameter`` becomes a parameter of the manifold.
-        size: the canvas as ``(height, width)``; by default the pattern's own.
+        size: the canvas as ``(height, width)``; by default the pattern's own. The pattern is
+            padded or cut to it, never resized.
         angle: in radians, counter-clockwise as displayed. A full turn is periodic.
         shift_x, shift_y: in canvas pixels, to the right and down.
         scale: a factor; the pattern is smoothed as it shrinks, so that it does not alias.
@@ -71,6 +78,8 @@ class PatternManifold(Manifold):
         canvas = image_size(pattern.shape[-2:] if size is None else size)
         shape = (*pattern.shape[:-2], *canvas)
         super().__init__(domain.to(pattern), shape, normalize=normalize, mask=mask)
+        if mask is None and min(pattern.shape[-2:]) > 8 and has_light_ground(pattern):
+            warnings.warn(LIGHT_GROUND, stacklevel=2)
         self.center = center
         self._canvas = canvas
         self._axes = [_POSE.index(name) for name in domain.names]
@@ -91,11 +100,9 @@ class PatternManifold(Manifold):
 
     def linearize(self, params: Tensor) -> tuple[Tensor, Tensor]:
         poses, pivot = self._poses(params), self._pivot() + self._margin
-        scales = poses[:, 3].contiguous()
+        scales, ones = poses[:, 3].contiguous(), poses.new_ones(len(poses))
         if self._margin:
-            images, blurring = torch.func.jvp(self._images, (scales,), (torch.ones_like(scales),))[
-                :2
-            ]
+            images, blurring, *_ = torch.func.jvp(self._images, (scales,), (ones,))
         else:
             images = self._images(scales)
         views, slopes = warp_with_slopes(images, pivot, poses, self._canvas)
@@ -133,36 +140,43 @@ class PatternManifold(Manifold):
         blurred = 4 * self.pattern.numel() if self._margin else 0
         return super()._working_values() + blurred
 
-    def _kernel_arguments(self, params: Tensor) -> tuple[Any, ...] | None:
+    def _kernel_source(self) -> Any:
+        """The pattern as the CPU kernels take it, or ``None`` where they do not apply."""
         if self._margin or not runtime.has_kernels(self.device):
             return None
-        from manitorch.kernels.warp import cropped
+        from manitorch.kernels.warp import source_of
 
-        planes, pivot = self._planes().detach().contiguous(), self._pivot().detach()
+        planes = self._planes().detach().contiguous()
         require_finite(planes, "pattern")
-        keep = self._normalizer.keep(self.signal_shape, params).reshape(-1, *self._canvas)
-        return *cropped(planes.numpy(), pivot.numpy()), self._poses(params), keep
+        keep = self._normalizer.keep(self.signal_shape, planes).reshape(-1, *self._canvas)
+        return source_of(planes.numpy(), self._pivot().detach().numpy(), keep.numpy(), self._axes)
 
     def _points(self, params: Tensor) -> Tensor:
-        if (arguments := self._kernel_arguments(params)) is None:
+        if (source := self._kernel_source()) is None:
             return super()._points(params)
         from manitorch.kernels.launch import launch
         from manitorch.kernels.warp import warp_rows
 
         raw = params.new_empty(len(params), self._length)
-        launch(warp_rows, len(params), self._length, *arguments, raw)
+        launch(warp_rows, len(params), self._length, source, params, raw)
         return self._normalizer.checked(raw.unflatten(1, self.signal_shape), self.dtype, "pattern")
 
-    def _local_model(self, params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
-        if (arguments := self._kernel_arguments(params)) is None:
-            return super()._local_model(params, targets, owners)
+    def _local_models(self, targets: Tensor) -> LocalModels:
+        if (source := self._kernel_source()) is None:
+            return super()._local_models(targets)
         from manitorch.kernels.launch import launch
-        from manitorch.kernels.warp import local_models
+        from manitorch.kernels.warp import local_models, row_moments
 
-        count, d = params.shape
-        model = LocalModel(*(params.new_empty(count, *shape) for shape in ((), (d,), (d, d))))
         noise = max(torch.finfo(self.dtype).eps ** 2, 1e-14)
         mode = (self.normalize != "none", self.normalize == "zncc", noise)
-        axes = torch.tensor(self._axes, device=self.device)
-        launch(local_models, count, self._length, *arguments, axes, mode, targets, owners, *model)
-        return model
+        targets, d = targets.contiguous(), len(self.domain)
+        moments = targets.new_empty(len(targets), 2, dtype=torch.float64)
+        launch(row_moments, len(targets), self._length, targets, moments)
+
+        def evaluate(params: Tensor, owners: Tensor) -> LocalModel:
+            count, given = len(params), (source, params, mode, targets, moments, owners)
+            model = LocalModel(*(params.new_empty(count, *shape) for shape in ((), (d,), (d, d))))
+            launch(local_models, count, self._length, *given, *model)
+            return model
+
+        return evaluate

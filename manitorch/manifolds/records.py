@@ -1,5 +1,6 @@
 """Manifolds as JSON and tensors, for a bank's file."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -8,11 +9,9 @@ from torch import Tensor
 from manitorch.domain import Domain
 from manitorch.io.meshes import as_mesh
 from manitorch.manifolds.base import Manifold
-from manitorch.manifolds.object import ObjectManifold
-from manitorch.manifolds.pattern import PatternManifold
+from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
+from manitorch.manifolds.pattern import LIGHT_GROUND, PatternManifold
 from manitorch.render.mesh import FittedMesh
-
-_CAMERA = ("camera_distance", "oversampling")
 
 
 class AbsentManifold(Manifold):
@@ -41,7 +40,7 @@ def described(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
         record |= {"kind": "pattern", "center": manifold.center}
         tensors["pattern"] = manifold.pattern
     elif type(manifold) is ObjectManifold:
-        record |= {"kind": "object"} | {name: getattr(manifold, name) for name in _CAMERA}
+        record |= {"kind": "object"} | {name: getattr(manifold, name) for name in VIEW_OPTIONS}
         tensors |= {"vertices": manifold.vertices, "faces": manifold.faces}
     return record, tensors
 
@@ -52,15 +51,16 @@ def restored(record: dict[str, Any], tensors: dict[str, Tensor], templates: Tens
     common = {"normalize": record["normalize"], "mask": tensors.get("mask")}
     shape: Any = tuple(templates.shape[1:])
     manifold: Manifold
-    with torch.device("cpu"):
+    with torch.device("cpu"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", LIGHT_GROUND)  # it was said when the bank was made
         if record["kind"] == "pattern":
             ranges = {"angle": None, **bounds, "center": record["center"]}
             manifold = PatternManifold(tensors["pattern"], shape[-2:], **ranges, **common)
         elif record["kind"] == "object":
             ranges = {"angle_x": None, "angle_y": None, "angle_z": None, **bounds}
             mesh = FittedMesh(*as_mesh((tensors["vertices"], tensors["faces"])))
-            camera = {name: record[name] for name in _CAMERA}
-            manifold = ObjectManifold(mesh, shape, **ranges, **camera, **common)
+            options = {name: record[name] for name in VIEW_OPTIONS}
+            manifold = ObjectManifold(mesh, shape, **ranges, **options, **common)
         elif record["kind"] == "custom":
             periodic = [entry["name"] for entry in record["parameters"] if entry["periodic"]]
             manifold = AbsentManifold(Domain(bounds, periodic), shape, **common)

@@ -10,6 +10,8 @@ from manitorch.checks import require_count, require_positive
 from manitorch.limits import require_bank_fits
 from manitorch.manifolds.base import Manifold
 
+COVERAGE, MAX_SIZE = 0.95, 4096  # the defaults
+
 
 class Target(NamedTuple):
     """Bring ``coverage`` of the signals within ``tolerance``, with at most ``max_size`` samples."""

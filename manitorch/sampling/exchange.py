@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from manitorch.sampling.fit import Fit
-from manitorch.sampling.placement import index_of
 from manitorch.sampling.pool import Pool
 from manitorch.sampling.table import Signals
+from manitorch.search.nearest import index_of
 
 _EXCHANGE_UP_TO = 256  # samples; beyond, a table has too few signals and candidates for each
 _EXCHANGE_SIGNALS = 8192
@@ -40,7 +40,7 @@ def spread(pool: Pool, start: Tensor | None, count: int, fit: Fit) -> Tensor:
     gaps = torch.full_like(places[:, 0], torch.inf)
     while len(params) < count:
         latest = index_of(pool.manifold, pool.manifold._points(new))
-        gaps = gaps.minimum(latest.search(points)[0][:, 0])
+        gaps = gaps.minimum(latest.nearest(points)[0])
         race = fit.team.share(gaps / -fit.uniform(len(gaps), like=gaps).log())
         new = places[race.topk(min(len(params) // 8 + 1, count - len(params))).indices]
         params = torch.cat([params, new])

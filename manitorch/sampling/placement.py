@@ -8,17 +8,12 @@ from torch import Tensor
 from manitorch.manifolds.base import Manifold
 from manitorch.sampling.fit import Fit
 from manitorch.search.grid import CoarseGrid
-from manitorch.search.nearest import TemplateIndex
+from manitorch.search.nearest import TemplateIndex, index_of
 
 _PROPOSALS = 256
 _FRUITLESS_ROUNDS = 8
 _NUDGES = 12
 _SAME = 1e-5  # of the largest norm
-
-
-def index_of(manifold: Manifold, points: Tensor) -> TemplateIndex:
-    """A search index over flat points of the manifold."""
-    return TemplateIndex(points, manifold._normalizer.handicap(points))
 
 
 def random_samples(
@@ -32,7 +27,7 @@ def random_samples(
     while len(params) < count and fruitless < _FRUITLESS_ROUNDS:
         proposals = manifold.domain.sample(_PROPOSALS, fit.generator)
         new = manifold._points(proposals)
-        free = index_of(manifold, points).search(new)[0][:, 0] >= min_spacing**2
+        free = index_of(manifold, points).nearest(new)[0] >= min_spacing**2
         clashes = torch.cdist(new, new, compute_mode="donot_use_mm_for_euclid_dist") < min_spacing
         # Each proposal also yields to the free ones before it.
         kept = fit.team.share(free & ~(clashes & free).tril(-1).any(1))

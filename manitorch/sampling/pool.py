@@ -10,8 +10,8 @@ from torch import Tensor
 from manitorch import runtime
 from manitorch.manifolds.base import Manifold
 from manitorch.sampling.fit import Fit
-from manitorch.sampling.placement import index_of
 from manitorch.search.grid import CoarseGrid
+from manitorch.search.nearest import index_of
 from manitorch.search.projection import locate
 
 _SMOOTHED_SIZE = 2048
@@ -58,9 +58,7 @@ class Pool:
     def errors(self, params: Tensor) -> tuple[Tensor, Tensor]:
         """Each signal's registration error with samples at ``params``, and its nearest sample."""
         samples = self.manifold._points(params)
-        squared, nearest = (
-            found[:, 0] for found in index_of(self.manifold, samples).search(self.rows)
-        )
+        squared, nearest = index_of(self.manifold, samples).nearest(self.rows)
         if self.params is None:
             return squared.sqrt(), nearest
         parts = runtime.row_chunks(self.rows)

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from manitorch.manifolds.base import Manifold
 from manitorch.sampling.fit import CONVERGED, ITERATION_LIMIT, Fit, Outcome
-from manitorch.sampling.placement import index_of
 from manitorch.sampling.training import Training
-from manitorch.search.nearest import TemplateIndex
+from manitorch.search.nearest import TemplateIndex, index_of
 from manitorch.search.projection import locate
 
 MEASURE = "mean squared distance"
@@ -63,7 +62,7 @@ def _partition(manifold: Manifold, params: Tensor, training: Training, fit: Fit)
         counts = samples.new_zeros(len(samples), dtype=torch.long)
         total = samples.new_zeros((), dtype=torch.float64)
         for rows, _ in training.batches():
-            squared, nearest = (found[:, 0] for found in index.search(rows))
+            squared, nearest = index.nearest(rows)
             sums.index_add_(0, nearest, rows)
             counts.index_add_(0, nearest, torch.ones_like(nearest))
             total += squared.sum(dtype=torch.float64)
@@ -74,7 +73,7 @@ def _partition(manifold: Manifold, params: Tensor, training: Training, fit: Fit)
 
 def _seeds(manifold: Manifold, cells: Cells, count: int, rows: Tensor, fit: Fit) -> Tensor:
     """Up to ``count`` places for empty cells: projections of the worst-served signals."""
-    squared, nearest = (found[:, 0] for found in cells.samples.search(rows))
+    squared, nearest = cells.samples.nearest(rows)
     # A signal alone in its cell is about to be served, however far away it is.
     need = squared * (cells.counts[nearest] > 1)
     wanted = 2 * count + _SPARE_SEEDS

@@ -158,13 +158,11 @@ class Table:
         return self.per_sample(winner[0], change)
 
     def per_sample(self, classes: Tensor, values: Tensor) -> Tensor:
-        """Sum each signal's value into its nearest sample within ``classes[signal]``."""
+        """Sum each signal's whole number into its nearest sample within ``classes[signal]``."""
         sizes = classes.new_tensor([len(own) for own in self.params])
         owners = (sizes.cumsum(0) - sizes)[classes] + self.cell.gather(0, classes[None])[0]
-        values = values if values.is_floating_point() else values.long()
-        return self.team.sum(
-            values.new_zeros(sum(map(len, self.params))).index_add_(0, owners, values)
-        )
+        sums = classes.new_zeros(sum(map(len, self.params)))
+        return self.team.sum(sums.index_add_(0, owners, values.long()))
 
     def without(self, sample: Sample) -> Tensor:
         """Each signal's least distance within the sample's class, if the sample were gone."""

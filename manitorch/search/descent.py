@@ -5,7 +5,6 @@ from the Jacobian; gradient descent takes a fixed diagonal one, which only remov
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,10 +12,8 @@ from torch import Tensor
 
 from manitorch import runtime
 from manitorch.domain import Domain
-from manitorch.manifolds.base import LocalModel, Manifold
+from manitorch.manifolds.base import LocalModel, LocalModels, Manifold
 from manitorch.search.grid import parameter_speeds
-
-Evaluate = Callable[[Tensor, Tensor, Tensor], LocalModel]
 
 ITERATIONS = {"gauss-newton": 100, "gradient": 500}
 _FIRST_DAMPING = 1e-3
@@ -47,7 +44,9 @@ def descend(
     No end point is worse than its start. Every target must own a start.
     """
     domain = manifold.domain
-    evaluate = manifold._local_model if method == "gauss-newton" else _gradient_model(manifold)
+    evaluate = manifold._local_models(targets)
+    if method == "gradient":
+        evaluate = _gradient_models(manifold, targets, fallback=evaluate)
     eps = torch.finfo(targets.dtype).eps
     # In a narrow valley a gradient step gains only a small part of what is left to gain.
     roughness = manifold._roughness * (1 if method == "gauss-newton" else _VALLEY)
@@ -56,7 +55,7 @@ def descend(
     slack = 0 if method == "gauss-newton" else (_CLIMB * manifold._roughness) ** 2
 
     params = domain.wrap(starts)
-    model = evaluate(params, targets, owners)
+    model = evaluate(params, owners)
     ends, costs = params.clone(), model.cost.clone()
     converged = torch.zeros_like(owners, dtype=torch.bool)
     live = torch.arange(len(starts), device=starts.device)
@@ -78,7 +77,7 @@ def descend(
             model = LocalModel(*(part[going] for part in model))
 
         trial = domain.wrap(params + _limited(domain, step))
-        tried = evaluate(trial, targets, owners[live])
+        tried = evaluate(trial, owners[live])
         better = tried.cost < model.cost + slack * _FADING**iteration
 
         # Far from the manifold the model misjudges the curvature, mostly by one factor. A
@@ -110,7 +109,7 @@ def descend(
 
 def first_step(manifold: Manifold, targets: Tensor, params: Tensor) -> Tensor:
     """The Gauss-Newton step from each row of ``params`` towards its target, untried."""
-    model = manifold._local_model(params, targets, torch.arange(len(params), device=params.device))
+    model = manifold._local_models(targets)(params, torch.arange(len(params), device=params.device))
     damping = torch.full_like(model.cost, _FIRST_DAMPING)
     return _limited(manifold.domain, _step(manifold.domain, params, model, damping))
 
@@ -139,7 +138,7 @@ def _step(domain: Domain, params: Tensor, model: LocalModel, damping: Tensor) ->
     return -solution.nan_to_num(0, 0, 0) * unit
 
 
-def _gradient_model(manifold: Manifold) -> Evaluate:
+def _gradient_models(manifold: Manifold, targets: Tensor, fallback: LocalModels) -> LocalModels:
     metric = torch.diag(parameter_speeds(manifold).square())
 
     def by_autograd(params: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -149,7 +148,7 @@ def _gradient_model(manifold: Manifold) -> Evaluate:
             cost = (points - targets).square().sum(1) + manifold._normalizer.handicap(points)
             return cost.detach(), torch.autograd.grad(cost.sum() / 2, leaf)[0].nan_to_num(0, 0, 0)
 
-    def evaluate(params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
+    def evaluate(params: Tensor, owners: Tensor) -> LocalModel:
         try:
             parts = [
                 by_autograd(params[p], targets[owners[p]]) for p in manifold._chunks(len(params))
@@ -158,7 +157,7 @@ def _gradient_model(manifold: Manifold) -> Evaluate:
         except RuntimeError:
             # Autograd refuses inference tensors, and grid_sample in CUDA's deterministic mode.
             # The Jacobian gives the same gradient, and raises any true fault again.
-            cost, gradient, _ = manifold._local_model(params, targets, owners)
+            cost, gradient, _ = fallback(params, owners)
         return LocalModel(cost, gradient, metric.expand(len(params), -1, -1))
 
     return evaluate

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from manitorch import runtime
 from manitorch.manifolds.base import Manifold
-from manitorch.search.nearest import TemplateIndex
+from manitorch.manifolds.contract import require_repeatable
+from manitorch.search.nearest import index_of
 
 _SPACING = 0.6  # between neighbouring points, as a share of the spread of the signals
 _MIN_COUNT = 4  # along an axis that matters at all
@@ -33,6 +34,7 @@ class CoarseGrid:
     """Manifold points, about equally far apart in signal space along each parameter."""
 
     def __init__(self, manifold: Manifold) -> None:
+        require_repeatable(manifold)
         self._domain = domain = manifold.domain
         self._fingerprint = _fingerprint(manifold)
         speeds = parameter_speeds(manifold)
@@ -50,8 +52,7 @@ class CoarseGrid:
         self.params = domain.grid(counts) if complete else domain._spread(limit)
         self._cell = domain.width / domain.width.new_tensor(counts)
         self._basins = _BASINS if complete else _SHORTLIST
-        points = manifold._points(self.params)
-        self._index = TemplateIndex(points, manifold._normalizer.handicap(points))
+        self._index = index_of(manifold, manifold._points(self.params))
 
     @classmethod
     def of(cls, manifold: Manifold) -> "CoarseGrid":
@@ -67,18 +68,18 @@ class CoarseGrid:
 
     def nearest(self, rows: Tensor) -> Tensor:
         """The ``(B, d)`` parameters of each row's nearest grid point."""
-        return self.params[self._index.search(rows)[1][:, 0]]
+        return self.params[self._index.nearest(rows)[1]]
 
     def starts(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """One start in each of the best few basins: their parameters, and the row of each."""
-        k = min(_SHORTLIST, len(self.params))
-        shortlist = self.params[self._index.search(rows, k, exact=False)[1]]
-        summits = []
+        shortlist = self.params[self._index.shortlist(rows, min(_SHORTLIST, len(self.params)))]
+        k, summits = shortlist.shape[1], []
         for part in runtime.chunks(len(rows), k * k * len(self._cell), rows.device):
-            near = shortlist[part]
-            gaps = self._domain.difference(near[:, :, None], near[:, None]).abs_()
-            adjacent = (gaps < 1.5 * self._cell).all(3)
-            summits.append(~adjacent.tril(-1).any(2))  # no better point lies next to it
+            # With the rows innermost in memory, every operation runs along a long axis.
+            near = shortlist[part].permute(1, 2, 0).contiguous().mT
+            gaps = self._domain.difference(near[:, None], near).abs_().div_(self._cell).amax(3)
+            better = torch.ones(k, k, dtype=torch.bool, device=rows.device).tril(-1)
+            summits.append(~((gaps < 1.5) & better[..., None]).any(1).T)  # none lies next to it
         summit = runtime.joined(summits)
         owners, ranks = (summit & (summit.cumsum(1) <= self._basins)).nonzero().unbind(1)
         return shortlist[owners, ranks], owners

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from manitorch import runtime
+from manitorch.manifolds.base import Manifold
 from manitorch.search import bounds
 from manitorch.search.bounds import Bounder, Bounds, energies_of
-from manitorch.search.verify import Nearest, verify
+from manitorch.search.verify import Nearest, lowest_bounds, verify
 
 _RANKS = (16, 32, 64, 96, 128, 192, 256)
 _TILE = 2**15  # templates in one product
@@ -48,19 +49,31 @@ class TemplateIndex:
         self._plans: dict[int, Bounder] = {}  # the way in use for each k
         self._asked = self._replan_at = 0
 
-    def search(self, queries: Tensor, k: int = 1, exact: bool = True) -> tuple[Tensor, Tensor]:
-        """``(B, k)`` squared distances and indices, nearest first, ties to the lower index.
-
-        Unless ``exact``, only the ``k`` lowest bounds are measured: a shortlist that may miss some.
-        """
+    def search(self, queries: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
+        """``(B, k)`` squared distances and indices, nearest first, ties to the lower index."""
         with runtime.no_autocast(queries.device):
             queries = queries.detach().contiguous()
-            bounder = self._plan(queries, k if exact else 1)
-            width = min(len(self.templates), _TILE) + queries.shape[1]
-            parts = runtime.chunks(len(queries), width, queries.device, _TILE_VALUES)
-            found = [self._search(queries[part], k, bounder, exact) for part in parts]
+            bounder = self._plan(queries, k)
+            found = [self._search(queries[part], k, bounder) for part in self._chunks(queries)]
         squared, indices, _ = (list(field) for field in zip(*found, strict=True))
         return runtime.joined(squared), runtime.joined(indices)
+
+    def nearest(self, queries: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``(B,)`` squared distance and index of each query's nearest template."""
+        squared, indices = self.search(queries)
+        return squared[:, 0], indices[:, 0]
+
+    def shortlist(self, queries: Tensor, k: int) -> Tensor:
+        """``(B, 1 + k)`` indices: each query's nearest template, then its ``k`` lowest bounds."""
+        with runtime.no_autocast(queries.device):
+            queries, found = queries.detach().contiguous(), []
+            bounder, count = self._plan(queries, 1), len(self.templates)
+            for part in self._chunks(queries):
+                lower = bounder.bounds(self._shifted(queries[part]), slice(None))
+                best = self._nothing_yet(queries[part], 1)
+                verify(queries[part], self.templates, self._handicap, lower, 0, count, best)
+                found.append(torch.cat([best.indices, lowest_bounds(lower, k)], dim=1))
+        return runtime.joined(found)
 
     def search_raw(self, queries: Tensor, k: int, settled: float) -> tuple[Tensor, Tensor] | None:
         """``search`` of the queries at unit norm, without storing them so. ``None`` if it cannot.
@@ -81,6 +94,13 @@ class TemplateIndex:
         verify(queries, self.templates, self._handicap, lower, 0, count, best, settled)
         return best.squared, best.indices
 
+    def _chunks(self, queries: Tensor) -> list[slice]:
+        width = min(len(self.templates), _TILE) + queries.shape[1]
+        return runtime.chunks(len(queries), width, queries.device, _TILE_VALUES)
+
+    def _shifted(self, queries: Tensor) -> Tensor:
+        return queries if self._offset is None else queries - self._offset
+
     def _nothing_yet(self, queries: Tensor, k: int) -> Nearest:
         return Nearest(
             queries.new_full((len(queries), k), math.inf),
@@ -88,21 +108,21 @@ class TemplateIndex:
             queries.new_zeros(len(queries), dtype=torch.bool),
         )
 
-    def _search(self, queries: Tensor, k: int, bounder: Bounder, exact: bool = True) -> Nearest:
+    def _search(self, queries: Tensor, k: int, bounder: Bounder) -> Nearest:
         count = len(self.templates)
         best = self._nothing_yet(queries, k)
         limit = count if bounder is self._dense else max(count // _CHECK_COST, 8)
         for tile, lower in self._bounds(queries, bounder):
             own = (self.templates[tile], self._handicap[tile])
-            verify(queries, *own, lower, tile.start, limit if exact else -1, best)
-        if exact and bounder is not self._dense and len(hard := best.gave_up.nonzero()[:, 0]):
+            verify(queries, *own, lower, tile.start, limit, best)
+        if bounder is not self._dense and len(hard := best.gave_up.nonzero()[:, 0]):
             best.squared[hard], best.indices[hard], _ = self._search(queries[hard], k, self._dense)
             if 4 * len(hard) > max(len(queries), _PROBES):  # the queries have changed in kind
                 self._plans.pop(k, None)
         return best
 
     def _bounds(self, queries: Tensor, bounder: Bounder) -> Iterator[tuple[slice, Bounds]]:
-        centred = queries if self._offset is None else queries - self._offset
+        centred = self._shifted(queries)
         for first in range(0, len(self.templates), _TILE):
             tile = slice(first, first + _TILE)
             yield tile, bounder.bounds(centred, tile)
@@ -150,6 +170,11 @@ class TemplateIndex:
         return min([self._dense, *ways], key=cost)
 
 
+def index_of(manifold: Manifold, points: Tensor) -> TemplateIndex:
+    """A search index over flat points of the manifold."""
+    return TemplateIndex(points, manifold._normalizer.handicap(points))
+
+
 def _require_measurable(templates: Tensor, energies: Tensor) -> None:
     info = torch.finfo(templates.dtype)
     largest = float(energies.max())
@@ -164,7 +189,7 @@ def _require_measurable(templates: Tensor, energies: Tensor) -> None:
 @torch.library.custom_op("manitorch::nearest_template", mutates_args=())
 def nearest_template_op(queries: Tensor, templates: Tensor, handicap: Tensor) -> Tensor:
     """The index of each query's nearest template, as one opaque node of a compiled graph."""
-    return TemplateIndex(templates, handicap).search(queries)[1].flatten()
+    return TemplateIndex(templates, handicap).nearest(queries)[1]
 
 
 @nearest_template_op.register_fake

@@ -17,6 +17,19 @@ class Nearest(NamedTuple):
     gave_up: Tensor  # (B,)
 
 
+def lowest_bounds(bounds: Bounds, k: int) -> Tensor:
+    """The ``(B, k)`` templates with the lowest bounds, lowest first."""
+    scores, _, template_floor = bounds
+    if not runtime.has_kernels(scores.device):
+        return (template_floor - 2 * scores).topk(k, largest=False).indices
+    from manitorch.kernels.launch import launch
+    from manitorch.kernels.nearest import shortlist_rows
+
+    places = scores.new_empty(len(scores), k, dtype=torch.long)
+    launch(shortlist_rows, len(scores), scores.shape[1], scores, template_floor, places)
+    return places
+
+
 def verify(
     queries: Tensor,
     templates: Tensor,

@@ -82,7 +82,9 @@ def test_resizing_averages_areas_as_opencv_does(tmp_path):
     values = np.random.default_rng(0).integers(0, 256, (37, 53), dtype=np.uint8)
     Image.fromarray(values).save(tmp_path / "a.png")
     expected = cv2.resize(values / 255, (12, 10), interpolation=cv2.INTER_AREA)
-    assert_close(mt.load_images(tmp_path, (10, 12))[0], expected)
+    with pytest.warns(UserWarning, match=r"stretches 1 of the images, such as .*a\.png"):
+        assert_close(mt.load_images(tmp_path, (10, 12))[0], expected)
+    assert mt.load_images(tmp_path, (3, 4)).shape == (1, 3, 4)  # rounding alone does not warn
 
 
 def test_the_papers_preparation(tmp_path):

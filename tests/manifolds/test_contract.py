@@ -67,8 +67,8 @@ def test_shortcuts_equal_the_plain_code(manifold):
     )
     owners = torch.arange(9, device=params.device) % 4
     assert_close(manifold._points(params), manifold(params).flatten(1))
-    plain = mt.Manifold._local_model(manifold, params, targets, owners)
-    for found, expected in zip(manifold._local_model(params, targets, owners), plain, strict=True):
+    plain = mt.Manifold._local_models(manifold, targets)(params, owners)
+    for found, expected in zip(manifold._local_models(targets)(params, owners), plain, strict=True):
         assert_close(found, expected, 1e-4 * float(expected.abs().max()))
 
 
@@ -133,3 +133,19 @@ def test_a_subclass_does_not_inherit_shortcuts_for_other_signals():
     manifold = placed(Squared(blob(), shift_x=(-2, 2)))
     params, signals = noisy(manifold, 10, noise=0)
     assert_close(mt.project(manifold, signals).params, params, 1e-2)
+
+
+@pytest.mark.parametrize("name", ["forward", "prepare", "jacobian"])
+def test_an_override_that_would_be_bypassed_is_refused(name):
+    with pytest.raises(TypeError, match=f"overrides {name}"):
+        type("Flipped", (mt.PatternManifold,), {name: lambda self, values: values})
+
+
+def test_a_network_in_training_mode_is_refused_until_eval():
+    network = torch.nn.Sequential(torch.nn.Linear(1, 64), torch.nn.Dropout())
+    manifold = placed(mt.FunctionManifold(network, mt.Domain({"x": (0, 1)})))
+    with pytest.raises(ValueError, match="eval"):
+        mt.discretize(manifold, 2, method="grid")
+    with pytest.raises(ValueError, match="eval"):
+        mt.project(manifold, randn(1, 64))
+    assert len(mt.discretize(manifold.eval(), 2, method="grid")) == 2

@@ -81,3 +81,10 @@ def test_only_a_full_turn_is_periodic():
 def test_bad_arguments_are_named(pattern, options, message):
     with pytest.raises(ValueError, match=message):
         mt.PatternManifold(pattern, **options)
+
+
+def test_a_light_ground_warns_but_a_texture_does_not():
+    with pytest.warns(UserWarning, match="light ground"):
+        mt.PatternManifold(0.8 - 0.6 * blob())
+    mt.PatternManifold(torch.rand(24, 24, generator=seeded()))
+    mt.PatternManifold(0.8 + 0.2 * blob())

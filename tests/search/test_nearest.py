@@ -107,3 +107,13 @@ def test_the_answer_is_the_same_for_any_batch_and_precision_setting(count):
     finally:
         torch.set_float32_matmul_precision(precision)
     assert all((array(a) == array(b)).all() for a, b in zip(found, expected, strict=True))
+
+
+@pytest.mark.parametrize(("count", "k"), [(5, 5), (64, 16), (700, 16), (700, 70)])
+def test_a_shortlist_by_the_dense_bound_is_the_nearest_and_then_the_k_nearest(count, k):
+    templates, queries = placed(randn(count, 6)), placed(randn(20, 6, seed=1))
+    distances = brute_force(queries, templates)
+    found = index_of(templates).shortlist(queries, k).cpu().numpy()
+    assert_close(
+        np.take_along_axis(distances, found, 1), np.sort(distances)[:, [0, *range(k)]], 1e-3
+    )

@@ -1,0 +1,45 @@
+"""``manitorch info``."""
+
+import math
+from argparse import Namespace
+
+from manitorch.bank import Bank
+from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.object import ObjectManifold
+from manitorch.manifolds.pattern import PatternManifold
+
+
+def info(options: Namespace) -> None:
+    """Describe a saved bank."""
+    print(summary(Bank.load(options.bank, device=options.device)))
+
+
+def summary(bank: Bank) -> str:
+    """A few lines on what a bank holds and how it was fitted."""
+    first, history = bank.manifolds[0], bank.history
+    shape = " x ".join(map(str, first.signal_shape))
+    lines = [f"{len(bank)} templates of {shape} values, normalize={first.normalize}"]
+    for name, manifold, count in zip(bank.class_names, bank.manifolds, bank._counts, strict=True):
+        pairs = zip(
+            parameter_columns(manifold).items(), manifold.domain.bounds.values(), strict=True
+        )
+        ranges = [f"{c} {low * unit:.4g} to {high * unit:.4g}" for (c, unit), (low, high) in pairs]
+        lines.append(f"  {name}: {count} templates; {', '.join(ranges)}")
+    lines.append(f"method {history.method}: {history.reason}")
+    if history.errors:
+        change = f"{history.errors[0]:.4g} at the start, {history.errors[-1]:.4g} at the end"
+        lines.append(f"{history.measure} on {history.signals:,} signals: {change}")
+    if history.coverage is not None:
+        lines.append(f"{history.coverage:.1%} of held-out signals within {history.tolerance:g}")
+    if preparation := bank.metadata.get("preparation"):
+        lines.append("prepared with " + ", ".join(f"{k}={v}" for k, v in preparation.items()))
+    return "\n".join(lines)
+
+
+def parameter_columns(manifold: Manifold) -> dict[str, float]:
+    """Each parameter's column name, with its unit, and the factor to that unit."""
+    if not isinstance(manifold, PatternManifold | ObjectManifold):
+        taken = ("file", "class", "template", "distance")
+        return {name + "_param" * (name in taken): 1.0 for name in manifold.domain.names}
+    units = {"angle": ("_deg", math.degrees(1)), "shift": ("_px", 1.0), "scale": ("", 1.0)}
+    return {name + units[name[:5]][0]: units[name[:5]][1] for name in manifold.domain.names}
