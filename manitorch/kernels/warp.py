@@ -1,6 +1,6 @@
 """Warping fused with the Gauss-Newton sums, visiting only pixels that the pattern touches.
 
-Twins: ``render.warp.warp`` and ``Manifold._local_models``.
+Twins: ``render.warp.warp`` and ``Manifold._local_model``.
 """
 
 import math
@@ -22,12 +22,27 @@ class Source(NamedTuple):
     outline: ndarray
     keep: ndarray  # the canvas's mask
     axes: ndarray  # each parameter's place in (angle, shift_x, shift_y, scale)
+    kept: float  # how many values the mask keeps
+    unit: bool  # whether signals are scaled to unit norm
+    centre: bool  # whether they are centred first
+    noise: float  # the share of the energy below which a centred signal is blank
 
 
-def source_of(pattern: ndarray, pivot: ndarray, keep: ndarray, axes: list[int]) -> Source:
+def source_of(
+    pattern: ndarray, pivot: ndarray, keep: ndarray, axes: list[int], normalize: str
+) -> Source:
     """Prepare a ``(C, H, W)`` pattern."""
     image, pivot = _cropped(pattern, pivot)
-    return Source(image, pivot, _outline(image), np.ascontiguousarray(keep), np.array(axes))
+    geometry = (image, pivot, _outline(image), np.ascontiguousarray(keep), np.array(axes))
+    noise = max(float(np.finfo(pattern.dtype).eps) ** 2, 1e-14)
+    kept = float(np.count_nonzero(keep))
+    return Source(*geometry, kept, normalize != "none", normalize == "zncc", noise)
+
+
+@kernel
+def scratch_for(source: Source) -> tuple[ndarray, ndarray]:
+    """Room for the positions of touched pixels, and for their value, four slopes and target."""
+    return np.empty(source.keep.size, np.uint32), np.empty((6, source.keep.size))
 
 
 @kernel
@@ -78,7 +93,7 @@ def _span(origin: float, slope: float, first: float, last: float) -> tuple[float
 @kernel
 def _sample(source: Source, params: ndarray, where: ndarray, terms: ndarray) -> int:
     """List the touched pixels in ``where``, with value and four slopes in ``terms``."""
-    image, (pivot_x, pivot_y), outline, keep, axes = source
+    image, (pivot_x, pivot_y), outline, keep, axes = source[:5]
     channels, height, width = keep.shape
     pose = np.array([0.0, 0.0, 0.0, 1.0])
     for place, axis in enumerate(axes):
@@ -130,7 +145,7 @@ def _dot(left: ndarray, right: ndarray, count: int) -> float:
 @kernel
 def warp_rows(start: int, stop: int, source: Source, params: ndarray, out: ndarray) -> None:
     """Write the raw, masked warps to ``out``."""
-    where, terms = np.empty(source.keep.size, np.uint32), np.empty((5, source.keep.size))
+    where, terms = scratch_for(source)
     for r in range(start, stop):
         out[r] = 0
         for i in range(_sample(source, params[r], where, terms)):
@@ -138,64 +153,38 @@ def warp_rows(start: int, stop: int, source: Source, params: ndarray, out: ndarr
 
 
 @kernel
-def row_moments(start: int, stop: int, rows: ndarray, moments: ndarray) -> None:
-    """Write each row's sum and energy, in float64."""
-    for r in range(start, stop):
-        total = energy = 0.0
-        for i in range(rows.shape[1]):
-            total += np.float64(rows[r, i])
-            energy += np.float64(rows[r, i]) ** 2
-        moments[r, 0], moments[r, 1] = total, energy
-
-
-@kernel
-def local_models(
-    start: int,
-    stop: int,
+def local_model(
     source: Source,
     params: ndarray,
-    mode: tuple[bool, bool, float],
-    targets: ndarray,
-    moments: ndarray,
-    owners: ndarray,
-    cost: ndarray,
-    gradient: ndarray,
-    curvature: ndarray,
+    target: ndarray,
+    target_sum: float,
+    target_energy: float,
+    scratch: tuple[ndarray, ndarray],
+    model: ndarray,
 ) -> None:
-    """The local model of each row of ``params``, from inner products of the raw warp.
-
-    ``mode`` says whether to scale to unit norm, whether to centre, and the noise floor.
-    """
-    (unit, centre, noise), keep, axes = mode, source.keep, source.axes
-    where, terms = np.empty(keep.size, np.uint32), np.empty((5, keep.size))
-    seen, ones, kept = np.empty(keep.size), np.ones(keep.size), keep.sum()
-    size = len(axes) + 1
-    rows = np.zeros(size, np.int64)
-    for a in range(1, size):
-        rows[a] = axes[a - 1] + 1
+    """Write the model of the squared distance from ``target``, by inner products of the warp."""
+    (where, terms), size = scratch, len(model)
+    count, seen = _sample(source, params, where, terms), terms[5]
+    for i in range(count):
+        seen[i] = target[where[i]]
     gram, cross, sums = np.empty((size, size)), np.empty(size), np.zeros(size)
-    for r in range(start, stop):
-        target, (target_sum, target_energy) = targets[owners[r]], moments[owners[r]]
-        count = _sample(source, params[r], where, terms)
-        for i in range(count):
-            seen[i] = target[where[i]]
-        for a in range(size):
-            cross[a] = _dot(terms[rows[a]], seen, count)
-            sums[a] = _dot(terms[rows[a]], ones, count) if centre else 0.0
-            for b in range(a + 1):
-                product = _dot(terms[rows[a]], terms[rows[b]], count)
-                gram[a, b] = gram[b, a] = product - sums[a] * sums[b] / kept
-        if centre:  # rounding leaves the target a small mean
-            for a in range(size):
-                cross[a] -= sums[a] * target_sum / kept
-        energy, gain = gram[0, 0], 1.0
-        if unit:
-            gain = 1 / math.sqrt(energy) if energy > noise * sums[0] ** 2 / kept else 0.0
-        cost[r] = max(target_energy + (1 if unit else energy) - 2 * cross[0] * gain, 0.0)
-        for a in range(1, size):
-            # Normalization removes the part of each slope that lies along the signal itself.
-            along = gram[0, a] * gain**2 if unit else 0.0
-            pull = along * cross[0] if unit else gram[0, a]
-            gradient[r, a - 1] = (pull - cross[a]) * gain
-            for b in range(1, size):
-                curvature[r, a - 1, b - 1] = (gram[a, b] - along * gram[0, b]) * gain**2
+    rows = [terms[source.axes[a - 1] + 1 if a else 0] for a in range(size)]
+    for a in range(size):
+        if source.centre:
+            sums[a] = rows[a][:count].sum()
+        # Rounding leaves even a centred target a small mean.
+        cross[a] = _dot(rows[a], seen, count) - sums[a] * target_sum / source.kept
+        for b in range(a + 1):
+            product = _dot(rows[a], rows[b], count)
+            gram[a, b] = gram[b, a] = product - sums[a] * sums[b] / source.kept
+    unit, energy, gain = source.unit, gram[0, 0], 1.0
+    if unit:
+        gain = 1 / math.sqrt(energy) if energy > source.noise * sums[0] ** 2 / source.kept else 0.0
+    model[0, 0] = max(target_energy + (1 if unit else energy) - 2 * cross[0] * gain, 0.0)
+    for a in range(1, size):
+        # Normalization removes the part of each slope that lies along the signal itself.
+        along = gram[0, a] * gain**2 if unit else 0.0
+        pull = along * cross[0] if unit else gram[0, a]
+        model[0, a] = model[a, 0] = (pull - cross[a]) * gain
+        for b in range(1, size):
+            model[a, b] = (gram[a, b] - along * gram[0, b]) * gain**2

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, final
 
 import torch
@@ -21,10 +21,6 @@ class LocalModel(NamedTuple):
     cost: Tensor  # (B,)
     gradient: Tensor  # (B, d)
     curvature: Tensor  # (B, d, d)
-
-
-# Takes (B, d) parameters and the (B,) target that each belongs to.
-LocalModels = Callable[[Tensor, Tensor], LocalModel]
 
 
 class Manifold(nn.Module):
@@ -77,7 +73,7 @@ class Manifold(nn.Module):
             )
         # A parent's shortcuts describe the parent's signals, not those of a new ``render``.
         if {"render", "linearize"} & vars(cls).keys():
-            for name in ("linearize", "_points", "_local_models"):
+            for name in ("linearize", "_kernel_source"):
                 if name not in vars(cls):
                     setattr(cls, name, getattr(Manifold, name))
 
@@ -246,17 +242,17 @@ class Manifold(nn.Module):
         self._require_finite(slopes, params)
         return self._normalizer.linearized(signals.to(params.dtype), slopes.to(params.dtype))
 
-    def _local_models(self, targets: Tensor) -> LocalModels:
-        """Gauss-Newton models of the squared distances from flat ``targets``."""
+    def _local_model(self, params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
+        """The Gauss-Newton model of the squared distance from ``targets[owners]``."""
+        models = []
+        for part in self._chunks(len(params), len(self.domain)):
+            points, tangents = self._tangents(params[part])
+            residuals = points - targets[owners[part]]
+            cost = residuals.square().sum(1) + self._normalizer.handicap(points)
+            gradient = (tangents * residuals[:, None]).sum(2)
+            models.append((cost, gradient, tangents @ tangents.mT))
+        return LocalModel(*(runtime.joined(list(parts)) for parts in zip(*models, strict=True)))
 
-        def evaluate(params: Tensor, owners: Tensor) -> LocalModel:
-            models = []
-            for part in self._chunks(len(params), len(self.domain)):
-                points, tangents = self._tangents(params[part])
-                residuals = points - targets[owners[part]]
-                cost = residuals.square().sum(1) + self._normalizer.handicap(points)
-                gradient = (tangents * residuals[:, None]).sum(2)
-                models.append((cost, gradient, tangents @ tangents.mT))
-            return LocalModel(*(runtime.joined(list(parts)) for parts in zip(*models, strict=True)))
-
-        return evaluate
+    def _kernel_source(self) -> Any:
+        """A pattern that the CPU kernels can warp in place of ``render``, or ``None``."""
+        return None

@@ -11,7 +11,7 @@ from manitorch import runtime
 from manitorch.checks import as_float, image_size, require_choice, require_finite
 from manitorch.domain import Bounds, pose_domain
 from manitorch.io.images import has_light_ground
-from manitorch.manifolds.base import LocalModel, LocalModels, Manifold
+from manitorch.manifolds.base import Manifold
 from manitorch.render.warp import antialiased, blur_margin, warp, warp_with_slopes
 
 _POSE = ("angle", "shift_x", "shift_y", "scale")
@@ -141,7 +141,6 @@ class PatternManifold(Manifold):
         return super()._working_values() + blurred
 
     def _kernel_source(self) -> Any:
-        """The pattern as the CPU kernels take it, or ``None`` where they do not apply."""
         if self._margin or not runtime.has_kernels(self.device):
             return None
         from manitorch.kernels.warp import source_of
@@ -149,7 +148,8 @@ class PatternManifold(Manifold):
         planes = self._planes().detach().contiguous()
         require_finite(planes, "pattern")
         keep = self._normalizer.keep(self.signal_shape, planes).reshape(-1, *self._canvas)
-        return source_of(planes.numpy(), self._pivot().detach().numpy(), keep.numpy(), self._axes)
+        arrays = (planes.numpy(), self._pivot().detach().numpy(), keep.numpy())
+        return source_of(*arrays, self._axes, self.normalize)
 
     def _points(self, params: Tensor) -> Tensor:
         if (source := self._kernel_source()) is None:
@@ -160,23 +160,3 @@ class PatternManifold(Manifold):
         raw = params.new_empty(len(params), self._length)
         launch(warp_rows, len(params), self._length, source, params, raw)
         return self._normalizer.checked(raw.unflatten(1, self.signal_shape), self.dtype, "pattern")
-
-    def _local_models(self, targets: Tensor) -> LocalModels:
-        if (source := self._kernel_source()) is None:
-            return super()._local_models(targets)
-        from manitorch.kernels.launch import launch
-        from manitorch.kernels.warp import local_models, row_moments
-
-        noise = max(torch.finfo(self.dtype).eps ** 2, 1e-14)
-        mode = (self.normalize != "none", self.normalize == "zncc", noise)
-        targets, d = targets.contiguous(), len(self.domain)
-        moments = targets.new_empty(len(targets), 2, dtype=torch.float64)
-        launch(row_moments, len(targets), self._length, targets, moments)
-
-        def evaluate(params: Tensor, owners: Tensor) -> LocalModel:
-            count, given = len(params), (source, params, mode, targets, moments, owners)
-            model = LocalModel(*(params.new_empty(count, *shape) for shape in ((), (d,), (d, d))))
-            launch(local_models, count, self._length, *given, *model)
-            return model
-
-        return evaluate

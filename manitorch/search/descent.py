@@ -5,21 +5,25 @@ from the Jacobian; gradient descent takes a fixed diagonal one, which only remov
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from manitorch import runtime
 from manitorch.domain import Domain
-from manitorch.manifolds.base import LocalModel, LocalModels, Manifold
+from manitorch.manifolds.base import LocalModel, Manifold
 from manitorch.search.grid import parameter_speeds
+
+Evaluate = Callable[[Tensor, Tensor, Tensor], LocalModel]
 
 ITERATIONS = {"gauss-newton": 100, "gradient": 500}
 _FIRST_DAMPING = 1e-3
 _LONGEST_STEP = 0.25  # of each parameter's range
 _VALLEY = 0.1
 _CLIMB, _FADING = 12, 0.9
+_KERNEL_WORK = 16  # passes over a signal that its descent is worth
 _HOPE = 30  # a start is dropped once this many more steps like its next could not make it the best
 
 
@@ -43,10 +47,10 @@ def descend(
 
     No end point is worse than its start. Every target must own a start.
     """
-    domain = manifold.domain
-    evaluate = manifold._local_models(targets)
-    if method == "gradient":
-        evaluate = _gradient_models(manifold, targets, fallback=evaluate)
+    domain, iterations = manifold.domain, iterations or ITERATIONS[method]
+    if method == "gauss-newton" and (source := manifold._kernel_source()) is not None:
+        return _by_kernel(source, domain, targets, domain.wrap(starts), owners, iterations)
+    evaluate = manifold._local_model if method == "gauss-newton" else _gradient_model(manifold)
     eps = torch.finfo(targets.dtype).eps
     # In a narrow valley a gradient step gains only a small part of what is left to gain.
     roughness = manifold._roughness * (1 if method == "gauss-newton" else _VALLEY)
@@ -55,13 +59,13 @@ def descend(
     slack = 0 if method == "gauss-newton" else (_CLIMB * manifold._roughness) ** 2
 
     params = domain.wrap(starts)
-    model = evaluate(params, owners)
+    model = evaluate(params, targets, owners)
     ends, costs = params.clone(), model.cost.clone()
     converged = torch.zeros_like(owners, dtype=torch.bool)
     live = torch.arange(len(starts), device=starts.device)
     damping, length = torch.full_like(costs, _FIRST_DAMPING), torch.ones_like(costs)
 
-    for iteration in range(iterations or ITERATIONS[method]):
+    for iteration in range(iterations):
         step = _step(domain, params, model, damping) * length[:, None]
         gain = -2 * (model.gradient * step).sum(1)
         done = gain <= max(eps**0.75, roughness / 4) * model.cost + floor[owners[live]]
@@ -77,7 +81,7 @@ def descend(
             model = LocalModel(*(part[going] for part in model))
 
         trial = domain.wrap(params + _limited(domain, step))
-        tried = evaluate(trial, owners[live])
+        tried = evaluate(trial, targets, owners[live])
         better = tried.cost < model.cost + slack * _FADING**iteration
 
         # Far from the manifold the model misjudges the curvature, mostly by one factor. A
@@ -107,9 +111,27 @@ def descend(
     return Descent(ends[best], costs[best], converged[best])
 
 
+def _by_kernel(
+    source: Any, domain: Domain, targets: Tensor, starts: Tensor, owners: Tensor, iterations: int
+) -> Descent:
+    from manitorch.kernels.descent import Rules, descend_rows
+    from manitorch.kernels.launch import launch
+
+    box = (domain.low.numpy(), domain.high.numpy(), domain._wraps.numpy())
+    eps, count = torch.finfo(targets.dtype).eps, len(targets)
+    rules = Rules(*box, iterations, eps, _FIRST_DAMPING, _LONGEST_STEP, _HOPE)
+    owners, order = owners.sort(stable=True)
+    firsts = torch.searchsorted(owners, torch.arange(count + 1, device=owners.device))
+    converged = owners.new_empty(count, dtype=torch.bool)
+    found = Descent(starts.new_empty(count, len(domain)), starts.new_empty(count), converged)
+    work = _KERNEL_WORK * targets.shape[1]
+    launch(descend_rows, count, work, source, rules, targets, starts[order], firsts, *found)
+    return found
+
+
 def first_step(manifold: Manifold, targets: Tensor, params: Tensor) -> Tensor:
     """The Gauss-Newton step from each row of ``params`` towards its target, untried."""
-    model = manifold._local_models(targets)(params, torch.arange(len(params), device=params.device))
+    model = manifold._local_model(params, targets, torch.arange(len(params), device=params.device))
     damping = torch.full_like(model.cost, _FIRST_DAMPING)
     return _limited(manifold.domain, _step(manifold.domain, params, model, damping))
 
@@ -138,7 +160,7 @@ def _step(domain: Domain, params: Tensor, model: LocalModel, damping: Tensor) ->
     return -solution.nan_to_num(0, 0, 0) * unit
 
 
-def _gradient_models(manifold: Manifold, targets: Tensor, fallback: LocalModels) -> LocalModels:
+def _gradient_model(manifold: Manifold) -> Evaluate:
     metric = torch.diag(parameter_speeds(manifold).square())
 
     def by_autograd(params: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -148,7 +170,7 @@ def _gradient_models(manifold: Manifold, targets: Tensor, fallback: LocalModels)
             cost = (points - targets).square().sum(1) + manifold._normalizer.handicap(points)
             return cost.detach(), torch.autograd.grad(cost.sum() / 2, leaf)[0].nan_to_num(0, 0, 0)
 
-    def evaluate(params: Tensor, owners: Tensor) -> LocalModel:
+    def evaluate(params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
         try:
             parts = [
                 by_autograd(params[p], targets[owners[p]]) for p in manifold._chunks(len(params))
@@ -157,7 +179,7 @@ def _gradient_models(manifold: Manifold, targets: Tensor, fallback: LocalModels)
         except RuntimeError:
             # Autograd refuses inference tensors, and grid_sample in CUDA's deterministic mode.
             # The Jacobian gives the same gradient, and raises any true fault again.
-            cost, gradient, _ = fallback(params, owners)
+            cost, gradient, _ = manifold._local_model(params, targets, owners)
         return LocalModel(cost, gradient, metric.expand(len(params), -1, -1))
 
     return evaluate

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import manitorch as mt
+from manitorch.search.descent import descend
 from tests.helpers import (
     PLACE,
     assert_close,
@@ -27,6 +28,7 @@ KINDS = {
     "pattern": pattern_manifold,
     "zncc and mask": lambda: pattern_manifold(normalize="zncc", mask=randn(24, 24) > -1),
     "scaled, unnormalized": lambda: pattern_manifold(scale=(0.6, 1.3), normalize="none"),
+    "enlarged": lambda: pattern_manifold(scale=(1, 1.4), angle=(0, 1), normalize="none"),
     "colour, not square": lambda: placed(
         mt.PatternManifold(
             torch.stack([blob(variant=v) for v in range(3)]), (26, 32), center="mass"
@@ -60,16 +62,19 @@ def test_its_signals_are_already_prepared(manifold):
     assert torch.equal(manifold.prepare(signals), signals)
 
 
-def test_shortcuts_equal_the_plain_code(manifold):
-    params, targets = (
-        manifold.domain.sample(9, seeded(1)),
-        manifold._prepared(noisy(manifold, 4)[1]),
-    )
-    owners = torch.arange(9, device=params.device) % 4
+@pytest.mark.parametrize("iterations", [1, 2, 3, 100])
+def test_kernels_equal_the_plain_code(manifold, iterations, monkeypatch):
+    params, signals = noisy(manifold, 12)
     assert_close(manifold._points(params), manifold(params).flatten(1))
-    plain = mt.Manifold._local_models(manifold, targets)(params, owners)
-    for found, expected in zip(manifold._local_models(targets)(params, owners), plain, strict=True):
-        assert_close(found, expected, 1e-4 * float(expected.abs().max()))
+    manifold, width = manifold.double(), manifold.domain.width
+    owners, targets = torch.arange(18, device=params.device) % 12, manifold._prepared(signals)
+    starts = params[owners] + 0.04 * width * randn(18, len(width)).to(width)
+    found = descend(manifold, targets, starts, owners, iterations=iterations)
+    monkeypatch.setattr(manifold, "_kernel_source", lambda: None)
+    expected = descend(manifold, targets, starts, owners, iterations=iterations)
+    assert_close(found.cost, expected.cost, 1e-6)
+    assert_close(manifold.domain.difference(found.params, expected.params) / width, 0, 1e-4)
+    assert found.converged.tolist() == expected.converged.tolist()
 
 
 def test_its_points_project_on_themselves(manifold):
