@@ -70,15 +70,29 @@ def _find_lowest(bounds: ndarray, lanes: ndarray, lowest: ndarray, places: ndarr
 
 @kernel
 def shortlist_rows(
-    start: int, stop: int, scores: ndarray, template_floor: ndarray, places: ndarray
+    start: int,
+    stop: int,
+    queries: ndarray,
+    templates: ndarray,
+    handicap: ndarray,
+    scores: ndarray,
+    query_floor: ndarray,
+    template_floor: ndarray,
+    places: ndarray,
 ) -> None:
-    """Write the templates with each query's lowest bounds to ``places``, lowest first."""
+    """Write the templates with each query's lowest bounds to ``places``, after their nearest."""
     bounds, lanes = np.empty_like(template_floor), np.empty(_BLOCK, scores.dtype)
-    lowest = np.empty(places.shape[1], scores.dtype)
+    lowest = np.empty(places.shape[1] - 1, scores.dtype)
     for q in range(start, stop):
         for t in range(len(bounds)):
-            bounds[t] = template_floor[t] - (scores[q, t] + scores[q, t])
-        _find_lowest(bounds, lanes, lowest, places[q])
+            bounds[t] = query_floor[q] + template_floor[t] - (scores[q, t] + scores[q, t])
+        _find_lowest(bounds, lanes, lowest, places[q, 1:])
+        best, places[q, 0] = math.inf, places[q, 1]
+        for t in places[q, 1:]:
+            if bounds[t] < best:
+                exact = _squared_distance(queries[q], templates[t]) + handicap[t]
+                if exact < best:
+                    best, places[q, 0] = exact, t
 
 
 @kernel

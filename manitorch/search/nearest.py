@@ -15,7 +15,7 @@ from manitorch import runtime
 from manitorch.manifolds.base import Manifold
 from manitorch.search import bounds
 from manitorch.search.bounds import Bounder, Bounds, energies_of
-from manitorch.search.verify import Nearest, lowest_bounds, verify
+from manitorch.search.verify import Nearest, shortlist, verify
 
 _RANKS = (16, 32, 64, 96, 128, 192, 256)
 _TILE = 2**15  # templates in one product
@@ -64,15 +64,13 @@ class TemplateIndex:
         return squared[:, 0], indices[:, 0]
 
     def shortlist(self, queries: Tensor, k: int) -> Tensor:
-        """``(B, 1 + k)`` indices: each query's nearest template, then its ``k`` lowest bounds."""
+        """``(B, 1 + k)`` indices: the ``k`` lowest bounds in order, after the nearest of them."""
         with runtime.no_autocast(queries.device):
             queries, found = queries.detach().contiguous(), []
-            bounder, count = self._plan(queries, 1), len(self.templates)
+            bounder = self._plan(queries, 1)
             for part in self._chunks(queries):
                 lower = bounder.bounds(self._shifted(queries[part]), slice(None))
-                best = self._nothing_yet(queries[part], 1)
-                verify(queries[part], self.templates, self._handicap, lower, 0, count, best)
-                found.append(torch.cat([best.indices, lowest_bounds(lower, k)], dim=1))
+                found.append(shortlist(queries[part], self.templates, self._handicap, lower, k))
         return runtime.joined(found)
 
     def search_raw(self, queries: Tensor, k: int, settled: float) -> tuple[Tensor, Tensor] | None:

@@ -17,17 +17,21 @@ class Nearest(NamedTuple):
     gave_up: Tensor  # (B,)
 
 
-def lowest_bounds(bounds: Bounds, k: int) -> Tensor:
-    """The ``(B, k)`` templates with the lowest bounds, lowest first."""
-    scores, _, template_floor = bounds
-    if not runtime.has_kernels(scores.device):
-        return (template_floor - 2 * scores).topk(k, largest=False).indices
-    from manitorch.kernels.launch import launch
-    from manitorch.kernels.nearest import shortlist_rows
+def shortlist(
+    queries: Tensor, templates: Tensor, handicap: Tensor, bounds: Bounds, k: int
+) -> Tensor:
+    """``(B, 1 + k)`` indices: the ``k`` lowest bounds in order, after the nearest of them."""
+    if runtime.has_kernels(queries.device):
+        from manitorch.kernels.launch import launch
+        from manitorch.kernels.nearest import shortlist_rows
 
-    places = scores.new_empty(len(scores), k, dtype=torch.long)
-    launch(shortlist_rows, len(scores), scores.shape[1], scores, template_floor, places)
-    return places
+        places = queries.new_empty(len(queries), 1 + k, dtype=torch.long)
+        arguments = (queries, templates, handicap, *bounds, places)
+        launch(shortlist_rows, len(queries), queries.shape[1] + len(templates), *arguments)
+        return places
+    places = bounds.lower().topk(k, largest=False).indices
+    squared = [(queries - templates[own]).square_().sum(1) + handicap[own] for own in places.T]
+    return torch.cat([places.gather(1, torch.stack(squared).argmin(0)[:, None]), places], dim=1)
 
 
 def verify(
