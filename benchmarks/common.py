@@ -15,6 +15,9 @@ from typing import Any
 
 import torch
 
+# Idle cores take milliseconds to wake, so work of fewer seconds than this runs once untimed.
+_SHORT = 1.0
+
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     """The flags of every benchmark."""
@@ -67,12 +70,15 @@ def race(
     entrants: Mapping[str, Callable[[], Any]], device: torch.device, rounds: int
 ) -> tuple[dict[str, Any], dict[str, float]]:
     """Each entrant's result and median seconds. They take turns, so that noise hits all alike."""
-    results = {name: work() for name, work in entrants.items()}
+    firsts = {name: timed(work, device) for name, work in entrants.items()}
     times: dict[str, list[float]] = {name: [] for name in entrants}
     for _ in range(rounds):
         for name, work in entrants.items():
             time.sleep(0.15)  # lets the last entrant's worker threads stop spinning
+            if min(times[name], default=firsts[name][1]) < _SHORT:
+                work()
             times[name].append(timed(work, device)[1])
+    results = {name: result for name, (result, _) in firsts.items()}
     return results, {name: statistics.median(values) for name, values in times.items()}
 
 

@@ -77,7 +77,7 @@ def quantized(templates: Tensor, floors: Tensor) -> list[Bounder]:
         if unit:
             gain = torch.where(norm == norm.clamp(1e-22, 1e22), 1 / norm, torch.nan)
             step, norm, error = step * gain, norm * gain, error * gain
-        scores = torch._int_mm(own_levels, levels[tile].T) * step[:, None]
+        scores = torch._int_mm(own_levels, levels[tile].T).float().mul_(step[:, None])
         floor, others = _floors(
             queries, norm.square(), floors[tile], runtime.product_rounding(queries)
         )

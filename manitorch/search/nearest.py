@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch import runtime
@@ -78,16 +79,15 @@ class TemplateIndex:
 
         With few templates, writing and rereading normalized queries would be half of the work.
         """
-        bounder, count = self._plans.get(k, self._dense), len(self.templates)
-        usable = (
-            self._offset is None and count <= queries.shape[1] and queries.dtype == torch.float32
-        )
-        if bounder.unit_bounds is None or not usable or self._asked > self._replan_at:
+        count, known = len(self.templates), self._plans.get(k, self._dense)
+        usable = self._offset is None and count <= queries.shape[1]
+        if known.unit_bounds is None or not usable or queries.dtype != torch.float32:
             return None
-        lower = bounder.unit_bounds(queries.detach().contiguous(), slice(None))
-        if lower.query_floor.isnan().any():
+        queries = queries.detach().contiguous()
+        if (unit_bounds := self._plan(queries, k, raw=True).unit_bounds) is None:
             return None
-        self._asked += len(queries)
+        if (lower := unit_bounds(queries, slice(None))).query_floor.isnan().any():
+            return None
         best = self._nothing_yet(queries, k)
         verify(queries, self.templates, self._handicap, lower, 0, count, best, settled)
         return best.squared, best.indices
@@ -125,7 +125,7 @@ class TemplateIndex:
             tile = slice(first, first + _TILE)
             yield tile, bounder.bounds(centred, tile)
 
-    def _plan(self, queries: Tensor, k: int) -> Bounder:
+    def _plan(self, queries: Tensor, k: int, raw: bool = False) -> Bounder:
         """The way to bound these queries. Each way is built once queries have paid for it."""
         self._asked += len(queries)
         if self._asked < _PLAN_AFTER or self.templates.numel() < _SMALL or not len(queries):
@@ -142,6 +142,7 @@ class TemplateIndex:
         bounder = self._plans.get(k)
         if bounder is None or self._asked > self._replan_at:
             probes = queries[:: max(1, len(queries) // _PROBES)][:_PROBES]
+            probes = F.normalize(probes) if raw else probes
             bounder = self._plans[k] = self._cheapest(probes, k)
             # A plan from very few queries is soon looked at again.
             self._replan_at = self._asked + (
