@@ -1,5 +1,6 @@
 """The entry point: checks the arguments, gathers signals, runs a method and returns a bank."""
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -96,9 +97,8 @@ def discretize(
         with runtime.plain_mode(first.device):
             for manifold in named.values():
                 require_repeatable(manifold)
-            if method in BLIND and signals is not None:  # unused, but a mistake should still show
-                names = None if labels is None else list(named)
-                next(labelled_batches(first, signals, labels, names, allow_empty=True), None)
+            if method in BLIND and signals is not None:
+                _spot_check(named, signals, labels, team)
     budget = (counts, pinned) if tolerance is None else target
     geometry = [(name, m.signal_shape, m.dtype, m.domain.bounds) for name, m in named.items()]
     given = (signals is not None, init is not None)
@@ -204,6 +204,12 @@ def _check_method(
         raise ValueError("method='grid' cannot continue from init; leave one of them out")
     if min_spacing is not None and (method in ("grid", "mdpa") or (method, classes) == ("auto", 1)):
         raise ValueError(f"min_spacing is for a random start, which method={method!r} has not")
+
+
+def _spot_check(named: dict[str, Manifold], signals: Any, labels: Any, team: Team) -> None:
+    """Read the first few signals of a method that uses none, so that a mistake still shows."""
+    first, names = next(iter(named.values())), None if labels is None else list(named)
+    list(itertools.islice(labelled_batches(first, signals, labels, names, team.size > 1), 2))
 
 
 def _start(named: dict[str, Manifold], init: Bank | None) -> list[Tensor] | None:

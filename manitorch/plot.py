@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 __all__ = ["accuracy", "cells", "convergence", "matches", "templates"]
 
-_SLICE_SIDE = 64  # points along each axis of a panel; a line gets its square
+_SLICE_SIDE = 100  # points along each axis of a panel; a line gets its square
 _MOST_PARAMETERS = 4
 _PLAIN_LEGEND: Any = {"fontsize": "small", "frameon": False, "columnspacing": 1}
 _CELL_COLOURS: Any = {"cmap": "tab20", "vmin": -0.5, "vmax": 19.5}

@@ -206,3 +206,5 @@ def test_a_function_that_returns_its_argument_shares_no_memory_with_results():
 def test_a_method_that_needs_no_signals_still_refuses_bad_ones():
     with pytest.raises(ValueError, match="must have shape"):
         mt.discretize(circle(), 4, method="grid", signals=randn(5, 3))
+    with pytest.raises(ValueError, match="6 entries for 5 signals"):
+        mt.discretize([circle()] * 2, 4, method="random", signals=randn(5, 2), labels=[0, 1] * 3)

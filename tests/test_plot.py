@@ -32,7 +32,7 @@ def test_figures_show_the_banks_own_numbers():
     bank = mt.discretize(manifold, 5, signals=signals, method="remd")
     assert_close(mt.plot.convergence(bank).axes[0].lines[0].get_ydata(), bank.history.errors)
     assert_close(mt.plot.cells(bank).axes[0].collections[0].get_offsets(), bank.params)
-    nearest = bank.match(manifold(manifold.domain.grid((64, 64)))).index.view(64, 64).T
+    nearest = bank.match(manifold(manifold.domain.grid((100, 100)))).index.view(100, 100).T
     assert_close(mt.plot.cells(bank).axes[0].images[0].get_array(), nearest)
     query, match, residual = (
         a.images[0].get_array() for a in mt.plot.matches(bank, signals, limit=1).axes

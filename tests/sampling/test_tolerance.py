@@ -26,7 +26,7 @@ def test_a_square_gets_close_to_the_hexagonal_covering():
 def test_the_coverage_holds_on_fresh_signals(given):
     manifold = pattern_manifold(angle=(-0.5, 0.5), shift_y=None)
     signals = noisy(manifold, 3000, seed=5)[1] if given else None
-    bank = mt.discretize(manifold, tolerance=0.1, coverage=0.9, signals=signals)
+    bank = mt.discretize(manifold, tolerance=0.15, coverage=0.9, signals=signals)
     assert mt.evaluate(bank, noisy(manifold, 2000)[1]).coverage == pytest.approx(0.9, abs=0.03)
 
 
