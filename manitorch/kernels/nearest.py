@@ -89,7 +89,7 @@ def shortlist_rows(
         _find_lowest(bounds, lanes, lowest, places[q, 1:])
         best, places[q, 0] = math.inf, places[q, 1]
         for t in places[q, 1:]:
-            if bounds[t] < best:
+            if t < len(bounds) and bounds[t] < best:
                 exact = _squared_distance(queries[q], templates[t]) + handicap[t]
                 if exact < best:
                     best, places[q, 0] = exact, t
