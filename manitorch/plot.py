@@ -21,7 +21,7 @@ from manitorch import runtime
 from manitorch.bank import Bank
 from manitorch.checks import require_count
 from manitorch.classes import class_positions
-from manitorch.search.projection import project
+from manitorch.search.projection import locate
 from manitorch.streams import labelled_batches
 
 if TYPE_CHECKING:
@@ -70,9 +70,12 @@ def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
     figure = _figure(max(3.6 * columns, 6), 3.3 * rows if len(domain) > 1 else 2)
     if signals is not None:
         with runtime.plain_mode(manifold.device):
-            points = _array(project(manifold, signals).params)
             batches = labelled_batches(manifold, signals)
-            nearest = np.concatenate([_cells_of(bank, position, own) for own, _ in batches])
+            found = [
+                (_array(locate(manifold, own).params), _cells_of(bank, position, own))
+                for own, _ in batches
+            ]
+        points, nearest = map(np.concatenate, zip(*found, strict=True))
     for place, (x, y) in enumerate(pairs):
         axes = figure.add_subplot(rows, columns, place + 1)
         across, up = domain.bounds[domain.names[x]], domain.bounds[domain.names[y]]

@@ -72,7 +72,8 @@ def load_images(
         for place, path in enumerate(paths):
             planes = _planes(*decode(path), color, ground=float(background == "light"))
             if size is not None:
-                stretched += [(path, planes.shape[1:])] * _stretches(planes.shape[1:], size)
+                if _stretches(planes.shape[1:], size):
+                    stretched.append((path, planes.shape[1:]))
                 planes = _area_resized(planes, size)
             if batch is None:
                 batch = _empty_batch(len(paths), color, planes.shape[1:])

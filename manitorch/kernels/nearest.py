@@ -46,6 +46,13 @@ def _any_within(bounds: ndarray, threshold: float) -> bool:
 
 
 @kernel
+def _fill_bounds(score: ndarray, floor: float, template_floor: ndarray, bounds: ndarray) -> None:
+    """One query's row of ``Bounds.lower``."""
+    for t in range(len(bounds)):
+        bounds[t] = floor + template_floor[t] - (score[t] + score[t])
+
+
+@kernel
 def _find_lowest(bounds: ndarray, lanes: ndarray, lowest: ndarray, places: ndarray) -> None:
     """Write the few ``lowest`` bounds in order, and their ``places``; ``lanes`` is scratch."""
     count = len(bounds)
@@ -84,8 +91,7 @@ def shortlist_rows(
     bounds, lanes = np.empty_like(template_floor), np.empty(_BLOCK, scores.dtype)
     lowest = np.empty(places.shape[1] - 1, scores.dtype)
     for q in range(start, stop):
-        for t in range(len(bounds)):
-            bounds[t] = query_floor[q] + template_floor[t] - (scores[q, t] + scores[q, t])
+        _fill_bounds(scores[q], query_floor[q], template_floor, bounds)
         _find_lowest(bounds, lanes, lowest, places[q, 1:])
         best, places[q, 0] = math.inf, places[q, 1]
         for t in places[q, 1:]:
@@ -122,12 +128,11 @@ def verify_rows(
     bounds, lanes = np.empty(count, scores.dtype), np.empty(_BLOCK, scores.dtype)
     unit = np.empty(queries.shape[1], queries.dtype)
     for q in range(start, stop):
-        query, score, best, found = queries[q], scores[q], squared[q], index[q]
+        query, best, found = queries[q], squared[q], index[q]
         if settled > 0:
             scale_to_unit(query, settled, unit)
             query = unit
-        for t in range(count):
-            bounds[t] = query_floor[q] + template_floor[t] - (score[t] + score[t])
+        _fill_bounds(scores[q], query_floor[q], template_floor, bounds)
         # The lowest bounds go first: they set a threshold that excludes nearly all the others.
         _find_lowest(bounds, lanes, lowest, seeds)
         for seed in seeds:
