@@ -14,7 +14,7 @@ from torch import Tensor
 
 import manitorch as mt
 from benchmarks import common, peers, poses, protocols
-from manitorch import runtime
+from manitorch.core import matmul
 from manitorch.search.nearest import TemplateIndex
 
 Rows = Iterator[dict[str, Any]]
@@ -50,7 +50,7 @@ def _wrong_answers(bank: mt.Bank, queries: Tensor, found: mt.Match) -> int:
 def _product_peak(device: torch.device) -> float:
     """The best rate of float32 operations that any library here reaches on a square product."""
     matrix = torch.randn(2048, 2048, device=device)
-    entrants = {"torch": lambda: matrix @ matrix, "ours": lambda: runtime.products(matrix, matrix)}
+    entrants = {"torch": lambda: matrix @ matrix, "ours": lambda: matmul.products(matrix, matrix)}
     if device.type == "cpu":
         entrants["NumPy"] = functools.partial(np.matmul, matrix.numpy(), matrix.numpy())
     return 2 * 2048**3 / min(common.race(entrants, device, rounds=7)[1].values())

@@ -2,10 +2,10 @@
 
 from manitorch import plot
 from manitorch.bank import Bank, Match
+from manitorch.bank.history import History
 from manitorch.discretize import discretize
-from manitorch.domain import Domain
+from manitorch.domains.box import Domain
 from manitorch.evaluation import Evaluation, evaluate, registration_error
-from manitorch.history import History
 from manitorch.io.files import list_images
 from manitorch.io.images import ImageClasses, load_image_classes, load_images
 from manitorch.io.meshes import load_mesh
@@ -13,7 +13,7 @@ from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.function import FunctionManifold
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
-from manitorch.search.projection import Projection, project
+from manitorch.projection import Projection, project
 
 __version__ = "0.1.0"
 

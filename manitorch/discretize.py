@@ -8,23 +8,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch import runtime
 from manitorch.bank import Bank
-from manitorch.checks import require_choice, require_count, require_positive
-from manitorch.classes import Manifolds, named_manifolds
-from manitorch.history import History
-from manitorch.limits import require_bank_fits, require_table_fits
+from manitorch.bank.history import History
+from manitorch.core import devices
+from manitorch.core.checks import require_choice, require_count, require_positive
+from manitorch.core.limits import require_bank_fits, require_table_fits
+from manitorch.fitting import methods
+from manitorch.fitting.auto.registration import LEAST_SIGNALS, SIGNALS_PER_SAMPLE
+from manitorch.fitting.auto.tolerance import to_tolerance
+from manitorch.fitting.budget import COVERAGE, MAX_SIZE, Target, checked_target, class_counts
+from manitorch.fitting.methods import BLIND, CLASSIFYING, METHODS, Plan
+from manitorch.fitting.state.ranks import Ranks
+from manitorch.fitting.state.run import Run
+from manitorch.fitting.state.training import Training, draw_training, held_capacity, read_training
 from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.classes import Manifolds, named_manifolds
 from manitorch.manifolds.contract import require_repeatable
-from manitorch.sampling import methods
-from manitorch.sampling.budget import COVERAGE, MAX_SIZE, Target, checked_target, class_counts
-from manitorch.sampling.cover import LEAST_SIGNALS, SIGNALS_PER_SAMPLE
-from manitorch.sampling.fit import Fit
-from manitorch.sampling.methods import BLIND, CLASSIFYING, METHODS, Plan
-from manitorch.sampling.team import Team
-from manitorch.sampling.tolerance import to_tolerance
-from manitorch.sampling.training import Training, draw_training, held_capacity, read_training
-from manitorch.streams import labelled_batches
+from manitorch.manifolds.streams import labelled_batches
 
 
 def discretize(
@@ -74,8 +74,8 @@ def discretize(
         >>> discretize(tones, 8).templates.shape
         torch.Size([8, 200])
     """
-    team = Team(group)
-    with team.together():
+    ranks = Ranks(group)
+    with ranks.together():
         named = named_manifolds(manifolds)
         first = next(iter(named.values()))
         _check_method(method, len(named), signals, labels, init, shape, min_spacing)
@@ -94,43 +94,43 @@ def discretize(
         if max_iterations is not None:
             max_iterations = require_count(max_iterations, "max_iterations")
         seed = require_count(seed, "seed", minimum=0)
-        with runtime.plain_mode(first.device):
+        with devices.plain_mode(first.device):
             for manifold in named.values():
                 require_repeatable(manifold)
             if method in BLIND and signals is not None:
-                _spot_check(named, signals, labels, team)
+                _spot_check(named, signals, labels, ranks)
     budget = (counts, pinned) if tolerance is None else target
     geometry = [(name, m.signal_shape, m.dtype, m.domain.bounds) for name, m in named.items()]
     given = (signals is not None, init is not None)
     settings = (geometry, budget, given, method, seed, shape, min_spacing, max_iterations)
-    if any(theirs != settings for theirs in team.exchange(settings)):
+    if any(theirs != settings for theirs in ranks.exchange(settings)):
         raise ValueError("the ranks differ in their arguments; only signals and labels may differ")
 
-    fit = Fit(team, torch.Generator().manual_seed(seed), max_iterations, progress)
-    with runtime.plain_mode(first.device):
-        start = None if start is None else [team.share(own.clone()) for own in start]
+    run = Run(ranks, torch.Generator().manual_seed(seed), max_iterations, progress)
+    with devices.plain_mode(first.device):
+        start = None if start is None else [ranks.share(own.clone()) for own in start]
         if tolerance is None:
             plan = Plan(list(named.values()), counts, pinned, start, shape, min_spacing)
-            params, history = _fit_to_size(named, method, plan, signals, labels, fit)
+            params, history = _fit_to_size(named, method, plan, signals, labels, run)
         else:
-            params, history = _fit_to_tolerance(named, start, target, signals, labels, fit)
-        bank = Bank.from_params(named, [team.share(own) for own in params])
+            params, history = _fit_to_tolerance(named, start, target, signals, labels, run)
+        bank = Bank.from_params(named, [ranks.share(own) for own in params])
     bank.history = history
     return bank
 
 
 def _fit_to_size(
-    named: dict[str, Manifold], method: str, plan: Plan, signals: Any, labels: Any, fit: Fit
+    named: dict[str, Manifold], method: str, plan: Plan, signals: Any, labels: Any, run: Run
 ) -> tuple[list[Tensor], History]:
     if method in BLIND:
-        return methods.place_blindly(method, plan, fit), History(method)
+        return methods.place_blindly(method, plan, run), History(method)
     least = LEAST_SIGNALS // min(len(named), 4)
     draws = [max(SIGNALS_PER_SAMPLE * count, least) for count in plan.counts]
-    training = _training(named, signals, labels, draws, fit)
+    training = _training(named, signals, labels, draws, run)
     if len(named) > 1 and method != "remd":
-        held = min(sum(training.counts) // fit.team.size, held_capacity(plan.manifolds[0]))
+        held = min(sum(training.counts) // run.ranks.size, held_capacity(plan.manifolds[0]))
         require_table_fits(sum(plan.counts), held)
-    outcome = methods.optimize(method, plan, training, fit)
+    outcome = methods.optimize(method, plan, training, run)
     errors = tuple(outcome.errors)
     return outcome.params, History(method, errors, outcome.measure, outcome.reason, outcome.signals)
 
@@ -141,14 +141,16 @@ def _fit_to_tolerance(
     target: Target,
     signals: Any,
     labels: Any,
-    fit: Fit,
+    run: Run,
 ) -> tuple[list[Tensor], History]:
     tolerance, coverage, room = target
-    given = None if signals is None else _training(named, signals, labels, [], fit)
+    given = None if signals is None else _training(named, signals, labels, [], run)
     outcomes, covered = [], 0.0
     for label, (name, manifold) in enumerate(named.items()):
         if given is None:
-            training = draw_training([manifold], [held_capacity(manifold)], fit.team, fit.generator)
+            training = draw_training(
+                [manifold], [held_capacity(manifold)], run.ranks, run.generator
+            )
         else:
             training = given.of_class(label)
         own = None if start is None else start[label]
@@ -157,7 +159,7 @@ def _fit_to_tolerance(
         if start is not None:
             share = len(start[label]) + (room - sum(map(len, start[label:]))) // (later + 1)
         outcome, reached = to_tolerance(
-            manifold, own, training, target._replace(max_size=share), fit
+            manifold, own, training, target._replace(max_size=share), run
         )
         if outcome.reason == "size limit":
             whose = f"class {name!r}: " * (len(named) > 1)
@@ -176,18 +178,18 @@ def _fit_to_tolerance(
 
 
 def _training(
-    named: dict[str, Manifold], signals: Any, labels: Any, draws: list[int], fit: Fit
+    named: dict[str, Manifold], signals: Any, labels: Any, draws: list[int], run: Run
 ) -> Training:
     manifolds = list(named.values())
     if signals is None:
-        training = draw_training(manifolds, draws, fit.team, fit.generator)
+        training = draw_training(manifolds, draws, run.ranks, run.generator)
     else:
-        training = read_training(named, signals, labels, fit.team, fit.generator.initial_seed())
+        training = read_training(named, signals, labels, run.ranks, run.generator.initial_seed())
     for label, name in enumerate(named):
         if not training.counts[label]:
             message = f"class {name!r} has no training signals; drawing some from its manifold"
             warnings.warn(message, stacklevel=4)
-    return training.completed(manifolds, fit.team, fit.generator)
+    return training.completed(manifolds, run.ranks, run.generator)
 
 
 def _check_method(
@@ -206,10 +208,10 @@ def _check_method(
         raise ValueError(f"min_spacing is for a random start, which method={method!r} has not")
 
 
-def _spot_check(named: dict[str, Manifold], signals: Any, labels: Any, team: Team) -> None:
+def _spot_check(named: dict[str, Manifold], signals: Any, labels: Any, ranks: Ranks) -> None:
     """Read the first few signals of a method that uses none, so that a mistake still shows."""
     first, names = next(iter(named.values())), None if labels is None else list(named)
-    list(itertools.islice(labelled_batches(first, signals, labels, names, team.size > 1), 2))
+    list(itertools.islice(labelled_batches(first, signals, labels, names, ranks.size > 1), 2))
 
 
 def _start(named: dict[str, Manifold], init: Bank | None) -> list[Tensor] | None:

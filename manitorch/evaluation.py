@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch import runtime
 from manitorch.bank import Bank
-from manitorch.checks import require_positive
-from manitorch.progress import progress_bar
+from manitorch.core import chunking, devices
+from manitorch.core.checks import require_positive
+from manitorch.core.progress import progress_bar
+from manitorch.manifolds.streams import labelled_batches
 from manitorch.search.projection import locate
-from manitorch.streams import labelled_batches
 
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
 
@@ -153,7 +153,7 @@ def _measured(
         bar.update(len(rows))
         return errors, distances, label, truth
 
-    with runtime.plain_mode(first.device), progress_bar("projecting") as bar:
+    with devices.plain_mode(first.device), progress_bar("projecting") as bar:
         batches = labelled_batches(first, signals, labels, names)
-        errors, distances, predicted, truth = runtime.collected(measure(*b) for b in batches)
+        errors, distances, predicted, truth = chunking.collected(measure(*b) for b in batches)
     return errors, distances, predicted, truth if (truth >= 0).all() else None

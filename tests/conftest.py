@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from manitorch import runtime
+from manitorch.core import devices
 from tests import helpers
 
 
@@ -39,7 +39,7 @@ def data():
 def twin(request, monkeypatch):
     """Runs a test with the CPU kernels, and with the torch code that other devices use."""
     if request.param == "torch":
-        monkeypatch.setattr(runtime, "_KERNEL_DEVICES", ())
+        monkeypatch.setattr(devices, "_KERNEL_DEVICES", ())
 
 
 @pytest.fixture(params=["numba", "torch", "pytorch3d"])

@@ -8,8 +8,9 @@ import torch
 import trimesh
 
 import manitorch as mt
-from manitorch.sampling.table import Signals, Table
-from manitorch.sampling.team import Team
+from manitorch.fitting.state.labelled import LabelledSignals
+from manitorch.fitting.state.ranks import Ranks
+from manitorch.fitting.state.table import Table
 
 ROOT = Path(__file__).parent.parent
 PLACE = {}
@@ -121,4 +122,4 @@ def table_of(manifolds, places, signals, labels):
     """A table for manifolds of one parameter."""
     rows, labels = placed(torch.as_tensor(signals)), torch.as_tensor(labels, device=PLACE["device"])
     params = [placed(torch.tensor(own))[:, None] for own in places]
-    return Table(Signals(manifolds, rows, labels, Team()), params)
+    return Table(LabelledSignals(manifolds, rows, labels, Ranks()), params)

@@ -8,8 +8,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import manitorch as mt
-from manitorch import runtime
-from manitorch.sampling.methods import METHODS
+from manitorch.core import chunking, devices
+from manitorch.fitting.methods import METHODS
 from tests.helpers import (
     PLACE,
     assert_close,
@@ -74,8 +74,8 @@ class Operations(TorchDispatchMode):
 @pytest.mark.parametrize("job", ["match", "project", "remd"])
 @pytest.mark.parametrize("kind", [pattern_manifold, chirp])
 def test_host_waits_do_not_grow_with_signals_or_samples(job, kind, monkeypatch):
-    monkeypatch.setattr(runtime, "_KERNEL_DEVICES", ())
-    monkeypatch.setattr(runtime, "chunk_rows", lambda *_: 10**6)
+    monkeypatch.setattr(devices, "_KERNEL_DEVICES", ())
+    monkeypatch.setattr(chunking, "chunk_rows", lambda *_: 10**6)
     manifold, counts = kind(), []
     for size in (4, 40):
         signals = noisy(manifold, 10 * size)[1]
@@ -103,7 +103,7 @@ def test_cuda_chunks_follow_the_free_memory(monkeypatch):
     rows = []
     for free in (0, 2**30, 2**33):
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, 2**34))
-        rows.append(runtime.chunk_rows(1024, torch.device("cuda")))
+        rows.append(chunking.chunk_rows(1024, torch.device("cuda")))
     assert rows == [1, 2**12, 2**15]
 
 

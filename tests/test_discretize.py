@@ -4,9 +4,9 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import manitorch as mt
-from manitorch import limits
-from manitorch.sampling import training
-from manitorch.sampling.methods import METHODS
+from manitorch.core import limits
+from manitorch.fitting.methods import METHODS
+from manitorch.fitting.state import training
 from tests.helpers import (
     assert_close,
     circle,
@@ -105,7 +105,7 @@ def test_the_subsample_spans_the_stream_and_keeps_a_rare_class():
     signals = torch.stack([torch.linspace(0, 1, 5000), torch.zeros(5000)], dim=1)
     labels = (torch.arange(5000) == 4321).long()
     named = {"a": line(0), "b": line(1)}
-    held = training.read_training(named, list(signals.split(50)), labels, training.Team(), 0)
+    held = training.read_training(named, list(signals.split(50)), labels, training.Ranks(), 0)
     assert held.counts == [4999, 1]
     assert held.labels.bincount().tolist() == [63, 1]
     assert len(held.rows[:, 0].unique()) == 64

@@ -17,14 +17,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = [
     "__main__ cli plot",
-    "discretize evaluation",
-    "bank storage",
-    "sampling",
+    "discretize evaluation projection",
+    "bank",
+    "fitting",
     "search",
-    "streams classes",
     "manifolds",
     "render",
-    "io domain signals kernels checks history limits progress runtime",
+    "io domains",
+    "core",
+    "kernels",
 ]
 
 

@@ -18,10 +18,10 @@ from manitorch.cli.fit import fit
 from manitorch.cli.formats import FORMATS
 from manitorch.cli.info import info
 from manitorch.cli.match import match
+from manitorch.core.normalization import NORMALIZATIONS
+from manitorch.fitting.budget import COVERAGE, MAX_SIZE
+from manitorch.fitting.methods import METHODS
 from manitorch.io.images import BACKGROUNDS
-from manitorch.sampling.budget import COVERAGE, MAX_SIZE
-from manitorch.sampling.methods import METHODS
-from manitorch.signals import NORMALIZATIONS
 
 
 class _Parser(argparse.ArgumentParser):

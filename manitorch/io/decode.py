@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 from PIL import Image, ImageOps
 
-from manitorch.limits import MAX_IMAGE_PIXELS
+from manitorch.core.limits import MAX_IMAGE_PIXELS
 
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
 _DEEP_COLOUR = re.compile(r"(RGB[AX]?;16)([BLN])")

@@ -10,7 +10,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from manitorch.checks import image_size, require_choice
+from manitorch.core.checks import image_size, require_choice
+from manitorch.core.limits import MAX_LOADED_VALUES
+from manitorch.core.progress import progress_bar
 from manitorch.io.files import (
     IMAGE_SUFFIXES,
     PathLike,
@@ -20,8 +22,6 @@ from manitorch.io.files import (
     folders_in,
     list_images,
 )
-from manitorch.limits import MAX_LOADED_VALUES
-from manitorch.progress import progress_bar
 
 BACKGROUNDS = ("dark", "light")
 _MOST_STRETCH = 1.05  # bends an angle by up to 1.4 degrees

@@ -10,7 +10,7 @@ import re
 import struct
 from typing import Any
 
-from manitorch.limits import MAX_MESH_ELEMENTS
+from manitorch.core.limits import MAX_MESH_ELEMENTS
 
 _OFF_HEADER = re.compile(r"(?:ST)?C?N?OFF\s*(\d+)\s+(\d+)[^\n]*\n?")
 _PLY_ELEMENT = re.compile(r"element\s+(\S+)\s+(\d+)")

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manitorch.checks import as_tensor
+from manitorch.core.checks import as_tensor
+from manitorch.core.limits import MAX_MESH_BYTES
 from manitorch.io.files import MESH_SUFFIXES, PathLike, existing
 from manitorch.io.mesh_files import require_within_limit, vetted
-from manitorch.limits import MAX_MESH_BYTES
 
 
 def load_mesh(path: PathLike) -> tuple[Tensor, Tensor]:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, final
 import torch
 from torch import Tensor, nn
 
-from manitorch import runtime
-from manitorch.checks import FLOAT_TYPES, as_tensor, require_count
-from manitorch.domain import Domain
+from manitorch.core import chunking, devices
+from manitorch.core.checks import FLOAT_TYPES, as_tensor, require_count
+from manitorch.core.normalization import Normalizer
+from manitorch.domains.box import Domain
 from manitorch.manifolds.contract import check_contract
-from manitorch.signals import Normalizer
 
 
 class LocalModel(NamedTuple):
@@ -139,20 +139,20 @@ class Manifold(nn.Module):
         if not len(params):
             return params.new_empty(0, *self.signal_shape)
         parts = []
-        with runtime.no_autocast(self.device):
+        with devices.no_autocast(self.device):
             for part in self._chunks(len(params)):
                 raw = self._raw(params[part])
                 self._require_finite(raw, params[part])
                 parts.append(self._normalizer(raw, self.dtype).reshape(raw.shape))
-        return runtime.joined(parts)
+        return chunking.joined(parts)
 
     @final
     def jacobian(self, params: Any) -> Tensor:
         """The ``(B, d, *signal_shape)`` derivative of ``manifold(params)``, without a graph."""
-        with runtime.plain_mode(self.device):
+        with devices.plain_mode(self.device):
             params = self.domain._rows(params).clone()
             parts = self._chunks(len(params), len(self.domain))
-            tangents = runtime.joined([self._tangents(params[part])[1] for part in parts])
+            tangents = chunking.joined([self._tangents(params[part])[1] for part in parts])
         return tangents.unflatten(2, self.signal_shape)
 
     @final
@@ -176,7 +176,7 @@ class Manifold(nn.Module):
     def _chunks(self, count: int, copies: int = 1) -> list[slice]:
         if torch.compiler.is_compiling():
             return [slice(None)]
-        return runtime.chunks(count, self._working_values() * copies, self.device)
+        return chunking.chunks(count, self._working_values() * copies, self.device)
 
     def _raw(self, params: Tensor) -> Tensor:
         signals = self.render(params)
@@ -251,7 +251,7 @@ class Manifold(nn.Module):
             cost = residuals.square().sum(1) + self._normalizer.handicap(points)
             gradient = (tangents * residuals[:, None]).sum(2)
             models.append((cost, gradient, tangents @ tangents.mT))
-        return LocalModel(*(runtime.joined(list(parts)) for parts in zip(*models, strict=True)))
+        return LocalModel(*(chunking.joined(list(parts)) for parts in zip(*models, strict=True)))
 
     def _kernel_source(self) -> Any:
         """A pattern that the CPU kernels can warp in place of ``render``, or ``None``."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from manitorch import runtime
+from manitorch.core import devices
 
 if TYPE_CHECKING:
     from manitorch.manifolds.base import Manifold
@@ -22,7 +22,7 @@ _ROUGH_SLOPE_ERROR = 0.8  # sampling noise enters the finite differences
 
 def check_contract(manifold: Manifold) -> None:
     """Raise a ``ValueError`` that lists every broken promise."""
-    with runtime.plain_mode(manifold.device):
+    with devices.plain_mode(manifold.device):
         domain = manifold.domain
         middle = (domain.low + domain.high) / 2
         params = middle + 0.85 * (domain._spread(_PROBES + 1)[1:] - middle)

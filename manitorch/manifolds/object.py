@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.checks import image_size, require_choice, require_count, require_positive
-from manitorch.domain import Bounds, pose_domain
+from manitorch.core.checks import image_size, require_choice, require_count, require_positive
+from manitorch.core.limits import MAX_VIEW_SAMPLES
+from manitorch.domains.box import Bounds, pose_domain
 from manitorch.io.meshes import as_mesh
-from manitorch.limits import MAX_VIEW_SAMPLES
 from manitorch.manifolds.base import Manifold
 from manitorch.render.film import MARGIN
 from manitorch.render.mesh import FittedMesh, face_normals, fitted

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from manitorch import runtime
-from manitorch.checks import as_float, image_size, require_choice, require_finite
-from manitorch.domain import Bounds, pose_domain
+from manitorch.core import devices
+from manitorch.core.checks import as_float, image_size, require_choice, require_finite
+from manitorch.domains.box import Bounds, pose_domain
 from manitorch.io.images import has_light_ground
 from manitorch.manifolds.base import Manifold
 from manitorch.render.warp import antialiased, blur_margin, warp, warp_with_slopes
@@ -87,7 +87,7 @@ class PatternManifold(Manifold):
         if isinstance(pattern, nn.Parameter):
             self.pattern = pattern
         else:
-            kept = pattern if pattern.requires_grad else runtime.owned(pattern)
+            kept = pattern if pattern.requires_grad else devices.owned(pattern)
             self.register_buffer("pattern", kept)
 
     def extra_repr(self) -> str:
@@ -141,7 +141,7 @@ class PatternManifold(Manifold):
         return super()._working_values() + blurred
 
     def _kernel_source(self) -> Any:
-        if self._margin or not runtime.has_kernels(self.device):
+        if self._margin or not devices.has_kernels(self.device):
             return None
         from manitorch.kernels.warp import source_of
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch import runtime
+from manitorch.core import chunking, devices
 
 BACKENDS = ("auto", "numba", "pytorch3d", "torch")
 _NOTHING = 2**63 - 1
@@ -26,7 +26,7 @@ def visible_faces(points: Tensor, faces: Tensor, side: int, backend: str) -> tup
 
     Where no face is seen, the index is ``F`` and the depth infinite.
     """
-    if backend == "auto" and runtime.has_kernels(points.device):
+    if backend == "auto" and devices.has_kernels(points.device):
         backend = "numba"
     elif backend == "auto":
         backend = "pytorch3d" if points.is_cuda and _pytorch3d_works_on_cuda() else "torch"
@@ -104,7 +104,7 @@ def _by_torch(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]
     total = int(ends[-1])
     # Positive floats order like their bits, so one minimum finds depth and face together.
     nearest = faces.new_full((len(points) * side * side,), _NOTHING)
-    step = runtime.chunk_rows(_PAIR_VALUES, points.device)
+    step = chunking.chunk_rows(_PAIR_VALUES, points.device)
     for start in range(0, total, step):
         pairs = torch.arange(start, min(start + step, total), device=points.device)
         owner = torch.searchsorted(ends, pairs, right=True)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch import runtime
+from manitorch.core import matmul
 
 _SAMPLE = 2048
 _INTEGER_SPEEDUP = 3.3
@@ -54,10 +54,8 @@ def dense(templates: Tensor, floors: Tensor) -> Bounder:
     """The plain product. ``floors`` are the templates' squared distances from zero."""
 
     def bounds(queries: Tensor, tile: slice) -> Bounds:
-        own = _floors(
-            queries, energies_of(queries), floors[tile], runtime.product_rounding(queries)
-        )
-        return Bounds(runtime.products(queries, templates[tile]), *own)
+        own = _floors(queries, energies_of(queries), floors[tile], matmul.product_rounding(queries))
+        return Bounds(matmul.products(queries, templates[tile]), *own)
 
     return Bounder("dense", templates.numel(), bounds)
 
@@ -67,7 +65,7 @@ def quantized(templates: Tensor, floors: Tensor) -> list[Bounder]:
 
     With roundings Q and T, ``q.t <= Q.T + |q - Q| |t| + |Q| |t - T|``.
     """
-    if not runtime.has_integer_products(templates) or templates.shape[1] > _INTEGER_LENGTH:
+    if not matmul.has_integer_products(templates) or templates.shape[1] > _INTEGER_LENGTH:
         return []
     levels, steps, norms, errors = _rounded(templates)
     longest, worst = float(norms.max()), float(errors.max())
@@ -79,7 +77,7 @@ def quantized(templates: Tensor, floors: Tensor) -> list[Bounder]:
             step, norm, error = step * gain, norm * gain, error * gain
         scores = torch._int_mm(own_levels, levels[tile].T).float().mul_(step[:, None])
         floor, others = _floors(
-            queries, norm.square(), floors[tile], runtime.product_rounding(queries)
+            queries, norm.square(), floors[tile], matmul.product_rounding(queries)
         )
         floor = floor.sub_(error, alpha=2.01 * (longest + worst)).sub_(norm, alpha=2.01 * worst)
         return Bounds(scores.mul_(steps[tile]), floor, others)
@@ -103,9 +101,9 @@ def subspaces(templates: Tensor, floors: Tensor, ranks: list[int]) -> list[Bound
     By Cauchy-Schwarz, ``q.t <= coordinates(q).coordinates(t) + |remainder(q)| |remainder(t)|``.
     That is tight when the templates lie near the subspace, as those of a smooth family do.
     """
-    built_with = runtime.product_rounding(templates)
+    built_with = matmul.product_rounding(templates)
     basis = _principal_directions(templates, max(ranks))
-    coordinates, energies = runtime.products(templates, basis), energies_of(templates)
+    coordinates, energies = matmul.products(templates, basis), energies_of(templates)
 
     def of_rank(rank: int) -> Bounder:
         @functools.cache
@@ -113,9 +111,9 @@ def subspaces(templates: Tensor, floors: Tensor, ranks: list[int]) -> list[Bound
             return _with_remainder(coordinates[:, :rank], energies, built_with)
 
         def bounds(queries: Tensor, tile: slice) -> Bounds:
-            rounding, own = max(runtime.product_rounding(queries), built_with), energies_of(queries)
-            short = _with_remainder(runtime.products(queries, basis[:rank]), own, rounding)
-            scores = runtime.products(short, embedded()[tile])
+            rounding, own = max(matmul.product_rounding(queries), built_with), energies_of(queries)
+            short = _with_remainder(matmul.products(queries, basis[:rank]), own, rounding)
+            scores = matmul.products(short, embedded()[tile])
             return Bounds(scores, *_floors(queries, own, floors[tile], rounding))
 
         return Bounder(f"rank {rank}", rank * sum(templates.shape), bounds)
@@ -135,9 +133,9 @@ def _principal_directions(templates: Tensor, rank: int) -> Tensor:
     order = torch.randperm(len(templates), generator=generator, device="cpu")[:_SAMPLE]
     sample = templates[order.to(templates.device)]
     sample = sample / sample.abs().max().clamp_min(torch.finfo(sample.dtype).tiny)
-    weights = torch.linalg.qr(runtime.products(sample, sample[:rank])).Q
-    directions = runtime.products(weights.T, sample.T)
-    rotation = torch.linalg.eigh(runtime.products(directions, directions).double()).eigenvectors
+    weights = torch.linalg.qr(matmul.products(sample, sample[:rank])).Q
+    directions = matmul.products(weights.T, sample.T)
+    rotation = torch.linalg.eigh(matmul.products(directions, directions).double()).eigenvectors
     # The last step is a QR, so that the rows are orthonormal whatever the precision of products.
-    ordered = runtime.products(directions.T, rotation.flip(1).T.to(sample.dtype))
+    ordered = matmul.products(directions.T, rotation.flip(1).T.to(sample.dtype))
     return torch.linalg.qr(ordered).Q.T.contiguous()

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch import runtime
-from manitorch.domain import Domain
+from manitorch.core import chunking
+from manitorch.domains.box import Domain
 from manitorch.manifolds.base import LocalModel, Manifold
 from manitorch.search.grid import parameter_speeds
 
@@ -175,7 +175,7 @@ def _gradient_model(manifold: Manifold) -> Evaluate:
             parts = [
                 by_autograd(params[p], targets[owners[p]]) for p in manifold._chunks(len(params))
             ]
-            cost, gradient = (runtime.joined(list(part)) for part in zip(*parts, strict=True))
+            cost, gradient = (chunking.joined(list(part)) for part in zip(*parts, strict=True))
         except RuntimeError:
             # Autograd refuses inference tensors, and grid_sample in CUDA's deterministic mode.
             # The Jacobian gives the same gradient, and raises any true fault again.

@@ -6,7 +6,7 @@ import weakref
 import torch
 from torch import Tensor
 
-from manitorch import runtime
+from manitorch.core import chunking
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.contract import require_repeatable
 from manitorch.search.nearest import index_of
@@ -74,13 +74,13 @@ class CoarseGrid:
         """One start in each of the best few basins: their parameters, and the row of each."""
         shortlist = self.params[self._index.shortlist(rows, min(_SHORTLIST, len(self.params)))]
         k, summits = shortlist.shape[1], []
-        for part in runtime.chunks(len(rows), k * k * len(self._cell), rows.device):
+        for part in chunking.chunks(len(rows), k * k * len(self._cell), rows.device):
             # With the rows innermost in memory, every operation runs along a long axis.
             near = shortlist[part].permute(1, 2, 0).contiguous().mT
             gaps = self._domain.difference(near[:, None], near).abs_().div_(self._cell).amax(3)
             better = torch.ones(k, k, dtype=torch.bool, device=rows.device).tril(-1)
             summits.append(~((gaps < 1.5) & better[..., None]).any(1).T)  # none lies next to it
-        summit = runtime.joined(summits)
+        summit = chunking.joined(summits)
         owners, ranks = (summit & (summit.cumsum(1) <= self._basins)).nonzero().unbind(1)
         return shortlist[owners, ranks], owners
 

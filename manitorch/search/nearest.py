@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch import runtime
+from manitorch.core import chunking, devices
 from manitorch.manifolds.base import Manifold
 from manitorch.search import bounds
 from manitorch.search.bounds import Bounder, Bounds, energies_of
@@ -52,12 +52,12 @@ class TemplateIndex:
 
     def search(self, queries: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
         """``(B, k)`` squared distances and indices, nearest first, ties to the lower index."""
-        with runtime.no_autocast(queries.device):
+        with devices.no_autocast(queries.device):
             queries = queries.detach().contiguous()
             bounder = self._plan(queries, k)
             found = [self._search(queries[part], k, bounder) for part in self._chunks(queries)]
         squared, indices, _ = (list(field) for field in zip(*found, strict=True))
-        return runtime.joined(squared), runtime.joined(indices)
+        return chunking.joined(squared), chunking.joined(indices)
 
     def nearest(self, queries: Tensor) -> tuple[Tensor, Tensor]:
         """The ``(B,)`` squared distance and index of each query's nearest template."""
@@ -66,13 +66,13 @@ class TemplateIndex:
 
     def shortlist(self, queries: Tensor, k: int) -> Tensor:
         """``(B, 1 + k)`` indices: the ``k`` lowest bounds in order, after the nearest of them."""
-        with runtime.no_autocast(queries.device):
+        with devices.no_autocast(queries.device):
             queries, found = queries.detach().contiguous(), []
             bounder = self._plan(queries, 1)
             for part in self._chunks(queries):
                 lower = bounder.bounds(self._shifted(queries[part]), slice(None))
                 found.append(shortlist(queries[part], self.templates, self._handicap, lower, k))
-        return runtime.joined(found)
+        return chunking.joined(found)
 
     def search_raw(self, queries: Tensor, k: int, settled: float) -> tuple[Tensor, Tensor] | None:
         """``search`` of the queries at unit norm, without storing them so. ``None`` if it cannot.
@@ -94,7 +94,7 @@ class TemplateIndex:
 
     def _chunks(self, queries: Tensor) -> list[slice]:
         width = min(len(self.templates), _TILE) + queries.shape[1]
-        return runtime.chunks(len(queries), width, queries.device, _TILE_VALUES)
+        return chunking.chunks(len(queries), width, queries.device, _TILE_VALUES)
 
     def _shifted(self, queries: Tensor) -> Tensor:
         return queries if self._offset is None else queries - self._offset

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch import runtime
+from manitorch.core import chunking, devices
 from manitorch.search.bounds import Bounds
 
 
@@ -21,7 +21,7 @@ def shortlist(
     queries: Tensor, templates: Tensor, handicap: Tensor, bounds: Bounds, k: int
 ) -> Tensor:
     """``(B, 1 + k)`` indices: the ``k`` lowest bounds in order, after the nearest of them."""
-    if runtime.has_kernels(queries.device):
+    if devices.has_kernels(queries.device):
         from manitorch.kernels.launch import launch
         from manitorch.kernels.nearest import shortlist_rows
 
@@ -50,7 +50,7 @@ def verify(
     than ``limit`` of those is given up, and keeps the templates with the lowest bounds.
     The CPU kernel alone takes raw queries, with the ``settled`` margin of their normalization.
     """
-    if runtime.has_kernels(queries.device):
+    if devices.has_kernels(queries.device):
         from manitorch.kernels.launch import launch
         from manitorch.kernels.nearest import verify_rows
 
@@ -59,9 +59,9 @@ def verify(
         return
 
     def measure(rows: Tensor, columns: Tensor) -> Tensor:
-        parts = runtime.chunks(len(rows), queries.shape[1], queries.device)
+        parts = chunking.chunks(len(rows), queries.shape[1], queries.device)
         sums = [(queries[rows[p]] - templates[columns[p]]).square_().sum(1) for p in parts]
-        return runtime.joined(sums) + handicap[columns]
+        return chunking.joined(sums) + handicap[columns]
 
     k, lower = best.squared.shape[1], bounds.lower()
     everyone = torch.arange(len(queries), device=queries.device)

@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader
 
 import manitorch as mt
 from benchmarks.poses import agreement
-from manitorch import runtime
+from manitorch.core import chunking
 from manitorch.render.views import rotations_and_axes
 from manitorch.render.visibility import visible_faces
 from tests.helpers import PLACE, assert_close, placed, seeded, toy_mesh
@@ -30,7 +30,7 @@ def brute_force(points, faces, side):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_random_triangles_equal_brute_force(backend, seed, monkeypatch):
-    monkeypatch.setattr(runtime, "chunk_rows", lambda *_: 333)
+    monkeypatch.setattr(chunking, "chunk_rows", lambda *_: 333)
     points = torch.rand(2, 3, 45, generator=seeded(seed)) * 30
     points[:, :2] -= 4
     faces = torch.arange(45).view(15, 3)

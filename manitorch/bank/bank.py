@@ -1,0 +1,274 @@
+"""A bank of templates, and matching signals against it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from manitorch.bank import file
+from manitorch.bank.history import History
+from manitorch.core import chunking, devices
+from manitorch.core.checks import require_count
+from manitorch.core.limits import require_bank_fits
+from manitorch.io.files import PathLike
+from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.classes import Manifolds, named_manifolds
+from manitorch.manifolds.streams import Chunk, raw_chunks
+from manitorch.search.nearest import TemplateIndex, index_of, nearest_template_op
+from manitorch.search.projection import locate
+
+_REFINED_CLASSES = 3
+
+
+@dataclass(frozen=True)
+class Match:
+    """The nearest template of each signal. From ``topk``, each field has a ``k`` axis after ``B``.
+
+    Attributes:
+        index: ``(B,)`` rows of ``bank.templates``.
+        distance: ``(B,)`` distances from the prepared signals.
+        params: ``(B, d)`` parameters, as in ``bank.params``.
+        label: ``(B,)`` positions in ``bank.class_names``.
+    """
+
+    index: Tensor
+    distance: Tensor
+    params: Tensor
+    label: Tensor
+
+
+class Bank(nn.Module):
+    """Templates of one or more manifolds, ordered by class.
+
+    Get one from :func:`discretize`, :meth:`from_params` or :meth:`load`.
+
+    Attributes:
+        templates: ``(N, *signal_shape)`` normalized signals, as they were when the bank was made.
+        params: ``(N, d)`` parameters. A class with fewer than ``d`` is padded with zeros.
+        labels: ``(N,)`` positions in ``class_names``.
+        class_names: the keys of a dict of manifolds, else ``"0"``, ``"1"`` and so on.
+        manifolds: the manifold of each class, by position.
+        history: how it was fitted.
+        metadata: a dict for JSON values of your own, which are saved with the bank.
+
+    Example:
+        >>> import manitorch as mt
+        >>> time = torch.linspace(0, 1, 200)
+        >>> tones = mt.FunctionManifold(lambda p: (p * time).sin(), mt.Domain({"rate": (10, 40)}))
+        >>> bank = Bank.from_params(tones, torch.arange(10.0, 40.0, 2)[:, None])
+        >>> query = (23.5 * time).sin()[None]
+        >>> bank.match(query).params, bank.match(query, refine=True).params.round(decimals=2)
+        (tensor([[24.]]), tensor([[23.5000]]))
+    """
+
+    templates: Tensor
+    params: Tensor
+    labels: Tensor
+    _indexes: dict[int | None, TemplateIndex]
+    _indexed: tuple[int, int] | None
+
+    def __init__(self, contents: file.Contents) -> None:
+        super().__init__()
+        if not isinstance(contents, file.Contents):
+            raise TypeError("get a Bank from discretize, Bank.from_params or Bank.load")
+        self.class_names = tuple(contents.manifolds)
+        self.manifolds = cast(Sequence[Manifold], nn.ModuleList(contents.manifolds.values()))
+        self.history, self.metadata = contents.history, contents.metadata
+        for name in ("templates", "params", "labels"):
+            self.register_buffer(name, getattr(contents, name))
+        self._take_stock()
+
+    @classmethod
+    def from_params(cls, manifolds: Manifolds, params: Any) -> Bank:
+        """Wrap your own grid: ``(N, d)`` parameters, or a list or dict with some per manifold."""
+        named = named_manifolds(manifolds)
+        if isinstance(params, Mapping):
+            by_name = {str(name): rows for name, rows in params.items()}
+            if by_name.keys() != named.keys():
+                raise ValueError(f"params has classes {list(by_name)}, but needs {list(named)}")
+            params = [by_name[name] for name in named]
+        elif isinstance(manifolds, Manifold) or getattr(params, "ndim", None) == 2:
+            params = [params] * len(named)
+        if len(params) != len(named):
+            raise ValueError(f"params has {len(params)} entries for {len(named)} manifolds")
+        first = next(iter(named.values()))
+        with devices.plain_mode(first.device):
+            rows = [
+                manifold.domain._inside(manifold.domain._rows(own).detach())
+                for manifold, own in zip(named.values(), params, strict=True)
+            ]
+            if not all(len(own) for own in rows):
+                raise ValueError("params leaves a class without templates; give each at least one")
+            require_bank_fits(sum(map(len, rows)), first._length)
+            width = max(own.shape[1] for own in rows)
+            contents = file.Contents(
+                manifolds=named,
+                templates=chunking.joined(
+                    [m(r) for m, r in zip(named.values(), rows, strict=True)]
+                ),
+                params=torch.cat([F.pad(own, (0, width - own.shape[1])) for own in rows]),
+                labels=torch.cat(
+                    [own.new_full((len(own),), i, dtype=torch.long) for i, own in enumerate(rows)]
+                ),
+                history=History("from_params"),
+                metadata={},
+            )
+        return cls(contents)
+
+    def save(self, path: PathLike) -> None:
+        """Write one safetensors file. If writing fails, a file already at ``path`` stays whole."""
+        named = dict(zip(self.class_names, self.manifolds, strict=True))
+        tensors = (self.templates, self.params, self.labels)
+        file.write(file.Contents(named, *tensors, self.history, self.metadata), path)
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        manifolds: Manifolds | None = None,
+        *,
+        device: torch.device | str = "cpu",
+    ) -> Bank:
+        """Open a saved bank on ``device``.
+
+        The file holds pattern and object manifolds. Pass any other kind back in as ``manifolds``
+        to refine with it; matching works without. A dict may name only some of the classes.
+        """
+        with torch.inference_mode(False):
+            return cls(file.read(path, manifolds, torch.device(device)))
+
+    def __len__(self) -> int:
+        return len(self.templates)
+
+    def extra_repr(self) -> str:
+        counts = dict(zip(self.class_names, self._counts, strict=True))
+        return f"templates={counts}, method={self.history.method!r}"
+
+    def match(self, signals: Any, refine: bool = False) -> Match:
+        """The nearest template of each of ``(B, *signal_shape)`` signals, or of batches of them.
+
+        With ``refine``, the signals are projected on the manifolds of their three nearest classes.
+        ``label``, ``params`` and ``distance`` are then those of the nearest projection, and
+        ``index`` is the nearest template of that class.
+        """
+        if refine:
+            return self._matched(signals, self._refined)
+        found = self.topk(signals, 1)
+        return Match(found.index[:, 0], found.distance[:, 0], found.params[:, 0], found.label[:, 0])
+
+    def topk(self, signals: Any, k: int) -> Match:
+        """The ``k`` nearest templates of each signal, nearest first."""
+        if (k := require_count(k, "k")) > len(self):
+            raise ValueError(f"k={k} is more than the {len(self)} templates of the bank")
+        return self._matched(signals, lambda chunk: self._nearest(chunk, k))
+
+    def predict(self, signals: Any, refine: bool = False) -> Tensor:
+        """The ``(B,)`` class positions that ``match`` gives."""
+        return self.match(signals, refine).label
+
+    def forward(self, signals: Any) -> Tensor:
+        """``(B, classes)`` scores: minus the distance to each class's nearest template.
+
+        They are differentiable in the signals, and serve as logits once scaled.
+        """
+        first = self._first()
+        with devices.no_autocast(first.device):
+            rows, templates = first._prepared(signals), self.templates.flatten(1)
+            scores = []
+            for label, span in enumerate(self._spans()):
+                if torch.compiler.is_compiling():
+                    own = templates[span]
+                    index = nearest_template_op(rows.detach(), own, first._normalizer.handicap(own))
+                else:
+                    index = self._index(label).nearest(rows)[1]
+                scores.append(-first._normalizer.distance(rows, templates[span][index]))
+            return torch.stack(scores, dim=1)
+
+    def _first(self) -> Manifold:
+        """The manifold that prepares queries. Another owner may have moved it."""
+        ours = (self.templates.device, self.templates.dtype)
+        for manifold in self.manifolds:
+            if (manifold.device, manifold.dtype) != ours:
+                raise ValueError(
+                    f"the bank is {ours[1]} on {ours[0]}, but a manifold that it shares has since "
+                    f"become {manifold.dtype} on {manifold.device}; move the bank with .to()"
+                )
+        return self.manifolds[0]
+
+    def _matched(self, signals: Any, search: Callable[[Chunk], Match]) -> Match:
+        first = self._first()
+        with devices.plain_mode(first.device):
+            parts = (list(vars(search(chunk)).values()) for chunk in raw_chunks(first, signals))
+            return Match(*chunking.collected(parts))
+
+    def _nearest(self, chunk: Chunk, k: int) -> Match:
+        first, search, raw = self.manifolds[0], self._index(), chunk.signals
+        margin = first._normalizer.plain_margin(first.dtype)
+        found = None
+        if margin is not None and raw.device == first.device:
+            found = search.search_raw(raw.flatten(1), k, margin)
+        if found is None:
+            parts = chunking.chunks(len(raw), first._length, first.device)
+            each = [search.search(first._prepared(raw[p], chunk.first + p.start), k) for p in parts]
+            found = chunking.joined([f[0] for f in each]), chunking.joined([f[1] for f in each])
+        squared, index = found
+        return Match(index, squared.sqrt(), self.params[index], self.labels[index])
+
+    def _refined(self, chunk: Chunk) -> Match:
+        rows = self.manifolds[0]._prepared(chunk.signals, chunk.first)
+        found = [self._index(label).search(rows) for label in range(len(self.manifolds))]
+        squared = torch.cat([class_squared for class_squared, _ in found], dim=1)
+        index = torch.cat([i + s.start for (_, i), s in zip(found, self._spans(), strict=True)], 1)
+        params, ranks = self.params[index], squared.argsort(dim=1, stable=True).argsort(1)
+        for label, manifold in enumerate(self.manifolds):
+            if len(chosen := (ranks[:, label] < _REFINED_CLASSES).nonzero()[:, 0]):
+                used, targets = len(manifold.domain), rows[chosen]
+                ends = locate(manifold, targets, params[chosen, label, :used]).params
+                params[chosen, label, :used] = ends
+                distance = manifold._normalizer.distance(targets, manifold._points(ends))
+                squared[chosen, label] = distance.square()
+        squared, winner = squared.masked_fill(ranks >= _REFINED_CLASSES, torch.inf).min(1)
+        everyone = torch.arange(len(rows), device=rows.device)
+        return Match(index[everyone, winner], squared.sqrt(), params[everyone, winner], winner)
+
+    def _spans(self) -> list[slice]:
+        ends = itertools.accumulate(self._counts)
+        return [slice(end - count, end) for count, end in zip(self._counts, ends, strict=True)]
+
+    def _class_params(self) -> list[Tensor]:
+        pairs = zip(self._spans(), self.manifolds, strict=True)
+        return [self.params[span, : len(manifold.domain)] for span, manifold in pairs]
+
+    def _index(self, label: int | None = None) -> TemplateIndex:
+        """The search index of one class or of all, rebuilt if the templates have changed."""
+        templates = self.templates
+        state = (templates.data_ptr(), 0 if templates.is_inference() else templates._version)
+        if state != self._indexed:
+            self._indexes, self._indexed = {}, state
+        key = label if len(self._counts) > 1 else None
+        if key not in self._indexes:
+            with devices.plain_mode(templates.device):
+                rows = templates.flatten(1)[slice(None) if key is None else self._spans()[key]]
+                self._indexes[key] = index_of(self.manifolds[0], rows)
+        return self._indexes[key]
+
+    def _take_stock(self) -> None:
+        self._counts: list[int] = self.labels.bincount().tolist()
+        self._indexes, self._indexed = {}, None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Bank:
+        self._indexes = {}
+        return cast(Bank, super()._apply(fn, recurse))
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._take_stock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_indexes": {}, "_indexed": None}

@@ -1,0 +1,189 @@
+"""The bank file: safetensors with versioned JSON metadata. ``docs/format.md`` describes it."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from manitorch.bank.history import History
+from manitorch.bank.records import described, restored
+from manitorch.core.checks import FLOAT_TYPES, require_finite
+from manitorch.core.limits import MAX_BANK_VALUES, require_bank_fits
+from manitorch.io.files import PathLike, existing
+from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
+
+VERSION = 1
+_KEY = "manitorch"
+_PROBES = 4
+_SAME = 0.05  # of a template's norm; far above what another device or back end changes
+
+
+class Contents(NamedTuple):
+    """All that a bank holds."""
+
+    manifolds: dict[str, Manifold]
+    templates: Tensor
+    params: Tensor
+    labels: Tensor
+    history: History
+    metadata: dict[str, Any]
+
+
+def write(contents: Contents, path: PathLike) -> None:
+    """Replace ``path`` in one step, once the new file is wholly on disk."""
+    from safetensors.torch import save
+
+    tensors = {name: getattr(contents, name) for name in ("templates", "params", "labels")}
+    classes = []
+    for position, (name, manifold) in enumerate(contents.manifolds.items()):
+        record, state = described(manifold)
+        classes.append({"name": name, **record})
+        tensors |= {f"manifolds.{position}.{key}": value for key, value in state.items()}
+    # safetensors refuses tensors that share memory, as one mask of two manifolds may.
+    tensors = {
+        name: value.detach().to("cpu", copy=name != "templates").contiguous()
+        for name, value in tensors.items()
+    }
+    header = {"version": VERSION, "classes": classes, "history": vars(contents.history)}
+    header["metadata"] = contents.metadata
+    try:
+        text = json.dumps(header, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"bank.metadata must hold only JSON values: {error}") from error
+    _assembled(header, tensors)  # never replace a good file by one that would not open
+    _write_atomically(save(tensors, {_KEY: text, "sha256": _digest(text, tensors)}), path)
+
+
+def read(path: PathLike, manifolds: Manifolds | None, device: torch.device) -> Contents:
+    """Open a bank file, with ``manifolds`` in place of its own where they are given."""
+    path = existing(path)
+    try:
+        contents = _assembled(*_verified(path))
+    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+        raise ValueError(f"{path} cannot be opened: it is inconsistent ({error!r})") from error
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be opened: {error}") from error
+    templates, params, labels = (tensor.to(device) for tensor in contents[1:4])
+    named = {name: manifold.to(device) for name, manifold in contents.manifolds.items()}
+    contents = Contents(named, templates, params, labels, contents.history, contents.metadata)
+    if manifolds is not None:
+        named.update(_replacements(contents, manifolds))
+    return contents
+
+
+def _write_atomically(data: bytes, path: PathLike) -> None:
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {path}: the folder {target.parent} does not exist")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot save {path}: it is not a regular file; name one")
+    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot save {path}: {error.strerror}") from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _digest(text: str, tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name in sorted(tensors):
+        values = tensors[name].numpy()
+        digest.update(f"{name} {values.dtype.name} {list(values.shape)}".encode())
+        digest.update(values.data)
+    return digest.hexdigest()
+
+
+def _verified(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    from safetensors import SafetensorError, safe_open
+
+    if path.is_dir():
+        raise ValueError("it is a folder")
+    if path.stat().st_size > 9 * MAX_BANK_VALUES:
+        raise ValueError(f"it is over the limit of {MAX_BANK_VALUES:,} values")
+    try:
+        with safe_open(path, framework="pt", device="cpu") as file, torch.device("cpu"):
+            metadata = file.metadata() or {}
+            if _KEY not in metadata:
+                raise ValueError("it is a safetensors file, but not a manitorch bank")
+            header = json.loads(metadata[_KEY])
+            if header["version"] != VERSION:
+                raise ValueError(
+                    f"it has format version {header['version']}, and this release reads up to "
+                    f"{VERSION}; upgrade manitorch"
+                )
+            count, *shape = file.get_slice("templates").get_shape()
+            require_bank_fits(count, torch.Size(shape).numel())
+            # Copies, since a mapped file may change or be replaced under the bank.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except SafetensorError as error:
+        raise ValueError(f"it is truncated, damaged or not a bank file ({error})") from error
+    if _digest(metadata[_KEY], tensors) != metadata["sha256"]:
+        raise ValueError("it is damaged: its checksum does not match")
+    return header, tensors
+
+
+def _assembled(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
+    templates, params, labels = tensors["templates"], tensors["params"], tensors["labels"]
+    if templates.dtype not in FLOAT_TYPES or params.dtype != templates.dtype:
+        raise ValueError("its templates and params must both be float32 or float64")
+    require_finite(templates, "templates")
+    require_finite(params, "params")
+    manifolds = {}
+    for position, record in enumerate(header["classes"]):
+        prefix = f"manifolds.{position}."
+        state = {n.removeprefix(prefix): t for n, t in tensors.items() if n.startswith(prefix)}
+        manifolds[record["name"]] = restored(record, state, templates)
+    manifolds = named_manifolds(manifolds)
+    width = max(len(manifold.domain) for manifold in manifolds.values())
+    if params.shape != (len(templates), width) or labels.shape != (len(templates),):
+        raise ValueError("it is inconsistent: templates, params and labels differ in shape")
+    positions = list(range(len(header["classes"])))
+    in_order = labels.dtype == torch.long and labels.unique_consecutive().tolist() == positions
+    if not in_order or len(manifolds) != len(positions):
+        raise ValueError("it is inconsistent: the labels do not list its classes in order")
+    history = History(**header["history"])
+    history = dataclasses.replace(history, errors=tuple(map(float, history.errors)))
+    return Contents(manifolds, templates, params, labels, history, dict(header["metadata"]))
+
+
+def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifold]:
+    names, given = list(contents.manifolds), named_manifolds(manifolds)
+    if not isinstance(manifolds, Mapping):
+        if len(given) != len(names):
+            raise ValueError(f"manifolds has {len(given)} entries for the bank's classes {names}")
+        given = dict(zip(names, given.values(), strict=True))
+    for name, manifold in given.items():
+        if name not in names:
+            raise ValueError(f"manifolds names {name!r}, but the bank's classes are {names}")
+        saved = contents.manifolds[name]
+        if difference := mismatch(manifold, saved):
+            raise ValueError(f"manifold {name!r} and the loaded bank differ in {difference}")
+        if manifold.domain.names != saved.domain.names:
+            raise ValueError(f"manifold {name!r} needs the parameters {saved.domain.names}")
+        own = (contents.labels == names.index(name)).nonzero()[:, 0]
+        own = own[:: max(1, len(own) // _PROBES)]
+        with torch.no_grad():
+            change = manifold(contents.params[own, : len(saved.domain)]) - contents.templates[own]
+        if change.norm() > _SAME * contents.templates[own].norm():
+            raise ValueError(
+                f"manifold {name!r} does not give the bank's templates; pass the one that the "
+                "bank was built on"
+            )
+    return given

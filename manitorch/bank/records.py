@@ -1,0 +1,71 @@
+"""Manifolds as JSON and tensors, for a bank's file."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manitorch.domains.box import Domain
+from manitorch.io.meshes import as_mesh
+from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
+from manitorch.manifolds.pattern import LIGHT_GROUND, PatternManifold
+from manitorch.render.mesh import FittedMesh
+
+
+class AbsentManifold(Manifold):
+    """Stands in for a user's own manifold: it prepares signals, but cannot render."""
+
+    def render(self, params: Tensor) -> Tensor:
+        raise ValueError(
+            "this needs the manifold, and a bank file holds only pattern and object manifolds; "
+            "pass yours back in with Bank.load(path, manifolds)"
+        )
+
+
+def described(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """What ``restored`` needs to build the manifold again."""
+    record: dict[str, Any] = {
+        "kind": "custom",
+        "parameters": [
+            {"name": name, "low": low, "high": high, "periodic": name in manifold.domain.periodic}
+            for name, (low, high) in manifold.domain.bounds.items()
+        ],
+        "normalize": manifold.normalize,
+    }
+    tensors = {} if manifold.mask is None else {"mask": manifold.mask}
+    # A subclass may render anything, so only the exact types are stored.
+    if type(manifold) is PatternManifold:
+        record |= {"kind": "pattern", "center": manifold.center}
+        tensors["pattern"] = manifold.pattern
+    elif type(manifold) is ObjectManifold:
+        record |= {"kind": "object"} | {name: getattr(manifold, name) for name in VIEW_OPTIONS}
+        tensors |= {"vertices": manifold.vertices, "faces": manifold.faces}
+    return record, tensors
+
+
+def restored(record: dict[str, Any], tensors: dict[str, Tensor], templates: Tensor) -> Manifold:
+    """A manifold on the CPU, with the signal shape and dtype of ``templates``."""
+    bounds = {entry["name"]: (entry["low"], entry["high"]) for entry in record["parameters"]}
+    common = {"normalize": record["normalize"], "mask": tensors.get("mask")}
+    shape: Any = tuple(templates.shape[1:])
+    manifold: Manifold
+    with torch.device("cpu"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", LIGHT_GROUND)  # it was said when the bank was made
+        if record["kind"] == "pattern":
+            ranges = {"angle": None, **bounds, "center": record["center"]}
+            manifold = PatternManifold(tensors["pattern"], shape[-2:], **ranges, **common)
+        elif record["kind"] == "object":
+            ranges = {"angle_x": None, "angle_y": None, "angle_z": None, **bounds}
+            mesh = FittedMesh(*as_mesh((tensors["vertices"], tensors["faces"])))
+            options = {name: record[name] for name in VIEW_OPTIONS}
+            manifold = ObjectManifold(mesh, shape, **ranges, **options, **common)
+        elif record["kind"] == "custom":
+            periodic = [entry["name"] for entry in record["parameters"] if entry["periodic"]]
+            manifold = AbsentManifold(Domain(bounds, periodic), shape, **common)
+        else:
+            raise ValueError(f"it holds a manifold of the unknown kind {record['kind']!r}")
+    if manifold.signal_shape != shape or manifold.domain.names != tuple(bounds):
+        raise ValueError("it is inconsistent: a manifold does not fit the templates")
+    return manifold.to(templates.dtype)

@@ -1,0 +1,1 @@
+"""What every layer uses: signals, batches, devices, argument checks, limits and progress."""

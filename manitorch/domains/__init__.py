@@ -1,0 +1,1 @@
+"""The sets of parameters that manifolds are defined on."""

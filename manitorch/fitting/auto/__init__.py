@@ -1,0 +1,1 @@
+"""``method="auto"``. Its entries are ``registration``, ``classification`` and ``tolerance``."""

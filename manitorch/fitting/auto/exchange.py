@@ -1,0 +1,78 @@
+"""Swapping one manifold's samples for candidates anywhere on it, while that lowers a loss."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from manitorch.fitting.auto.start import spread
+from manitorch.fitting.state.labelled import LabelledSignals
+from manitorch.fitting.state.projected import ProjectedSignals
+from manitorch.fitting.state.run import Run
+
+_EXCHANGE_UP_TO = 256  # samples; beyond, a table has too few signals and candidates for each
+_EXCHANGE_SIGNALS = 8192
+_CANDIDATES = (1024, 2048)
+_PASSES = 6
+_SETTLED = 3e-3  # relative fall of the loss
+
+Loss = Callable[[Tensor], Tensor]  # what each signal pays for its registration error
+
+
+def placed(
+    pool: ProjectedSignals, start: Tensor | None, count: int, loss: Loss, run: Run
+) -> tuple[Tensor, list[float]]:
+    """``count`` samples, spread out and then exchanged, and the mean loss after each stage."""
+    params = spread(pool, start, count, run)
+    losses = [run.ranks.mean(loss(pool.errors(params)[0]))]
+    if count <= _EXCHANGE_UP_TO:
+        exchanged = _exchanged(pool[: _EXCHANGE_SIGNALS // run.ranks.size], params, loss, run)
+        if (after := run.ranks.mean(loss(pool.errors(exchanged)[0]))) < losses[-1]:
+            params, losses = exchanged, [*losses, after]
+    return params, losses
+
+
+def _exchanged(pool: ProjectedSignals, params: Tensor, loss: Loss, run: Run) -> Tensor:
+    """Swap samples for candidates while that lowers the loss, scoring many swaps at once."""
+    manifold, count, ranks = pool.manifold, len(params), run.ranks
+    fewest, most = _CANDIDATES
+    places = torch.cat([params, pool.places(min(max(32 * count, fewest), most), run)])
+    points, labels = manifold._points(places), params.new_zeros(len(pool), dtype=torch.long)
+    # A signal goes to the sample nearest to itself, and pays for the distance from its projection.
+    distances = costs = LabelledSignals([manifold], pool.rows, labels, ranks).squared_distances(
+        points
+    )
+    if pool.params is not None:
+        costs = LabelledSignals([manifold], pool.points, labels, ranks).squared_distances(points)
+    costs = loss(costs.sqrt())
+
+    chosen = torch.arange(count, device=params.device)
+    everyone = torch.arange(len(pool), device=params.device)
+
+    def two_nearest(signals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        table = torch.nn.functional.pad(
+            distances[chosen, signals[:, None]], (0, 1), value=torch.inf
+        )
+        near, owners = table.topk(2, largest=False)
+        return near.T, costs[chosen[owners.T.clamp_max(count - 1)], signals], owners[:, 0]
+
+    near, paid, owner = (part.contiguous() for part in two_nearest(everyone))
+    block = min(max(len(places) // (2 * count), 8), 64)
+    for _ in range(min(run.max_iterations or _PASSES, _PASSES)):
+        before = ranks.mean(paid[0])
+        for first in range(0, len(places), block):
+            offered, price = distances[first : first + block], costs[first : first + block]
+            owner_stays = torch.where(offered < near[0], price, paid[0])
+            owner_leaves = torch.where(offered < near[1], price, paid[1])
+            change = (owner_stays - paid[0]).sum(1, keepdim=True).repeat(1, count)
+            change.scatter_add_(1, owner.expand_as(price), owner_leaves - owner_stays)
+            least, swap = ranks.sum(change).flatten().min(0)
+            if least < 0:
+                candidate, sample = divmod(int(swap), count)
+                nearer = offered[candidate].minimum(distances[chosen[sample]])
+                chosen[sample] = first + candidate
+                touched = (nearer <= near[1]).nonzero()[:, 0]
+                near[:, touched], paid[:, touched], owner[touched] = two_nearest(touched)
+        if before - ranks.mean(paid[0]) <= _SETTLED * before:
+            break
+    return places[chosen]

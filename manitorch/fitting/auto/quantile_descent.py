@@ -1,0 +1,54 @@
+"""Lowering a quantile of the registration error, by descent on the signals at the rim of each cell.
+
+The rim is the error that a given share of the signals stay within. Only signals near it can be won
+or lost, so only they pull. Pulls from opposite sides nearly cancel, which makes plain steps very
+short; momentum carries the samples on.
+"""
+
+import torch
+from torch import Tensor
+
+from manitorch.fitting.state.projected import ProjectedSignals
+from manitorch.fitting.state.run import Run
+from manitorch.search.descent import first_step
+
+_STEPS = 40
+_SOFTNESS = (0.07, 0.04)  # of the rim's radius, at the first step and the last
+_MOMENTUM = 0.8
+_RATE, _AMPLE = 2.0, 128  # the rate with so many signals a sample; fewer give noisier steps
+_INERTIA = 0.1  # of the mean pull on a sample; one that few signals pull moves less
+_FRESH_PER_SAMPLE, _LEAST_FRESH = 16, 512
+
+
+def outside(errors: Tensor, rim: float, softness: float = 0.1) -> Tensor:
+    """A smooth step from 0 to 1 as the error passes ``rim``."""
+    return ((errors / rim - 1) / softness).sigmoid()
+
+
+def tightened(pool: ProjectedSignals, params: Tensor, coverage: float, run: Run) -> Tensor:
+    """Samples with a lower ``coverage`` quantile of the error, or else ``params``.
+
+    Drawn signals are replaced as it goes, since samples soon learn any set that fits in memory.
+    """
+    manifold, ranks, local = pool.manifold, run.ranks, run.local()
+    steps, (soft, sharp) = run.max_iterations or _STEPS, _SOFTNESS
+    signals = ranks.count(pool.rows)
+    rate = _RATE * min(signals / (_AMPLE * len(params)), 1) ** 0.5
+    fresh = max(_FRESH_PER_SAMPLE * len(params), _LEAST_FRESH) // ranks.size
+    start, velocity = params, torch.zeros_like(params)
+    for step in run.iterations(f"{len(params)} templates", _STEPS):
+        pool.redraw(step * fresh, fresh, local)
+        errors, nearest = pool.errors(params)
+        if not (rim := _quantile(errors, coverage, run)):
+            return params
+        share = outside(errors, rim, soft + (sharp - soft) * step / steps)
+        pulls = share * (1 - share) / (errors / rim).clamp_min(0.2)
+        inertia = _INERTIA * ranks.mean(pulls) * signals / len(params)
+        centroids = pool.centroids(params, nearest, pulls, inertia / ranks.size, run)
+        velocity = _MOMENTUM * velocity + first_step(manifold, centroids, params)
+        params = ranks.share(manifold.domain.wrap(params + rate * (1 - step / steps) * velocity))
+    return min(start, params, key=lambda own: _quantile(pool.errors(own)[0], coverage, run))
+
+
+def _quantile(errors: Tensor, share: float, run: Run) -> float:
+    return float(run.ranks.gather(errors).quantile(share, interpolation="higher"))

@@ -1,0 +1,69 @@
+"""``"auto"`` for one manifold: minimize the registration error itself.
+
+REMD minimizes a stand-in for it, and only by small moves. This starts from well-spread samples,
+exchanges samples for candidates anywhere on the manifold, and ends with continuous steps.
+"""
+
+import torch
+from torch import Tensor
+
+from manitorch.fitting.auto.exchange import placed
+from manitorch.fitting.auto.start import spread
+from manitorch.fitting.paper.remd import remd
+from manitorch.fitting.state.projected import ProjectedSignals
+from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
+from manitorch.fitting.state.training import Training
+from manitorch.manifolds.base import Manifold
+from manitorch.search.descent import descend
+
+SIGNALS_PER_SAMPLE = 64
+LEAST_SIGNALS = 4096
+_FEW_PER_SAMPLE = 24
+_TOO_FEW_PER_SAMPLE = 8
+_ITERATIONS = 40
+_SETTLED = 3e-4  # relative fall of the loss
+
+
+def for_registration(
+    manifold: Manifold, count: int, start: Tensor | None, training: Training, run: Run
+) -> Outcome:
+    """``count`` samples of low mean registration error, continuing from ``start`` if given."""
+    limit = max(SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS)
+    signals = ProjectedSignals.of(manifold, training.rows, training.on_manifold, limit, run)
+    used = run.ranks.count(signals.rows)
+    if used < min(_TOO_FEW_PER_SAMPLE * count, training.counts[0]):
+        # So large a bank needs more signals than memory holds, and REMD can stream them.
+        return remd(manifold, spread(signals, start, count, run), training, run)
+    # The middle of a few signals is better estimated by their mean than by their median.
+    power = 2 if used < _FEW_PER_SAMPLE * count else 1
+    params, errors, reason = optimized(signals.smoothed(count, run), start, count, power, run)
+    measure = f"mean {'squared ' * (power - 1)}registration error"
+    return Outcome([params], errors, measure, reason, used)
+
+
+def optimized(
+    signals: ProjectedSignals, start: Tensor | None, count: int, power: int, run: Run
+) -> tuple[Tensor, list[float], str]:
+    """Lower the mean error to a ``power``: the samples, each stage's loss, and why it stopped.
+
+    Once placed, each sample moves to the projection of a weighted centroid. For the first power
+    this is Weiszfeld's method.
+    """
+    manifold, ranks = signals.manifold, run.ranks
+    params, losses = placed(signals, start, count, lambda errors: errors**power, run)
+    everyone = torch.arange(len(params), device=params.device)
+    errors, nearest = signals.errors(params)
+    for _ in run.iterations("auto", _ITERATIONS):
+        if not (typical := ranks.mean(errors)):
+            return params, losses, CONVERGED
+        weights = (errors / typical).clamp_min(0.05) ** (power - 2)
+        # A trace of its own place keeps a sample without signals where it is.
+        centroids = signals.centroids(params, nearest, weights, 1e-6, run)
+        moved = ranks.share(descend(manifold, centroids, params, everyone, iterations=5).params)
+        errors, nearest = signals.errors(moved)
+        after = ranks.mean(errors**power)
+        params = moved if after < losses[-1] else params
+        losses.append(min(after, losses[-1]))
+        if losses[-2] - losses[-1] <= _SETTLED * losses[-2]:
+            return params, losses, CONVERGED
+    return params, losses, ITERATION_LIMIT

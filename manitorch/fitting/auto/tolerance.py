@@ -1,0 +1,99 @@
+"""As few samples as bring a share of unseen signals within a registration error."""
+
+import functools
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from manitorch.fitting.auto.exchange import Loss, placed
+from manitorch.fitting.auto.quantile_descent import outside, tightened
+from manitorch.fitting.auto.registration import LEAST_SIGNALS, optimized
+from manitorch.fitting.budget import Target
+from manitorch.fitting.state.projected import ProjectedSignals
+from manitorch.fitting.state.run import Outcome, Run
+from manitorch.fitting.state.training import Training
+from manitorch.manifolds.base import Manifold
+
+_HELD_OUT = 0.3
+_MOST_HELD_OUT = 5000
+_RELIABLE_FROM = 100  # held-out signals
+_LEAST_SIGNALS = 10
+_MOST_GROWTH = 4
+_CLOSE_ENOUGH = 1.04  # ratio of a size that suffices to one that does not
+_SIGNALS_PER_SAMPLE = 256  # only those near a cell's rim count, so it takes many
+_TOO_FEW_PER_SAMPLE = 6  # given signals; fewer do not show where a cell's rim lies
+
+
+def to_tolerance(
+    manifold: Manifold,
+    start: Tensor | None,
+    training: Training,
+    target: Target,
+    run: Run,
+) -> tuple[Outcome, float]:
+    """Search the size that meets the target, and also give the coverage reached."""
+    tolerance, coverage, max_size = target
+    if training.counts[0] < _LEAST_SIGNALS:
+        raise ValueError(
+            f"tolerance needs at least {_LEAST_SIGNALS} signals a class, some to hold out; "
+            "pass more, or None to draw them from the manifold"
+        )
+    pool = ProjectedSignals.of(
+        manifold, training.rows, training.on_manifold, training.counts[0], run
+    )
+    split = min(math.ceil(_HELD_OUT * len(pool)), _MOST_HELD_OUT // run.ranks.size)
+    held_out, pool = pool[:split], pool[split:]
+
+    count = 1 if start is None else len(start)
+    short, enough, quantiles = start, None, []
+    loss: Loss = torch.square
+    # The search over sizes ends by itself; the iteration limit applies within each size.
+    while True:
+        params = _fitted(pool, short, count, loss, coverage, run)
+        errors = run.ranks.gather(held_out.errors(params)[0]).sort().values
+        # This rank makes the coverage of a fresh signal, not of these, come out right.
+        quantiles.append(
+            float(errors[min(math.ceil(coverage * (len(errors) + 1)), len(errors)) - 1])
+        )
+        reached = float((errors <= tolerance).double().mean())
+        if quantiles[-1] <= tolerance:
+            enough = params, reached
+        else:
+            short = params
+        low = 0 if short is None else len(short)
+        high = max_size + 1 if enough is None else len(enough[0])
+        if high <= low + 1 or (enough is not None and high <= _CLOSE_ENOUGH * low):
+            break
+        # The error falls like size ** (-1 / d), which tells where to look next.
+        growth = min(quantiles[-1] / tolerance, _MOST_GROWTH) ** len(manifold.domain)
+        guess = count * min(growth, _MOST_GROWTH)
+        margin = (_CLOSE_ENOUGH - 1) * low if enough is None else (high - low) / 4
+        ceiling = max_size if enough is None else high - max(margin, 1)
+        count = round(min(max(guess, low + max(margin, 1)), ceiling))
+        # A step far below the errors would be flat, so it sits where they are expected.
+        expected = quantiles[-1] * (len(params) / count) ** (1 / len(manifold.domain))
+        loss = functools.partial(outside, rim=max(expected, tolerance))
+
+    if len(errors) < _RELIABLE_FROM:
+        warnings.warn(
+            f"the coverage rests on {len(errors)} held-out signals and is only a rough estimate; "
+            "pass more signals, or None to draw them from the manifold",
+            stacklevel=4,
+        )
+    params, reached = enough or (params, reached)
+    reason = "size limit" if enough is None else "tolerance met"
+    measure = f"{coverage:g} quantile of the held-out registration error"
+    return Outcome([params], quantiles, measure, reason, len(errors)), reached
+
+
+def _fitted(
+    pool: ProjectedSignals, start: Tensor | None, count: int, loss: Loss, coverage: float, run: Run
+) -> Tensor:
+    signals = run.ranks.count(pool.rows)
+    pool = pool[: max(_SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS) // run.ranks.size]
+    pool = pool.smoothed(count, run)
+    if pool.params is not None and signals < _TOO_FEW_PER_SAMPLE * count:
+        return optimized(pool, start, count, 2, run)[0]
+    return tightened(pool, placed(pool, start, count, loss, run)[0], coverage, run)

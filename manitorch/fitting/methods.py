@@ -1,0 +1,104 @@
+"""Each method's start, and the order of its stages."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from manitorch.fitting.auto.classification import for_classification
+from manitorch.fitting.auto.registration import for_registration
+from manitorch.fitting.paper.cmd import cmd
+from manitorch.fitting.paper.dmd import dmd
+from manitorch.fitting.paper.mdpa import mdpa
+from manitorch.fitting.paper.mdsa import mdsa
+from manitorch.fitting.paper.random import random_samples
+from manitorch.fitting.paper.remd import remd
+from manitorch.fitting.repeats import separated
+from manitorch.fitting.state.labelled import LabelledSignals
+from manitorch.fitting.state.run import Outcome, Run
+from manitorch.fitting.state.table import Table
+from manitorch.fitting.state.training import Training
+from manitorch.manifolds.base import Manifold
+
+METHODS = ("auto", "random", "grid", "remd", "cmd", "mdsa", "mdpa", "dmd")
+BLIND = ("random", "grid")
+CLASSIFYING = ("cmd", "mdsa", "mdpa", "dmd")
+_NUDGE = 1e-3  # parts repeated samples without changing what they classify
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to place.
+
+    Attributes:
+        counts: the samples of each manifold.
+        pinned: whether those counts are binding, or only their sum.
+        start: earlier samples to continue from; at most ``counts`` of them.
+    """
+
+    manifolds: Sequence[Manifold]
+    counts: list[int]
+    pinned: bool
+    start: list[Tensor] | None
+    shape: Sequence[int] | None
+    min_spacing: float | None
+
+
+def place_blindly(method: str, plan: Plan, run: Run) -> list[Tensor]:
+    """The samples of ``"grid"``, or of ``"random"``, which are also REMD's start."""
+    params = []
+    for label, (manifold, count) in enumerate(zip(plan.manifolds, plan.counts, strict=True)):
+        if method == "grid":
+            params.append(manifold.domain.grid(plan.shape or count))
+            continue
+        kept = [] if plan.start is None else [plan.start[label]]
+        if missing := count - sum(map(len, kept)):
+            kept.append(random_samples(manifold, missing, run, plan.min_spacing))
+        params.append(torch.cat(kept))
+    return params
+
+
+def optimize(method: str, plan: Plan, training: Training, run: Run) -> Outcome:
+    """Run one of the methods that learn from signals. No two of its samples are the same."""
+    manifolds, reach = plan.manifolds, 1.0
+    if method == "remd":
+        starts = place_blindly("random", plan, run)
+        outcome = merged(
+            [remd(m, starts[i], training.of_class(i), run) for i, m in enumerate(manifolds)]
+        )
+    elif len(manifolds) == 1:
+        start = None if plan.start is None else plan.start[0]
+        outcome = for_registration(manifolds[0], plan.counts[0], start, training, run)
+    else:
+        outcome, reach = _classifying(method, plan, training, run), _NUDGE
+    pairs = zip(manifolds, outcome.params, strict=True)
+    return outcome._replace(params=[separated(m, own, run, reach) for m, own in pairs])
+
+
+def _classifying(method: str, plan: Plan, training: Training, run: Run) -> Outcome:
+    signals = LabelledSignals(plan.manifolds, training.rows, training.labels, run.ranks)
+    if method == "mdpa":
+        return mdpa(signals, plan.start, plan.counts, plan.pinned, run)
+    params = plan.start
+    if params is None or [len(own) for own in params] != plan.counts:
+        params = optimize("remd", plan, training, run).params
+    table = Table(signals, params)
+    if method == "auto":
+        return for_classification(table, training.rows, plan.pinned, run)
+    if method == "dmd":
+        return dmd(table, plan.pinned, run)
+    return cmd(table, run) if method == "cmd" else mdsa(table, run)
+
+
+def merged(outcomes: list[Outcome]) -> Outcome:
+    """One outcome for manifolds that were sampled one by one, its errors weighted by signals."""
+    total = sum(outcome.signals for outcome in outcomes)
+    errors = [
+        sum(o.errors[min(step, len(o.errors) - 1)] * (o.signals / total) for o in outcomes)
+        for step in range(max(len(outcome.errors) for outcome in outcomes))
+    ]
+    params = list(itertools.chain.from_iterable(outcome.params for outcome in outcomes))
+    reason = ", ".join(dict.fromkeys(outcome.reason for outcome in outcomes))
+    return Outcome(params, errors, outcomes[0].measure, reason, total)

@@ -1,0 +1,77 @@
+"""The processes that fit one bank together. Alone, every operation hands its input back.
+
+Ranks stay in step because each decision rests on values that were summed or shared here.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Ranks:
+    """Collective operations over a ``torch.distributed`` process group, or over none."""
+
+    def __init__(self, group: Any = None) -> None:
+        if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+            raise TypeError("group must be a process group, such as torch.distributed.group.WORLD")
+        self._group = group
+        self.rank = 0 if group is None else dist.get_rank(group)
+        self.size = 1 if group is None else dist.get_world_size(group)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """The sum over all ranks. ``values`` may be overwritten."""
+        if self.size > 1:
+            values = values.contiguous()
+            dist.all_reduce(values, group=self._group)
+        return values
+
+    def count(self, rows: Tensor) -> int:
+        """How many rows all ranks have together."""
+        return int(self.sum(rows.new_full((), len(rows), dtype=torch.long)))
+
+    def mean(self, values: Tensor) -> float:
+        """The mean of all ranks' values together, or 0 if there are none."""
+        total = values.sum(dtype=torch.float64)
+        total, count = self.sum(torch.stack([total, torch.full_like(total, len(values))])).tolist()
+        return float(total / max(count, 1))
+
+    def share(self, values: Tensor) -> Tensor:
+        """The first rank's values, so that machines that round differently do not drift apart."""
+        if self.size > 1:
+            values = values.clone(memory_format=torch.contiguous_format)
+            dist.broadcast(values, group=self._group, group_src=0)
+        return values
+
+    def gather(self, rows: Tensor) -> Tensor:
+        """All ranks' rows, in the order of the ranks. Their numbers may differ."""
+        if self.size == 1:
+            return rows
+        counts = rows.new_zeros(self.size, dtype=torch.long)
+        counts[self.rank] = len(rows)
+        sizes = self.sum(counts).tolist()
+        everything = rows.new_zeros(sum(sizes), *rows.shape[1:])
+        everything.split(sizes)[self.rank].copy_(rows)
+        return self.sum(everything)
+
+    def exchange(self, item: Any) -> list[Any]:
+        """One small Python object from each rank."""
+        items = [item] * self.size
+        if self.size > 1:
+            dist.all_gather_object(items, item, group=self._group)
+        return items
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Run local work. If it fails on one rank it raises on all, so that none waits forever."""
+        try:
+            yield
+        except Exception as error:
+            self.exchange(f"{type(error).__name__}: {error}")
+            raise
+        for rank, failure in enumerate(self.exchange(None)):
+            if failure is not None:
+                raise ValueError(f"rank {rank} failed with {failure}")

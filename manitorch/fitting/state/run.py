@@ -1,0 +1,60 @@
+"""What every method is given, and what it gives back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from manitorch.core.progress import progress_bar
+from manitorch.fitting.state.ranks import Ranks
+
+CONVERGED = "converged"
+ITERATION_LIMIT = "iteration limit"
+
+
+class Outcome(NamedTuple):
+    """The ``(N_m, d_m)`` parameters of each manifold, and how they were reached."""
+
+    params: list[Tensor]
+    errors: list[float]
+    measure: str
+    reason: str
+    signals: int
+
+
+@dataclass(frozen=True)
+class Run:
+    """The settings of one fit. Its generator is on the CPU, and gives all ranks the same draws."""
+
+    ranks: Ranks
+    generator: torch.Generator
+    max_iterations: int | None = None
+    progress: bool | None = None
+
+    def iterations(self, task: str, default: int) -> Iterator[int]:
+        """Count up to the iteration limit, under a progress bar."""
+        show = self.progress if self.ranks.rank == 0 else False
+        with progress_bar(task, show=show) as bar:
+            for iteration in range(self.max_iterations or default):
+                yield iteration
+                bar.update()
+
+    def uniform(self, *shape: int, like: Tensor) -> Tensor:
+        """Draws from [0, 1), of the device and type of ``like``."""
+        return torch.rand(shape, generator=self.generator, device="cpu").to(like)
+
+    def normal(self, *shape: int, like: Tensor) -> Tensor:
+        """Standard normal draws, of the device and type of ``like``."""
+        return torch.randn(shape, generator=self.generator, device="cpu").to(like)
+
+    def order(self, count: int) -> Tensor:
+        """A random permutation, on the CPU."""
+        return torch.randperm(count, generator=self.generator, device="cpu")
+
+    def local(self) -> "Run":
+        """The same fit with draws of this rank's own, whose number may depend on its shard."""
+        seed = int(torch.randint(2**62, (), generator=self.generator, device="cpu"))
+        generator = torch.Generator().manual_seed(seed + self.ranks.rank)
+        return Run(self.ranks, generator, self.max_iterations, self.progress)

@@ -1,0 +1,193 @@
+"""The training signals of a fit: all of them as a stream, and as many as fit in memory."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manitorch.core import chunking
+from manitorch.fitting.state.ranks import Ranks
+from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.streams import labelled_batches
+from manitorch.search.projection import locate
+
+HELD_VALUES = 2**26
+HELD_SIGNALS = 2**15
+
+Batches = Iterator[tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class Training:
+    """One rank's signals as prepared rows, with their classes.
+
+    Attributes:
+        rows, labels: the signals in memory: all of them, or a random subsample.
+        counts: the signals of each class on all ranks, held or not.
+        stream: reads all the signals again, if some are not held.
+        on_manifold: whether the signals were drawn, and so are their own projections.
+    """
+
+    rows: Tensor
+    labels: Tensor
+    counts: list[int]
+    stream: Callable[[], Batches] | None = None
+    on_manifold: bool = False
+
+    def batches(self) -> Batches:
+        """All the signals, in chunks."""
+        if self.stream is not None:
+            return self.stream()
+        parts = chunking.row_chunks(self.rows, chunking.BATCH_VALUES)
+        return ((self.rows[part], self.labels[part]) for part in parts)
+
+    def of_class(self, label: int) -> Training:
+        """The signals of one class, as those of a problem with a single manifold."""
+        if len(self.counts) == 1:
+            return self
+
+        def stream() -> Batches:
+            for rows, labels in self.batches():
+                own = labels == label
+                yield rows[own], labels[own] * 0
+
+        held = self.labels == label
+        source = None if self.stream is None else stream
+        counts = [self.counts[label]]
+        return Training(self.rows[held], self.labels[held] * 0, counts, source, self.on_manifold)
+
+    def completed(
+        self, manifolds: Sequence[Manifold], ranks: Ranks, generator: torch.Generator
+    ) -> Training:
+        """With draws from its own manifold for each class that has no signals."""
+        present = [count for count in self.counts if count]
+        if len(present) == len(self.counts):
+            return self
+        # As many as a typical class has, so that the draws do not outvote real signals.
+        typical = min(
+            max(sum(present) // len(present), 64), held_capacity(manifolds[0]) // len(manifolds)
+        )
+        drawn = draw_training(
+            manifolds, [0 if n else typical for n in self.counts], ranks, generator
+        )
+        return Training(
+            torch.cat([self.rows, drawn.rows]),
+            torch.cat([self.labels, drawn.labels]),
+            [ours + theirs for ours, theirs in zip(self.counts, drawn.counts, strict=True)],
+            self.stream and (lambda: itertools.chain(self.batches(), drawn.batches())),
+        )
+
+
+def read_training(
+    named: dict[str, Manifold], signals: Any, labels: Any, ranks: Ranks, seed: int
+) -> Training:
+    """Check and count a user's signals in one pass, keeping as many as fit."""
+    manifolds = list(named.values())
+    names = list(named) if len(named) > 1 or labels is not None else None
+    found: dict[bytes, Tensor] = {}
+
+    def stream() -> Batches:
+        for rows, positions in labelled_batches(
+            manifolds[0], signals, labels, names, allow_empty=True
+        ):
+            yield (
+                rows,
+                _nearest_manifold(manifolds, rows, found) if positions is None else positions,
+            )
+
+    with ranks.together():
+        rows, held_labels, counts = _held(stream(), manifolds, seed + ranks.rank)
+        total = int(counts.sum())
+        if total > len(rows) and isinstance(signals, Iterator):
+            raise TypeError(
+                "signals is an iterator, which can be read only once, and it is too large to hold; "
+                "pass an array, a memory map or a DataLoader"
+            )
+    everyone = ranks.sum(counts).tolist()
+    if not sum(everyone):
+        raise ValueError("signals is empty; pass at least one signal, or None to draw them")
+
+    def same_stream() -> Batches:
+        seen = 0
+        for batch in stream():
+            seen += len(batch[0])
+            yield batch
+        if seen != total:
+            raise ValueError(f"signals gave {total} signals, then {seen}; it must repeat itself")
+
+    return Training(rows, held_labels, everyone, None if total == len(rows) else same_stream)
+
+
+def draw_training(
+    manifolds: Sequence[Manifold], counts: Sequence[int], ranks: Ranks, generator: torch.Generator
+) -> Training:
+    """Signals at uniformly random parameters, shared out among the ranks."""
+    params = [m.domain.sample(n, generator) for m, n in zip(manifolds, counts, strict=True)]
+    first = manifolds[0]
+
+    def stream() -> Batches:
+        for label, manifold in enumerate(manifolds):
+            own = params[label][ranks.rank :: ranks.size]
+            for part in chunking.chunks(
+                len(own), first._length, first.device, chunking.BATCH_VALUES
+            ):
+                rows = manifold._points(own[part])
+                yield rows, rows.new_full((len(rows),), label, dtype=torch.long)
+
+    with ranks.together():
+        rows, labels, own_counts = _held(stream(), manifolds, ranks.rank)
+    source = None if own_counts.sum() == len(rows) else stream
+    return Training(rows, labels, list(counts), source, on_manifold=True)
+
+
+def held_capacity(manifold: Manifold) -> int:
+    """How many signals one rank keeps in memory."""
+    return min(HELD_SIGNALS, max(HELD_VALUES // manifold._length, 256))
+
+
+def _held(
+    batches: Batches, manifolds: Sequence[Manifold], seed: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A uniform subsample of at most ``held_capacity`` signals, and the count of each class."""
+    like, capacity = manifolds[0].domain.low, held_capacity(manifolds[0])
+    generator = torch.Generator().manual_seed(seed)
+    # Untouched pages cost nothing on a CPU, so a small set pays only for what it fills.
+    rows = like.new_empty(capacity, manifolds[0]._length)
+    labels = like.new_zeros(capacity, dtype=torch.long)
+    keys = like.new_full((capacity,), torch.inf, dtype=torch.float64)
+    counts, seen = labels.new_zeros(len(manifolds)), 0
+    for batch, batch_labels in batches:
+        batch_keys = torch.rand(len(batch), generator=generator, device="cpu", dtype=keys.dtype)
+        # A rare class must not vanish from the subsample, so its first signals always stay.
+        order = batch_labels.argsort(stable=True)
+        earlier = order.argsort() - torch.searchsorted(batch_labels[order], batch_labels)
+        early = counts[batch_labels] + earlier < capacity // (16 * len(manifolds))
+        batch_keys = batch_keys.to(keys.device) - early.double()
+        counts += batch_labels.bincount(minlength=len(manifolds))
+        slots: Any = slice(seen, seen + len(batch))
+        entering: Any = slice(None)
+        seen += len(batch)
+        if seen > capacity:
+            kept = torch.cat([keys, batch_keys]).argsort(stable=True).argsort() < capacity
+            slots, entering = ~kept[:capacity], kept[capacity:]
+        rows[slots], labels[slots] = batch[entering], batch_labels[entering]
+        keys[slots] = batch_keys[entering]
+    return rows[:seen], labels[:seen], counts
+
+
+def _nearest_manifold(
+    manifolds: Sequence[Manifold], rows: Tensor, found: dict[bytes, Tensor]
+) -> Tensor:
+    """The paper's definition of a signal's class. ``found`` spares a stream's later passes."""
+    if len(manifolds) == 1:
+        return rows.new_zeros(len(rows), dtype=torch.long)
+    key = hashlib.sha256(rows.cpu().contiguous().numpy().data).digest()
+    if key not in found:
+        found[key] = torch.stack([locate(manifold, rows).cost for manifold in manifolds]).argmin(0)
+    return found[key]

@@ -1,0 +1,86 @@
+"""Signals side by side: templates, and queries above their matches."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manitorch.bank import Bank
+from manitorch.core import devices
+from manitorch.core.checks import require_count
+from manitorch.manifolds.streams import labelled_batches
+from manitorch.plot.figures import as_array, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def templates(bank: Bank, limit: int = 64) -> Figure:
+    """The templates in the order of their parameters; ``limit`` evenly spaced ones at most."""
+    order = np.lexsort([*as_array(bank.params).T[::-1], as_array(bank.labels)])
+    count = min(len(bank), require_count(limit, "limit"))
+    shown = order[np.linspace(0, len(bank) - 1, count).round().astype(int)]
+    columns = min(count, 8)
+    figure = new_figure(1.1 * max(columns, 3), 1.2 * math.ceil(count / columns) + 0.3)
+    for place, index in enumerate(shown):
+        axes = figure.add_subplot(math.ceil(count / columns), columns, place + 1)
+        _draw_signal(axes, bank.templates[index])
+        name = bank.class_names[int(bank.labels[index])] if len(bank.class_names) > 1 else ""
+        axes.set_title(f"{index} {name}", fontsize=8, pad=2, parse_math=False)
+    figure.suptitle(
+        f"{count} of {len(bank)} templates" if count < len(bank) else f"{count} templates"
+    )
+    return figure
+
+
+def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> Figure:
+    """Each of the first ``limit`` signals above its match and the residual."""
+    with devices.plain_mode(bank.templates.device):
+        first, limit = bank.manifolds[0], require_count(limit, "limit")
+        rows = (row for batch, _ in labelled_batches(first, signals) for row in batch)
+        queries = torch.stack(list(itertools.islice(rows, limit))).unflatten(1, first.signal_shape)
+        found = bank.match(queries, refine)
+        fits = bank.templates[found.index]
+        for row, position in enumerate(found.label.tolist() if refine else []):
+            manifold = bank.manifolds[position]
+            fits[row] = manifold(found.params[row, None, : len(manifold.domain)])[0]
+    figure = new_figure(1.3 * len(queries) + 0.5, 4.2)
+    grid = figure.subplots(3, len(queries), squeeze=False)
+    for column, (query, fit) in enumerate(zip(queries, fits, strict=True)):
+        peak = float(torch.maximum(query.abs().max(), fit.abs().max())) or 1.0
+        _draw_signal(grid[0, column], query, peak)
+        _draw_signal(grid[1, column], fit, peak)
+        _draw_signal(grid[2, column], query - fit, peak, signed=True)
+        name = (
+            bank.class_names[int(found.label[column])] + "\n" if len(bank.class_names) > 1 else ""
+        )
+        title = f"{name}distance {float(found.distance[column]):.2g}"
+        grid[0, column].set_title(title, fontsize=8, parse_math=False)
+    for axes, name in zip(grid[:, 0], ("query", "match", "residual"), strict=True):
+        axes.set_ylabel(name)
+    return figure
+
+
+def _draw_signal(
+    axes: Axes, signal: Tensor, peak: float | None = None, signed: bool = False
+) -> None:
+    """An image for two or three dimensions, and a curve otherwise."""
+    values = as_array(signal) / (peak or float(signal.abs().max()) or 1.0)
+    axes.set(xticks=[], yticks=[])
+    if values.ndim == 3 and (len(values) != 3 or signed):
+        values = values.mean(0)
+    if values.ndim == 3:
+        low = min(values.min(), 0)
+        axes.imshow(((values - low) / (1 - low)).clip(0, 1).transpose(1, 2, 0))
+    elif values.ndim == 2 and min(values.shape) > 3:
+        low = -1 if signed else min(values.min(), 0)
+        axes.imshow(values, cmap="RdBu_r" if signed else "gray", vmin=low, vmax=1)
+    else:
+        axes.plot(values.T if values.ndim == 2 else values.ravel(), linewidth=0.7)
+        axes.set_ylim(-1.1, 1.1)

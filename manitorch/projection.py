@@ -1,0 +1,92 @@
+"""Projection: the point of a manifold that is nearest to each signal."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manitorch.core import chunking, devices
+from manitorch.core.checks import as_tensor, require_choice
+from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.streams import labelled_batches
+from manitorch.search.descent import ITERATIONS, Descent, descend
+from manitorch.search.projection import locate
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The nearest manifold point of each signal.
+
+    Attributes:
+        params: ``(B, d)`` parameters, within the domain.
+        signals: ``(B, *signal_shape)`` manifold points.
+        distance: ``(B,)`` distances from the prepared inputs.
+        converged: ``(B,)`` false where the iterations ran out first.
+    """
+
+    params: Tensor
+    signals: Tensor
+    distance: Tensor
+    converged: Tensor
+
+
+def project(
+    manifold: Manifold, signals: Any, *, method: str = "gauss-newton", init: Any = None
+) -> Projection:
+    """Minimize ``|manifold(params) - manifold.prepare(signal)|`` for each signal.
+
+    A dense grid finds the best few basins, and a local method refines them all at once.
+    ``distance`` is differentiable in the signals and in the manifold's own tensors.
+
+    Args:
+        manifold: the family to search.
+        signals: ``(B, *signal_shape)``, or an iterable of such batches.
+        method: ``"gauss-newton"`` (damped) or ``"gradient"`` (autograd gradient descent).
+        init: ``(B, d)`` or ``(d,)`` starts, in place of the grid. The search is then local.
+
+    Example:
+        >>> import manitorch as mt
+        >>> time = torch.linspace(0, 1, 200)
+        >>> tones = mt.FunctionManifold(lambda p: (p * time).sin(), mt.Domain({"rate": (10, 40)}))
+        >>> project(tones, (23.5 * time).sin()[None]).params.round(decimals=2)
+        tensor([[23.5000]])
+    """
+    if not isinstance(manifold, Manifold):
+        raise TypeError(f"manifold must be a Manifold, not {type(manifold).__name__}")
+    require_choice(method, "method", ITERATIONS)
+    starts = None if init is None else as_tensor(init, "init").detach()
+    shared = starts is not None and starts.ndim == 1
+    if starts is not None:
+        starts = manifold.domain._rows(starts[None] if shared else starts, "init")
+
+    parts, count = [], 0
+    for rows, _ in labelled_batches(manifold, signals):
+        with devices.plain_mode(manifold.device):
+            targets = rows.detach().clone() if rows.is_inference() else rows.detach()
+            if starts is None:
+                found = locate(manifold, targets, method=method)
+            else:
+                own = starts.expand(len(rows), -1) if shared else starts[count : count + len(rows)]
+                if len(own) < len(rows):
+                    raise ValueError(f"init has {len(starts)} rows; give one for each signal")
+                owners = torch.arange(len(rows), device=rows.device)
+                found = descend(manifold, targets, own.clone(), owners, method)
+        count += len(rows)
+        parts.append(_measured(manifold, rows, found))
+    if starts is not None and not shared and len(starts) != count:
+        raise ValueError(f"init has {len(starts)} rows for {count} signals; give one for each")
+    return Projection(*(chunking.joined(list(field)) for field in zip(*parts, strict=True)))
+
+
+def _measured(manifold: Manifold, rows: Tensor, found: Descent) -> tuple[Tensor, ...]:
+    # At a minimum the parameters' own motion adds nothing to the gradient of the distance.
+    points = None
+    if torch.is_grad_enabled() and manifold(found.params[:1]).requires_grad:
+        points = manifold(found.params).flatten(1)
+    if points is None:
+        with torch.no_grad(), devices.no_autocast(manifold.device):
+            points = manifold._points(found.params)
+    parts = chunking.row_chunks(rows)
+    distance = chunking.joined([manifold._normalizer.distance(rows[p], points[p]) for p in parts])
+    return found.params, points.unflatten(1, manifold.signal_shape), distance, found.converged

@@ -1,0 +1,196 @@
+import json
+import random
+import resource
+import signal
+import subprocess
+import sys
+
+import pytest
+import torch
+from safetensors import safe_open
+from safetensors.torch import save_file
+
+import manitorch as mt
+from tests.helpers import (
+    PLACE,
+    ROOT,
+    assert_close,
+    chirp,
+    line,
+    noisy,
+    object_manifold,
+    pattern_manifold,
+    randn,
+)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "bänk.safetensors"
+
+
+@pytest.fixture
+def saved(path):
+    bank = mt.discretize({"a": pattern_manifold(), "b": object_manifold()}, 5, method="random")
+    bank.save(path)
+    return bank
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_bank_comes_back_whole(path, seed):
+    choose = random.Random(seed).choice
+    common = {
+        "normalize": choose(["l2", "zncc", "none"]),
+        "mask": choose([None, randn(24, 24) > -1]),
+    }
+    manifolds = {
+        "naïve ✓": pattern_manifold(
+            center=choose(["mass", "image"]), scale=choose([None, (0.8, 1.1)]), **common
+        ),
+        "": object_manifold(
+            angle_x=None, align=choose([None, "pca"]), camera_distance=choose([None, 3]), **common
+        ),
+        "a.b": pattern_manifold(2, angle=None, **common),
+    }
+    bank = mt.discretize(manifolds, choose([3, 8]), method="random", seed=seed)
+    bank.to(choose([torch.float32, torch.float64]))
+    bank.history = mt.History("remd", (0.3, 0.1 + seed), "error", "converged", 7, 0.5, 0.96)
+    bank.metadata["note"] = [seed, "x"]
+    bank.save(path)
+    loaded = mt.Bank.load(path, device=PLACE["device"])
+    assert (loaded.class_names, loaded.history) == (bank.class_names, bank.history)
+    assert loaded.metadata == {"note": [seed, "x"]}
+    torch.testing.assert_close(loaded.state_dict(), bank.state_dict(), atol=1e-6, rtol=0)
+    assert torch.equal(loaded.templates, bank.templates)
+    for ours, theirs in zip(loaded.manifolds, bank.manifolds, strict=True):
+        params = noisy(theirs, 3)[0]
+        assert (ours.domain.bounds, ours.domain.periodic) == (
+            theirs.domain.bounds,
+            theirs.domain.periodic,
+        )
+        assert_close(ours(params), theirs(params))
+
+
+def test_refining_works_after_loading(path, saved):
+    params, signals = noisy(saved.manifolds[0], 5, noise=0)
+    assert_close(mt.Bank.load(path).match(signals, refine=True).params, params, 0.01)
+
+
+def test_a_users_manifold_is_passed_back_in(path):
+    bank = mt.discretize(chirp(normalize="zncc"), 6, method="random")
+    bank.save(path)
+    signals = noisy(bank.manifolds[0], 9)[1]
+    without = mt.Bank.load(path, device=PLACE["device"])
+    assert torch.equal(without.match(signals).distance, bank.match(signals).distance)
+    with pytest.raises(ValueError, match=r"Bank.load\(path, manifolds\)"):
+        without.match(signals, refine=True)
+    without.save(path)
+    whole = mt.Bank.load(path, chirp(normalize="zncc"), device=PLACE["device"])
+    assert torch.equal(whole.match(signals, True).params, bank.match(signals, True).params)
+    with pytest.raises(ValueError, match="differ in normalize"):
+        mt.Bank.load(path, chirp(), device=PLACE["device"])
+
+
+def test_the_wrong_manifold_is_noticed(path):
+    mt.Bank.from_params({"a": line(1)}, [[[2.0]]]).save(path)
+    with pytest.raises(ValueError, match="does not give the bank's templates"):
+        mt.Bank.load(path, line(5), device=PLACE["device"])
+    with pytest.raises(ValueError, match="'b'"):
+        mt.Bank.load(path, {"b": line(1)}, device=PLACE["device"])
+
+
+def test_the_version_1_file_opens_whole():
+    bank = mt.Bank.load(ROOT / "tests" / "fixtures" / "bank-v1.safetensors")
+    assert (bank.class_names, bank.labels.tolist()) == (("blob", "boxes", "own"), [0, 0, 1, 2])
+    assert_close(bank.params, [[0.5, 1, 0], [-2, -1.5, 0], [0.1, -0.2, 0.3], [0.25, 0, 0]])
+    assert bank.history == mt.History("cmd", (0.5, 0.25), "share misclassified", "converged", 8)
+    assert bank.metadata == {"note": "version 1"}
+    assert_close(bank.manifolds[0](bank.params[:2, :2]), bank.templates[:2])
+    assert (bank.manifolds[1](bank.params[2:3]) - bank.templates[2]).norm() < 0.03
+    assert bank.match(3 * bank.templates + 1).index.tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cut_or_altered_file_is_refused(path, saved, seed):
+    whole, choose = path.read_bytes(), random.Random(seed)
+    header = 8 + int.from_bytes(whole[:8], "little")
+    for _ in range(40):
+        at = choose.randrange(choose.choice([header, len(whole)]))
+        flipped = whole[:at] + bytes([whole[at] ^ 1 << choose.randrange(8)]) + whole[at + 1 :]
+        path.write_bytes(choose.choice([whole[:at], flipped]))
+        with pytest.raises(ValueError, match=path.name):
+            mt.Bank.load(path)
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda header, _: header.update(version=2), "upgrade manitorch"),
+        (lambda header, _: header["classes"].pop(), "inconsistent"),
+        (lambda header, _: header["classes"][0].update(kind="spline"), "unknown kind"),
+        (lambda _, tensors: tensors.pop("manifolds.0.pattern"), "inconsistent"),
+        (lambda _, tensors: tensors["labels"].fill_(7), "inconsistent"),
+        (lambda _, tensors: tensors.update(params=torch.zeros(2, 3)), "inconsistent|float"),
+        (lambda _, tensors: tensors["templates"].fill_(torch.nan), "NaN"),
+        (lambda _, tensors: tensors["manifolds.1.faces"].fill_(10**6), "out of range"),
+    ],
+)
+def test_a_file_with_a_good_checksum_is_still_checked(path, saved, edit, message):
+    with safe_open(path, "pt") as file:
+        header = json.loads(file.metadata()["manitorch"])
+        tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
+    edit(header, tensors)
+    text = json.dumps(header)
+    save_file(tensors, path, {"manitorch": text, "sha256": bank_file._digest(text, tensors)})
+    with pytest.raises(ValueError, match=message):
+        mt.Bank.load(path)
+
+
+def test_foreign_files_are_refused(path):
+    save_file({"weight": torch.ones(2)}, path)
+    with pytest.raises(ValueError, match="not a manitorch bank"):
+        mt.Bank.load(path)
+    torch.save({"weight": torch.ones(2)}, path)
+    with pytest.raises(ValueError, match="not a bank file"):
+        mt.Bank.load(path)
+
+
+def test_a_full_disk_leaves_the_old_file_whole(path, saved):
+    before, limit = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    larger = mt.discretize(pattern_manifold(), 2000, method="random")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**21, limit[1]))
+    try:
+        with pytest.raises(OSError, match=f"cannot save .*{path.name}"):
+            larger.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limit)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_save_killed_midway_leaves_the_old_file_whole(path, saved):
+    before = path.read_bytes()
+    script = f"""
+import resource, signal, sys, manitorch as mt
+bank = mt.Bank.load(sys.argv[1])
+bank.metadata["new"] = True
+signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+resource.setrlimit(resource.RLIMIT_FSIZE, ({len(before) // 2},) * 2)
+bank.save(sys.argv[1])
+"""
+    assert subprocess.run([sys.executable, "-Bc", script, path]).returncode == -signal.SIGXFSZ
+    assert [draft.stat().st_size for draft in path.parent.glob(".*.tmp")] == [len(before) // 2]
+    assert path.read_bytes() == before
+
+
+def test_saving_follows_a_link_and_keeps_permissions(path, saved):
+    path.chmod(0o640)
+    link = path.with_name("link")
+    link.symlink_to(path)
+    mt.discretize(line(0), 2, method="grid").save(link)
+    assert (link.is_symlink(), path.stat().st_mode & 0o777, len(mt.Bank.load(path))) == (
+        True,
+        0o640,
+        2,
+    )

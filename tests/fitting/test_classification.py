@@ -1,0 +1,205 @@
+"""CMD, MDSA, MDPA, DMD and auto."""
+
+import itertools
+import math
+
+import pytest
+import torch
+
+import manitorch as mt
+from manitorch.fitting.auto import classification, softmax, softmax_descent, softmax_exchange
+from manitorch.fitting.paper.cmd import optimize_sample
+from manitorch.fitting.paper.dmd import transferred
+from manitorch.fitting.paper.mdpa import best_represented
+from manitorch.fitting.state.table import Sample, Table
+from tests.helpers import (
+    assert_close,
+    circle,
+    line,
+    noisy,
+    object_manifold,
+    on_circle,
+    pattern_manifold,
+    placed,
+    randn,
+    table_of,
+    two_classes,
+)
+
+JOINT = ("cmd", "mdsa", "mdpa", "dmd", "auto")
+
+
+def accuracy(bank, signals, labels):
+    return float((bank.predict(signals).cpu() == labels).double().mean())
+
+
+def test_the_pull_wins_back_theta():
+    table = table_of([line(0), line(2)], [[-5], [0]], [[3, 0], [4, 0], [0, 2]], [0, 0, 1])
+    assert table.mistakes() == 2
+    assert optimize_sample(table, Sample(0, 0))
+    assert table.mistakes() == 0
+    assert table.params[0].item() > -5
+
+
+def test_the_push_gives_up_phi():
+    table = table_of([line(0), line(2)], [[0], [4]], [[1, 2], [-3, 0]], [1, 0])
+    assert optimize_sample(table, Sample(0, 0))
+    assert table.mistakes() == 0
+    assert table.params[0].item() < 1 - math.sqrt(5)
+
+
+def test_a_step_that_gains_nothing_is_not_taken():
+    table = table_of([line(0), line(2)], [[1], [0]], [[0, 1.9]], [0])
+    assert not optimize_sample(table, Sample(0, 0))
+    assert table.params[0].item() == 1
+
+
+def test_the_pull_goes_the_short_way_round():
+    signals = on_circle(torch.tensor([[-3.0], [-2.5]]))
+    table = table_of([circle(), circle()], [[2.4], [-2.5]], signals, [0, 1])
+    assert optimize_sample(table, Sample(0, 0))
+    # Its first winning step is just short of the wrap; the long way would end beyond -3.
+    assert 2.78 < table.params[0].item() < math.pi
+
+
+def test_a_transfer_that_helps_is_accepted():
+    signals = [[-6, 0], [-6, 0], [6, 0], [0, 1], [0, 1], [0, 1]]
+    table = table_of([line(0), line(1)], [[-6], [0, -10]], signals, [0, 0, 0, 1, 1, 1])
+    after = transferred(table, donor=Sample(1, 1), poor=Sample(0, 0))
+    assert (table.mistakes(), after.mistakes()) == (1, 0)
+    assert_close(after.params[0][:, 0], [-6, 6], 1e-3)
+    assert_close(after.params[1][:, 0], [0])
+
+
+def test_a_transfer_that_harms_is_undone_whole():
+    signals = [[-8, 0], [-8, 0], [3, 0], *[[-3, 1], [8, 1]] * 3]
+    table = table_of([line(0), line(1)], [[-8], [-3, 8]], signals, [0] * 3 + [1] * 6)
+    assert transferred(table, donor=Sample(1, 1), poor=Sample(0, 0)) is table
+    assert [own.flatten().tolist() for own in table.params] == [[-8], [-3, 8]]
+    assert table.mistakes() == 1
+
+
+def test_deletion_prefers_small_theta_then_no_harm():
+    signals = [[-8, 0], [4, 0], [-6, 1], [4, 1]]
+    table = table_of([line(0), line(1)], [[-8, 0, -10], [4, -6]], signals, [0, 0, 1, 1])
+    assert best_represented(table, floors=[1, 2]).tolist() == [2, 0, 1]
+
+
+@pytest.mark.parametrize("method", ["mdpa", "dmd", "auto"])
+def test_the_class_that_needs_more_gets_more(method):
+    # Class 0 has clusters on both sides of class 1's, and far out.
+    centres = torch.tensor([[-6.0, 0], [6, 0], [0, 0.5]]).repeat_interleave(40, 0)
+    signals, labels = centres + 0.1 * randn(120, 2), torch.arange(120) // 80
+    manifolds = [line(0), line(0.5)]
+    start = mt.Bank.from_params(manifolds, [[[-6.0]], [[-0.1], [0.1]]])
+    options = {"signals": signals, "labels": labels, "method": method, "init": start}
+    bank = mt.discretize(manifolds, 3, **options)
+    assert bank.labels.tolist() == [0, 0, 1]
+    assert accuracy(bank, signals, labels) == 1
+    assert mt.discretize(manifolds, [1, 2], **options).labels.tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize("method", ["cmd", "dmd", "mdsa", "mdpa"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_training_error_never_rises_and_is_the_true_one(method, seed):
+    manifolds, signals, labels = two_classes(60, seed)
+    options = {"signals": signals, "labels": labels, "seed": seed}
+    bank = mt.discretize(manifolds, 7, method=method, **options)
+    errors = bank.history.errors
+    assert all(later <= earlier for earlier, later in itertools.pairwise(errors))
+    assert_close(errors[-1], 1 - accuracy(bank, signals, labels))
+    assert len(bank) == 7
+    if method != "mdpa":
+        start = mt.discretize(manifolds, 7, method="remd", **options)
+        assert_close(errors[0], 1 - accuracy(start, signals, labels))
+        assert errors[-1] < errors[0]
+
+
+def test_auto_beats_cmd_on_unseen_signals():
+    (manifolds, signals, labels), (_, *test) = two_classes(400), two_classes(1000, seed=1)
+    banks = [
+        mt.discretize(manifolds, 24, signals=signals, labels=labels, method=m)
+        for m in ("cmd", "auto")
+    ]
+    assert accuracy(banks[1], *test) > accuracy(banks[0], *test)
+    for manifold, params, label in zip(
+        manifolds.values(), banks[1]._class_params(), (0, 1), strict=True
+    ):
+        assert_close(banks[1].templates[banks[1].labels == label], manifold(params))
+
+
+def test_auto_falls_back_on_cmd_when_the_smooth_loss_misleads(monkeypatch):
+    manifolds, signals, labels = two_classes(300)
+
+    def misled(table, *_):
+        return Table(table.signals, [own * 0 for own in table.params])
+
+    monkeypatch.setattr(classification, "_round", misled)
+    bank = mt.discretize(manifolds, 40, signals=signals, labels=labels)
+    assert "CMD" in bank.history.reason
+    assert accuracy(bank, signals, labels) > 0.7
+
+
+@pytest.fixture
+def three_lines():
+    manifolds, signals = [line(-1), line(0), line(1)], randn(300, 2) * torch.tensor([4, 1])
+    labels = (signals[:, 1] + 0.5 * randn(300, seed=1)).round().clamp(-1, 1).long() + 1
+    return table_of(manifolds, [[-9, 3], [-1, 8, 8.5], [0.5, 2]], signals, labels)
+
+
+def test_the_soft_gradient_points_along_finite_differences(three_lines):
+    table, differences = three_lines, []
+    for label, place in table.samples():
+        losses = []
+        for step in (1e-2, -1e-2):
+            params = [own.clone() for own in table.params]
+            params[label][place] += step
+            losses.append(softmax.soft_loss(Table(table.signals, params), 2.0))
+        differences.append((losses[0] - losses[1]) / 2e-2)
+    assert_close(torch.cat(softmax_descent._gradients(table, 2.0))[:, 0] / 300, differences, 5e-4)
+
+
+def test_exchanges_end_where_brute_force_finds_no_better_swap(three_lines):
+    table, places = three_lines, placed(torch.linspace(-8, 8, 9))[:, None]
+    before = softmax.soft_loss(table, 2.0)
+    softmax_exchange.exchange(table, 1, places, 2.0, pinned=True)
+    after = softmax.soft_loss(table, 2.0)
+    assert after < before - 0.01
+    for place, params in itertools.product(range(3), places):
+        trial = table.copy()
+        trial.move(Sample(1, place), params, table.signals.distances_at(1, params[None])[0])
+        assert softmax.soft_loss(trial, 2.0) > after - 2e-5
+
+
+@pytest.mark.parametrize("method", JOINT)
+def test_manifolds_may_differ_in_kind_and_dimension(method):
+    manifolds = [
+        pattern_manifold(shift_y=None),
+        object_manifold(),
+        pattern_manifold(2, angle=None, shift_x=None),
+    ]
+    signals = torch.cat([noisy(manifold, 20)[1] for manifold in manifolds])
+    labels = torch.arange(60) // 20
+    bank = mt.discretize(
+        manifolds, 8, signals=signals, labels=labels, method=method, max_iterations=2
+    )
+    assert bank.params.shape == (8, 3)
+    assert bank.labels.unique().tolist() == [0, 1, 2]
+    assert not bank.params[bank.labels == 2, 1:].any()
+    assert accuracy(bank, signals, labels) > 0.6
+
+
+def test_without_labels_a_signal_belongs_to_its_nearest_manifold():
+    signals = [[-5, 0.9], [7, 1.1]]
+    bank = mt.discretize([line(0), line(2)], 2, signals=signals, method="remd")
+    assert_close(bank.params[:, 0], [-5, 7], 1e-2)
+
+
+@pytest.mark.parametrize("method", ["remd", "cmd", "auto"])
+def test_a_class_without_signals_warns_and_is_sampled_from_its_manifold(method):
+    manifolds = {"seen": line(0), "unseen": line(30)}
+    with pytest.warns(UserWarning, match="'unseen' has no training signals"):
+        bank = mt.discretize(
+            manifolds, [1, 2], signals=randn(9, 2), labels=["seen"] * 9, method=method
+        )
+    assert bank.predict([[0.0, 1], [-8, 30], [8, 30]]).tolist() == [0, 1, 1]
