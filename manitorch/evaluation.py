@@ -10,9 +10,10 @@ from torch import Tensor
 
 from manitorch.bank import Bank
 from manitorch.core import chunking, devices
+from manitorch.core.batches import SignalSource
 from manitorch.core.checks import require_positive
 from manitorch.core.progress import progress_bar
-from manitorch.manifolds.streams import labelled_batches
+from manitorch.manifolds.base import embedding_of
 from manitorch.search.projection import locate
 
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
@@ -132,28 +133,29 @@ def _measured(
     """Registration errors, distances to the projections, predicted classes and true ones."""
     if not isinstance(bank, Bank):
         raise TypeError(f"bank must be a Bank, not {type(bank).__name__}")
-    first = bank._first()
+    manifolds = [embedding_of(manifold) for manifold in bank.manifolds]
+    first = manifolds[0]
     names = bank.class_names if labels is not None or len(bank.class_names) > 1 else None
 
     def measure(rows: Tensor, truth: Tensor | None) -> tuple[Tensor, ...]:
-        index = bank._index().nearest(rows)[1]
+        index = bank.match(rows.unflatten(1, first.space.shape)).index
         (errors, distances), label = rows.new_zeros(2, len(rows)), bank.labels[index]
-        for position, manifold in enumerate(bank.manifolds):
+        for position, manifold in enumerate(manifolds):
             if len(own := (label == position).nonzero()[:, 0]):
                 targets, start = rows[own], bank.params[index[own], : len(manifold.domain)]
-                points = manifold._points(locate(manifold, targets, start).params)
+                points = manifold.points(locate(manifold, targets, start).params)
                 errors[own] = (points - bank.templates[index[own]].flatten(1)).norm(dim=1)
-                distances[own] = manifold._normalizer.distance(targets, points)
+                distances[own] = manifold.normalizer.distance(targets, points)
         # Every point is a projection of a blank signal, which must not pass for a perfect one.
-        errors = torch.where(first._normalizer.handicap(rows) > 0, 1, errors)
+        errors = torch.where(first.normalizer.handicap(rows) > 0, 1, errors)
         if truth is None:
             truth = torch.full_like(label, -1)
         elif refine:
-            label = bank.predict(rows.unflatten(1, first.signal_shape), refine=True)
+            label = bank.predict(rows.unflatten(1, first.space.shape), refine=True)
         bar.update(len(rows))
         return errors, distances, label, truth
 
     with devices.plain_mode(first.device), progress_bar("projecting") as bar:
-        batches = labelled_batches(first, signals, labels, names)
+        batches = SignalSource(first.space, signals, labels, names).prepared()
         errors, distances, predicted, truth = chunking.collected(measure(*b) for b in batches)
     return errors, distances, predicted, truth if (truth >= 0).all() else None

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking, devices
+from manitorch.core.batches import SignalSource
 from manitorch.core.checks import as_tensor, require_choice
-from manitorch.manifolds.base import Manifold
-from manitorch.manifolds.streams import labelled_batches
+from manitorch.manifolds.base import Manifold, embedding_of
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.descent import ITERATIONS, Descent, descend
 from manitorch.search.projection import locate
 
@@ -58,35 +59,35 @@ def project(
     starts = None if init is None else as_tensor(init, "init").detach()
     shared = starts is not None and starts.ndim == 1
     if starts is not None:
-        starts = manifold.domain._rows(starts[None] if shared else starts, "init")
+        starts = manifold.domain.checked_rows(starts[None] if shared else starts, "init")
 
-    parts, count = [], 0
-    for rows, _ in labelled_batches(manifold, signals):
+    embedding, parts, count = embedding_of(manifold), [], 0
+    for rows, _ in SignalSource(embedding.space, signals).prepared():
         with devices.plain_mode(manifold.device):
             targets = rows.detach().clone() if rows.is_inference() else rows.detach()
             if starts is None:
-                found = locate(manifold, targets, method=method)
+                found = locate(embedding, targets, method=method)
             else:
                 own = starts.expand(len(rows), -1) if shared else starts[count : count + len(rows)]
                 if len(own) < len(rows):
                     raise ValueError(f"init has {len(starts)} rows; give one for each signal")
                 owners = torch.arange(len(rows), device=rows.device)
-                found = descend(manifold, targets, own.clone(), owners, method)
+                found = descend(embedding, targets, own.clone(), owners, method)
         count += len(rows)
-        parts.append(_measured(manifold, rows, found))
+        parts.append(_measured(embedding, rows, found))
     if starts is not None and not shared and len(starts) != count:
         raise ValueError(f"init has {len(starts)} rows for {count} signals; give one for each")
     return Projection(*(chunking.joined(list(field)) for field in zip(*parts, strict=True)))
 
 
-def _measured(manifold: Manifold, rows: Tensor, found: Descent) -> tuple[Tensor, ...]:
+def _measured(manifold: Embedding, rows: Tensor, found: Descent) -> tuple[Tensor, ...]:
     # At a minimum the parameters' own motion adds nothing to the gradient of the distance.
-    points = None
-    if torch.is_grad_enabled() and manifold(found.params[:1]).requires_grad:
-        points = manifold(found.params).flatten(1)
-    if points is None:
-        with torch.no_grad(), devices.no_autocast(manifold.device):
-            points = manifold._points(found.params)
+    with devices.no_autocast(manifold.device):
+        if torch.is_grad_enabled() and manifold.rendered(found.params[:1]).requires_grad:
+            points = manifold.rendered(found.params)
+        else:
+            with torch.no_grad():
+                points = manifold.points(found.params)
     parts = chunking.row_chunks(rows)
-    distance = chunking.joined([manifold._normalizer.distance(rows[p], points[p]) for p in parts])
-    return found.params, points.unflatten(1, manifold.signal_shape), distance, found.converged
+    distance = chunking.joined([manifold.normalizer.distance(rows[p], points[p]) for p in parts])
+    return found.params, points.unflatten(1, manifold.space.shape), distance, found.converged

@@ -5,8 +5,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import manitorch as mt
 from manitorch.core import limits
+from manitorch.core.batches import SignalSource
 from manitorch.fitting.methods import METHODS
 from manitorch.fitting.state import training
+from manitorch.manifolds.base import embedding_of
 from tests.helpers import (
     assert_close,
     circle,
@@ -104,8 +106,9 @@ def test_table_methods_state_their_subsample(method, labelled, planar):
 def test_the_subsample_spans_the_stream_and_keeps_a_rare_class():
     signals = torch.stack([torch.linspace(0, 1, 5000), torch.zeros(5000)], dim=1)
     labels = (torch.arange(5000) == 4321).long()
-    named = {"a": line(0), "b": line(1)}
-    held = training.read_training(named, list(signals.split(50)), labels, training.Ranks(), 0)
+    manifolds = [embedding_of(line(height)) for height in (0, 1)]
+    source = SignalSource(manifolds[0].space, list(signals.split(50)), labels, ["a", "b"])
+    held = training.read_training(manifolds, source, training.Ranks(), 0)
     assert held.counts == [4999, 1]
     assert held.labels.bincount().tolist() == [63, 1]
     assert len(held.rows[:, 0].unique()) == 64

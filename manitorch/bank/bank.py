@@ -14,12 +14,13 @@ from torch import Tensor, nn
 from manitorch.bank import file
 from manitorch.bank.history import History
 from manitorch.core import chunking, devices
+from manitorch.core.batches import Chunk, SignalSource
 from manitorch.core.checks import require_count
 from manitorch.core.limits import require_bank_fits
 from manitorch.io.files import PathLike
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.base import Manifold, embedding_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds
-from manitorch.manifolds.streams import Chunk, raw_chunks
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import TemplateIndex, index_of, nearest_template_op
 from manitorch.search.projection import locate
 
@@ -100,12 +101,12 @@ class Bank(nn.Module):
         first = next(iter(named.values()))
         with devices.plain_mode(first.device):
             rows = [
-                manifold.domain._inside(manifold.domain._rows(own).detach())
+                manifold.domain.checked_inside(manifold.domain.checked_rows(own).detach())
                 for manifold, own in zip(named.values(), params, strict=True)
             ]
             if not all(len(own) for own in rows):
                 raise ValueError("params leaves a class without templates; give each at least one")
-            require_bank_fits(sum(map(len, rows)), first._length)
+            require_bank_fits(sum(map(len, rows)), embedding_of(first).length)
             width = max(own.shape[1] for own in rows)
             contents = file.Contents(
                 manifolds=named,
@@ -179,18 +180,21 @@ class Bank(nn.Module):
         """
         first = self._first()
         with devices.no_autocast(first.device):
-            rows, templates = first._prepared(signals), self.templates.flatten(1)
+            rows, templates = (
+                first.space.prepared(first.space.batch(signals)),
+                self.templates.flatten(1),
+            )
             scores = []
             for label, span in enumerate(self._spans()):
                 if torch.compiler.is_compiling():
                     own = templates[span]
-                    index = nearest_template_op(rows.detach(), own, first._normalizer.handicap(own))
+                    index = nearest_template_op(rows.detach(), own, first.normalizer.handicap(own))
                 else:
                     index = self._index(label).nearest(rows)[1]
-                scores.append(-first._normalizer.distance(rows, templates[span][index]))
+                scores.append(-first.normalizer.distance(rows, templates[span][index]))
             return torch.stack(scores, dim=1)
 
-    def _first(self) -> Manifold:
+    def _first(self) -> Embedding:
         """The manifold that prepares queries. Another owner may have moved it."""
         ours = (self.templates.device, self.templates.dtype)
         for manifold in self.manifolds:
@@ -199,39 +203,44 @@ class Bank(nn.Module):
                     f"the bank is {ours[1]} on {ours[0]}, but a manifold that it shares has since "
                     f"become {manifold.dtype} on {manifold.device}; move the bank with .to()"
                 )
-        return self.manifolds[0]
+        return embedding_of(self.manifolds[0])
 
     def _matched(self, signals: Any, search: Callable[[Chunk], Match]) -> Match:
         first = self._first()
         with devices.plain_mode(first.device):
-            parts = (list(vars(search(chunk)).values()) for chunk in raw_chunks(first, signals))
+            parts = (
+                list(vars(search(chunk)).values())
+                for chunk in SignalSource(first.space, signals).chunks()
+            )
             return Match(*chunking.collected(parts))
 
     def _nearest(self, chunk: Chunk, k: int) -> Match:
-        first, search, raw = self.manifolds[0], self._index(), chunk.signals
-        margin = first._normalizer.plain_margin(first.dtype)
+        first, search, raw = self._first(), self._index(), chunk.signals
+        margin = first.normalizer.plain_margin(first.space.dtype)
         found = None
         if margin is not None and raw.device == first.device:
             found = search.search_raw(raw.flatten(1), k, margin)
         if found is None:
-            parts = chunking.chunks(len(raw), first._length, first.device)
-            each = [search.search(first._prepared(raw[p], chunk.first + p.start), k) for p in parts]
+            parts = chunking.chunks(len(raw), first.length, first.device)
+            each = [
+                search.search(first.space.prepared(raw[p], chunk.first + p.start), k) for p in parts
+            ]
             found = chunking.joined([f[0] for f in each]), chunking.joined([f[1] for f in each])
         squared, index = found
         return Match(index, squared.sqrt(), self.params[index], self.labels[index])
 
     def _refined(self, chunk: Chunk) -> Match:
-        rows = self.manifolds[0]._prepared(chunk.signals, chunk.first)
+        rows = self._first().space.prepared(chunk.signals, chunk.first)
         found = [self._index(label).search(rows) for label in range(len(self.manifolds))]
         squared = torch.cat([class_squared for class_squared, _ in found], dim=1)
         index = torch.cat([i + s.start for (_, i), s in zip(found, self._spans(), strict=True)], 1)
         params, ranks = self.params[index], squared.argsort(dim=1, stable=True).argsort(1)
-        for label, manifold in enumerate(self.manifolds):
+        for label, manifold in enumerate(map(embedding_of, self.manifolds)):
             if len(chosen := (ranks[:, label] < _REFINED_CLASSES).nonzero()[:, 0]):
                 used, targets = len(manifold.domain), rows[chosen]
                 ends = locate(manifold, targets, params[chosen, label, :used]).params
                 params[chosen, label, :used] = ends
-                distance = manifold._normalizer.distance(targets, manifold._points(ends))
+                distance = manifold.normalizer.distance(targets, manifold.points(ends))
                 squared[chosen, label] = distance.square()
         squared, winner = squared.masked_fill(ranks >= _REFINED_CLASSES, torch.inf).min(1)
         everyone = torch.arange(len(rows), device=rows.device)
@@ -240,10 +249,6 @@ class Bank(nn.Module):
     def _spans(self) -> list[slice]:
         ends = itertools.accumulate(self._counts)
         return [slice(end - count, end) for count, end in zip(self._counts, ends, strict=True)]
-
-    def _class_params(self) -> list[Tensor]:
-        pairs = zip(self._spans(), self.manifolds, strict=True)
-        return [self.params[span, : len(manifold.domain)] for span, manifold in pairs]
 
     def _index(self, label: int | None = None) -> TemplateIndex:
         """The search index of one class or of all, rebuilt if the templates have changed."""
@@ -255,7 +260,7 @@ class Bank(nn.Module):
         if key not in self._indexes:
             with devices.plain_mode(templates.device):
                 rows = templates.flatten(1)[slice(None) if key is None else self._spans()[key]]
-                self._indexes[key] = index_of(self.manifolds[0], rows)
+                self._indexes[key] = index_of(self._first(), rows)
         return self._indexes[key]
 
     def _take_stock(self) -> None:
@@ -272,3 +277,9 @@ class Bank(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_indexes": {}, "_indexed": None}
+
+
+def class_params(bank: Bank) -> list[Tensor]:
+    """Each class's ``(N_m, d_m)`` parameters, without the padding."""
+    parts = bank.params.split(bank.labels.cpu().bincount().tolist())
+    return [own[:, : len(m.domain)] for own, m in zip(parts, bank.manifolds, strict=True)]

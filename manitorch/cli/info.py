@@ -3,7 +3,7 @@
 import math
 from argparse import Namespace
 
-from manitorch.bank import Bank
+from manitorch.bank import Bank, class_params
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
@@ -19,12 +19,14 @@ def summary(bank: Bank) -> str:
     first, history = bank.manifolds[0], bank.history
     shape = " x ".join(map(str, first.signal_shape))
     lines = [f"{len(bank)} templates of {shape} values, normalize={first.normalize}"]
-    for name, manifold, count in zip(bank.class_names, bank.manifolds, bank._counts, strict=True):
+    for name, manifold, own in zip(
+        bank.class_names, bank.manifolds, class_params(bank), strict=True
+    ):
         pairs = zip(
             parameter_columns(manifold).items(), manifold.domain.bounds.values(), strict=True
         )
         ranges = [f"{c} {low * unit:.4g} to {high * unit:.4g}" for (c, unit), (low, high) in pairs]
-        lines.append(f"  {name}: {count} templates; {', '.join(ranges)}")
+        lines.append(f"  {name}: {len(own)} templates; {', '.join(ranges)}")
     lines.append(f"method {history.method}: {history.reason}")
     if history.errors:
         change = f"{history.errors[0]:.4g} at the start, {history.errors[-1]:.4g} at the end"

@@ -30,7 +30,7 @@ class Domain(nn.Module):
 
     low: Tensor
     high: Tensor
-    _wraps: Tensor
+    wraps: Tensor
 
     def __init__(self, bounds: Mapping[str, Bounds], periodic: Iterable[str] = ()) -> None:
         super().__init__()
@@ -52,7 +52,7 @@ class Domain(nn.Module):
         with torch.inference_mode(False):
             low, high = torch.tensor(list(self.bounds.values()), device=device, dtype=dtype).T
             wraps = torch.tensor([name in self.periodic for name in self.names], device=device)
-            for name, values in (("low", low), ("high", high), ("_wraps", wraps)):
+            for name, values in (("low", low), ("high", high), ("wraps", wraps)):
                 self.register_buffer(name, values.clone(), persistent=False)
         least = _LEAST_STEPS * torch.finfo(low.dtype).eps
         self._unresolved = [
@@ -120,14 +120,16 @@ class Domain(nn.Module):
         turned = params - ((params - self.low) / self.width).floor() * self.width
         turned = torch.where(turned >= self.high, self.low, turned)
         inside = (params >= self.low) & (params < self.high)
-        return torch.where(self._wraps & ~inside, turned, params).clamp(self.low, self.high)
+        return torch.where(self.wraps & ~inside, turned, params).clamp(self.low, self.high)
 
     def difference(self, to: Tensor, start: Tensor) -> Tensor:
         """``to - start``, the short way round on periodic parameters."""
         step = as_tensor(to, "to").to(self.low) - as_tensor(start, "start").to(self.low)
-        return step - (step / self.width).round() * (self.width * self._wraps)
+        return step - (step / self.width).round() * (self.width * self.wraps)
 
-    def _spread(self, n: int) -> Tensor:
+    # From here on, the methods are for the package's own algorithms.
+
+    def spread(self, n: int) -> Tensor:
         """``n`` fixed points that fill the box evenly in any number of dimensions."""
         # An additive recurrence on powers of the generalized golden ratio.
         ratio = 2.0
@@ -137,15 +139,15 @@ class Domain(nn.Module):
         unit = (0.5 + torch.arange(n, device="cpu")[:, None] * steps) % 1
         return self.low + unit.to(self.low) * self.width
 
-    def _blocked(self, params: Tensor, direction: Tensor) -> Tensor:
+    def blocked(self, params: Tensor, direction: Tensor) -> Tensor:
         """Which parameters sit on a bound that ``direction`` points through."""
         outward = (params <= self.low) & (direction < 0) | (params >= self.high) & (direction > 0)
-        return outward & ~self._wraps
+        return outward & ~self.wraps
 
-    def _inside(self, params: Tensor) -> Tensor:
+    def checked_inside(self, params: Tensor) -> Tensor:
         """``wrap``, which here refuses to clamp by more than rounding."""
         wrapped = self.wrap(params)
-        outside = ((wrapped - params).abs() > 1e-4 * self.width) & ~self._wraps
+        outside = ((wrapped - params).abs() > 1e-4 * self.width) & ~self.wraps
         if len(found := outside.nonzero()):
             row, axis = found[0].tolist()
             name = self.names[axis]
@@ -155,7 +157,7 @@ class Domain(nn.Module):
             )
         return wrapped
 
-    def _rows(self, params: Any, name: str = "params") -> Tensor:
+    def checked_rows(self, params: Any, name: str = "params") -> Tensor:
         """User parameters as a finite ``(B, d)`` tensor of this domain's device and type."""
         rows = as_tensor(params, name).to(self.low)
         if rows.ndim != 2 or rows.shape[1] != len(self):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from manitorch.core.checks import require_count, require_positive
 from manitorch.core.limits import require_bank_fits
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Embedding
 
 COVERAGE, MAX_SIZE = 0.95, 4096  # the defaults
 
@@ -22,7 +22,7 @@ class Target(NamedTuple):
 
 
 def class_counts(
-    named: dict[str, Manifold], size: Any, shape: Any, start: list[Tensor] | None
+    named: dict[str, Embedding], size: Any, shape: Any, start: list[Tensor] | None
 ) -> tuple[list[int], bool]:
     """The samples of each manifold, and whether the user fixed those counts."""
     if shape is not None:
@@ -68,7 +68,7 @@ def checked_target(
     max_size: Any,
     size: Any,
     method: str,
-    named: dict[str, Manifold],
+    named: dict[str, Embedding],
     start: list[Tensor] | None,
 ) -> Target:
     """The arguments of a fit to a tolerance."""

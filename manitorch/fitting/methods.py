@@ -1,14 +1,14 @@
 """Each method's start, and the order of its stages."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from manitorch.core.limits import require_table_fits
 from manitorch.fitting.auto.classification import for_classification
-from manitorch.fitting.auto.registration import for_registration
+from manitorch.fitting.auto.registration import LEAST_SIGNALS, SIGNALS_PER_SAMPLE, for_registration
 from manitorch.fitting.paper.cmd import cmd
 from manitorch.fitting.paper.dmd import dmd
 from manitorch.fitting.paper.mdpa import mdpa
@@ -17,10 +17,10 @@ from manitorch.fitting.paper.random import random_samples
 from manitorch.fitting.paper.remd import remd
 from manitorch.fitting.repeats import separated
 from manitorch.fitting.state.labelled import LabelledSignals
-from manitorch.fitting.state.run import Outcome, Run
+from manitorch.fitting.state.run import Outcome, Run, merged
 from manitorch.fitting.state.table import Table
-from manitorch.fitting.state.training import Training
-from manitorch.manifolds.base import Manifold
+from manitorch.fitting.state.training import Training, draw_training, held_capacity
+from manitorch.manifolds.embedding import Embedding
 
 METHODS = ("auto", "random", "grid", "remd", "cmd", "mdsa", "mdpa", "dmd")
 BLIND = ("random", "grid")
@@ -38,7 +38,7 @@ class Plan:
         start: earlier samples to continue from; at most ``counts`` of them.
     """
 
-    manifolds: Sequence[Manifold]
+    manifolds: Sequence[Embedding]
     counts: list[int]
     pinned: bool
     start: list[Tensor] | None
@@ -46,7 +46,21 @@ class Plan:
     min_spacing: float | None
 
 
-def place_blindly(method: str, plan: Plan, run: Run) -> list[Tensor]:
+def to_size(method: str, plan: Plan, training: Training | None, run: Run) -> Outcome:
+    """Run a method. Without ``training``, one that needs signals draws them from the manifolds."""
+    if method in BLIND:
+        return Outcome(_place_blindly(method, plan, run), [], "", "nothing to optimize", 0)
+    if training is None:
+        least = LEAST_SIGNALS // min(len(plan.manifolds), 4)
+        draws = [max(SIGNALS_PER_SAMPLE * count, least) for count in plan.counts]
+        training = draw_training(plan.manifolds, draws, run.ranks, run.generator)
+    if len(plan.manifolds) > 1 and method != "remd":
+        held = min(sum(training.counts) // run.ranks.size, held_capacity(plan.manifolds[0]))
+        require_table_fits(sum(plan.counts), held)
+    return _optimize(method, plan, training, run)
+
+
+def _place_blindly(method: str, plan: Plan, run: Run) -> list[Tensor]:
     """The samples of ``"grid"``, or of ``"random"``, which are also REMD's start."""
     params = []
     for label, (manifold, count) in enumerate(zip(plan.manifolds, plan.counts, strict=True)):
@@ -60,11 +74,11 @@ def place_blindly(method: str, plan: Plan, run: Run) -> list[Tensor]:
     return params
 
 
-def optimize(method: str, plan: Plan, training: Training, run: Run) -> Outcome:
+def _optimize(method: str, plan: Plan, training: Training, run: Run) -> Outcome:
     """Run one of the methods that learn from signals. No two of its samples are the same."""
     manifolds, reach = plan.manifolds, 1.0
     if method == "remd":
-        starts = place_blindly("random", plan, run)
+        starts = _place_blindly("random", plan, run)
         outcome = merged(
             [remd(m, starts[i], training.of_class(i), run) for i, m in enumerate(manifolds)]
         )
@@ -83,22 +97,10 @@ def _classifying(method: str, plan: Plan, training: Training, run: Run) -> Outco
         return mdpa(signals, plan.start, plan.counts, plan.pinned, run)
     params = plan.start
     if params is None or [len(own) for own in params] != plan.counts:
-        params = optimize("remd", plan, training, run).params
+        params = _optimize("remd", plan, training, run).params
     table = Table(signals, params)
     if method == "auto":
-        return for_classification(table, training.rows, plan.pinned, run)
+        return for_classification(table, training, plan.pinned, run)
     if method == "dmd":
         return dmd(table, plan.pinned, run)
     return cmd(table, run) if method == "cmd" else mdsa(table, run)
-
-
-def merged(outcomes: list[Outcome]) -> Outcome:
-    """One outcome for manifolds that were sampled one by one, its errors weighted by signals."""
-    total = sum(outcome.signals for outcome in outcomes)
-    errors = [
-        sum(o.errors[min(step, len(o.errors) - 1)] * (o.signals / total) for o in outcomes)
-        for step in range(max(len(outcome.errors) for outcome in outcomes))
-    ]
-    params = list(itertools.chain.from_iterable(outcome.params for outcome in outcomes))
-    reason = ", ".join(dict.fromkeys(outcome.reason for outcome in outcomes))
-    return Outcome(params, errors, outcomes[0].measure, reason, total)

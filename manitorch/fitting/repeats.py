@@ -4,18 +4,18 @@ import torch
 from torch import Tensor
 
 from manitorch.fitting.state.run import Run
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import TemplateIndex
 
 _NUDGES = 12
 _SAME = 1e-5  # of the largest norm
 
 
-def separated(manifold: Manifold, params: Tensor, run: Run, reach: float) -> Tensor:
+def separated(manifold: Embedding, params: Tensor, run: Run, reach: float) -> Tensor:
     """Move samples that repeat an earlier one, at first by ``reach`` times the domain's width."""
     domain = manifold.domain
     for nudge in range(_NUDGES if len(params) > 1 else 0):
-        points = manifold._points(params)
+        points = manifold.points(params)
         squared, nearest = TemplateIndex(points, points.new_zeros(len(points))).search(points, 2)
         same = squared <= (_SAME * points.norm(dim=1).max()) ** 2
         earlier = nearest < torch.arange(len(params), device=params.device)[:, None]

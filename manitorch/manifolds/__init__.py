@@ -1,1 +1,1 @@
-"""Families of signals: the base class and the built-in kinds."""
+"""Families of signals: the base class and the built-in kinds. Algorithms use ``embedding``."""

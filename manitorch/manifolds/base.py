@@ -3,24 +3,18 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import torch
 from torch import Tensor, nn
 
-from manitorch.core import chunking, devices
-from manitorch.core.checks import FLOAT_TYPES, as_tensor, require_count
+from manitorch.core import devices
+from manitorch.core.checks import FLOAT_TYPES, require_count
 from manitorch.core.normalization import Normalizer
+from manitorch.core.signals import SignalSpace
 from manitorch.domains.box import Domain
 from manitorch.manifolds.contract import check_contract
-
-
-class LocalModel(NamedTuple):
-    """The squared distance near some parameters: ``cost + 2 g.step + step.H.step``."""
-
-    cost: Tensor  # (B,)
-    gradient: Tensor  # (B, d)
-    curvature: Tensor  # (B, d, d)
+from manitorch.manifolds.embedding import Definition, Embedding
 
 
 class Manifold(nn.Module):
@@ -43,7 +37,6 @@ class Manifold(nn.Module):
         tensor([[1., 0.]])
     """
 
-    # The relative noise that sampling leaves in a rendered signal. No descent can see below it.
     _roughness = 0.0
 
     def __init__(
@@ -73,7 +66,7 @@ class Manifold(nn.Module):
             )
         # A parent's shortcuts describe the parent's signals, not those of a new ``render``.
         if {"render", "linearize"} & vars(cls).keys():
-            for name in ("linearize", "_kernel_source"):
+            for name in ("linearize", "_embedding"):
                 if name not in vars(cls):
                     setattr(cls, name, getattr(Manifold, name))
 
@@ -107,7 +100,7 @@ class Manifold(nn.Module):
         """The shape of one signal."""
         if self._shape is None:
             with torch.no_grad():
-                self._shape = tuple(self._raw(self.domain._spread(2)).shape[1:])
+                self._shape = tuple(self._raw(self.domain.spread(2)).shape[1:])
         return self._shape
 
     @property
@@ -135,48 +128,32 @@ class Manifold(nn.Module):
 
     def forward(self, params: Any) -> Tensor:
         """Normalized ``(B, *signal_shape)`` signals of ``(B, d)`` parameters, differentiably."""
-        params = self.domain._rows(params)
+        params = self.domain.checked_rows(params)
         if not len(params):
             return params.new_empty(0, *self.signal_shape)
-        parts = []
         with devices.no_autocast(self.device):
-            for part in self._chunks(len(params)):
-                raw = self._raw(params[part])
-                self._require_finite(raw, params[part])
-                parts.append(self._normalizer(raw, self.dtype).reshape(raw.shape))
-        return chunking.joined(parts)
+            return self._embedding().rendered(params).unflatten(1, self.signal_shape)
 
     @final
     def jacobian(self, params: Any) -> Tensor:
         """The ``(B, d, *signal_shape)`` derivative of ``manifold(params)``, without a graph."""
         with devices.plain_mode(self.device):
-            params = self.domain._rows(params).clone()
-            parts = self._chunks(len(params), len(self.domain))
-            tangents = chunking.joined([self._tangents(params[part])[1] for part in parts])
+            tangents = self._embedding().jacobian(self.domain.checked_rows(params).clone())
         return tangents.unflatten(2, self.signal_shape)
 
     @final
     def prepare(self, signals: Any) -> Tensor:
         """Give ``(B, *signal_shape)`` signals this manifold's mask, normalization and device."""
-        return self._prepared(signals).unflatten(1, self.signal_shape)
+        space = self._definition().space
+        return space.prepared(space.batch(signals)).unflatten(1, self.signal_shape)
 
     @final
     def check(self) -> None:
         """Test this manifold against the contract, and raise a ``ValueError`` that says why not."""
-        check_contract(self)
-
-    @property
-    def _length(self) -> int:
-        return math.prod(self.signal_shape)
+        check_contract(self._embedding())
 
     def _working_values(self) -> int:
-        """About how many numbers are alive while one signal is rendered."""
-        return 2 * self._length
-
-    def _chunks(self, count: int, copies: int = 1) -> list[slice]:
-        if torch.compiler.is_compiling():
-            return [slice(None)]
-        return chunking.chunks(count, self._working_values() * copies, self.device)
+        return 2 * math.prod(self.signal_shape)
 
     def _raw(self, params: Tensor) -> Tensor:
         signals = self.render(params)
@@ -193,66 +170,15 @@ class Manifold(nn.Module):
             raise TypeError(f"{source} is complex; return torch.view_as_real of it")
         return signals.to(params.dtype)
 
-    def _require_finite(self, values: Tensor, params: Tensor) -> None:
-        if torch.compiler.is_compiling() or values.detach().sum().isfinite():
-            return
-        bad = params[~values.isfinite().flatten(1).all(1)]
-        if len(bad):
-            pose = dict(zip(self.domain.names, bad[0].tolist(), strict=True))
-            raise ValueError(
-                f"{type(self).__name__} gives NaN or infinite values at {pose}; "
-                "mend its function or narrow its domain"
-            )
+    def _definition(self) -> Definition:
+        space = SignalSpace(self.signal_shape, self._normalizer, self.device, self.dtype)
+        costs = (self._working_values(), self._roughness)
+        return Definition(self, self.domain, space, self._raw, self.linearize, *costs)
 
-    def _batch(self, signals: Any, name: str = "signals") -> Tensor:
-        """User signals as a ``(B, *signal_shape)`` tensor, wherever and whatever type they are."""
-        batch = as_tensor(signals, name)
-        if batch.shape[1:] != self.signal_shape:
-            hint = f"; for one signal pass {name}[None]" * (batch.shape == self.signal_shape)
-            if batch.shape[1:] == (1, *self.signal_shape):
-                hint = f"; drop the channel axis with {name}[:, 0]"
-            elif batch.ndim == 1 and batch.shape != self.signal_shape:
-                hint = "; labels go in an argument of their own"
-            wanted = ", ".join(map(str, ("B", *self.signal_shape)))
-            raise ValueError(f"{name} must have shape ({wanted}), got {tuple(batch.shape)}{hint}")
-        return batch
+    def _embedding(self) -> Embedding:
+        return Embedding(self._definition())
 
-    def _prepared(self, signals: Any, first: int = 0) -> Tensor:
-        """``prepare`` as flat ``(B, n)`` rows; ``first`` numbers them in error messages."""
-        batch = self._batch(signals)
-        # float64 is narrowed only once it is normalized, and so within the range of float32.
-        dtype = torch.float64 if batch.dtype == torch.float64 else self.dtype
-        return self._normalizer.checked(batch.to(self.device, dtype), self.dtype, "signals", first)
 
-    def _points(self, params: Tensor) -> Tensor:
-        """``manifold(params)`` as flat rows, by the fastest way that needs no gradient."""
-        points = self(params).flatten(1)
-        self._normalizer.require_squarable(points, f"the output of {type(self).__name__}")
-        return points
-
-    def _tangents(self, params: Tensor) -> tuple[Tensor, Tensor]:
-        """Normalized ``(B, n)`` points and their ``(B, d, n)`` derivative."""
-        signals, slopes = self.linearize(params)
-        if slopes.shape != (*params.shape, *self.signal_shape):
-            raise ValueError(
-                f"{type(self).__name__}.linearize must give a derivative of shape "
-                f"(B, d, *signal_shape), got {tuple(slopes.shape)}"
-            )
-        self._require_finite(signals, params)
-        self._require_finite(slopes, params)
-        return self._normalizer.linearized(signals.to(params.dtype), slopes.to(params.dtype))
-
-    def _local_model(self, params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
-        """The Gauss-Newton model of the squared distance from ``targets[owners]``."""
-        models = []
-        for part in self._chunks(len(params), len(self.domain)):
-            points, tangents = self._tangents(params[part])
-            residuals = points - targets[owners[part]]
-            cost = residuals.square().sum(1) + self._normalizer.handicap(points)
-            gradient = (tangents * residuals[:, None]).sum(2)
-            models.append((cost, gradient, tangents @ tangents.mT))
-        return LocalModel(*(chunking.joined(list(parts)) for parts in zip(*models, strict=True)))
-
-    def _kernel_source(self) -> Any:
-        """A pattern that the CPU kernels can warp in place of ``render``, or ``None``."""
-        return None
+def embedding_of(manifold: Manifold) -> Embedding:
+    """The manifold as the algorithms see it, for the length of one public call."""
+    return manifold._embedding()  # noqa: SLF001 (the one way in)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.base import Manifold, embedding_of
 
 Manifolds = Manifold | Sequence[Manifold] | Mapping[Any, Manifold]
 
@@ -39,5 +39,5 @@ def mismatch(one: Manifold, other: Manifold) -> str | None:
         ours, theirs = getattr(one, attribute), getattr(other, attribute)
         if ours != theirs:
             return f"{attribute}: {ours} and {theirs}; give them the same"
-    masks = [m._normalizer.keep(m.signal_shape, m.domain.low) for m in (one, other)]
+    masks = [embedding_of(m).normalizer.keep(m.signal_shape, m.domain.low) for m in (one, other)]
     return None if torch.equal(*masks) else "mask; give them the same"

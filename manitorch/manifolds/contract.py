@@ -1,16 +1,10 @@
 """The checks behind ``Manifold.check``: what the algorithms take for granted."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from manitorch.core import devices
-
-if TYPE_CHECKING:
-    from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Embedding
 
 _RANDOM = "two calls give different signals; remove randomness, or call .eval()"
 _PROBES = 16
@@ -20,59 +14,61 @@ _SLOPE_ERROR = 0.5
 _ROUGH_SLOPE_ERROR = 0.8  # sampling noise enters the finite differences
 
 
-def check_contract(manifold: Manifold) -> None:
+def check_contract(manifold: Embedding) -> None:
     """Raise a ``ValueError`` that lists every broken promise."""
     with devices.plain_mode(manifold.device):
         domain = manifold.domain
         middle = (domain.low + domain.high) / 2
-        params = middle + 0.85 * (domain._spread(_PROBES + 1)[1:] - middle)
+        params = middle + 0.85 * (domain.spread(_PROBES + 1)[1:] - middle)
         faults = _value_faults(manifold, params) or [
             *_axis_faults(manifold, params),
             *_autograd_faults(manifold, params),
         ]
     if faults:
-        raise ValueError(f"{type(manifold).__name__} breaks the contract: {'; '.join(faults)}")
+        raise ValueError(f"{manifold.name} breaks the contract: {'; '.join(faults)}")
 
 
-def require_repeatable(manifold: Manifold) -> None:
+def require_repeatable(manifold: Embedding) -> None:
     """Refuse a manifold that is random, as a network with dropout is until ``.eval()``."""
-    params = manifold.domain._spread(2)
-    if _differ(manifold._points(params), manifold._points(params)):
-        raise ValueError(f"{type(manifold).__name__} breaks the contract: {_RANDOM}")
+    params = manifold.domain.spread(2)
+    if _differ(manifold.points(params), manifold.points(params)):
+        raise ValueError(f"{manifold.name} breaks the contract: {_RANDOM}")
 
 
 def _differ(first: Tensor, second: Tensor, tolerance: float = _SAME) -> bool:
     return bool((first - second).norm() > tolerance * torch.maximum(first.norm(), second.norm()))
 
 
-def _value_faults(manifold: Manifold, params: Tensor) -> list[str]:
+def _value_faults(manifold: Embedding, params: Tensor) -> list[str]:
     given = params.clone()
-    signals = manifold(given)
+    signals = manifold.rendered(given)
     if not torch.equal(given, params):
         return ["render changes its argument in place"]
     if not signals.any():
         return ["its signals are blank"]
-    if _differ(signals, manifold(params)):
+    if _differ(signals, manifold.rendered(params)):
         return [_RANDOM]
-    if _differ(signals, torch.cat([manifold(row[None]) for row in params])):
+    if _differ(signals, torch.cat([manifold.rendered(row[None]) for row in params])):
         return ["a signal depends on the other rows of its batch"]
-    if _differ(manifold.render(params), manifold.linearize(params)[0]):
+    if _differ(manifold.definition.render(params), manifold.definition.linearize(params)[0]):
         return ["linearize and render give different signals"]
     return []
 
 
-def _axis_faults(manifold: Manifold, params: Tensor) -> list[str]:
+def _axis_faults(manifold: Embedding, params: Tensor) -> list[str]:
     domain, faults = manifold.domain, []
     jacobian = manifold.jacobian(params)
-    allowed = _ROUGH_SLOPE_ERROR if manifold._roughness else _SLOPE_ERROR
+    allowed = _ROUGH_SLOPE_ERROR if manifold.roughness else _SLOPE_ERROR
     for axis, name in enumerate(domain.names):
         low, high = params.clone(), params.clone()
         low[:, axis], high[:, axis] = domain.low[axis], domain.high[axis]
-        if name in domain.periodic and _differ(manifold(low), manifold(high)):
+        if name in domain.periodic and _differ(manifold.rendered(low), manifold.rendered(high)):
             faults.append(f"{name!r} is periodic, but the signals at its two bounds differ")
         spans = [(high - low) * step for step in _STEPS]
-        changes = [manifold(params + span) - manifold(params - span) for span in spans]
-        if not _differ(manifold(params + 2 * spans[0]), manifold(params), 1e-6):
+        changes = [
+            manifold.rendered(params + span) - manifold.rendered(params - span) for span in spans
+        ]
+        if not _differ(manifold.rendered(params + 2 * spans[0]), manifold.rendered(params), 1e-6):
             faults.append(f"{name!r} has no effect on the normalized signals")
         elif all(
             _differ(change / (2 * span[0, axis]), jacobian[:, axis], allowed)
@@ -82,12 +78,12 @@ def _axis_faults(manifold: Manifold, params: Tensor) -> list[str]:
     return faults
 
 
-def _autograd_faults(manifold: Manifold, params: Tensor) -> list[str]:
-    weights = manifold(params).roll(1, 0)
-    expected = (manifold.jacobian(params) * weights[:, None]).flatten(2).sum(2)
+def _autograd_faults(manifold: Embedding, params: Tensor) -> list[str]:
+    weights = manifold.rendered(params).roll(1, 0)
+    expected = (manifold.jacobian(params) * weights[:, None]).sum(2)
     with torch.enable_grad():
         leaf = params.clone().requires_grad_()
-        total = (manifold(leaf) * weights).sum()
+        total = (manifold.rendered(leaf) * weights).sum()
         found = torch.autograd.grad(total, leaf, allow_unused=True) if total.requires_grad else ()
     if not found or found[0] is None:
         return ["autograd does not reach the parameters; keep render in torch, without detach"]

@@ -1,7 +1,9 @@
 """A 2-D pattern under rotation, shift and scale (the paper's first set-up)."""
 
+import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,6 +14,7 @@ from manitorch.core.checks import as_float, image_size, require_choice, require_
 from manitorch.domains.box import Bounds, pose_domain
 from manitorch.io.images import has_light_ground
 from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Definition, Embedding
 from manitorch.render.warp import antialiased, blur_margin, warp, warp_with_slopes
 
 _POSE = ("angle", "shift_x", "shift_y", "scale")
@@ -140,9 +143,12 @@ class PatternManifold(Manifold):
         blurred = 4 * self.pattern.numel() if self._margin else 0
         return super()._working_values() + blurred
 
+    def _embedding(self) -> Embedding:
+        if self._margin or not devices.has_kernels(self.device) or torch.compiler.is_compiling():
+            return super()._embedding()
+        return _KernelEmbedding(self._definition(), self._kernel_source)
+
     def _kernel_source(self) -> Any:
-        if self._margin or not devices.has_kernels(self.device):
-            return None
         from manitorch.kernels.warp import source_of
 
         planes = self._planes().detach().contiguous()
@@ -151,12 +157,22 @@ class PatternManifold(Manifold):
         arrays = (planes.numpy(), self._pivot().detach().numpy(), keep.numpy())
         return source_of(*arrays, self._axes, self.normalize)
 
-    def _points(self, params: Tensor) -> Tensor:
-        if (source := self._kernel_source()) is None:
-            return super()._points(params)
+
+class _KernelEmbedding(Embedding):
+    """A pattern on the CPU, warped by kernels."""
+
+    def __init__(self, definition: Definition, source: Callable[[], Any]) -> None:
+        super().__init__(definition)
+        self._source = source
+
+    @functools.cached_property
+    def kernel_source(self) -> Any:
+        return self._source()
+
+    def points(self, params: Tensor) -> Tensor:
         from manitorch.kernels.launch import launch
         from manitorch.kernels.warp import warp_rows
 
-        raw = params.new_empty(len(params), self._length)
-        launch(warp_rows, len(params), self._length, source, params, raw)
-        return self._normalizer.checked(raw.unflatten(1, self.signal_shape), self.dtype, "pattern")
+        raw = params.new_empty(len(params), self.length)
+        launch(warp_rows, len(params), self.length, self.kernel_source, params, raw)
+        return self.normalizer.checked(raw.unflatten(1, self.space.shape), raw.dtype, "pattern")

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from manitorch.bank import Bank
 from manitorch.core import devices
+from manitorch.core.batches import SignalSource
 from manitorch.core.checks import require_count
-from manitorch.manifolds.streams import labelled_batches
+from manitorch.manifolds.base import embedding_of
 from manitorch.plot.figures import as_array, new_figure
 
 if TYPE_CHECKING:
@@ -42,9 +43,9 @@ def templates(bank: Bank, limit: int = 64) -> Figure:
 def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> Figure:
     """Each of the first ``limit`` signals above its match and the residual."""
     with devices.plain_mode(bank.templates.device):
-        first, limit = bank.manifolds[0], require_count(limit, "limit")
-        rows = (row for batch, _ in labelled_batches(first, signals) for row in batch)
-        queries = torch.stack(list(itertools.islice(rows, limit))).unflatten(1, first.signal_shape)
+        space, limit = embedding_of(bank.manifolds[0]).space, require_count(limit, "limit")
+        rows = (row for batch, _ in SignalSource(space, signals).prepared() for row in batch)
+        queries = torch.stack(list(itertools.islice(rows, limit))).unflatten(1, space.shape)
         found = bank.match(queries, refine)
         fits = bank.templates[found.index]
         for row, position in enumerate(found.label.tolist() if refine else []):

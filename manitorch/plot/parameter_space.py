@@ -6,13 +6,15 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor
 
-from manitorch.bank import Bank
+from manitorch.bank import Bank, class_params
 from manitorch.core import chunking, devices
+from manitorch.core.batches import SignalSource
 from manitorch.core.labels import class_positions
-from manitorch.manifolds.streams import labelled_batches
+from manitorch.manifolds.base import embedding_of
+from manitorch.manifolds.embedding import Embedding
 from manitorch.plot.figures import as_array, new_figure
+from manitorch.search.nearest import TemplateIndex, index_of
 from manitorch.search.projection import locate
 
 if TYPE_CHECKING:
@@ -31,16 +33,18 @@ def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
     Given ``signals`` of that class, it shows their projections, coloured by nearest sample.
     """
     position = int(class_positions([label], bank.class_names))
-    manifold, samples = bank.manifolds[position], as_array(bank._class_params()[position])
+    manifold = embedding_of(bank.manifolds[position])
+    samples = as_array(class_params(bank)[position])
+    index = index_of(manifold, bank.templates[bank.labels == position].flatten(1))
     domain, shown = manifold.domain, range(min(len(manifold.domain), _MOST_PARAMETERS))
     pairs = [(x, y) for x in shown for y in shown if x < y] or [(0, 0)]
     columns, rows = min(len(pairs), 3), math.ceil(len(pairs) / 3)
     figure = new_figure(max(3.6 * columns, 6), 3.3 * rows if len(domain) > 1 else 2)
     if signals is not None:
         with devices.plain_mode(manifold.device):
-            batches = labelled_batches(manifold, signals)
+            batches = SignalSource(manifold.space, signals).prepared()
             found = [
-                (as_array(locate(manifold, own).params), _cells_of(bank, position, own))
+                (as_array(locate(manifold, own).params), as_array(index.nearest(own)[1]))
                 for own, _ in batches
             ]
         points, nearest = map(np.concatenate, zip(*found, strict=True))
@@ -51,7 +55,7 @@ def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
             up = (-1, 1)
             axes.set_yticks([])
         if signals is None:
-            nearest = _slice_of_cells(bank, position, x, y)
+            nearest = _slice_of_cells(manifold, index, x, y)
             box: Any = {"extent": (*across, *up), "origin": "lower", "aspect": "auto"}
             axes.imshow(nearest % 20, interpolation="nearest", **box, **_CELL_COLOURS)
         else:
@@ -68,16 +72,11 @@ def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
     return figure
 
 
-def _cells_of(bank: Bank, label: int, rows: Tensor) -> np.ndarray:
-    return as_array(bank._index(label).nearest(rows)[1])
-
-
-def _slice_of_cells(bank: Bank, label: int, x: int, y: int) -> np.ndarray:
+def _slice_of_cells(manifold: Embedding, index: TemplateIndex, x: int, y: int) -> np.ndarray:
     """The nearest sample over parameters ``x`` and ``y``, as an image with a row for each ``y``."""
-    manifold = bank.manifolds[label]
     shape = [_SLICE_SIDE ** ((axis == x) + (axis == y)) for axis in range(len(manifold.domain))]
     with devices.plain_mode(manifold.device):
         params = manifold.domain.grid(shape)
-        parts = chunking.chunks(len(params), manifold._length, params.device, chunking.BATCH_VALUES)
-        found = [_cells_of(bank, label, manifold._points(params[part])) for part in parts]
+        parts = chunking.chunks(len(params), manifold.length, params.device, chunking.BATCH_VALUES)
+        found = [as_array(index.nearest(manifold.points(params[part]))[1]) for part in parts]
     return np.concatenate(found).reshape(shape[x], -1).T

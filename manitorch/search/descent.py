@@ -13,7 +13,7 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.domains.box import Domain
-from manitorch.manifolds.base import LocalModel, Manifold
+from manitorch.manifolds.embedding import Embedding, LocalModel
 from manitorch.search.grid import parameter_speeds
 
 Evaluate = Callable[[Tensor, Tensor, Tensor], LocalModel]
@@ -36,7 +36,7 @@ class Descent(NamedTuple):
 
 
 def descend(
-    manifold: Manifold,
+    manifold: Embedding,
     targets: Tensor,
     starts: Tensor,
     owners: Tensor,
@@ -48,15 +48,15 @@ def descend(
     No end point is worse than its start. Every target must own a start.
     """
     domain, iterations = manifold.domain, iterations or ITERATIONS[method]
-    if method == "gauss-newton" and (source := manifold._kernel_source()) is not None:
+    if method == "gauss-newton" and (source := manifold.kernel_source) is not None:
         return _by_kernel(source, domain, targets, domain.wrap(starts), owners, iterations)
-    evaluate = manifold._local_model if method == "gauss-newton" else _gradient_model(manifold)
+    evaluate = manifold.local_model if method == "gauss-newton" else _gradient_model(manifold)
     eps = torch.finfo(targets.dtype).eps
     # In a narrow valley a gradient step gains only a small part of what is left to gain.
-    roughness = manifold._roughness * (1 if method == "gauss-newton" else _VALLEY)
+    roughness = manifold.roughness * (1 if method == "gauss-newton" else _VALLEY)
     floor = (max(4 * eps, roughness) * torch.linalg.vector_norm(targets, dim=1)).square()
     # Its short steps also drown in a rough cost, so at first they may climb a little.
-    slack = 0 if method == "gauss-newton" else (_CLIMB * manifold._roughness) ** 2
+    slack = 0 if method == "gauss-newton" else (_CLIMB * manifold.roughness) ** 2
 
     params = domain.wrap(starts)
     model = evaluate(params, targets, owners)
@@ -117,7 +117,7 @@ def _by_kernel(
     from manitorch.kernels.descent import Rules, descend_rows
     from manitorch.kernels.launch import launch
 
-    box = (domain.low.numpy(), domain.high.numpy(), domain._wraps.numpy())
+    box = (domain.low.numpy(), domain.high.numpy(), domain.wraps.numpy())
     eps, count = torch.finfo(targets.dtype).eps, len(targets)
     rules = Rules(*box, iterations, eps, _FIRST_DAMPING, _LONGEST_STEP, _HOPE)
     owners, order = owners.sort(stable=True)
@@ -129,9 +129,9 @@ def _by_kernel(
     return found
 
 
-def first_step(manifold: Manifold, targets: Tensor, params: Tensor) -> Tensor:
+def first_step(manifold: Embedding, targets: Tensor, params: Tensor) -> Tensor:
     """The Gauss-Newton step from each row of ``params`` towards its target, untried."""
-    model = manifold._local_model(params, targets, torch.arange(len(params), device=params.device))
+    model = manifold.local_model(params, targets, torch.arange(len(params), device=params.device))
     damping = torch.full_like(model.cost, _FIRST_DAMPING)
     return _limited(manifold.domain, _step(manifold.domain, params, model, damping))
 
@@ -152,7 +152,7 @@ def _step(domain: Domain, params: Tensor, model: LocalModel, damping: Tensor) ->
     squared_width = domain.width.square()
     least = 1e-6 * (diagonal * squared_width).mean(1, keepdim=True) / squared_width
     scale = diagonal + least
-    free = (scale > 0) & ~domain._blocked(params, -model.gradient)
+    free = (scale > 0) & ~domain.blocked(params, -model.gradient)
     unit = torch.where(free, scale.rsqrt(), 0)
     matrix = model.curvature * unit[:, :, None] * unit[:, None]
     matrix.diagonal(dim1=1, dim2=2).add_(damping[:, None])
@@ -160,26 +160,26 @@ def _step(domain: Domain, params: Tensor, model: LocalModel, damping: Tensor) ->
     return -solution.nan_to_num(0, 0, 0) * unit
 
 
-def _gradient_model(manifold: Manifold) -> Evaluate:
+def _gradient_model(manifold: Embedding) -> Evaluate:
     metric = torch.diag(parameter_speeds(manifold).square())
 
     def by_autograd(params: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = params.detach().clone().requires_grad_()
-            points = manifold(leaf).flatten(1)
-            cost = (points - targets).square().sum(1) + manifold._normalizer.handicap(points)
+            points = manifold.rendered(leaf)
+            cost = (points - targets).square().sum(1) + manifold.normalizer.handicap(points)
             return cost.detach(), torch.autograd.grad(cost.sum() / 2, leaf)[0].nan_to_num(0, 0, 0)
 
     def evaluate(params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
         try:
             parts = [
-                by_autograd(params[p], targets[owners[p]]) for p in manifold._chunks(len(params))
+                by_autograd(params[p], targets[owners[p]]) for p in manifold.chunks(len(params))
             ]
             cost, gradient = (chunking.joined(list(part)) for part in zip(*parts, strict=True))
         except RuntimeError:
             # Autograd refuses inference tensors, and grid_sample in CUDA's deterministic mode.
             # The Jacobian gives the same gradient, and raises any true fault again.
-            cost, gradient, _ = manifold._local_model(params, targets, owners)
+            cost, gradient, _ = manifold.local_model(params, targets, owners)
         return LocalModel(cost, gradient, metric.expand(len(params), -1, -1))
 
     return evaluate

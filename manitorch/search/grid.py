@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.contract import require_repeatable
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import index_of
 
 _SPACING = 0.6  # between neighbouring points, as a share of the spread of the signals
@@ -21,24 +21,24 @@ _STALENESS_PROBES = 8
 _BASINS = 4
 _SHORTLIST = 16
 
-_grids: "weakref.WeakKeyDictionary[Manifold, CoarseGrid]" = weakref.WeakKeyDictionary()
+_grids: "weakref.WeakKeyDictionary[object, CoarseGrid]" = weakref.WeakKeyDictionary()
 
 
-def parameter_speeds(manifold: Manifold) -> Tensor:
+def parameter_speeds(manifold: Embedding) -> Tensor:
     """How fast the signal changes along each parameter, in a brisk part of the domain."""
-    tangents = manifold.jacobian(manifold.domain._spread(_SPEED_PROBES)).flatten(2)
+    tangents = manifold.jacobian(manifold.domain.spread(_SPEED_PROBES))
     return torch.linalg.vector_norm(tangents, dim=2).quantile(0.75, dim=0)
 
 
 class CoarseGrid:
-    """Manifold points, about equally far apart in signal space along each parameter."""
+    """Embedding points, about equally far apart in signal space along each parameter."""
 
-    def __init__(self, manifold: Manifold) -> None:
+    def __init__(self, manifold: Embedding) -> None:
         require_repeatable(manifold)
         self._domain = domain = manifold.domain
         self._fingerprint = _fingerprint(manifold)
         speeds = parameter_speeds(manifold)
-        probes = manifold._points(domain._spread(_SPEED_PROBES))
+        probes = manifold.points(domain.spread(_SPEED_PROBES))
         spread = (probes - probes.mean(0)).square().sum(1).mean().sqrt()
         # The change of each parameter that moves a signal about as far as signals lie apart.
         self.reach = (spread / speeds).nan_to_num(math.inf).minimum(domain.width)
@@ -46,25 +46,27 @@ class CoarseGrid:
         counts = [max(math.ceil(n), _MIN_COUNT if n > 0.1 else 1) for n in steps]
         finer = max(1.0, (_MIN_POINTS / math.prod(counts)) ** (1 / len(counts)))
         counts = [round(count * finer) for count in counts]
-        limit = max(min(_MAX_POINTS, _MAX_VALUES // manifold._length), _SHORTLIST)
+        limit = max(min(_MAX_POINTS, _MAX_VALUES // manifold.length), _SHORTLIST)
         # A lattice within the limit would have two or three points an axis in many dimensions.
         complete = math.prod(counts) <= limit
-        self.params = domain.grid(counts) if complete else domain._spread(limit)
+        self.params = domain.grid(counts) if complete else domain.spread(limit)
         self._cell = domain.width / domain.width.new_tensor(counts)
         self._basins = _BASINS if complete else _SHORTLIST
-        self._index = index_of(manifold, manifold._points(self.params))
+        self._index = index_of(manifold, manifold.points(self.params))
 
     @classmethod
-    def of(cls, manifold: Manifold) -> "CoarseGrid":
+    def of(cls, manifold: Embedding) -> "CoarseGrid":
         """The manifold's grid, rebuilt if it has been trained, edited or moved since."""
-        grid = _grids.get(manifold)
-        if grid is not None:
-            old, new = grid._fingerprint, _fingerprint(manifold)
-            same_kind = (old.device, old.dtype, old.shape) == (new.device, new.dtype, new.shape)
-            if same_kind and (old - new).abs().max() <= 1e-6 * old.abs().max():
-                return grid
-        grid = _grids[manifold] = cls(manifold)
+        grid = _grids.get(manifold.definition.module)
+        if grid is None or not grid.describes(manifold):
+            grid = _grids[manifold.definition.module] = cls(manifold)
         return grid
+
+    def describes(self, manifold: Embedding) -> bool:
+        """Whether the manifold still gives the signals that the grid was built from."""
+        old, new = self._fingerprint, _fingerprint(manifold)
+        same_kind = (old.device, old.dtype, old.shape) == (new.device, new.dtype, new.shape)
+        return same_kind and bool((old - new).abs().max() <= 1e-6 * old.abs().max())
 
     def nearest(self, rows: Tensor) -> Tensor:
         """The ``(B, d)`` parameters of each row's nearest grid point."""
@@ -85,6 +87,6 @@ class CoarseGrid:
         return shortlist[owners, ranks], owners
 
 
-def _fingerprint(manifold: Manifold) -> Tensor:
+def _fingerprint(manifold: Embedding) -> Tensor:
     # Rendering sees every cause of change; version counters miss closures and ``.data``.
-    return manifold._points(manifold.domain._spread(_STALENESS_PROBES))
+    return manifold.points(manifold.domain.spread(_STALENESS_PROBES))

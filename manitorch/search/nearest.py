@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import chunking, devices
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search import bounds
 from manitorch.search.bounds import Bounder, Bounds, energies_of
 from manitorch.search.verify import Nearest, shortlist, verify
@@ -169,9 +169,9 @@ class TemplateIndex:
         return min([self._dense, *ways], key=cost)
 
 
-def index_of(manifold: Manifold, points: Tensor) -> TemplateIndex:
+def index_of(manifold: Embedding, points: Tensor) -> TemplateIndex:
     """A search index over flat points of the manifold."""
-    return TemplateIndex(points, manifold._normalizer.handicap(points))
+    return TemplateIndex(points, manifold.normalizer.handicap(points))
 
 
 def _require_measurable(templates: Tensor, energies: Tensor) -> None:

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.descent import Descent, descend
 from manitorch.search.grid import CoarseGrid
 
 
 def locate(
-    manifold: Manifold,
+    manifold: Embedding,
     targets: Tensor,
     also_from: Tensor | None = None,
     method: str = "gauss-newton",

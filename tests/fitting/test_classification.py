@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import manitorch as mt
+from manitorch.bank import class_params
 from manitorch.fitting.auto import classification, softmax, softmax_descent, softmax_exchange
 from manitorch.fitting.paper.cmd import optimize_sample
 from manitorch.fitting.paper.dmd import transferred
@@ -123,7 +124,7 @@ def test_auto_beats_cmd_on_unseen_signals():
     ]
     assert accuracy(banks[1], *test) > accuracy(banks[0], *test)
     for manifold, params, label in zip(
-        manifolds.values(), banks[1]._class_params(), (0, 1), strict=True
+        manifolds.values(), class_params(banks[1]), (0, 1), strict=True
     ):
         assert_close(banks[1].templates[banks[1].labels == label], manifold(params))
 

@@ -8,6 +8,8 @@ import pytest
 import torch
 
 import manitorch as mt
+from manitorch.manifolds.base import embedding_of
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.descent import descend
 from tests.helpers import (
     PLACE,
@@ -63,15 +65,19 @@ def test_its_signals_are_already_prepared(manifold):
 
 
 @pytest.mark.parametrize("iterations", [1, 2, 3, 100])
-def test_kernels_equal_the_plain_code(manifold, iterations, monkeypatch):
+def test_kernels_equal_the_plain_code(manifold, iterations):
     params, signals = noisy(manifold, 12)
-    assert_close(manifold._points(params), manifold(params).flatten(1))
+    assert_close(embedding_of(manifold).points(params), manifold(params).flatten(1))
     manifold, width = manifold.double(), manifold.domain.width
-    owners, targets = torch.arange(18, device=params.device) % 12, manifold._prepared(signals)
+    owners, targets = (
+        torch.arange(18, device=params.device) % 12,
+        manifold.prepare(signals).flatten(1),
+    )
     starts = params[owners] + 0.04 * width * randn(18, len(width)).to(width)
-    found = descend(manifold, targets, starts, owners, iterations=iterations)
-    monkeypatch.setattr(manifold, "_kernel_source", lambda: None)
-    expected = descend(manifold, targets, starts, owners, iterations=iterations)
+    found = descend(embedding_of(manifold), targets, starts, owners, iterations=iterations)
+    expected = descend(
+        Embedding(manifold._definition()), targets, starts, owners, iterations=iterations
+    )
     assert_close(found.cost, expected.cost, 1e-6)
     assert_close(manifold.domain.difference(found.params, expected.params) / width, 0, 1e-4)
     assert found.converged.tolist() == expected.converged.tolist()

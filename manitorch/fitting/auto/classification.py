@@ -17,6 +17,7 @@ from manitorch.fitting.paper.cmd import cmd
 from manitorch.fitting.state.labelled import LabelledSignals
 from manitorch.fitting.state.run import Outcome, Run
 from manitorch.fitting.state.table import MEASURE, Table
+from manitorch.fitting.state.training import Training
 
 _TEMPERATURES = (1.0, 0.5, 0.25, 0.12)  # in typical margins between the true class and its rival
 _FOLDS = 5
@@ -26,10 +27,10 @@ _FINAL_ROUNDS = 2
 _CMD_SWEEPS = 2
 
 
-def for_classification(start: Table, rows: Tensor, pinned: bool, run: Run) -> Outcome:
-    """Improve the samples of all the classes together. ``rows`` are the table's signals."""
+def for_classification(start: Table, training: Training, pinned: bool, run: Run) -> Outcome:
+    """Improve the samples of all the classes together, from a table of the training signals."""
     ranks, manifolds = run.ranks, start.signals.manifolds
-    params, labels = start.params, start.labels
+    params, rows, labels = start.params, training.rows, training.labels
     margin, errors = _typical_margin(start), [start.error()]
     if not margin:
         return Outcome(params, errors, MEASURE, "classes coincide", start.signals.count)

@@ -37,7 +37,7 @@ def _exchanged(pool: ProjectedSignals, params: Tensor, loss: Loss, run: Run) -> 
     manifold, count, ranks = pool.manifold, len(params), run.ranks
     fewest, most = _CANDIDATES
     places = torch.cat([params, pool.places(min(max(32 * count, fewest), most), run)])
-    points, labels = manifold._points(places), params.new_zeros(len(pool), dtype=torch.long)
+    points, labels = manifold.points(places), params.new_zeros(len(pool), dtype=torch.long)
     # A signal goes to the sample nearest to itself, and pays for the distance from its projection.
     distances = costs = LabelledSignals([manifold], pool.rows, labels, ranks).squared_distances(
         points

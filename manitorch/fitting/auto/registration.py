@@ -13,7 +13,7 @@ from manitorch.fitting.paper.remd import remd
 from manitorch.fitting.state.projected import ProjectedSignals
 from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
 from manitorch.fitting.state.training import Training
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.descent import descend
 
 SIGNALS_PER_SAMPLE = 64
@@ -25,7 +25,7 @@ _SETTLED = 3e-4  # relative fall of the loss
 
 
 def for_registration(
-    manifold: Manifold, count: int, start: Tensor | None, training: Training, run: Run
+    manifold: Embedding, count: int, start: Tensor | None, training: Training, run: Run
 ) -> Outcome:
     """``count`` samples of low mean registration error, continuing from ``start`` if given."""
     limit = max(SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS)

@@ -54,8 +54,8 @@ def _gradients(table: Table, temperature: float) -> list[Tensor]:
         signals.manifolds, table.params, totals, sums, strict=True
     ):
         parts = []
-        for part in manifold._chunks(len(params), len(manifold.domain)):
-            points, tangents = manifold._tangents(params[part])
+        for part in manifold.chunks(len(params), len(manifold.domain)):
+            points, tangents = manifold.tangents(params[part])
             parts.append((tangents * (total[part] * points - pulled[part])[:, None]).sum(2))
         gradients.append(torch.cat(parts))
     return gradients

@@ -12,9 +12,9 @@ from manitorch.fitting.auto.quantile_descent import outside, tightened
 from manitorch.fitting.auto.registration import LEAST_SIGNALS, optimized
 from manitorch.fitting.budget import Target
 from manitorch.fitting.state.projected import ProjectedSignals
-from manitorch.fitting.state.run import Outcome, Run
-from manitorch.fitting.state.training import Training
-from manitorch.manifolds.base import Manifold
+from manitorch.fitting.state.run import Outcome, Run, merged
+from manitorch.fitting.state.training import Training, draw_training, held_capacity
+from manitorch.manifolds.embedding import Embedding
 
 _HELD_OUT = 0.3
 _MOST_HELD_OUT = 5000
@@ -26,14 +26,47 @@ _SIGNALS_PER_SAMPLE = 256  # only those near a cell's rim count, so it takes man
 _TOO_FEW_PER_SAMPLE = 6  # given signals; fewer do not show where a cell's rim lies
 
 
-def to_tolerance(
-    manifold: Manifold,
+def each_to_tolerance(
+    named: dict[str, Embedding],
+    start: list[Tensor] | None,
+    given: Training | None,
+    target: Target,
+    run: Run,
+) -> Outcome:
+    """Build each manifold to the target in turn, out of what is left of its size limit."""
+    outcomes, room = [], target.max_size
+    for label, (name, manifold) in enumerate(named.items()):
+        if given is None:
+            draws = [held_capacity(manifold)]
+            training = draw_training([manifold], draws, run.ranks, run.generator)
+        else:
+            training = given.of_class(label)
+        own, left = None if start is None else start[label], len(named) - label
+        share = room // left
+        if start is not None:
+            share = len(start[label]) + (room - sum(map(len, start[label:]))) // left
+        outcome = _to_tolerance(manifold, own, training, target._replace(max_size=share), run)
+        if outcome.reason == "size limit":
+            whose = f"class {name!r}: " * (len(named) > 1)
+            warnings.warn(
+                f"{whose}{share} templates bring only {outcome.coverage:.1%} of held-out signals "
+                f"within tolerance={target.tolerance}, short of coverage={target.coverage}; "
+                "raise max_size or the tolerance",
+                stacklevel=3,
+            )
+        outcomes.append(outcome)
+        room -= len(outcome.params[0])
+    return merged(outcomes)
+
+
+def _to_tolerance(
+    manifold: Embedding,
     start: Tensor | None,
     training: Training,
     target: Target,
     run: Run,
-) -> tuple[Outcome, float]:
-    """Search the size that meets the target, and also give the coverage reached."""
+) -> Outcome:
+    """Search the size that meets the target."""
     tolerance, coverage, max_size = target
     if training.counts[0] < _LEAST_SIGNALS:
         raise ValueError(
@@ -85,7 +118,7 @@ def to_tolerance(
     params, reached = enough or (params, reached)
     reason = "size limit" if enough is None else "tolerance met"
     measure = f"{coverage:g} quantile of the held-out registration error"
-    return Outcome([params], quantiles, measure, reason, len(errors)), reached
+    return Outcome([params], quantiles, measure, reason, len(errors), reached)
 
 
 def _fitted(

@@ -67,6 +67,6 @@ def _donors(table: Table, poor: Sample, pinned: bool) -> Sequence[Sample]:
 
 def _neighbours(table: Table, label: int, params: Tensor, count: int) -> list[Sample]:
     manifold = table.signals.manifolds[label]
-    gaps = (manifold._points(table.params[label]) - manifold._points(params[None])).norm(dim=1)
+    gaps = (manifold.points(table.params[label]) - manifold.points(params[None])).norm(dim=1)
     places = table.ranks.share(gaps).argsort(stable=True)[:count]
     return [Sample(label, place) for place in places.tolist()]

@@ -5,11 +5,11 @@ import math
 from torch import Tensor
 
 from manitorch.fitting.state.run import Run
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.grid import CoarseGrid
 
 
-def dense_grid(manifold: Manifold, count: int, run: Run) -> Tensor:
+def dense_grid(manifold: Embedding, count: int, run: Run) -> Tensor:
     """A grid of at least ``count`` points, finest where the signal changes fastest."""
     extents = run.ranks.share(manifold.domain.width / CoarseGrid.of(manifold).reach).tolist()
     shape = [1] * len(extents)

@@ -24,7 +24,7 @@ def mdsa(table: Table, run: Run) -> Outcome:
         temperature = hottest * (_COLDEST / hottest) ** (sweep / max(sweeps - 1, 1))
         # A sample's proposal does not depend on the others, so all are rendered in one batch.
         trials = [_proposals(table, label, run) for label in range(len(table.params))]
-        points = [m._points(own) for m, own in zip(signals.manifolds, trials, strict=True)]
+        points = [m.points(own) for m, own in zip(signals.manifolds, trials, strict=True)]
         distances = signals.squared_distances(torch.cat(points))
         luck = torch.rand(len(samples), generator=run.generator, device="cpu").tolist()
         for position in run.order(len(samples)).tolist():

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from manitorch.fitting.state.run import Run
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import index_of
 
 _PROPOSALS = 256
@@ -12,16 +12,16 @@ _FRUITLESS_ROUNDS = 8
 
 
 def random_samples(
-    manifold: Manifold, count: int, run: Run, min_spacing: float | None = None
+    manifold: Embedding, count: int, run: Run, min_spacing: float | None = None
 ) -> Tensor:
     """Uniform draws, whose signals lie at least ``min_spacing`` apart if that is given."""
     if min_spacing is None:
         return manifold.domain.sample(count, run.generator)
     params = manifold.domain.sample(1, run.generator)
-    points, fruitless = manifold._points(params), 0
+    points, fruitless = manifold.points(params), 0
     while len(params) < count and fruitless < _FRUITLESS_ROUNDS:
         proposals = manifold.domain.sample(_PROPOSALS, run.generator)
-        new = manifold._points(proposals)
+        new = manifold.points(proposals)
         free = index_of(manifold, points).nearest(new)[0] >= min_spacing**2
         clashes = torch.cdist(new, new, compute_mode="donot_use_mm_for_euclid_dist") < min_spacing
         # Each proposal also yields to the free ones before it.

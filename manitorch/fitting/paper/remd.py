@@ -11,7 +11,7 @@ from torch import Tensor
 
 from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
 from manitorch.fitting.state.training import Training
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import TemplateIndex, index_of
 from manitorch.search.projection import locate
 
@@ -30,7 +30,7 @@ class Cells(NamedTuple):
     error: float
 
 
-def remd(manifold: Manifold, params: Tensor, training: Training, run: Run) -> Outcome:
+def remd(manifold: Embedding, params: Tensor, training: Training, run: Run) -> Outcome:
     """Improve ``params`` until the error settles. It never rises."""
     cells = _partition(manifold, params, training, run)
     errors, reason, stale = [cells.error], ITERATION_LIMIT, cells.counts > 0
@@ -55,9 +55,9 @@ def remd(manifold: Manifold, params: Tensor, training: Training, run: Run) -> Ou
     return Outcome([params], errors, MEASURE, reason, training.counts[0])
 
 
-def _partition(manifold: Manifold, params: Tensor, training: Training, run: Run) -> Cells:
+def _partition(manifold: Embedding, params: Tensor, training: Training, run: Run) -> Cells:
     with run.ranks.together():
-        samples = manifold._points(params)
+        samples = manifold.points(params)
         index, sums = index_of(manifold, samples), torch.zeros_like(samples)
         counts = samples.new_zeros(len(samples), dtype=torch.long)
         total = samples.new_zeros((), dtype=torch.float64)
@@ -71,7 +71,7 @@ def _partition(manifold: Manifold, params: Tensor, training: Training, run: Run)
     return Cells(index, centroids, counts, float(total) / training.counts[0])
 
 
-def _seeds(manifold: Manifold, cells: Cells, count: int, rows: Tensor, run: Run) -> Tensor:
+def _seeds(manifold: Embedding, cells: Cells, count: int, rows: Tensor, run: Run) -> Tensor:
     """Up to ``count`` places for empty cells: projections of the worst-served signals."""
     squared, nearest = cells.samples.nearest(rows)
     # A signal alone in its cell is about to be served, however far away it is.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from manitorch.core import matmul
 from manitorch.fitting.state.ranks import Ranks
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.descent import descend
 from manitorch.search.grid import CoarseGrid
 
@@ -19,7 +19,7 @@ class LabelledSignals:
     """Labelled rows, held so that their squared distances from manifold points come cheaply."""
 
     def __init__(
-        self, manifolds: Sequence[Manifold], rows: Tensor, labels: Tensor, ranks: Ranks
+        self, manifolds: Sequence[Embedding], rows: Tensor, labels: Tensor, ranks: Ranks
     ) -> None:
         self.manifolds, self.labels, self.ranks = manifolds, labels, ranks
         self.count = ranks.count(labels)
@@ -34,13 +34,13 @@ class LabelledSignals:
     def squared_distances(self, points: Tensor) -> Tensor:
         """``(T, B)`` squared distances of flat manifold points from the signals."""
         centred = points - self.mean
-        energies = centred.square().sum(1) + self.manifolds[0]._normalizer.handicap(points)
+        energies = centred.square().sum(1) + self.manifolds[0].normalizer.handicap(points)
         products = matmul.products(centred[:, self._varying], self._rows)
         return products.mul_(-2).add_(self._energies).add_(energies[:, None]).clamp_min_(0)
 
     def distances_at(self, label: int, params: Tensor) -> Tensor:
         """The same for the points of one manifold at ``(T, d)`` parameters."""
-        return self.squared_distances(self.manifolds[label]._points(params))
+        return self.squared_distances(self.manifolds[label].points(params))
 
     def weighted_sums(self, weights: Tensor) -> Tensor:
         """``weights @ rows`` for ``(T, B)`` weights, on this rank."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.fitting.state.run import Run
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.grid import CoarseGrid
 from manitorch.search.nearest import index_of
 from manitorch.search.projection import locate
@@ -30,14 +30,14 @@ class ProjectedSignals:
         params: ``(B, d)`` parameters of the projections, or ``None`` for uniform draws.
     """
 
-    manifold: Manifold
+    manifold: Embedding
     rows: Tensor
     points: Tensor
     params: Tensor | None
 
     @classmethod
     def of(
-        cls, manifold: Manifold, rows: Tensor, on_manifold: bool, limit: int, run: Run
+        cls, manifold: Embedding, rows: Tensor, on_manifold: bool, limit: int, run: Run
     ) -> ProjectedSignals:
         """Project up to ``limit`` of the rows, over all ranks."""
         order = run.local().order(len(rows))[: -(-limit // run.ranks.size)]
@@ -48,7 +48,7 @@ class ProjectedSignals:
             parts = chunking.row_chunks(rows, chunking.BATCH_VALUES)
             found = [locate(manifold, rows[part]).params for part in parts if len(rows)]
             params = torch.cat([rows.new_empty(0, len(manifold.domain)), *found])
-            return cls(manifold, rows, manifold._points(params), params)
+            return cls(manifold, rows, manifold.points(params), params)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -59,7 +59,7 @@ class ProjectedSignals:
 
     def errors(self, params: Tensor) -> tuple[Tensor, Tensor]:
         """Each signal's registration error with samples at ``params``, and its nearest sample."""
-        samples = self.manifold._points(params)
+        samples = self.manifold.points(params)
         squared, nearest = index_of(self.manifold, samples).nearest(self.rows)
         if self.params is None:
             return squared.sqrt(), nearest
@@ -71,7 +71,7 @@ class ProjectedSignals:
         self, params: Tensor, nearest: Tensor, weights: Tensor, inertia: float, run: Run
     ) -> Tensor:
         """The weighted mean of each cell's projections; its own sample weighs ``inertia``."""
-        sums = self.manifold._points(params).mul_(inertia)
+        sums = self.manifold.points(params).mul_(inertia)
         totals = torch.full_like(params[:, 0], inertia).index_add_(0, nearest, weights)
         for part in chunking.row_chunks(self.points):
             sums.index_add_(0, nearest[part], self.points[part] * weights[part, None])
@@ -85,7 +85,7 @@ class ProjectedSignals:
         with run.ranks.together():
             for part in chunking.row_chunks(self.rows[:count], chunking.BATCH_VALUES):
                 params = self.manifold.domain.sample(len(slots[part]), run.generator)
-                self.rows[slots[part] % len(self)] = self.manifold._points(params)
+                self.rows[slots[part] % len(self)] = self.manifold.points(params)
 
     def places(self, count: int, run: Run) -> Tensor:
         """``count`` parameters where signals project, the same on all ranks."""
@@ -125,7 +125,7 @@ class ProjectedSignals:
         steps = steps[sources[:, None], near[sources, 1 : _NEIGHBOURS + 1]]
         mixes = local.normal(*steps.shape[:2], 1, like=steps) * _BANDWIDTH / steps.shape[1] ** 0.5
         params = domain.wrap(self.params[sources] + (mixes * steps).sum(1))
-        points = self.manifold._points(params)
+        points = self.manifold.points(params)
         return ProjectedSignals(
             self.manifold, points + (self.rows - self.points)[sources], points, params
         )

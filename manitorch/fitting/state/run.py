@@ -1,5 +1,6 @@
 """What every method is given, and what it gives back."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,6 +23,7 @@ class Outcome(NamedTuple):
     measure: str
     reason: str
     signals: int
+    coverage: float | None = None
 
 
 @dataclass(frozen=True)
@@ -58,3 +60,17 @@ class Run:
         seed = int(torch.randint(2**62, (), generator=self.generator, device="cpu"))
         generator = torch.Generator().manual_seed(seed + self.ranks.rank)
         return Run(self.ranks, generator, self.max_iterations, self.progress)
+
+
+def merged(outcomes: list[Outcome]) -> Outcome:
+    """One outcome for manifolds that were sampled one by one, its errors weighted by signals."""
+    total = sum(outcome.signals for outcome in outcomes)
+    errors = [
+        sum(o.errors[min(step, len(o.errors) - 1)] * (o.signals / total) for o in outcomes)
+        for step in range(max(len(outcome.errors) for outcome in outcomes))
+    ]
+    params = list(itertools.chain.from_iterable(outcome.params for outcome in outcomes))
+    reason = ", ".join(dict.fromkeys(outcome.reason for outcome in outcomes))
+    shares = [o.coverage * o.signals for o in outcomes if o.coverage is not None]
+    coverage = sum(shares) / total if shares else None
+    return Outcome(params, errors, outcomes[0].measure, reason, total, coverage)

@@ -38,7 +38,7 @@ class Table:
         require_table_fits(sum(map(len, params)), -(-signals.count // signals.ranks.size))
         self.signals, self.labels, self.ranks = signals, signals.labels, signals.ranks
         self.params = [own.clone() for own in params]
-        points = [m._points(own) for m, own in zip(signals.manifolds, params, strict=True)]
+        points = [m.points(own) for m, own in zip(signals.manifolds, params, strict=True)]
         distances = signals.squared_distances(torch.cat(points))
         self.distances = list(distances.split([len(own) for own in params]))
         ranked = [_two_nearest(distances) for distances in self.distances]

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
+from manitorch.core.batches import SignalSource
 from manitorch.fitting.state.ranks import Ranks
-from manitorch.manifolds.base import Manifold
-from manitorch.manifolds.streams import labelled_batches
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.projection import locate
 
 HELD_VALUES = 2**26
@@ -63,7 +63,7 @@ class Training:
         return Training(self.rows[held], self.labels[held] * 0, counts, source, self.on_manifold)
 
     def completed(
-        self, manifolds: Sequence[Manifold], ranks: Ranks, generator: torch.Generator
+        self, manifolds: Sequence[Embedding], ranks: Ranks, generator: torch.Generator
     ) -> Training:
         """With draws from its own manifold for each class that has no signals."""
         present = [count for count in self.counts if count]
@@ -85,17 +85,13 @@ class Training:
 
 
 def read_training(
-    named: dict[str, Manifold], signals: Any, labels: Any, ranks: Ranks, seed: int
+    manifolds: Sequence[Embedding], source: SignalSource, ranks: Ranks, seed: int
 ) -> Training:
     """Check and count a user's signals in one pass, keeping as many as fit."""
-    manifolds = list(named.values())
-    names = list(named) if len(named) > 1 or labels is not None else None
     found: dict[bytes, Tensor] = {}
 
     def stream() -> Batches:
-        for rows, positions in labelled_batches(
-            manifolds[0], signals, labels, names, allow_empty=True
-        ):
+        for rows, positions in source.prepared():
             yield (
                 rows,
                 _nearest_manifold(manifolds, rows, found) if positions is None else positions,
@@ -104,14 +100,14 @@ def read_training(
     with ranks.together():
         rows, held_labels, counts = _held(stream(), manifolds, seed + ranks.rank)
         total = int(counts.sum())
-        if total > len(rows) and isinstance(signals, Iterator):
+        if total > len(rows) and not source.readable_again:
             raise TypeError(
                 "signals is an iterator, which can be read only once, and it is too large to hold; "
                 "pass an array, a memory map or a DataLoader"
             )
     everyone = ranks.sum(counts).tolist()
     if not sum(everyone):
-        raise ValueError("signals is empty; pass at least one signal, or None to draw them")
+        raise ValueError("signals is empty on every rank; pass some, or None to draw them")
 
     def same_stream() -> Batches:
         seen = 0
@@ -125,7 +121,7 @@ def read_training(
 
 
 def draw_training(
-    manifolds: Sequence[Manifold], counts: Sequence[int], ranks: Ranks, generator: torch.Generator
+    manifolds: Sequence[Embedding], counts: Sequence[int], ranks: Ranks, generator: torch.Generator
 ) -> Training:
     """Signals at uniformly random parameters, shared out among the ranks."""
     params = [m.domain.sample(n, generator) for m, n in zip(manifolds, counts, strict=True)]
@@ -135,9 +131,9 @@ def draw_training(
         for label, manifold in enumerate(manifolds):
             own = params[label][ranks.rank :: ranks.size]
             for part in chunking.chunks(
-                len(own), first._length, first.device, chunking.BATCH_VALUES
+                len(own), first.length, first.device, chunking.BATCH_VALUES
             ):
-                rows = manifold._points(own[part])
+                rows = manifold.points(own[part])
                 yield rows, rows.new_full((len(rows),), label, dtype=torch.long)
 
     with ranks.together():
@@ -146,19 +142,19 @@ def draw_training(
     return Training(rows, labels, list(counts), source, on_manifold=True)
 
 
-def held_capacity(manifold: Manifold) -> int:
+def held_capacity(manifold: Embedding) -> int:
     """How many signals one rank keeps in memory."""
-    return min(HELD_SIGNALS, max(HELD_VALUES // manifold._length, 256))
+    return min(HELD_SIGNALS, max(HELD_VALUES // manifold.length, 256))
 
 
 def _held(
-    batches: Batches, manifolds: Sequence[Manifold], seed: int
+    batches: Batches, manifolds: Sequence[Embedding], seed: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A uniform subsample of at most ``held_capacity`` signals, and the count of each class."""
     like, capacity = manifolds[0].domain.low, held_capacity(manifolds[0])
     generator = torch.Generator().manual_seed(seed)
     # Untouched pages cost nothing on a CPU, so a small set pays only for what it fills.
-    rows = like.new_empty(capacity, manifolds[0]._length)
+    rows = like.new_empty(capacity, manifolds[0].length)
     labels = like.new_zeros(capacity, dtype=torch.long)
     keys = like.new_full((capacity,), torch.inf, dtype=torch.float64)
     counts, seen = labels.new_zeros(len(manifolds)), 0
@@ -182,7 +178,7 @@ def _held(
 
 
 def _nearest_manifold(
-    manifolds: Sequence[Manifold], rows: Tensor, found: dict[bytes, Tensor]
+    manifolds: Sequence[Embedding], rows: Tensor, found: dict[bytes, Tensor]
 ) -> Tensor:
     """The paper's definition of a signal's class. ``found`` spares a stream's later passes."""
     if len(manifolds) == 1:
