@@ -100,12 +100,6 @@ def discretize(
             classed = labels is not None or (len(named) > 1 and method not in BLIND)
             names = list(named) if classed else None
             source = SignalSource(first.space, signals, labels, names, allow_empty=ranks.size > 1)
-        with devices.plain_mode(first.device):
-            for manifold in named.values():
-                require_repeatable(manifold)
-            if method in BLIND and source is not None:
-                # These methods use no signals, but a mistake in them should still show.
-                list(itertools.islice(source.prepared(), 2))
     budget = (counts, pinned) if tolerance is None else target
     geometry = [(name, m.signal_shape, m.dtype, m.domain.bounds) for name, m in given.items()]
     passed = (signals is not None, init is not None)
@@ -115,6 +109,12 @@ def discretize(
 
     run = Run(ranks, torch.Generator().manual_seed(seed), max_iterations, progress)
     with devices.plain_mode(first.device):
+        with ranks.together():
+            for manifold in named.values():
+                require_repeatable(manifold)
+            if method in BLIND and source is not None:
+                # These methods use no signals, but a mistake in them should still show.
+                list(itertools.islice(source.prepared(), 2))
         start = None if start is None else [ranks.share(own.clone()) for own in start]
         training = None if source is None or method in BLIND else _training(named, source, run)
         if tolerance is None:

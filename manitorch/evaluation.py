@@ -110,17 +110,19 @@ def evaluate(
     accuracy = confusion = None
     if truth is not None:
         classes = len(bank.class_names)
-        confusion = (truth * classes + predicted).bincount(minlength=classes**2).view(classes, -1)
-        accuracy = int(confusion.trace()) / len(errors)
-    ordered = errors.sort().values
+        confusion = (
+            (truth * classes + predicted.cpu()).bincount(minlength=classes**2).view(classes, -1)
+        )
+        accuracy, confusion = int(confusion.trace()) / len(errors), confusion.to(errors.device)
+    ordered = errors.sort().values.cpu()
     return Evaluation(
         errors=errors,
-        mean=float(errors.mean()),
+        mean=float(ordered.mean()),
         quantiles={q: float(ordered[math.ceil(q * len(errors)) - 1]) for q in _QUANTILES},
         worst=float(ordered[-1]),
         distances=distances,
         tolerance=tolerance,
-        coverage=None if tolerance is None else int((errors <= tolerance).sum()) / len(errors),
+        coverage=None if tolerance is None else int((ordered <= tolerance).sum()) / len(errors),
         accuracy=accuracy,
         confusion=confusion,
         class_names=bank.class_names,
@@ -149,7 +151,7 @@ def _measured(
         # Every point is a projection of a blank signal, which must not pass for a perfect one.
         errors = torch.where(first.normalizer.handicap(rows) > 0, 1, errors)
         if truth is None:
-            truth = torch.full_like(label, -1)
+            truth = torch.full((len(rows),), -1, device="cpu")
         elif refine:
             label = bank.predict(rows.unflatten(1, first.space.shape), refine=True)
         bar.update(len(rows))

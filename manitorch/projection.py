@@ -62,19 +62,23 @@ def project(
         starts = manifold.domain.checked_rows(starts[None] if shared else starts, "init")
 
     embedding, parts, count = embedding_of(manifold), [], 0
-    for rows, _ in SignalSource(embedding.space, signals).prepared():
-        with devices.plain_mode(manifold.device):
-            targets = rows.detach().clone() if rows.is_inference() else rows.detach()
-            if starts is None:
-                found = locate(embedding, targets, method=method)
-            else:
-                own = starts.expand(len(rows), -1) if shared else starts[count : count + len(rows)]
-                if len(own) < len(rows):
-                    raise ValueError(f"init has {len(starts)} rows; give one for each signal")
-                owners = torch.arange(len(rows), device=rows.device)
-                found = descend(embedding, targets, own.clone(), owners, method)
-        count += len(rows)
-        parts.append(_measured(embedding, rows, found))
+    with devices.public_call(manifold.device):
+        for rows, _ in SignalSource(embedding.space, signals).prepared():
+            with devices.plain_mode(manifold.device):
+                targets = rows.detach().clone() if rows.is_inference() else rows.detach()
+                if starts is None:
+                    found = locate(embedding, targets, method=method)
+                else:
+                    own = (
+                        starts.expand(len(rows), -1)
+                        if shared
+                        else starts[count : count + len(rows)]
+                    )
+                    if len(own) < len(rows):
+                        raise ValueError(f"init has {len(starts)} rows; give one for each signal")
+                    found = descend(embedding, targets, manifold.domain.wrap(own), method=method)
+            count += len(rows)
+            parts.append(_measured(embedding, rows, found))
     if starts is not None and not shared and len(starts) != count:
         raise ValueError(f"init has {len(starts)} rows for {count} signals; give one for each")
     return Projection(*(chunking.joined(list(field)) for field in zip(*parts, strict=True)))
@@ -82,12 +86,11 @@ def project(
 
 def _measured(manifold: Embedding, rows: Tensor, found: Descent) -> tuple[Tensor, ...]:
     # At a minimum the parameters' own motion adds nothing to the gradient of the distance.
-    with devices.no_autocast(manifold.device):
-        if torch.is_grad_enabled() and manifold.rendered(found.params[:1]).requires_grad:
-            points = manifold.rendered(found.params)
-        else:
-            with torch.no_grad():
-                points = manifold.points(found.params)
+    if torch.is_grad_enabled() and manifold.is_trainable(found.params):
+        points = manifold.rendered(found.params)
+    else:
+        with torch.no_grad():
+            points = manifold.points(found.params)
     parts = chunking.row_chunks(rows)
     distance = chunking.joined([manifold.normalizer.distance(rows[p], points[p]) for p in parts])
     return found.params, points.unflatten(1, manifold.space.shape), distance, found.converged

@@ -9,14 +9,25 @@ from tests import helpers
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where manifolds live, such as cuda")
+    parser.addoption("--device", default="cpu", help="where manifolds live: cuda, simulated, ...")
     parser.addoption("--dtype", default="float32", choices=("float32", "float64"))
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as failed")
 
 
 def pytest_configure(config):
-    helpers.PLACE["device"] = torch.empty(0, device=config.getoption("--device")).device
+    device = config.getoption("--device")
+    if device == "simulated":
+        from tests import second_device
+
+        device = second_device.DEVICE
+    helpers.PLACE["device"] = torch.empty(0, device=device).device
     helpers.PLACE["dtype"] = getattr(torch, config.getoption("--dtype"))
+
+
+def pytest_generate_tests(metafunc):
+    if "twin" in metafunc.fixturenames:
+        on_cpu = helpers.PLACE["device"].type == "cpu"
+        metafunc.parametrize("twin", ["kernel", "torch"] if on_cpu else ["torch"], indirect=True)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -35,11 +46,21 @@ def data():
     return folder
 
 
-@pytest.fixture(params=["kernel", "torch"])
+@pytest.fixture(scope="session")
+def simulated():
+    """The module of the simulated device."""
+    if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("the simulated device needs a later torch")
+    from tests import second_device
+
+    return second_device
+
+
+@pytest.fixture
 def twin(request, monkeypatch):
     """Runs a test with the CPU kernels, and with the torch code that other devices use."""
     if request.param == "torch":
-        monkeypatch.setattr(devices, "_KERNEL_DEVICES", ())
+        monkeypatch.setattr(devices, "_HOSTS", ())
 
 
 @pytest.fixture(params=["numba", "torch", "pytorch3d"])

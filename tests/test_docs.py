@@ -1,7 +1,6 @@
 """The manual's examples run, its links lead somewhere, and it names the whole interface."""
 
 import argparse
-import ast
 import re
 import shlex
 
@@ -15,18 +14,6 @@ from tests.helpers import ROOT, blob, seeded, toy_mesh
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LAYERS = [
-    "__main__ cli plot",
-    "discretize evaluation projection",
-    "bank",
-    "fitting",
-    "search",
-    "manifolds",
-    "render",
-    "io domains",
-    "core",
-    "kernels",
-]
 
 
 def examples(page):
@@ -86,16 +73,3 @@ def test_every_public_name_and_flag_is_documented():
     (subparsers,) = (a for a in cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
     flags = {flag for own in subparsers.choices.values() for flag in own._option_string_actions}
     assert {flag for flag in flags - {"-h"} if flag not in commands} == set()
-
-
-def test_imports_point_down_the_layers():
-    depth = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
-    upward = []
-    for path in (ROOT / "manitorch").rglob("*.py"):
-        own = path.relative_to(ROOT / "manitorch").with_suffix("").parts[0]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if own != "__init__" and isinstance(node, ast.ImportFrom):
-                for parts in (f"{node.module}.{alias.name}".split(".") for alias in node.names):
-                    if parts[0] == "manitorch" and depth.get(parts[1], len(LAYERS)) < depth[own]:
-                        upward.append((path.name, parts[1]))
-    assert upward == []

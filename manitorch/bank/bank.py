@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from manitorch.bank import file
 from manitorch.bank.history import History
+from manitorch.bank.shortcut import by_shortcut
 from manitorch.core import chunking, devices
 from manitorch.core.batches import Chunk, SignalSource
 from manitorch.core.checks import require_count
@@ -108,11 +109,11 @@ class Bank(nn.Module):
                 raise ValueError("params leaves a class without templates; give each at least one")
             require_bank_fits(sum(map(len, rows)), embedding_of(first).length)
             width = max(own.shape[1] for own in rows)
+            pairs = zip(named.values(), rows, strict=True)
+            templates = chunking.joined([embedding_of(m).rendered(own) for m, own in pairs])
             contents = file.Contents(
                 manifolds=named,
-                templates=chunking.joined(
-                    [m(r) for m, r in zip(named.values(), rows, strict=True)]
-                ),
+                templates=templates.unflatten(1, first.signal_shape),
                 params=torch.cat([F.pad(own, (0, width - own.shape[1])) for own in rows]),
                 labels=torch.cat(
                     [own.new_full((len(own),), i, dtype=torch.long) for i, own in enumerate(rows)]
@@ -179,7 +180,7 @@ class Bank(nn.Module):
         They are differentiable in the signals, and serve as logits once scaled.
         """
         first = self._first()
-        with devices.no_autocast(first.device):
+        with devices.public_call(first.device):
             rows, templates = (
                 first.space.prepared(first.space.batch(signals)),
                 self.templates.flatten(1),
@@ -215,16 +216,10 @@ class Bank(nn.Module):
             return Match(*chunking.collected(parts))
 
     def _nearest(self, chunk: Chunk, k: int) -> Match:
-        first, search, raw = self._first(), self._index(), chunk.signals
-        margin = first.normalizer.plain_margin(first.space.dtype)
-        found = None
-        if margin is not None and raw.device == first.device:
-            found = search.search_raw(raw.flatten(1), k, margin)
-        if found is None:
-            parts = chunking.chunks(len(raw), first.length, first.device)
-            each = [
-                search.search(first.space.prepared(raw[p], chunk.first + p.start), k) for p in parts
-            ]
+        space, search, raw = self._first().space, self._index(), chunk.signals
+        if (found := by_shortcut(space, search, raw, k)) is None:
+            parts = chunking.chunks(len(raw), space.length, space.device)
+            each = [search.search(space.prepared(raw[p], chunk.first + p.start), k) for p in parts]
             found = chunking.joined([f[0] for f in each]), chunking.joined([f[1] for f in each])
         squared, index = found
         return Match(index, squared.sqrt(), self.params[index], self.labels[index])
@@ -264,7 +259,7 @@ class Bank(nn.Module):
         return self._indexes[key]
 
     def _take_stock(self) -> None:
-        self._counts: list[int] = self.labels.bincount().tolist()
+        self._counts: list[int] = self.labels.cpu().bincount().tolist()
         self._indexes, self._indexed = {}, None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Bank:

@@ -19,7 +19,7 @@ class Chunk(NamedTuple):
 
     signals: Tensor
     first: int
-    labels: Tensor | None
+    labels: Tensor | None  # on the CPU
 
 
 class SignalSource:
@@ -68,8 +68,8 @@ class SignalSource:
                 raise _miscounted(count + len(positions), count + len(batch))
             parts = chunking.chunks(len(batch), space.length, space.device, chunking.BATCH_VALUES)
             for part in parts if len(batch) else ():
-                classes = None if positions is None else positions[part].to(space.device)
-                yield Chunk(space.batch(batch[part]), count + (part.start or 0), classes)
+                classes = None if positions is None else positions[part]
+                yield Chunk(space.batch(batch[part]), count + part.start, classes)
                 _release_pages(batch)
             count += len(batch)
         if not count and not self._allow_empty:

@@ -5,17 +5,18 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from manitorch.core import devices
+
 CACHE_VALUES = 2**20  # a CPU chunk that stays in cache between its operations
 BATCH_VALUES = 2**23  # a CPU chunk that spreads the overhead of an iterative method
-_GPU_VALUES = 2**27
+_GPU_VALUES = 2**27  # fills any GPU, and keeps indices within 32 bits
 
 
 def chunk_rows(row_values: int, device: torch.device, cpu_values: int = CACHE_VALUES) -> int:
     """How many rows of ``row_values`` numbers to work on at once."""
     values = cpu_values
     if device.type == "cuda":
-        free, _ = torch.cuda.mem_get_info(device)
-        free += torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        free = devices.free_cuda_memory(device)
         # Room for 32 temporaries of 8 bytes a value; a power of two keeps chunks repeatable.
         values = min(_GPU_VALUES, 1 << max(free // 256, 1).bit_length() - 1)
     elif device.type != "cpu":
@@ -27,8 +28,8 @@ def chunks(
     count: int, row_values: int, device: torch.device, cpu_values: int = CACHE_VALUES
 ) -> list[slice]:
     """Slices that cover ``count`` rows. There is always one, so that results can be joined."""
-    if torch.compiler.is_compiling():
-        return [slice(None)]
+    if torch.compiler.is_compiling() or count * row_values <= CACHE_VALUES:
+        return [slice(0, None)]
     step = chunk_rows(row_values, device, cpu_values)
     return [slice(start, start + step) for start in range(0, max(count, 1), step)]
 

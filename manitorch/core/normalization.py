@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from manitorch.core import devices
@@ -12,6 +13,7 @@ from manitorch.core.checks import as_tensor, require_choice, require_finite
 NORMALIZATIONS = ("l2", "zncc", "none")
 _NOISE = 2  # in units of eps: a signal that varies less than this about its mean is blank
 _SETTLED = 16  # in units of eps: a signal this close to normalized is left bit for bit
+_LARGEST_MEAN = 8  # in standard deviations; up to here, one pass centres to within rounding
 
 
 class Normalizer(nn.Module):
@@ -45,13 +47,48 @@ class Normalizer(nn.Module):
 
     def forward(self, signals: Tensor, dtype: torch.dtype) -> Tensor:
         """``(B, ...)`` signals to normalized ``(B, n)`` rows of ``dtype``, differentiably."""
-        rows, unit, _ = self._normalized(signals)
+        rows = self.masked(signals).flatten(1)
         if self.mode == "none":
             return rows.to(dtype, copy=True)  # never a view of the caller's tensor
+        unit = self.unit_rows((rows / self.magnitudes(rows)).view(signals.shape))
         # Normalizing twice must change nothing, or a template would not match itself exactly.
-        error = (unit - rows).detach().square().sum(1, keepdim=True)
-        settled = error <= (_SETTLED / 2 * torch.finfo(dtype).eps) ** 2
-        return torch.where(settled, rows.detach() + (unit - unit.detach()), unit).to(dtype)
+        error = torch.linalg.vector_norm((unit - rows).detach(), dim=1, keepdim=True)
+        settled = error <= self.resolution(dtype)
+        if unit.requires_grad:
+            rows = rows.detach() + (unit - unit.detach())
+        return torch.where(settled, rows, unit).to(dtype)
+
+    def magnitudes(self, rows: Tensor) -> Tensor:
+        """For each row a power of two near its peak, to divide by before squaring."""
+        # Squares of 1e-20 or 1e20 leave the range of float32. A power of two divides exactly.
+        peak = torch.linalg.vector_norm(rows.detach(), torch.inf, dim=1, keepdim=True)
+        return peak.clamp_min_(torch.finfo(rows.dtype).tiny).log2_().sub_(0.5).floor_().exp2_()
+
+    def resolution(self, dtype: torch.dtype) -> float:
+        """The distance by which normalizing may move a signal that is normalized already."""
+        return 0.0 if self.mode == "none" else _SETTLED / 2 * torch.finfo(dtype).eps
+
+    def unit_rows(self, signals: Tensor) -> Tensor:
+        """Normalize masked signals of ordinary size."""
+        if self.mode == "none":
+            return signals.flatten(1)
+        rows, floor = self._varying(signals[:, None])
+        energy = rows[:, 0].square().sum(1, keepdim=True)
+        return rows[:, 0] * _infinite_if_blank(energy, floor).rsqrt()
+
+    def hopeful(self, signals: Tensor) -> Tensor:
+        """``checked`` in a few launches and no wait. A signal that needs more care becomes NaN."""
+        rows, tiny = self.masked(signals).flatten(1), torch.finfo(signals.dtype).tiny
+        if self.mode == "none":
+            norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+            return rows.masked_fill(norms > _largest_value(rows), torch.nan)
+        if self.mode == "zncc":
+            rows, mean = self._centred(rows, signals.shape[1:])
+        energy = slack = rows.square().sum(1, keepdim=True)
+        if self.mode == "zncc":
+            slack = energy.addcmul(mean, mean, value=-rows.shape[1] / _LARGEST_MEAN**2)
+        energy.masked_fill_(slack < tiny**0.5, torch.nan).nan_to_num_(torch.nan, torch.nan)
+        return rows * energy.rsqrt_()
 
     def checked(self, signals: Tensor, dtype: torch.dtype, name: str, first: int = 0) -> Tensor:
         """``forward`` for a user's signals: refuses bad values, and prefers the CPU kernel."""
@@ -84,18 +121,19 @@ class Normalizer(nn.Module):
         plain = self.mode == "l2" and self.mask is None
         return _SETTLED * torch.finfo(dtype).eps if plain else None
 
-    def linearized(self, signals: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
-        """Carry raw signals and their ``(B, d, ...)`` Jacobian through the normalization."""
-        _, unit, gain = self._normalized(signals)
-        keep = self.keep(signals.shape[1:], signals)
-        tangents = jacobian.flatten(2) if self.mask is None else jacobian.flatten(2) * keep
+    def linearized(self, frames: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Normalize ``(B, 1 + d, ...)`` frames in place, and tell which have a ``handicap``.
+
+        A frame is a signal of ordinary size, followed by its derivatives.
+        """
         if self.mode == "none":
-            return unit, tangents
-        if self.mode == "zncc":
-            tangents = _centred(tangents, keep)
-        tangents = tangents * gain[:, None]
-        along = (tangents * unit[:, None]).sum(2, keepdim=True)
-        return unit, tangents - along * unit[:, None]
+            return self.masked(frames).flatten(2), None
+        rows, floor = self._varying(self.masked(frames))
+        inner = (rows * rows[:, :1]).sum(2, keepdim=True)
+        energy = _infinite_if_blank(inner[:, 0], floor)[:, None]
+        # Scaling to unit norm removes the part of each derivative that lies along the signal.
+        rows[:, 1:].addcmul_(rows[:, :1], inner[:, 1:] / energy, value=-1)
+        return rows.mul_(energy.rsqrt()), energy[:, 0, 0] == torch.inf
 
     def handicap(self, points: Tensor) -> Tensor:
         """What to add to squared distances from each ``(..., n)`` manifold point.
@@ -117,36 +155,57 @@ class Normalizer(nn.Module):
         """Refuse unnormalized values whose squared distances would overflow."""
         if self.mode != "none" or torch.compiler.is_compiling() or not rows.numel():
             return
-        if rows.detach().abs().max() > (torch.finfo(rows.dtype).max / rows.shape[1]) ** 0.5 / 1e3:
+        if rows.detach().abs().max() > _largest_value(rows):
             raise ValueError(
                 f"{name} is too large for distances in {rows.dtype} with normalize='none'; "
                 "rescale it, normalize it or call .double() on the manifold"
             )
 
-    def _normalized(self, signals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The masked rows, the normalized rows and the factor between them."""
-        keep = self.keep(signals.shape[1:], signals)
-        rows = signals.flatten(1) if self.mask is None else signals.flatten(1) * keep
-        if self.mode == "none":
-            return rows, rows, rows.new_ones(len(rows), 1)
-        # Squares of 1e-20 or 1e20 leave the range of float32. A power of two divides exactly.
-        peak = rows.detach().abs().amax(1, keepdim=True)
-        scale = peak.clamp_min(torch.finfo(rows.dtype).tiny).log2().sub(0.5).floor().exp2()
-        scaled = rows / scale
-        floor: Tensor | float = 0.0
-        if self.mode == "zncc":
-            noise = _NOISE * torch.finfo(rows.dtype).eps
-            floor = scaled.detach().square().sum(1, keepdim=True) * noise**2
-            # The second pass removes what the rounding of a large mean left behind.
-            scaled = _centred(_centred(scaled, keep), keep)
-        energy = scaled.square().sum(1, keepdim=True)
-        visible = energy > floor
-        gain = torch.where(visible, energy, 1).rsqrt() * visible
-        return rows, scaled * gain, gain / scale
+    def require_measurable(self, templates: Tensor) -> None:
+        """Refuse unnormalized templates whose squared distances would leave their type's range."""
+        if self.mode != "none":
+            return
+        info, largest = torch.finfo(templates.dtype), float(templates.square().sum(1).max())
+        if largest > info.max / 1e3 or (largest < info.tiny / info.eps and templates.any()):
+            raise ValueError(
+                f"the templates are too {'large' if largest > 1 else 'small'} for distances in "
+                f"{templates.dtype} with normalize='none'; rescale them, normalize them or call "
+                ".double() on the manifold"
+            )
+
+    def masked(self, signals: Tensor) -> Tensor:
+        """Signals or frames with zeros outside the mask."""
+        return signals if self.mask is None else signals * self.mask
+
+    def _varying(self, frames: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Flat frames, centred for ``"zncc"``, and the energy that rounding alone then leaves."""
+        rows, shape = frames.flatten(2), frames.shape[2:]
+        if self.mode != "zncc":
+            return rows, None
+        raw = torch.linalg.vector_norm(rows[:, 0].detach(), dim=1, keepdim=True)
+        # The second pass removes what the rounding of a large mean left behind.
+        centred = self._centred(self._centred(rows, shape)[0], shape)[0]
+        return centred, raw.mul_(_NOISE * torch.finfo(rows.dtype).eps).square_()
+
+    def _centred(self, rows: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """Masked rows less their means, and those means."""
+        if self.mask is None:
+            mean = rows.mean(-1, keepdim=True)
+            return rows - mean, mean
+        keep = self.mask.expand(shape).flatten()
+        mean = rows.sum(-1, keepdim=True) / keep.sum()
+        return rows.addcmul(mean, keep, value=-1), mean
 
 
-def _centred(rows: Tensor, keep: Tensor) -> Tensor:
-    return rows - rows.sum(-1, keepdim=True) / keep.sum() * keep
+def _infinite_if_blank(energy: Tensor, floor: Tensor | None) -> Tensor:
+    """Dividing by this makes a blank signal zero, and keeps NaN out of its gradient."""
+    if floor is None:
+        return F.threshold(energy, torch.finfo(energy.dtype).tiny, torch.inf)
+    return energy.masked_fill(energy <= floor, torch.inf)
+
+
+def _largest_value(rows: Tensor) -> float:
+    return (torch.finfo(rows.dtype).max / rows.shape[1]) ** 0.5 / 1e3
 
 
 def _binary_mask(mask: Any) -> Tensor:

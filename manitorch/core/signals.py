@@ -1,5 +1,6 @@
 """The space that signals are compared in, and bringing a user's signals into it."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -38,6 +39,15 @@ class SignalSpace(NamedTuple):
 
     def prepared(self, batch: Tensor, first: int = 0) -> Tensor:
         """A ``batch`` as checked ``(B, n)`` rows; ``first`` numbers them in error messages."""
+        normalizer = self.normalizer
         # float64 is narrowed only once it is normalized, and so within the range of float32.
-        dtype = torch.float64 if batch.dtype == torch.float64 else self.dtype
-        return self.normalizer.checked(batch.to(self.device, dtype), self.dtype, "signals", first)
+        # That happens where it is, since the manifold's device may have no float64.
+        if not self.narrows(batch):
+            batch = batch.to(self.device, self.dtype)
+        elif batch.device != self.device and normalizer.mask is not None:
+            normalizer = copy.deepcopy(normalizer).to(batch.device)
+        return normalizer.checked(batch, self.dtype, "signals", first).to(self.device)
+
+    def narrows(self, batch: Tensor) -> bool:
+        """Whether a batch may hold values beyond the range of this space's type."""
+        return batch.dtype == torch.float64 != self.dtype

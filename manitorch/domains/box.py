@@ -11,6 +11,7 @@ from manitorch.core.checks import as_tensor, require_count, require_finite
 
 Bounds = tuple[float, float]
 _LEAST_STEPS = 64  # numbers that a float type must have within each range
+PROBES = 64  # points of ``spread`` that stay on the device, for checks and estimates
 
 
 class Domain(nn.Module):
@@ -31,6 +32,11 @@ class Domain(nn.Module):
     low: Tensor
     high: Tensor
     wraps: Tensor
+    _width: Tensor
+    _period: Tensor  # the width of periodic parameters, and 0 for the others
+    _seam: Tensor  # ``high`` of periodic parameters, and infinity for the others
+    _walls: Tensor  # the bounds that stop a step, which periodic parameters have not
+    _probes: Tensor
 
     def __init__(self, bounds: Mapping[str, Bounds], periodic: Iterable[str] = ()) -> None:
         super().__init__()
@@ -50,10 +56,17 @@ class Domain(nn.Module):
 
     def _place(self, device: torch.device, dtype: torch.dtype | None) -> None:
         with torch.inference_mode(False):
-            low, high = torch.tensor(list(self.bounds.values()), device=device, dtype=dtype).T
-            wraps = torch.tensor([name in self.periodic for name in self.names], device=device)
-            for name, values in (("low", low), ("high", high), ("wraps", wraps)):
-                self.register_buffer(name, values.clone(), persistent=False)
+            low, high = torch.tensor(list(self.bounds.values()), device="cpu", dtype=dtype).T
+            wraps = torch.tensor([name in self.periodic for name in self.names], device="cpu")
+            width, seam = high - low, torch.where(wraps, high, torch.inf)
+            walls = [low.masked_fill(wraps, -torch.inf), high.masked_fill(wraps, torch.inf)]
+            buffers = {"low": low, "high": high, "wraps": wraps, "_width": width, "_seam": seam}
+            buffers |= {"_period": width * wraps, "_walls": torch.stack(walls)}
+            buffers["_probes"] = low + _even_sequence(PROBES, len(self)).to(low) * width
+            for name, values in buffers.items():
+                self.register_buffer(
+                    name, values.to(device, copy=True).contiguous(), persistent=False
+                )
         least = _LEAST_STEPS * torch.finfo(low.dtype).eps
         self._unresolved = [
             name for name, (a, b) in self.bounds.items() if b - a < least * max(abs(a), abs(b))
@@ -62,7 +75,8 @@ class Domain(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Domain":
         # A cast from float32 would keep its rounding, and a period would no longer be 2 pi.
         moved = fn(self.low)
-        self._place(moved.device, moved.dtype)
+        if moved is not self.low:
+            self._place(moved.device, moved.dtype)
         return self
 
     def __len__(self) -> int:
@@ -77,14 +91,7 @@ class Domain(nn.Module):
     @property
     def width(self) -> Tensor:
         """``high - low``, of shape ``(d,)``."""
-        # Not at construction, which comes before any call of ``.double()``.
-        if self._unresolved:
-            name = self._unresolved[0]
-            raise ValueError(
-                f"{self.low.dtype} cannot tell values of {name!r} apart in {self.bounds[name]}; "
-                "subtract their offset, or call .double() on the manifold"
-            )
-        return self.high - self.low
+        return self._resolved_width().clone()
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """``(n, d)`` uniform draws. Without a generator they are fresh on each call."""
@@ -97,7 +104,7 @@ class Domain(nn.Module):
         unit = torch.rand(
             n, len(self), generator=generator, device=generator.device, dtype=self.low.dtype
         )
-        return self.wrap(self.low + unit.to(self.low.device) * self.width)
+        return self.wrap(self.low + unit.to(self.low.device) * self._resolved_width())
 
     def grid(self, shape: int | Sequence[int]) -> Tensor:
         """The cell centres of a regular grid, last parameter fastest.
@@ -116,33 +123,36 @@ class Domain(nn.Module):
 
     def wrap(self, params: Tensor) -> Tensor:
         """Bring ``(..., d)`` parameters into the box: periodic ones wrap, the others clamp."""
-        params = as_tensor(params, "params").to(self.low)
-        turned = params - ((params - self.low) / self.width).floor() * self.width
-        turned = torch.where(turned >= self.high, self.low, turned)
-        inside = (params >= self.low) & (params < self.high)
-        return torch.where(self.wraps & ~inside, turned, params).clamp(self.low, self.high)
+        params, width = as_tensor(params, "params").to(self.low), self._resolved_width()
+        if self.periodic:
+            params = params.clamp(*self._walls)
+            turns = (params.detach() - self.low).div_(width, rounding_mode="floor")
+            params = params.addcmul(turns, self._period, value=-1)
+            params = torch.where(params >= self._seam, self.low, params)
+        return params.clamp(self.low, self.high)
 
     def difference(self, to: Tensor, start: Tensor) -> Tensor:
         """``to - start``, the short way round on periodic parameters."""
         step = as_tensor(to, "to").to(self.low) - as_tensor(start, "start").to(self.low)
-        return step - (step / self.width).round() * (self.width * self.wraps)
+        turns = (step.detach() / self._resolved_width()).round_()
+        return step.addcmul(turns, self._period, value=-1)
 
     # From here on, the methods are for the package's own algorithms.
 
     def spread(self, n: int) -> Tensor:
         """``n`` fixed points that fill the box evenly in any number of dimensions."""
-        # An additive recurrence on powers of the generalized golden ratio.
-        ratio = 2.0
-        for _ in range(64):
-            ratio = (1 + ratio) ** (1 / (len(self) + 1))
-        steps = ratio ** -torch.arange(1, len(self) + 1, device="cpu", dtype=torch.float64)
-        unit = (0.5 + torch.arange(n, device="cpu")[:, None] * steps) % 1
-        return self.low + unit.to(self.low) * self.width
+        width = self._resolved_width()
+        if n <= PROBES:
+            return self._probes[:n].clone()
+        return self.low + _even_sequence(n, len(self)).to(self.low) * width
 
-    def blocked(self, params: Tensor, direction: Tensor) -> Tensor:
-        """Which parameters sit on a bound that ``direction`` points through."""
-        outward = (params <= self.low) & (direction < 0) | (params >= self.high) & (direction > 0)
-        return outward & ~self.wraps
+    def advanced(self, params: Tensor, step: Tensor) -> Tensor:
+        """The end of a step, which bounds stop. Periodic parameters are left to ``wrap``."""
+        return (params + step).clamp_(*self._walls)
+
+    def blocked(self, params: Tensor, gradient: Tensor) -> Tensor:
+        """Which parameters sit on a bound that a descent against ``gradient`` would cross."""
+        return params == torch.where(gradient > 0, self._walls[0], self._walls[1])
 
     def checked_inside(self, params: Tensor) -> Tensor:
         """``wrap``, which here refuses to clamp by more than rounding."""
@@ -168,6 +178,16 @@ class Domain(nn.Module):
         require_finite(rows, name)
         return rows
 
+    def _resolved_width(self) -> Tensor:
+        # Checked on use and not at construction, which comes before any call of ``.double()``.
+        if self._unresolved:
+            name = self._unresolved[0]
+            raise ValueError(
+                f"{self.low.dtype} cannot tell values of {name!r} apart in {self.bounds[name]}; "
+                "subtract their offset, or call .double() on the manifold"
+            )
+        return self._width
+
 
 def checked_bounds(name: str, pair: Any) -> Bounds:
     """``(low, high)`` as two finite floats in rising order."""
@@ -183,18 +203,13 @@ def checked_bounds(name: str, pair: Any) -> Bounds:
     return low, high
 
 
-def pose_domain(ranges: Mapping[str, Bounds | None]) -> Domain:
-    """A domain of the ranges that are not ``None``. An angle over a full turn is periodic."""
-    bounds = {name: checked_bounds(name, pair) for name, pair in ranges.items() if pair is not None}
-    if not bounds:
-        raise ValueError(f"{', '.join(ranges)} are all None; give at least one of them a range")
-    periodic = []
-    for name, (low, high) in bounds.items():
-        if name.startswith("angle") and math.isclose(high - low, math.tau, rel_tol=1e-4):
-            periodic.append(name)
-        elif name.startswith("angle") and high - low > math.tau:
-            raise ValueError(f"{name}=({low}, {high}) is more than a full turn; give it in radians")
-    return Domain(bounds, periodic)
+def _even_sequence(n: int, dimensions: int) -> Tensor:
+    """Points of the unit cube, by a recurrence on powers of the generalized golden ratio."""
+    ratio = 2.0
+    for _ in range(64):
+        ratio = (1 + ratio) ** (1 / (dimensions + 1))
+    steps = ratio ** -torch.arange(1, dimensions + 1, device="cpu", dtype=torch.float64)
+    return (0.5 + torch.arange(n, device="cpu")[:, None] * steps) % 1
 
 
 def _even_factors(total: int, parts: int) -> tuple[int, ...]:

@@ -1,11 +1,11 @@
 """Damped Gauss-Newton on a pattern, each target from start to end. Twin: ``search.descent``.
 
 A model is one symmetric matrix: the cost in its corner, the gradient along its first row, and the
-curvature in the rest.
+curvature in the rest. ``rules`` are the twin's ``search.steps.Rules``.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -14,28 +14,27 @@ from manitorch.kernels.launch import kernel
 from manitorch.kernels.warp import Source, local_model, scratch_for
 
 
-class Rules(NamedTuple):
-    """The domain, and the constants of the twin."""
+class Problem(NamedTuple):
+    """The domain, and when to stop."""
 
     low: ndarray
     high: ndarray
     wraps: ndarray
     iterations: int
     eps: float
-    first_damping: float
-    longest_step: float
-    hope: float
 
 
 @kernel
-def _step(rules: Rules, params: ndarray, model: ndarray, damping: float) -> ndarray:
-    d, width = len(params), rules.high - rules.low
+def _step(problem: Problem, rules: Any, params: ndarray, model: ndarray, damping: float) -> ndarray:
+    d, width = len(params), problem.high - problem.low
     least = sum([max(model[a + 1, a + 1], 0) * np.float64(width[a]) ** 2 for a in range(d)]) / d
     unit, system = np.zeros(d), np.empty((d, d + 1))
     for a in range(d):
-        scale = max(model[a + 1, a + 1], 0) + 1e-6 * least / np.float64(width[a]) ** 2
-        pressed = params[a] <= rules.low[a] if model[0, a + 1] > 0 else params[a] >= rules.high[a]
-        if scale > 0 and (rules.wraps[a] or not pressed):
+        scale = max(model[a + 1, a + 1], 0) + rules.least_effect * least / np.float64(width[a]) ** 2
+        pressed = (
+            params[a] <= problem.low[a] if model[0, a + 1] > 0 else params[a] >= problem.high[a]
+        )
+        if scale > 0 and (problem.wraps[a] or not pressed):
             unit[a] = 1 / math.sqrt(scale)
     for a in range(d):
         for b in range(d):
@@ -52,13 +51,13 @@ def _step(rules: Rules, params: ndarray, model: ndarray, damping: float) -> ndar
 
 
 @kernel
-def _move(rules: Rules, params: ndarray, step: ndarray, trial: ndarray) -> None:
+def _move(problem: Problem, rules: Any, params: ndarray, step: ndarray, trial: ndarray) -> None:
     """Write the end of a step to ``trial``, and cut ``step`` to what was taken."""
     for a in range(len(params)):
-        low, high = np.float64(rules.low[a]), np.float64(rules.high[a])
+        low, high = np.float64(problem.low[a]), np.float64(problem.high[a])
         reach = rules.longest_step * (high - low)
         step[a] = min(max(step[a], -reach), reach)
-        if rules.wraps[a]:
+        if problem.wraps[a]:
             trial[a] = low + (params[a] + step[a] - low) % (high - low)
             trial[a] = low if trial[a] >= high else trial[a]
         else:
@@ -76,7 +75,8 @@ def descend_rows(
     start: int,
     stop: int,
     source: Source,
-    rules: Rules,
+    problem: Problem,
+    rules: Any,
     targets: ndarray,
     starts: ndarray,
     firsts: ndarray,
@@ -95,24 +95,24 @@ def descend_rows(
             params, trial = starts[first].copy(), starts[first].copy()
             local_model(source, params, target, total, energy, scratch, model)
             damping, length, done = rules.first_damping, 1.0, False
-            for iteration in range(rules.iterations):
-                step = _step(rules, params, model, damping) * length
+            for iteration in range(problem.iterations):
+                step = _step(problem, rules, params, model, damping) * length
                 gain, cost = -_slope(model, step), model[0, 0]
-                done = not gain > rules.eps**0.75 * cost + (4 * rules.eps) ** 2 * energy
-                if done or (iteration >= 3 and cost - rules.hope * gain > lowest):
+                done = not gain > problem.eps**0.75 * cost + (4 * problem.eps) ** 2 * energy
+                if done or (iteration >= rules.patience and cost - rules.hope * gain > lowest):
                     break
-                _move(rules, params, step, trial)
+                _move(problem, rules, params, step, trial)
                 local_model(source, trial, target, total, energy, scratch, tried)
-                slope = _slope(model, step)
+                slope = min(_slope(model, step), 0.0)
                 bend = tried[0, 0] - cost - slope
                 ideal = -slope / (2 * bend) if bend > 0 else math.inf
                 if tried[0, 0] < cost:
                     params, trial, model, tried = trial, params, tried, model
-                    length *= min(max(ideal, 0.5), 3)
-                    damping = max(damping / 4, 8 * rules.eps)
+                    length *= min(max(ideal, 0.5), rules.most_factor)
+                    damping = damping * rules.easing + 8 * problem.eps
                 else:
-                    length *= min(max(ideal, 0.2), 0.5)
-                    damping = min(max(damping * 8, rules.first_damping), 1e6)
+                    length *= min(max(ideal, rules.least_factor), 0.5)
+                    damping = damping * rules.stiffening + rules.first_damping
             if model[0, 0] < lowest or first == firsts[r]:
                 lowest = model[0, 0]
                 ends[r], costs[r], converged[r] = params, lowest, done

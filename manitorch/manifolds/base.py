@@ -84,7 +84,7 @@ class Manifold(nn.Module):
         axes = torch.eye(dimensions, device=params.device, dtype=params.dtype).repeat(count, 1)
         try:
             signals, slopes = torch.func.jvp(self._raw, (points,), (axes,))[:2]
-            if slopes.isfinite().all() and slopes.any():
+            if 0 < float(torch.linalg.vector_norm(slopes.detach(), torch.inf)) < math.inf:
                 return signals[::dimensions], slopes.unflatten(0, (count, dimensions))
         except RuntimeError:  # a true fault of render is raised again below
             pass
@@ -131,15 +131,15 @@ class Manifold(nn.Module):
         params = self.domain.checked_rows(params)
         if not len(params):
             return params.new_empty(0, *self.signal_shape)
-        with devices.no_autocast(self.device):
+        with devices.public_call(self.device):
             return self._embedding().rendered(params).unflatten(1, self.signal_shape)
 
     @final
     def jacobian(self, params: Any) -> Tensor:
         """The ``(B, d, *signal_shape)`` derivative of ``manifold(params)``, without a graph."""
         with devices.plain_mode(self.device):
-            tangents = self._embedding().jacobian(self.domain.checked_rows(params).clone())
-        return tangents.unflatten(2, self.signal_shape)
+            tangents = self._embedding().tangents(self.domain.checked_rows(params).clone())[1]
+        return tangents.unflatten(2, self.signal_shape).contiguous()
 
     @final
     def prepare(self, signals: Any) -> Tensor:

@@ -39,5 +39,7 @@ def mismatch(one: Manifold, other: Manifold) -> str | None:
         ours, theirs = getattr(one, attribute), getattr(other, attribute)
         if ours != theirs:
             return f"{attribute}: {ours} and {theirs}; give them the same"
+    if one.mask is None and other.mask is None:
+        return None
     masks = [embedding_of(m).normalizer.keep(m.signal_shape, m.domain.low) for m in (one, other)]
     return None if torch.equal(*masks) else "mask; give them the same"

@@ -31,7 +31,7 @@ def check_contract(manifold: Embedding) -> None:
 def require_repeatable(manifold: Embedding) -> None:
     """Refuse a manifold that is random, as a network with dropout is until ``.eval()``."""
     params = manifold.domain.spread(2)
-    if _differ(manifold.points(params), manifold.points(params)):
+    if not manifold.is_builtin and _differ(manifold.points(params), manifold.points(params)):
         raise ValueError(f"{manifold.name} breaks the contract: {_RANDOM}")
 
 
@@ -57,7 +57,7 @@ def _value_faults(manifold: Embedding, params: Tensor) -> list[str]:
 
 def _axis_faults(manifold: Embedding, params: Tensor) -> list[str]:
     domain, faults = manifold.domain, []
-    jacobian = manifold.jacobian(params)
+    jacobian = manifold.tangents(params)[1]
     allowed = _ROUGH_SLOPE_ERROR if manifold.roughness else _SLOPE_ERROR
     for axis, name in enumerate(domain.names):
         low, high = params.clone(), params.clone()
@@ -80,7 +80,7 @@ def _axis_faults(manifold: Embedding, params: Tensor) -> list[str]:
 
 def _autograd_faults(manifold: Embedding, params: Tensor) -> list[str]:
     weights = manifold.rendered(params).roll(1, 0)
-    expected = (manifold.jacobian(params) * weights[:, None]).sum(2)
+    expected = (manifold.tangents(params)[1] * weights[:, None]).sum(2)
     with torch.enable_grad():
         leaf = params.clone().requires_grad_()
         total = (manifold.rendered(leaf) * weights).sum()

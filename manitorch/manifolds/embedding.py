@@ -15,13 +15,7 @@ from manitorch.core import chunking
 from manitorch.core.signals import SignalSpace
 from manitorch.domains.box import Domain
 
-
-class LocalModel(NamedTuple):
-    """The squared distance near some parameters: ``cost + 2 g.step + step.H.step``."""
-
-    cost: Tensor  # (B,)
-    gradient: Tensor  # (B, d)
-    curvature: Tensor  # (B, d, d)
+_FINGERPRINT_POINTS = 8  # training moves all signals, so a few show it
 
 
 class Definition(NamedTuple):
@@ -44,6 +38,11 @@ class Embedding:
     than ``render`` subclasses it.
     """
 
+    # Whether the signals are the package's own. Those repeat, and take angles unwrapped.
+    is_builtin = False
+    # The relative noise that rounding leaves in a point, in units of its type's eps.
+    rounding = 4
+
     def __init__(self, definition: Definition) -> None:
         self.definition, self.domain, self.space = definition, definition.domain, definition.space
         self.normalizer, self.length = self.space.normalizer, self.space.length
@@ -54,6 +53,15 @@ class Embedding:
     def kernel_source(self) -> Any:
         """A pattern that the CPU kernels can warp in place of ``render``, or ``None``."""
         return None
+
+    def is_trainable(self, params: Tensor) -> bool:
+        """Whether the points at some parameters have a gradient in tensors of the manifold."""
+        return self.definition.render(params[:1]).requires_grad
+
+    def fingerprint(self) -> Tensor:
+        """A few values that change when the manifold does."""
+        # Rendering sees every cause of change; version counters miss closures and ``.data``.
+        return self.points(self.domain.spread(_FINGERPRINT_POINTS))
 
     def chunks(self, count: int, copies: int = 1) -> list[slice]:
         """Slices of ``count`` poses that can be rendered at once, ``copies`` times each."""
@@ -77,32 +85,45 @@ class Embedding:
         return points
 
     def tangents(self, params: Tensor) -> tuple[Tensor, Tensor]:
-        """The points and their ``(B, d, n)`` derivative, in one chunk."""
+        """The points and their ``(B, d, n)`` derivative."""
+        parts = self.chunks(len(params), len(self.domain))
+        frames = [self.normalizer.linearized(self._raw_frames(params[part]))[0] for part in parts]
+        whole = chunking.joined(frames)
+        return whole[:, 0], whole[:, 1:]
+
+    def local_model(self, params: Tensor, targets: Tensor, owners: Tensor) -> Tensor:
+        """The Gauss-Newton model of the squared distance from ``targets[owners]``.
+
+        It is ``cost + 2 gradient.step + step.curvature.step``, as ``(B, 1 + d, 1 + d)`` matrices
+        with the cost in the corner, the gradient below it, and the curvature beside that.
+        """
+        models = []
+        for part in self.chunks(len(params), len(self.domain)):
+            frames, blank = self.normalizer.linearized(self._raw_frames(params[part]))
+            frames[:, 0].sub_(targets[owners[part]])
+            models.append(model := frames @ frames.mT)
+            # The curvature only steers. Cost and gradient decide, and must not round as TF32 does.
+            torch.sum(frames * frames[:, :1], 2, out=model[:, :, 0])
+            if blank is not None:
+                model[:, 0, 0].add_(blank)
+        return chunking.joined(models)
+
+    def _raw_frames(self, params: Tensor) -> Tensor:
+        """Fresh ``(B, 1 + d, *shape)`` signals of ordinary size, followed by their derivatives."""
         signals, slopes = self.definition.linearize(params)
         if slopes.shape != (*params.shape, *self.space.shape):
             raise ValueError(
                 f"{self.name}.linearize must give a derivative of shape "
                 f"(B, d, *signal_shape), got {tuple(slopes.shape)}"
             )
-        self._require_finite(signals, params)
-        self._require_finite(slopes, params)
-        return self.normalizer.linearized(signals.to(params.dtype), slopes.to(params.dtype))
-
-    def jacobian(self, params: Tensor) -> Tensor:
-        """The ``(B, d, n)`` derivative of the points."""
-        parts = self.chunks(len(params), len(self.domain))
-        return chunking.joined([self.tangents(params[part])[1] for part in parts])
-
-    def local_model(self, params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
-        """The Gauss-Newton model of the squared distance from ``targets[owners]``."""
-        models = []
-        for part in self.chunks(len(params), len(self.domain)):
-            points, tangents = self.tangents(params[part])
-            residuals = points - targets[owners[part]]
-            cost = residuals.square().sum(1) + self.normalizer.handicap(points)
-            gradient = (tangents * residuals[:, None]).sum(2)
-            models.append((cost, gradient, tangents @ tangents.mT))
-        return LocalModel(*(chunking.joined(list(parts)) for parts in zip(*models, strict=True)))
+        frames = torch.cat([signals[:, None], slopes], dim=1).to(params.dtype).contiguous()
+        self._require_finite(frames, params)
+        if self.normalizer.mode != "none":
+            rows = self.normalizer.masked(frames[:, 0]).flatten(1)
+            # A blank signal has no magnitude to divide its derivatives by.
+            sizes = self.normalizer.magnitudes(rows).masked_fill_(~rows.any(1, keepdim=True), 1)
+            frames.flatten(1).div_(sizes)
+        return frames
 
     def _require_finite(self, values: Tensor, params: Tensor) -> None:
         if torch.compiler.is_compiling() or values.detach().sum().isfinite():

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from manitorch.core.checks import image_size, require_choice, require_count, require_positive
 from manitorch.core.limits import MAX_VIEW_SAMPLES
-from manitorch.domains.box import Bounds, pose_domain
+from manitorch.domains.box import Bounds
+from manitorch.domains.poses import pose_domain
 from manitorch.io.meshes import as_mesh
 from manitorch.manifolds.base import Manifold
 from manitorch.render.film import MARGIN

@@ -1,21 +1,22 @@
 """A 2-D pattern under rotation, shift and scale (the paper's first set-up)."""
 
-import functools
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from manitorch.core import devices
-from manitorch.core.checks import as_float, image_size, require_choice, require_finite
-from manitorch.domains.box import Bounds, pose_domain
+from manitorch.core.checks import as_float, image_size, require_choice
+from manitorch.domains.box import Bounds
+from manitorch.domains.poses import pose_domain
 from manitorch.io.images import has_light_ground
 from manitorch.manifolds.base import Manifold
-from manitorch.manifolds.embedding import Definition, Embedding
-from manitorch.render.warp import antialiased, blur_margin, warp, warp_with_slopes
+from manitorch.manifolds.embedding import Embedding
+from manitorch.manifolds.pattern_embedding import PatternEmbedding, PatternWarps
+from manitorch.render.antialias import blur_margin
+from manitorch.render.warp import Canvas, centred_pixels, warp
 
 _POSE = ("angle", "shift_x", "shift_y", "scale")
 LIGHT_GROUND = (
@@ -97,82 +98,31 @@ class PatternManifold(Manifold):
         return f"pattern={tuple(self.pattern.shape)}, size={self._canvas}, center={self.center!r}"
 
     def render(self, params: Tensor) -> Tensor:
-        poses = self._poses(params)
-        views = warp(self._images(poses[:, 3]), self._pivot() + self._margin, poses, self._canvas)
+        warps = self._warps()
+        poses = warps.poses(params)
+        views = warp(warps.images(poses), warps.pivot, poses, Canvas(self._canvas, params))
         return views.reshape(len(params), *self.signal_shape)
 
     def linearize(self, params: Tensor) -> tuple[Tensor, Tensor]:
-        poses, pivot = self._poses(params), self._pivot() + self._margin
-        scales, ones = poses[:, 3].contiguous(), poses.new_ones(len(poses))
-        if self._margin:
-            images, blurring, *_ = torch.func.jvp(self._images, (scales,), (ones,))
-        else:
-            images = self._images(scales)
-        views, slopes = warp_with_slopes(images, pivot, poses, self._canvas)
-        if self._margin:
-            slopes[:, 3] += warp(blurring, pivot, poses, self._canvas)
-        slopes = torch.stack([slopes[:, axis] for axis in self._axes], dim=1)
-        shape = self.signal_shape
-        return views.reshape(len(params), *shape), slopes.reshape(*params.shape, *shape)
+        frames = self._warps().frames(params)
+        frames = frames.view(*frames.shape[:2], *self.signal_shape)
+        return frames[:, 0], frames[:, 1:]
 
-    def _poses(self, params: Tensor) -> Tensor:
-        given = dict(zip(self.domain.names, params.unbind(1), strict=True))
-        zero = params.new_zeros(len(params))
-        return torch.stack([given.get(name, zero + (name == "scale")) for name in _POSE], dim=1)
-
-    def _planes(self) -> Tensor:
-        return self.pattern.reshape(-1, *self.pattern.shape[-2:])
-
-    def _images(self, scales: Tensor) -> Tensor:
-        planes = self._planes()
-        return antialiased(planes, scales, self._margin) if self._margin else planes[None]
-
-    def _pivot(self) -> Tensor:
-        """``(x, y)`` in the pattern. Never stored, since the pattern may be in training."""
-        mass = self._planes().abs().sum(0) if self.center == "mass" else None
-        centres = []
-        for axis, side in ((0, self.pattern.shape[-1]), (1, self.pattern.shape[-2])):
-            centre = self.pattern.new_full((), (side - 1) / 2)
-            if mass is not None:
-                profile = mass.sum(axis)
-                centre = (profile / profile.sum() * torch.arange(side, device=self.device)).sum()
-            centres.append(centre)
-        return torch.stack(centres)
+    def _warps(self) -> PatternWarps:
+        """Never stored, since the pattern may be in training."""
+        planes = self.pattern.reshape(-1, *self.pattern.shape[-2:])
+        height, width = planes.shape[1:]
+        pivot = torch.stack(
+            [planes.new_full((), (n - 1) / 2 + self._margin) for n in (width, height)]
+        )
+        if self.center == "mass":
+            mass = planes.abs().sum(0)
+            pivot = pivot + (mass / mass.sum() * centred_pixels((height, width), mass)).sum((1, 2))
+        return PatternWarps(planes, pivot, self._canvas, self._axes, self._margin)
 
     def _working_values(self) -> int:
         blurred = 4 * self.pattern.numel() if self._margin else 0
         return super()._working_values() + blurred
 
     def _embedding(self) -> Embedding:
-        if self._margin or not devices.has_kernels(self.device) or torch.compiler.is_compiling():
-            return super()._embedding()
-        return _KernelEmbedding(self._definition(), self._kernel_source)
-
-    def _kernel_source(self) -> Any:
-        from manitorch.kernels.warp import source_of
-
-        planes = self._planes().detach().contiguous()
-        require_finite(planes, "pattern")
-        keep = self._normalizer.keep(self.signal_shape, planes).reshape(-1, *self._canvas)
-        arrays = (planes.numpy(), self._pivot().detach().numpy(), keep.numpy())
-        return source_of(*arrays, self._axes, self.normalize)
-
-
-class _KernelEmbedding(Embedding):
-    """A pattern on the CPU, warped by kernels."""
-
-    def __init__(self, definition: Definition, source: Callable[[], Any]) -> None:
-        super().__init__(definition)
-        self._source = source
-
-    @functools.cached_property
-    def kernel_source(self) -> Any:
-        return self._source()
-
-    def points(self, params: Tensor) -> Tensor:
-        from manitorch.kernels.launch import launch
-        from manitorch.kernels.warp import warp_rows
-
-        raw = params.new_empty(len(params), self.length)
-        launch(warp_rows, len(params), self.length, self.kernel_source, params, raw)
-        return self.normalizer.checked(raw.unflatten(1, self.space.shape), raw.dtype, "pattern")
+        return PatternEmbedding(self._definition(), self._warps)

@@ -32,7 +32,11 @@ def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
     through the middle of the other parameters; samples whose cells miss the slice are hollow.
     Given ``signals`` of that class, it shows their projections, coloured by nearest sample.
     """
-    position = int(class_positions([label], bank.class_names))
+    with devices.plain_mode(bank.templates.device):
+        return _cells(bank, signals, int(class_positions([label], bank.class_names)))
+
+
+def _cells(bank: Bank, signals: Any, position: int) -> Figure:
     manifold = embedding_of(bank.manifolds[position])
     samples = as_array(class_params(bank)[position])
     index = index_of(manifold, bank.templates[bank.labels == position].flatten(1))
@@ -41,12 +45,11 @@ def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
     columns, rows = min(len(pairs), 3), math.ceil(len(pairs) / 3)
     figure = new_figure(max(3.6 * columns, 6), 3.3 * rows if len(domain) > 1 else 2)
     if signals is not None:
-        with devices.plain_mode(manifold.device):
-            batches = SignalSource(manifold.space, signals).prepared()
-            found = [
-                (as_array(locate(manifold, own).params), as_array(index.nearest(own)[1]))
-                for own, _ in batches
-            ]
+        batches = SignalSource(manifold.space, signals).prepared()
+        found = [
+            (as_array(locate(manifold, own).params), as_array(index.nearest(own)[1]))
+            for own, _ in batches
+        ]
         points, nearest = map(np.concatenate, zip(*found, strict=True))
     for place, (x, y) in enumerate(pairs):
         axes = figure.add_subplot(rows, columns, place + 1)
@@ -75,8 +78,7 @@ def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
 def _slice_of_cells(manifold: Embedding, index: TemplateIndex, x: int, y: int) -> np.ndarray:
     """The nearest sample over parameters ``x`` and ``y``, as an image with a row for each ``y``."""
     shape = [_SLICE_SIDE ** ((axis == x) + (axis == y)) for axis in range(len(manifold.domain))]
-    with devices.plain_mode(manifold.device):
-        params = manifold.domain.grid(shape)
-        parts = chunking.chunks(len(params), manifold.length, params.device, chunking.BATCH_VALUES)
-        found = [as_array(index.nearest(manifold.points(params[part]))[1]) for part in parts]
+    params = manifold.domain.grid(shape)
+    parts = chunking.chunks(len(params), manifold.length, params.device, chunking.BATCH_VALUES)
+    found = [as_array(index.nearest(manifold.points(params[part]))[1]) for part in parts]
     return np.concatenate(found).reshape(shape[x], -1).T

@@ -16,6 +16,11 @@ BACKENDS = ("auto", "numba", "pytorch3d", "torch")
 _NOTHING = 2**63 - 1
 _PAIR_VALUES = 16  # numbers alive for each pair of a face and a sample
 
+# The size of one call of pytorch3d. On CUDA it keeps a table of views x bins x faces.
+_MOST_SLOTS = 2**27  # it indexes that table with a 32-bit int; this is also half a gigabyte
+_MOST_VIEWS = 32  # each view scans the faces of all views, so the time is quadratic in them
+_MOST_BINS, _LEAST_BIN = 16, 16  # along a side, and samples along a bin's; as by its own rule
+
 
 def visible_faces(points: Tensor, faces: Tensor, side: int, backend: str) -> tuple[Tensor, Tensor]:
     """The nearest face at each sample and its depth, both ``(B, side, side)``.
@@ -69,17 +74,29 @@ def _pytorch3d_works_on_cuda() -> bool:
     return True
 
 
+def pytorch3d_call_size(faces: int, side: int) -> tuple[int, int]:
+    """The views in one call, and the samples along a bin's side, that keep its table in bounds."""
+    most_bins = min(_MOST_BINS, math.isqrt(_MOST_SLOTS // faces))
+    bin_size = max(math.ceil(side / most_bins), _LEAST_BIN)
+    return min(_MOST_SLOTS // (math.ceil(side / bin_size) ** 2 * faces), _MOST_VIEWS), bin_size
+
+
 def _by_pytorch3d(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
     meshes, rasterize = import_pytorch3d()
     # Its screen runs from +1 to -1 across the lattice, along both axes.
-    screen = torch.cat([1 - (2 * points[:, :2] + 1) / side, points[:, 2:]], dim=1)
-    batch = meshes(screen.mT.contiguous(), faces.expand(len(points), -1, -1))
-    # On CUDA a full bin drops faces silently, so each has room for the whole mesh.
-    index, depth, _, _ = rasterize(batch, side, faces_per_pixel=1, max_faces_per_bin=len(faces))
-    seen = index[..., 0] >= 0
-    return (
-        torch.where(seen, index[..., 0] % len(faces), len(faces)),
-        torch.where(seen, depth[..., 0], math.inf),
+    screen = torch.cat([1 - (2 * points[:, :2] + 1) / side, points[:, 2:]], dim=1).mT.contiguous()
+    views, bin_size = pytorch3d_call_size(len(faces), side)
+    # It has no bins on the CPU. A full one drops faces, so each has room for the whole mesh.
+    bins = {"bin_size": 0 if points.is_cpu else bin_size, "max_faces_per_bin": len(faces)}
+    parts = [
+        rasterize(meshes(part, faces.expand(len(part), -1, -1)), side, faces_per_pixel=1, **bins)[
+            :2
+        ]
+        for part in screen.split(views)
+    ]
+    index, depth = (chunking.joined(list(field))[..., 0] for field in zip(*parts, strict=True))
+    return torch.where(index >= 0, index % len(faces), len(faces)), depth.masked_fill(
+        index < 0, math.inf
     )
 
 

@@ -12,9 +12,8 @@ from torch import Tensor
 
 from manitorch.core import matmul
 
-_SAMPLE = 2048
-_INTEGER_SPEEDUP = 3.3
-_INTEGER_LENGTH = 2**17  # longer sums of 8-bit products could overflow
+_SAMPLE = 2048  # templates that show the principal directions well enough
+_INTEGER_SPEEDUP = 3.3  # of an 8-bit product over a float32 one, with VNNI
 
 
 class Bounds(NamedTuple):
@@ -24,8 +23,12 @@ class Bounds(NamedTuple):
     query_floor: Tensor  # (B,)
     template_floor: Tensor  # (T,)
 
+    def ranking(self) -> Tensor:
+        """The ``(B, T)`` lower bounds less ``query_floor``, which orders them no differently."""
+        return self.template_floor.sub(self.scores, alpha=2)
+
     def lower(self) -> Tensor:
-        return self.query_floor[:, None] + self.template_floor - 2 * self.scores
+        return self.ranking().add_(self.query_floor[:, None])
 
 
 class Bounder(NamedTuple):
@@ -43,18 +46,23 @@ def energies_of(rows: Tensor) -> Tensor:
     return torch.linalg.vector_norm(rows, dim=1).square()
 
 
-def _floors(
-    queries: Tensor, energies: Tensor, others: Tensor, rounding: float
-) -> tuple[Tensor, Tensor]:
-    underflow = queries.shape[1] * torch.finfo(queries.dtype).tiny
-    return energies * (1 - rounding) - underflow, others * (1 - rounding)
+class _Floors:
+    """Squared distances from zero, lowered by all that a product with the templates may lose."""
+
+    def __init__(self, templates: Tensor, floors: Tensor) -> None:
+        underflow = templates.shape[1] * torch.finfo(templates.dtype).tiny
+        self._lowered = functools.cache(lambda rounding: floors * (1 - rounding) - underflow)
+
+    def __call__(self, energies: Tensor, tile: slice, rounding: float) -> tuple[Tensor, Tensor]:
+        return energies * (1 - rounding), self._lowered(rounding)[tile]
 
 
 def dense(templates: Tensor, floors: Tensor) -> Bounder:
     """The plain product. ``floors`` are the templates' squared distances from zero."""
+    lowered = _Floors(templates, floors)
 
     def bounds(queries: Tensor, tile: slice) -> Bounds:
-        own = _floors(queries, energies_of(queries), floors[tile], matmul.product_rounding(queries))
+        own = lowered(energies_of(queries), tile, matmul.product_rounding(queries))
         return Bounds(matmul.products(queries, templates[tile]), *own)
 
     return Bounder("dense", templates.numel(), bounds)
@@ -65,20 +73,19 @@ def quantized(templates: Tensor, floors: Tensor) -> list[Bounder]:
 
     With roundings Q and T, ``q.t <= Q.T + |q - Q| |t| + |Q| |t - T|``.
     """
-    if not matmul.has_integer_products(templates) or templates.shape[1] > _INTEGER_LENGTH:
+    if not matmul.has_integer_products(templates):
         return []
     levels, steps, norms, errors = _rounded(templates)
     longest, worst = float(norms.max()), float(errors.max())
+    lowered = _Floors(templates, floors)
 
     def bounds(queries: Tensor, tile: slice, unit: bool = False) -> Bounds:
         own_levels, step, norm, error = _rounded(queries)
         if unit:
             gain = torch.where(norm == norm.clamp(1e-22, 1e22), 1 / norm, torch.nan)
             step, norm, error = step * gain, norm * gain, error * gain
-        scores = torch._int_mm(own_levels, levels[tile].T).float().mul_(step[:, None])
-        floor, others = _floors(
-            queries, norm.square(), floors[tile], matmul.product_rounding(queries)
-        )
+        scores = matmul.integer_products(own_levels, levels[tile]).float().mul_(step[:, None])
+        floor, others = lowered(norm.square(), tile, matmul.product_rounding(queries))
         floor = floor.sub_(error, alpha=2.01 * (longest + worst)).sub_(norm, alpha=2.01 * worst)
         return Bounds(scores.mul_(steps[tile]), floor, others)
 
@@ -90,7 +97,7 @@ def _rounded(rows: Tensor) -> tuple[Tensor, ...]:
     from manitorch.kernels.launch import launch
     from manitorch.kernels.quantize import quantize_rows
 
-    levels, measures = torch.empty_like(rows, dtype=torch.int8), rows.new_empty(len(rows), 3)
+    levels, measures = rows.new_empty(rows.shape, dtype=torch.int8), rows.new_empty(len(rows), 3)
     launch(quantize_rows, len(rows), rows.shape[1], rows, levels, measures)
     return levels, *measures.T.contiguous()
 
@@ -101,7 +108,7 @@ def subspaces(templates: Tensor, floors: Tensor, ranks: list[int]) -> list[Bound
     By Cauchy-Schwarz, ``q.t <= coordinates(q).coordinates(t) + |remainder(q)| |remainder(t)|``.
     That is tight when the templates lie near the subspace, as those of a smooth family do.
     """
-    built_with = matmul.product_rounding(templates)
+    built_with, lowered = matmul.product_rounding(templates), _Floors(templates, floors)
     basis = _principal_directions(templates, max(ranks))
     coordinates, energies = matmul.products(templates, basis), energies_of(templates)
 
@@ -114,7 +121,7 @@ def subspaces(templates: Tensor, floors: Tensor, ranks: list[int]) -> list[Bound
             rounding, own = max(matmul.product_rounding(queries), built_with), energies_of(queries)
             short = _with_remainder(matmul.products(queries, basis[:rank]), own, rounding)
             scores = matmul.products(short, embedded()[tile])
-            return Bounds(scores, *_floors(queries, own, floors[tile], rounding))
+            return Bounds(scores, *lowered(own, tile, rounding))
 
         return Bounder(f"rank {rank}", rank * sum(templates.shape), bounds)
 
@@ -135,7 +142,10 @@ def _principal_directions(templates: Tensor, rank: int) -> Tensor:
     sample = sample / sample.abs().max().clamp_min(torch.finfo(sample.dtype).tiny)
     weights = torch.linalg.qr(matmul.products(sample, sample[:rank])).Q
     directions = matmul.products(weights.T, sample.T)
-    rotation = torch.linalg.eigh(matmul.products(directions, directions).double()).eigenvectors
+    # On the CPU, since the squares need float64 and the device may have none.
+    rotation = torch.linalg.eigh(
+        matmul.products(directions, directions).cpu().double()
+    ).eigenvectors
     # The last step is a QR, so that the rows are orthonormal whatever the precision of products.
-    ordered = matmul.products(directions.T, rotation.flip(1).T.to(sample.dtype))
+    ordered = matmul.products(directions.T, rotation.flip(1).T.to(sample))
     return torch.linalg.qr(ordered).Q.T.contiguous()

@@ -4,27 +4,27 @@ Both methods share one loop and differ in their local model. Gauss-Newton takes 
 from the Jacobian; gradient descent takes a fixed diagonal one, which only removes the units.
 """
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.core import chunking
-from manitorch.domains.box import Domain
-from manitorch.manifolds.embedding import Embedding, LocalModel
+from manitorch.core import chunking, devices
+from manitorch.manifolds.embedding import Embedding
 from manitorch.search.grid import parameter_speeds
+from manitorch.search.steps import RULES, Stepper, Walkers
 
-Evaluate = Callable[[Tensor, Tensor, Tensor], LocalModel]
+Evaluate = Callable[[Tensor, Tensor, Tensor], Tensor]  # as ``Embedding.local_model``
 
 ITERATIONS = {"gauss-newton": 100, "gradient": 500}
-_FIRST_DAMPING = 1e-3
-_LONGEST_STEP = 0.25  # of each parameter's range
-_VALLEY = 0.1
-_CLIMB, _FADING = 12, 0.9
-_KERNEL_WORK = 16  # passes over a signal that its descent is worth
-_HOPE = 30  # a start is dropped once this many more steps like its next could not make it the best
+_STEPS_PER_WAIT = 2  # on a device; a finished start takes the extra step without harm
+_KERNEL_WORK = 16  # passes over a signal that its descent is worth, for splitting among threads
+
+# Gradient descent on a rough manifold, in units of that roughness.
+_VALLEY = 0.1  # in a narrow valley a step gains only this part of what is left to gain
+_CLIMB, _FADING = 12, 0.9  # short steps drown in the noise, so at first they may climb this far
 
 
 class Descent(NamedTuple):
@@ -39,147 +39,132 @@ def descend(
     manifold: Embedding,
     targets: Tensor,
     starts: Tensor,
-    owners: Tensor,
+    owners: Tensor | None = None,
     method: str = "gauss-newton",
     iterations: int | None = None,
 ) -> Descent:
-    """Refine each start towards ``targets[owner]``, and keep each target's best.
+    """Refine starts within the domain towards ``targets[owner]``, and keep each target's best.
 
-    No end point is worse than its start. Every target must own a start.
+    No end point is worse than its start. Every target must own a start; by default, its own row.
     """
-    domain, iterations = manifold.domain, iterations or ITERATIONS[method]
-    if method == "gauss-newton" and (source := manifold.kernel_source) is not None:
-        return _by_kernel(source, domain, targets, domain.wrap(starts), owners, iterations)
-    evaluate = manifold.local_model if method == "gauss-newton" else _gradient_model(manifold)
-    eps = torch.finfo(targets.dtype).eps
-    # In a narrow valley a gradient step gains only a small part of what is left to gain.
-    roughness = manifold.roughness * (1 if method == "gauss-newton" else _VALLEY)
-    floor = (max(4 * eps, roughness) * torch.linalg.vector_norm(targets, dim=1)).square()
-    # Its short steps also drown in a rough cost, so at first they may climb a little.
-    slack = 0 if method == "gauss-newton" else (_CLIMB * manifold.roughness) ** 2
-
-    params = domain.wrap(starts)
-    model = evaluate(params, targets, owners)
-    ends, costs = params.clone(), model.cost.clone()
-    converged = torch.zeros_like(owners, dtype=torch.bool)
-    live = torch.arange(len(starts), device=starts.device)
-    damping, length = torch.full_like(costs, _FIRST_DAMPING), torch.ones_like(costs)
-
-    for iteration in range(iterations):
-        step = _step(domain, params, model, damping) * length[:, None]
-        gain = -2 * (model.gradient * step).sum(1)
-        done = gain <= max(eps**0.75, roughness / 4) * model.cost + floor[owners[live]]
-        converged[live] = done
-        if iteration >= 3 and len(starts) > len(targets) and method == "gauss-newton":
-            done |= model.cost - _HOPE * gain > _lowest(costs, owners, len(targets))[owners[live]]
-        going = (~done).nonzero()[:, 0]
-        if not len(going):
-            break
-        if len(going) < len(live):
-            live, params, step = live[going], params[going], step[going]
-            damping, length = damping[going], length[going]
-            model = LocalModel(*(part[going] for part in model))
-
-        trial = domain.wrap(params + _limited(domain, step))
-        tried = evaluate(trial, targets, owners[live])
-        better = tried.cost < model.cost + slack * _FADING**iteration
-
-        # Far from the manifold the model misjudges the curvature, mostly by one factor. A
-        # parabola through this step measures that factor for the next.
-        taken = domain.difference(trial, params)
-        slope = 2 * (model.gradient * taken).sum(1)
-        bend = tried.cost - model.cost - slope
-        if method == "gradient":  # slopes stay smooth where costs are rough
-            bend = ((tried.gradient - model.gradient) * taken).sum(1)
-        ideal = torch.where(bend > 0, -slope / (2 * bend), math.inf)
-        length = length * torch.where(better, ideal.clamp(0.5, 3), ideal.clamp(0.2, 0.5))
-        damping = torch.where(better, damping / 4, (damping * 8).clamp_min(_FIRST_DAMPING))
-        damping = damping.clamp(8 * eps, 1e6)
-
-        params = torch.where(better[:, None], trial, params)
-        model = LocalModel(
-            torch.where(better, tried.cost, model.cost),
-            torch.where(better[:, None], tried.gradient, model.gradient),
-            torch.where(better[:, None, None], tried.curvature, model.curvature),
-        )
-        ends[live] = torch.where((model.cost < costs[live])[:, None], params, ends[live])
-        costs[live] = model.cost.minimum(costs[live])
-
-    places = torch.arange(len(starts), device=starts.device)
-    is_best = costs == _lowest(costs, owners, len(targets))[owners]
-    best = _lowest(torch.where(is_best, places, len(starts)), owners, len(targets))
-    return Descent(ends[best], costs[best], converged[best])
-
-
-def _by_kernel(
-    source: Any, domain: Domain, targets: Tensor, starts: Tensor, owners: Tensor, iterations: int
-) -> Descent:
-    from manitorch.kernels.descent import Rules, descend_rows
-    from manitorch.kernels.launch import launch
-
-    box = (domain.low.numpy(), domain.high.numpy(), domain.wraps.numpy())
-    eps, count = torch.finfo(targets.dtype).eps, len(targets)
-    rules = Rules(*box, iterations, eps, _FIRST_DAMPING, _LONGEST_STEP, _HOPE)
-    owners, order = owners.sort(stable=True)
-    firsts = torch.searchsorted(owners, torch.arange(count + 1, device=owners.device))
-    converged = owners.new_empty(count, dtype=torch.bool)
-    found = Descent(starts.new_empty(count, len(domain)), starts.new_empty(count), converged)
-    work = _KERNEL_WORK * targets.shape[1]
-    launch(descend_rows, count, work, source, rules, targets, starts[order], firsts, *found)
-    return found
+    iterations, one_each = iterations or ITERATIONS[method], owners is None
+    if owners is None:
+        owners = torch.arange(len(starts), device=starts.device)
+    if method == "gauss-newton" and manifold.kernel_source is not None:
+        return _by_kernel(manifold, targets, starts, owners, iterations)
+    ends, costs, converged = _by_torch(manifold, targets, starts, owners, method, iterations)
+    if not one_each:
+        beaten = costs > _lowest(costs, owners, len(targets))[owners]
+        places = torch.arange(len(starts), device=starts.device).masked_fill_(beaten, len(starts))
+        best = _lowest(places, owners, len(targets))
+        ends, costs, converged = ends[best], costs[best], converged[best]
+    return Descent(manifold.domain.wrap(ends), costs, converged)
 
 
 def first_step(manifold: Embedding, targets: Tensor, params: Tensor) -> Tensor:
     """The Gauss-Newton step from each row of ``params`` towards its target, untried."""
     model = manifold.local_model(params, targets, torch.arange(len(params), device=params.device))
-    damping = torch.full_like(model.cost, _FIRST_DAMPING)
-    return _limited(manifold.domain, _step(manifold.domain, params, model, damping))
+    stepper = Stepper(manifold.domain)
+    return stepper.limited(stepper.step(Walkers.at(params, model)))
 
 
-def _limited(domain: Domain, step: Tensor) -> Tensor:
-    reach = _LONGEST_STEP * domain.width
-    return step.clamp(-reach, reach)
+def _by_torch(
+    manifold: Embedding,
+    targets: Tensor,
+    starts: Tensor,
+    owners: Tensor,
+    method: str,
+    iterations: int,
+) -> Descent:
+    """The end point of every start. Those that have finished drop out of the batch."""
+    domain, newton, eps = manifold.domain, method == "gauss-newton", torch.finfo(targets.dtype).eps
+    evaluate = manifold.local_model if newton else _gradient_model(manifold)
+    roughness = manifold.roughness * (1 if newton else _VALLEY)
+    # A start has converged when a step would gain less than a share of its cost, plus a floor.
+    share = max(eps**0.75, roughness / 4)
+    floors = targets.square().sum(1).mul_(-(max(manifold.rounding * eps, roughness) ** 2) / 2)
+    stepper, walkers = Stepper(domain), Walkers.at(starts, evaluate(starts, targets, owners))
+    live, own = torch.arange(len(starts), device=starts.device), owners
+    found = Descent(starts.clone(), walkers.cost.clone(), torch.empty_like(live, dtype=torch.bool))
+
+    def record() -> None:
+        ends, costs = walkers.params, walkers.cost
+        if not newton:  # it may have climbed
+            ends = torch.where((costs < found.cost[live])[:, None], ends, found.params[live])
+            costs = costs.minimum(found.cost[live])
+        found.params[live], found.cost[live] = ends, costs
+
+    for iteration in range(iterations):
+        step, waits = stepper.step(walkers), _waits_at(iteration, starts.device)
+        if waits or not newton:
+            record()
+        if waits or iteration == iterations - 1:
+            slope = walkers.slope(step)
+            found.converged[live] = done = slope.add(walkers.cost, alpha=share / 2) >= floors[own]
+        if waits:
+            if newton and iteration >= RULES.patience and len(starts) > len(targets):
+                hoped = walkers.cost.add(slope, alpha=2 * RULES.hope)
+                done |= hoped > _lowest(found.cost, owners, len(targets))[own]
+            if not len(going := (~done).nonzero()[:, 0]):
+                return found
+            if len(going) < len(live):
+                live, own, step = live[going], own[going], step[going]
+                walkers = Walkers(*(part[going] for part in walkers))
+        trial = domain.advanced(walkers.params, stepper.limited(step))
+        taken, trial = trial - walkers.params, trial if manifold.is_builtin else domain.wrap(trial)
+        climb = None if newton else (_CLIMB * manifold.roughness) ** 2 * _FADING**iteration
+        walkers = stepper.updated(walkers, trial, evaluate(trial, targets, own), taken, climb)
+    record()
+    return found
+
+
+def _waits_at(iteration: int, device: torch.device) -> bool:
+    """Whether the host looks at which starts have finished."""
+    late = iteration - RULES.patience
+    return devices.waits_are_free(device) or (late >= 0 and late % _STEPS_PER_WAIT == 0)
+
+
+def _by_kernel(
+    manifold: Embedding, targets: Tensor, starts: Tensor, owners: Tensor, iterations: int
+) -> Descent:
+    from manitorch.kernels.descent import Problem, descend_rows
+    from manitorch.kernels.launch import launch
+
+    domain, count = manifold.domain, len(targets)
+    box = (domain.low.numpy(), domain.high.numpy(), domain.wraps.numpy())
+    problem = Problem(*box, iterations, torch.finfo(targets.dtype).eps)
+    owners, order = owners.sort(stable=True)
+    firsts = torch.searchsorted(owners, torch.arange(count + 1, device=owners.device))
+    converged = owners.new_empty(count, dtype=torch.bool)
+    found = Descent(starts.new_empty(count, len(domain)), starts.new_empty(count), converged)
+    arguments = (manifold.kernel_source, problem, RULES, targets, starts[order], firsts)
+    launch(descend_rows, count, _KERNEL_WORK * targets.shape[1], *arguments, *found)
+    return found
 
 
 def _lowest(values: Tensor, owners: Tensor, count: int) -> Tensor:
-    return values.new_zeros(count).scatter_reduce(0, owners, values, "amin", include_self=False)
-
-
-def _step(domain: Domain, params: Tensor, model: LocalModel, damping: Tensor) -> Tensor:
-    """The Levenberg-Marquardt step, holding parameters that press against a bound."""
-    diagonal = model.curvature.diagonal(dim1=1, dim2=2).clamp_min(0)
-    # A parameter with almost no effect is still damped, in proportion to its range.
-    squared_width = domain.width.square()
-    least = 1e-6 * (diagonal * squared_width).mean(1, keepdim=True) / squared_width
-    scale = diagonal + least
-    free = (scale > 0) & ~domain.blocked(params, -model.gradient)
-    unit = torch.where(free, scale.rsqrt(), 0)
-    matrix = model.curvature * unit[:, :, None] * unit[:, None]
-    matrix.diagonal(dim1=1, dim2=2).add_(damping[:, None])
-    solution = torch.linalg.solve_ex(matrix, model.gradient * unit).result
-    return -solution.nan_to_num(0, 0, 0) * unit
+    return values.new_empty(count).scatter_reduce_(0, owners, values, "amin", include_self=False)
 
 
 def _gradient_model(manifold: Embedding) -> Evaluate:
-    metric = torch.diag(parameter_speeds(manifold).square())
+    metric = F.pad(torch.diag(parameter_speeds(manifold).square()), (0, 0, 1, 0))
 
-    def by_autograd(params: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    def by_autograd(params: Tensor, targets: Tensor) -> Tensor:
         with torch.enable_grad():
             leaf = params.detach().clone().requires_grad_()
             points = manifold.rendered(leaf)
             cost = (points - targets).square().sum(1) + manifold.normalizer.handicap(points)
-            return cost.detach(), torch.autograd.grad(cost.sum() / 2, leaf)[0].nan_to_num(0, 0, 0)
+            gradient = torch.autograd.grad(cost.sum() / 2, leaf)[0].nan_to_num(0, 0, 0)
+        return torch.cat([cost.detach()[:, None], gradient], dim=1)
 
-    def evaluate(params: Tensor, targets: Tensor, owners: Tensor) -> LocalModel:
+    def evaluate(params: Tensor, targets: Tensor, owners: Tensor) -> Tensor:
         try:
-            parts = [
-                by_autograd(params[p], targets[owners[p]]) for p in manifold.chunks(len(params))
-            ]
-            cost, gradient = (chunking.joined(list(part)) for part in zip(*parts, strict=True))
+            parts = manifold.chunks(len(params))
+            column = chunking.joined([by_autograd(params[p], targets[owners[p]]) for p in parts])
         except RuntimeError:
             # Autograd refuses inference tensors, and grid_sample in CUDA's deterministic mode.
             # The Jacobian gives the same gradient, and raises any true fault again.
-            cost, gradient, _ = manifold.local_model(params, targets, owners)
-        return LocalModel(cost, gradient, metric.expand(len(params), -1, -1))
+            column = manifold.local_model(params, targets, owners)[:, :, 0]
+        return torch.cat([column[..., None], metric.expand(len(params), -1, -1)], dim=2)
 
     return evaluate

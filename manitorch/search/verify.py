@@ -3,10 +3,32 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import chunking, devices
 from manitorch.search.bounds import Bounds
+
+# Templates beyond the k lowest bounds that the torch code measures unasked. For few queries they
+# cost less than the launches of a second round; for many, one is enough to spare most a second.
+_SPARE_FOR_FEW, _SPARE_FOR_MANY = 7, 1
+_ROUND_SPAN = 4  # queries share a later round if their survivors differ by at most this factor
+
+
+class Templates(NamedTuple):
+    """Rows to measure against, numbered from ``first``."""
+
+    rows: Tensor
+    handicap: Tensor | None  # what adds to each one's squared distances, if anything does
+    first: int = 0
+
+    def tile(self, part: slice) -> "Templates":
+        handicap = None if self.handicap is None else self.handicap[part]
+        return Templates(self.rows[part], handicap, part.start)
+
+    def for_kernel(self) -> tuple[Tensor, Tensor]:
+        own = self.rows.new_zeros(len(self.rows)) if self.handicap is None else self.handicap
+        return self.rows, own
 
 
 class Nearest(NamedTuple):
@@ -14,72 +36,110 @@ class Nearest(NamedTuple):
 
     squared: Tensor  # (B, k)
     indices: Tensor  # (B, k)
-    gave_up: Tensor  # (B,)
+    gave_up: Tensor  # (B,), on the CPU
 
 
-def shortlist(
-    queries: Tensor, templates: Tensor, handicap: Tensor, bounds: Bounds, k: int
-) -> Tensor:
+class UnfitQueryError(FloatingPointError):
+    """A query holds NaN, which is how ``Normalizer.hopeful`` asks for more care."""
+
+
+def shortlist(queries: Tensor, templates: Templates, bounds: Bounds, k: int) -> Tensor:
     """``(B, 1 + k)`` indices: the ``k`` lowest bounds in order, after the nearest of them."""
     if devices.has_kernels(queries.device):
         from manitorch.kernels.launch import launch
         from manitorch.kernels.nearest import shortlist_rows
 
         places = queries.new_empty(len(queries), 1 + k, dtype=torch.long)
-        arguments = (queries, templates, handicap, *bounds, places)
-        launch(shortlist_rows, len(queries), queries.shape[1] + len(templates), *arguments)
+        arguments = (queries, *templates.for_kernel(), *bounds, places)
+        launch(shortlist_rows, len(queries), queries.shape[1] + len(templates.rows), *arguments)
         return places
-    places = bounds.lower().topk(k, largest=False).indices
-    squared = [(queries - templates[own]).square_().sum(1) + handicap[own] for own in places.T]
-    return torch.cat([places.gather(1, torch.stack(squared).argmin(0)[:, None]), places], dim=1)
+    places = bounds.ranking().topk(k, largest=False).indices
+    nearest = _squared_distances(queries, templates, places).argmin(1, keepdim=True)
+    return torch.cat([places.gather(1, nearest), places], dim=1)
 
 
 def verify(
     queries: Tensor,
-    templates: Tensor,
-    handicap: Tensor,
+    templates: Templates,
     bounds: Bounds,
-    first: int,
+    k: int,
     limit: int,
-    best: Nearest,
+    earlier: Nearest | None = None,
     settled: float = 0.0,
-) -> None:
-    """Merge a tile of templates, numbered from ``first``, into ``best``.
+) -> Nearest:
+    """The ``k`` nearest of a tile of templates and the ``earlier`` ones, which may be overwritten.
 
     Every template that its bound cannot exclude is measured by subtraction. A query with more
     than ``limit`` of those is given up, and keeps the templates with the lowest bounds.
     The CPU kernel alone takes raw queries, with the ``settled`` margin of their normalization.
     """
-    if devices.has_kernels(queries.device):
-        from manitorch.kernels.launch import launch
-        from manitorch.kernels.nearest import verify_rows
+    if not devices.has_kernels(queries.device):
+        return _verify_by_torch(queries, templates, bounds, k, limit, earlier)
+    from manitorch.kernels.launch import launch
+    from manitorch.kernels.nearest import verify_rows
 
-        arguments = (queries, templates, handicap, *bounds, first, limit, settled, *best)
-        launch(verify_rows, len(queries), queries.shape[1] + len(templates), *arguments)
-        return
+    best = earlier or Nearest(
+        queries.new_full((len(queries), k), torch.inf),
+        queries.new_full((len(queries), k), torch.iinfo(torch.long).max, dtype=torch.long),
+        queries.new_zeros(len(queries), dtype=torch.bool),
+    )
+    arguments = (queries, *templates.for_kernel(), *bounds, templates.first, limit, settled, *best)
+    launch(verify_rows, len(queries), queries.shape[1] + len(templates.rows), *arguments)
+    return best
 
-    def measure(rows: Tensor, columns: Tensor) -> Tensor:
-        parts = chunking.chunks(len(rows), queries.shape[1], queries.device)
-        sums = [(queries[rows[p]] - templates[columns[p]]).square_().sum(1) for p in parts]
-        return chunking.joined(sums) + handicap[columns]
 
-    k, lower = best.squared.shape[1], bounds.lower()
-    everyone = torch.arange(len(queries), device=queries.device)
-    seeds = lower.topk(min(k, len(templates)), largest=False).indices
-    seeded = measure(everyone.repeat_interleave(seeds.shape[1]), seeds.flatten()).view_as(seeds)
-    threshold = torch.cat([best.squared, seeded], dim=1).sort().values[:, k - 1 : k]
-    survivors = lower <= threshold
-    best.gave_up.logical_or_(survivors.sum(1) > limit + k)
-    survivors = (survivors & ~best.gave_up[:, None]).scatter_(1, seeds, True)
-    rows, columns = survivors.nonzero().unbind(1)
+def measure_all(queries: Tensor, templates: Templates, k: int) -> tuple[Tensor, Tensor]:
+    """The ``k`` nearest of a few templates, without bounds and so without a wait."""
+    places = torch.arange(len(templates.rows), device=queries.device).expand(len(queries), -1)
+    squared, indices = _squared_distances(queries, templates, places).sort(stable=True)
+    return squared[:, :k], indices[:, :k]
 
-    # Two stable sorts order the pairs by query, then distance, then template.
-    owners = torch.cat([everyone.repeat_interleave(k), rows])
-    squared = torch.cat([best.squared.flatten(), measure(rows, columns)])
-    indices = torch.cat([best.indices.flatten(), columns + first])
-    order = squared.argsort(stable=True)
-    order = order[owners[order].argsort(stable=True)]
-    starts = torch.searchsorted(owners[order], everyone)
-    chosen = order[starts[:, None] + torch.arange(k, device=queries.device)]
-    best.squared.copy_(squared[chosen])
-    best.indices.copy_(indices[chosen])
+
+def _verify_by_torch(
+    queries: Tensor,
+    templates: Templates,
+    bounds: Bounds,
+    k: int,
+    limit: int,
+    earlier: Nearest | None,
+) -> Nearest:
+    """Measure each query's lowest few bounds, and wait once to learn which queries need more."""
+    ranking = bounds.ranking()
+
+    def among_lowest(rows: Tensor | slice, width: int) -> tuple[Tensor, Tensor]:
+        # In the order of the templates, so that ties go to the lower one.
+        places = ranking[rows].topk(width, largest=False, sorted=False).indices.sort().values
+        squared = _squared_distances(queries[rows], templates, places)
+        if earlier is not None:
+            squared = torch.cat([earlier.squared[rows], squared], dim=1)
+            places = torch.cat([earlier.indices[rows], places + templates.first], dim=1)
+        squared, order = squared.sort(stable=True)
+        return squared[:, :k], places.gather(1, order[:, :k])
+
+    spare = _SPARE_FOR_FEW if queries.numel() <= chunking.CACHE_VALUES else _SPARE_FOR_MANY
+    width = min(k + spare, len(templates.rows))
+    squared, indices = among_lowest(slice(None), width)
+    survivors = (ranking <= squared[:, -1:] - bounds.query_floor[:, None]).sum(1)
+    counts = survivors.cpu()
+    if not counts.all() and earlier is None and squared.isnan().any():
+        raise UnfitQueryError
+
+    gave_up = counts > max(limit + k, width)
+    if ((counts > width) & ~gave_up).any():
+        order, counts = survivors.argsort(descending=True), counts.sort(descending=True).values
+        first = int(gave_up.sum())
+        while first < len(counts) and (wide := int(counts[first])) > width:
+            last = int((counts > max(wide // _ROUND_SPAN, width)).sum())
+            rows, first = order[first:last], last
+            squared[rows], indices[rows] = among_lowest(rows, wide)
+    return Nearest(squared, indices, gave_up if earlier is None else gave_up | earlier.gave_up)
+
+
+def _squared_distances(queries: Tensor, templates: Templates, places: Tensor) -> Tensor:
+    """From each query to its ``(B, m)`` templates, by subtraction."""
+    sums = []
+    for part in chunking.chunks(places.shape[1], queries.numel(), queries.device):
+        rows = templates.rows[places[:, part]]
+        sums.append(F.mse_loss(rows, queries[:, None].expand_as(rows), reduction="none").sum(2))
+    squared = sums[0] if len(sums) == 1 else torch.cat(sums, dim=1)
+    return squared if templates.handicap is None else squared.add_(templates.handicap[places])

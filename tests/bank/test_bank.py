@@ -204,3 +204,33 @@ def test_predict_and_evaluate_refine_on_request():
     bank, query = mt.Bank.from_params([line(0), line(1)], [[[0]], [[5]]]), [[5, 0.1]]
     assert [int(bank.predict(query, refine)) for refine in (False, True)] == [1, 0]
     assert [mt.evaluate(bank, query, [0], refine=r).accuracy for r in (False, True)] == [0, 1]
+
+
+@pytest.mark.usefixtures("twin")
+@pytest.mark.parametrize("size", [5, 60])
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("normalize", ["l2", "zncc"])
+def test_one_rare_query_among_ordinary_ones_is_matched_exactly(size, masked, normalize):
+    manifold = pattern_manifold(normalize=normalize, mask=randn(24, 24) > -1 if masked else None)
+    bank, ordinary = mt.discretize(manifold, size, method="random"), noisy(manifold, 8)[1]
+    for gain, offset in ((1, 0), (1e-25, 0), (1e25, 0), (0, 0), (0, 0.3), (1, 0.3), (1, 1000)):
+        queries = ordinary.clone()
+        queries[3] = gain * queries[3] + offset
+        assert_close(bank.match(queries).distance, distances_from(bank, queries).min(1), 2e-6)
+    for bad in (torch.nan, torch.inf):
+        queries[5, 12, 12] = bad
+        with pytest.raises(ValueError, match=r"signals\[5\]"):
+            bank.match(queries)
+
+
+@pytest.mark.usefixtures("twin")
+@pytest.mark.parametrize(("value", "message"), [(1e30, "too large"), (torch.inf, "infinite")])
+def test_an_unnormalized_query_out_of_range_is_refused(value, message):
+    with pytest.raises(ValueError, match=message):
+        mt.discretize(line(0).float(), 30, method="grid").match(torch.tensor([[0, 1], [value, 0]]))
+
+
+def test_the_keys_of_a_state_dict_stay():
+    bank = mt.discretize([pattern_manifold(mask=torch.ones(24, 24))], 2, method="grid")
+    own = ["manifolds.0.pattern", "manifolds.0._normalizer.mask"]
+    assert list(bank.state_dict()) == ["templates", "params", "labels", *own]

@@ -11,6 +11,7 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 
 import manitorch as mt
+from manitorch.bank import file as bank_file
 from tests.helpers import (
     PLACE,
     ROOT,

@@ -3,18 +3,21 @@
 import itertools
 import math
 
+import numpy as np
 import pytest
 import torch
 
 import manitorch as mt
 from manitorch.bank import class_params
 from manitorch.fitting.auto import classification, softmax, softmax_descent, softmax_exchange
-from manitorch.fitting.paper.cmd import optimize_sample
+from manitorch.fitting.paper.cmd import line_steps, optimize_sample
 from manitorch.fitting.paper.dmd import transferred
-from manitorch.fitting.paper.mdpa import best_represented
+from manitorch.fitting.paper.mdpa import thinned
 from manitorch.fitting.state.table import Sample, Table
+from manitorch.fitting.state.worth import best_represented
 from tests.helpers import (
     assert_close,
+    brute_force,
     circle,
     line,
     noisy,
@@ -34,35 +37,40 @@ def accuracy(bank, signals, labels):
     return float((bank.predict(signals).cpu() == labels).double().mean())
 
 
+@pytest.mark.usefixtures("twin")
 def test_the_pull_wins_back_theta():
     table = table_of([line(0), line(2)], [[-5], [0]], [[3, 0], [4, 0], [0, 2]], [0, 0, 1])
     assert table.mistakes() == 2
-    assert optimize_sample(table, Sample(0, 0))
+    assert optimize_sample(table, Sample(0, 0), line_steps(table))
     assert table.mistakes() == 0
     assert table.params[0].item() > -5
 
 
+@pytest.mark.usefixtures("twin")
 def test_the_push_gives_up_phi():
     table = table_of([line(0), line(2)], [[0], [4]], [[1, 2], [-3, 0]], [1, 0])
-    assert optimize_sample(table, Sample(0, 0))
+    assert optimize_sample(table, Sample(0, 0), line_steps(table))
     assert table.mistakes() == 0
     assert table.params[0].item() < 1 - math.sqrt(5)
 
 
+@pytest.mark.usefixtures("twin")
 def test_a_step_that_gains_nothing_is_not_taken():
     table = table_of([line(0), line(2)], [[1], [0]], [[0, 1.9]], [0])
-    assert not optimize_sample(table, Sample(0, 0))
+    assert not optimize_sample(table, Sample(0, 0), line_steps(table))
     assert table.params[0].item() == 1
 
 
+@pytest.mark.usefixtures("twin")
 def test_the_pull_goes_the_short_way_round():
     signals = on_circle(torch.tensor([[-3.0], [-2.5]]))
     table = table_of([circle(), circle()], [[2.4], [-2.5]], signals, [0, 1])
-    assert optimize_sample(table, Sample(0, 0))
+    assert optimize_sample(table, Sample(0, 0), line_steps(table))
     # Its first winning step is just short of the wrap; the long way would end beyond -3.
     assert 2.78 < table.params[0].item() < math.pi
 
 
+@pytest.mark.usefixtures("twin")
 def test_a_transfer_that_helps_is_accepted():
     signals = [[-6, 0], [-6, 0], [6, 0], [0, 1], [0, 1], [0, 1]]
     table = table_of([line(0), line(1)], [[-6], [0, -10]], signals, [0, 0, 0, 1, 1, 1])
@@ -72,6 +80,7 @@ def test_a_transfer_that_helps_is_accepted():
     assert_close(after.params[1][:, 0], [0])
 
 
+@pytest.mark.usefixtures("twin")
 def test_a_transfer_that_harms_is_undone_whole():
     signals = [[-8, 0], [-8, 0], [3, 0], *[[-3, 1], [8, 1]] * 3]
     table = table_of([line(0), line(1)], [[-8], [-3, 8]], signals, [0] * 3 + [1] * 6)
@@ -83,7 +92,39 @@ def test_a_transfer_that_harms_is_undone_whole():
 def test_deletion_prefers_small_theta_then_no_harm():
     signals = [[-8, 0], [4, 0], [-6, 1], [4, 1]]
     table = table_of([line(0), line(1)], [[-8, 0, -10], [4, -6]], signals, [0, 0, 1, 1])
-    assert best_represented(table, floors=[1, 2]).tolist() == [2, 0, 1]
+    assert best_represented(table, floors=[1, 2]) == [2, 0, 1]
+
+
+def thinned_by_brute_force(distances, classes, labels, size, floors):
+    """The paper's deletions, each counted afresh: the samples that are left."""
+    left = list(range(len(classes)))
+
+    def wrong(samples):
+        return classes[samples][distances[samples].argmin(0)] != labels
+
+    def worth(sample):
+        own = np.array([other for other in left if classes[other] == classes[sample]])
+        served = (own[distances[own].argmin(0)] == sample) & (labels == classes[sample])
+        rest = [other for other in left if other != sample]
+        return (served & wrong(left)).sum(), wrong(rest).sum(), served.sum()
+
+    while len(left) > size:
+        spare = [s for s in left if (classes[left] == classes[s]).sum() > floors[classes[s]]]
+        left.remove(min(spare, key=worth))
+    return left
+
+
+@pytest.mark.usefixtures("twin")
+@pytest.mark.parametrize("floors", [(1, 1, 1), (1, 4, 2)])
+@pytest.mark.parametrize("seed", range(3))
+def test_thinning_deletes_what_brute_force_would(floors, seed):
+    classes, places = np.repeat([0, 1, 2], [9, 14, 6]), 4 * randn(29, seed=seed)
+    signals, labels = randn(120, 2, seed=9) * torch.tensor([4, 1]), np.arange(120) % 3
+    params = [places[classes == label].tolist() for label in range(3)]
+    table = table_of([line(0), line(1), line(2)], params, signals, labels)
+    distances = brute_force(np.stack([places, classes], 1), signals)
+    left = thinned_by_brute_force(distances, classes, labels, 7, floors)
+    assert_close(torch.cat(thinned(table.signals, table.params, 7, floors))[:, 0], places[left])
 
 
 @pytest.mark.parametrize("method", ["mdpa", "dmd", "auto"])
@@ -155,9 +196,11 @@ def test_the_soft_gradient_points_along_finite_differences(three_lines):
         for step in (1e-2, -1e-2):
             params = [own.clone() for own in table.params]
             params[label][place] += step
-            losses.append(softmax.soft_loss(Table(table.signals, params), 2.0))
+            losses.append(float(softmax.soft_loss(Table(table.signals, params), 2.0)))
         differences.append((losses[0] - losses[1]) / 2e-2)
-    assert_close(torch.cat(softmax_descent._gradients(table, 2.0))[:, 0] / 300, differences, 5e-4)
+    frames = [m.tangents(own) for m, own in zip(table.signals.manifolds, table.params, strict=True)]
+    found = softmax_descent.gradients(table, frames, *softmax.class_chances(table, 2.0))
+    assert_close(torch.cat(found)[:, 0], differences, 300 * 5e-4)
 
 
 def test_exchanges_end_where_brute_force_finds_no_better_swap(three_lines):
@@ -165,11 +208,11 @@ def test_exchanges_end_where_brute_force_finds_no_better_swap(three_lines):
     before = softmax.soft_loss(table, 2.0)
     softmax_exchange.exchange(table, 1, places, 2.0, pinned=True)
     after = softmax.soft_loss(table, 2.0)
-    assert after < before - 0.01
+    assert after < before - 300 * 0.01
     for place, params in itertools.product(range(3), places):
         trial = table.copy()
         trial.move(Sample(1, place), params, table.signals.distances_at(1, params[None])[0])
-        assert softmax.soft_loss(trial, 2.0) > after - 2e-5
+        assert softmax.soft_loss(trial, 2.0) > after - 300 * 2e-5
 
 
 @pytest.mark.parametrize("method", JOINT)

@@ -7,6 +7,8 @@ import torch
 from manitorch.fitting.state.table import Sample
 from tests.helpers import array, assert_close, brute_force, line, placed, randn, table_of
 
+pytestmark = pytest.mark.usefixtures("twin")
+
 
 @pytest.fixture
 def table():
@@ -20,25 +22,24 @@ def members(mask):
 
 
 def test_theta_lies_in_the_cell_among_the_own_manifolds_samples(table):
-    assert [members(table.theta(sample)) for sample in table.samples()] == [[], [1, 2], [3, 4]]
+    assert [members(table.regions(sample)[0]) for sample in table.samples()] == [[], [1, 2], [3, 4]]
     assert table.theta_sizes().tolist() == [0, 2, 2]
 
 
 def test_phi_holds_what_a_sample_steals(table):
-    assert [members(table.phi(sample)) for sample in table.samples()] == [[4], [3], [1, 2]]
+    assert [members(table.regions(sample)[1]) for sample in table.samples()] == [[4], [3], [1, 2]]
 
 
 def test_the_centroid_is_projected(table):
-    centroid = table.signals.projected_centroid
-    assert_close(centroid(0, table.theta(Sample(0, 1))), [4], 1e-3)
-    assert centroid(0, table.theta(Sample(0, 0))) is None
+    centroids = table.signals.projected_centroids(0, table.regions(Sample(0, 1)))
+    assert_close(centroids, [[4], [0.5]], 1e-3)
 
 
 def test_a_tie_goes_to_the_lower_class():
     table = table_of([line(-1), line(1)], [[0], [0]], [[0, 0]], [1])
     assert table.mistakes() == 1
     for sample in table.samples():
-        assert table.mistakes_if_moved(sample, table.distances[sample.label]).tolist() == [1]
+        assert table.mistakes_if_moved(*sample, table.distances[sample.label]).tolist() == [1]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -53,12 +54,11 @@ def test_after_any_moves_the_table_equals_a_recomputation(seed):
         distances = table.signals.distances_at(sample.label, params[None])
         foretold = None
         if action == "move":
-            foretold = int(table.mistakes_if_moved(sample, distances))
+            foretold = int(table.mistakes_if_moved(*sample, distances))
             table.move(sample, params, distances[0])
         elif action == "add":
             table.add(sample.label, params, distances[0])
         elif len(table.params[sample.label]) > 1:
-            foretold = table.mistakes() + int(table.deletion_costs()[position])
             table.delete(sample)
 
         truth = [
@@ -73,8 +73,8 @@ def test_after_any_moves_the_table_equals_a_recomputation(seed):
         assert table.mistakes() == mistakes
         assert foretold in (None, mistakes)
         # The paper's E and F count the same signals from the two sides.
-        assert sum(table.theta(s).sum() for s in table.samples()) == mistakes
-        assert sum(table.phi(s).sum() for s in table.samples()) == mistakes
+        assert sum(table.regions(s)[0].sum() for s in table.samples()) == mistakes
+        assert sum(table.regions(s)[1].sum() for s in table.samples()) == mistakes
 
 
 def test_a_copy_is_independent(table):

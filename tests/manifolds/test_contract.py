@@ -160,3 +160,33 @@ def test_a_network_in_training_mode_is_refused_until_eval():
     with pytest.raises(ValueError, match="eval"):
         mt.project(manifold, randn(1, 64))
     assert len(mt.discretize(manifold.eval(), 2, method="grid")) == 2
+
+
+def test_a_subclass_may_use_any_name_that_is_not_public():
+    public = {"render", "linearize", "jacobian", "prepare", "check", "domain", "signal_shape"}
+    public |= {"normalize", "mask", "device", "dtype"}
+    names = set(dir(circle())) - set(dir(torch.nn.Module())) - {"function"}
+    assert {name for name in names if not name.startswith("_")} == public
+
+
+def test_a_function_never_sees_parameters_outside_its_domain():
+    def checked(params):
+        assert 0 <= params.min() <= params.max() <= math.tau
+        return on_circle(params)
+
+    manifold = placed(mt.FunctionManifold(checked, mt.Domain({"t": (0, math.tau)}, ["t"])))
+    assert_close(mt.project(manifold, [[1, -0.1]], init=[0.3]).params, [[6.1835]], 1e-3)
+
+
+@pytest.mark.parametrize("magnitude", [1e-30, 1e30])
+@pytest.mark.usefixtures("twin")
+def test_signals_of_extreme_size_have_the_same_points_and_tangents(magnitude):
+    plain = pattern_manifold()
+    params, signals = noisy(plain, 5, noise=0)
+    kinds = [
+        mt.PatternManifold(magnitude * blob(), shift_x=(-2, 2), shift_y=(-2, 2)),
+        mt.FunctionManifold(lambda p: magnitude * plain.render(p), plain.domain),
+    ]
+    assert_close(placed(kinds[0]).jacobian(params), plain.jacobian(params))
+    for manifold in kinds:
+        assert_close(mt.project(placed(manifold), signals).params, params, 1e-3)

@@ -8,6 +8,8 @@ from torch.utils.data import DataLoader
 import manitorch as mt
 from benchmarks.poses import agreement
 from manitorch.core import chunking
+from manitorch.core.limits import MAX_MESH_ELEMENTS
+from manitorch.render import visibility
 from manitorch.render.views import rotations_and_axes
 from manitorch.render.visibility import visible_faces
 from tests.helpers import PLACE, assert_close, placed, seeded, toy_mesh
@@ -61,6 +63,33 @@ def test_back_ends_agree_on_real_meshes(backend, data):
         ours, theirs = (visible_faces(points, manifold.faces, 94, b) for b in (backend, other))
         shares.append(agreement(manifold, ours, theirs)[1])
     assert np.mean(shares) >= 0.999
+
+
+@pytest.mark.parametrize("faces", [1, 20_480, 10**6, MAX_MESH_ELEMENTS])
+@pytest.mark.parametrize("side", [10, 94, 257, 2048])
+def test_a_call_of_pytorch3d_stays_within_32_bit_indices(faces, side):
+    views, bin_size = visibility.pytorch3d_call_size(faces, side)
+    bins = -(-side // bin_size)
+    assert 1 <= views <= 32
+    assert bins < 22  # its own limit
+    assert views * faces * max(bins**2, 9) < 2**31
+
+
+def test_pytorch3d_is_called_in_parts_that_join_up(monkeypatch):
+    pytest.importorskip("pytorch3d", reason="runs in make test-pytorch3d")
+    meshes, rasterize = visibility.import_pytorch3d()
+    sizes = []
+
+    def counting(batch, *arguments, **options):
+        sizes.append(len(batch))
+        return rasterize(batch, *arguments, **options)
+
+    monkeypatch.setattr(visibility, "import_pytorch3d", lambda: (meshes, counting))
+    points = (torch.rand(70, 3, 9, generator=seeded()) * 12 + 0.1).to(PLACE["device"])
+    faces = torch.arange(9, device=PLACE["device"]).view(3, 3)
+    found, expected = (visible_faces(points, faces, 12, b) for b in ("pytorch3d", "torch"))
+    assert sizes == [32, 32, 6]
+    assert (found[0] == expected[0]).float().mean() > 0.999
 
 
 class Views(torch.utils.data.Dataset):

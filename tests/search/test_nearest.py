@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from manitorch.search import bounds, nearest
+from manitorch.search import bounds, nearest, planner
 from manitorch.search.nearest import TemplateIndex
 from tests.helpers import (
     PLACE,
@@ -16,6 +16,11 @@ from tests.helpers import (
 )
 
 pytestmark = pytest.mark.usefixtures("twin")
+
+
+@pytest.fixture(autouse=True)
+def planning_at_any_size(monkeypatch):
+    monkeypatch.setattr(planner, "_SMALL_PRODUCT", 1)
 
 
 def index_of(templates):
@@ -67,7 +72,7 @@ def test_a_smooth_family_is_searched_in_a_subspace_and_stays_exact(k):
     for count in (300, 6000, 500):
         assert_exact(index, smooth_family(count, 0.01, seed=1)[:: 1 + count // 1000], k)
         index.search(smooth_family(count, 0.01, seed=2), k)
-    assert index._plans[k].name.startswith("rank")
+    assert index._planner.plans[k].name.startswith("rank")
     assert_exact(index, index.templates[:200], k)
     assert_exact(index, placed(randn(200, 576)), k)
 
@@ -88,7 +93,7 @@ def test_no_bound_exceeds_the_true_distance(magnitude, seed):
 def test_noise_is_searched_densely():
     index = index_of(placed(randn(3000, 400)))
     assert_exact(index, placed(randn(2000, 400, seed=1)))
-    assert index._plans[1].name in ("dense", "8-bit")
+    assert index._planner.plans[1].name in ("dense", "8-bit")
 
 
 @pytest.mark.parametrize("count", [64, 2000])
@@ -117,3 +122,10 @@ def test_a_shortlist_by_the_dense_bound_is_the_nearest_and_then_the_k_nearest(co
     assert_close(
         np.take_along_axis(distances, found, 1), np.sort(distances)[:, [0, *range(k)]], 1e-3
     )
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_crowds_of_near_ties_of_any_size_are_resolved(k):
+    centres = randn(5, 200).repeat_interleave(torch.tensor([1, 6, 12, 60, 400]), 0)
+    templates = placed(centres + 1e-4 * randn(479, 200, seed=1))
+    assert_exact(index_of(templates), placed(centres + 1e-4 * randn(479, 200, seed=2))[::3], k)

@@ -36,7 +36,7 @@ def for_classification(start: Table, training: Training, pinned: bool, run: Run)
         return Outcome(params, errors, MEASURE, "classes coincide", start.signals.count)
     homes = _homes(start.signals, rows, run)
 
-    shuffled = run.local().order(len(rows)).to(rows.device)
+    shuffled = run.local().order(len(rows))
     shuffled = shuffled[labels[shuffled].argsort(stable=True)]
     held = torch.zeros_like(labels, dtype=torch.bool)
     held[shuffled[_FOLDS - 1 :: _FOLDS]] = True
@@ -78,7 +78,7 @@ def _candidates(table: Table, label: int, homes: Tensor, run: Run) -> Tensor:
     for centres, spread in ((homes, 0.15), (table.params[label], 0.35)):
         if len(centres):
             picks = run.order(max(len(centres), _CANDIDATES))[:_CANDIDATES] % len(centres)
-            steps = run.normal(_CANDIDATES, len(domain), like=centres) * spread * reach
+            steps = (run.normal(_CANDIDATES, len(domain)) * spread).to(centres) * reach
             places.append(domain.wrap(centres[picks.to(centres.device)] + steps))
     return run.ranks.share(torch.cat(places))
 

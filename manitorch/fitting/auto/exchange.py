@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from manitorch.core import devices
 from manitorch.fitting.auto.start import spread
 from manitorch.fitting.state.labelled import LabelledSignals
 from manitorch.fitting.state.projected import ProjectedSignals
@@ -66,11 +67,16 @@ def _exchanged(pool: ProjectedSignals, params: Tensor, loss: Loss, run: Run) -> 
             owner_leaves = torch.where(offered < near[1], price, paid[1])
             change = (owner_stays - paid[0]).sum(1, keepdim=True).repeat(1, count)
             change.scatter_add_(1, owner.expand_as(price), owner_leaves - owner_stays)
-            least, swap = ranks.sum(change).flatten().min(0)
-            if least < 0:
-                candidate, sample = divmod(int(swap), count)
-                nearer = offered[candidate].minimum(distances[chosen[sample]])
-                chosen[sample] = first + candidate
+            least, swap = ranks.sum(change).flatten().min(0, keepdim=True)
+            if not devices.waits_are_free(least.device):
+                # The device decides by itself, and so must rank all the signals again.
+                sample = swap % count
+                chosen[sample] = torch.where(least < 0, swap // count + first, chosen[sample])
+                near, paid, owner = two_nearest(everyone)
+            elif least < 0:
+                candidate, place = divmod(int(swap), count)
+                nearer = offered[candidate].minimum(distances[chosen[place]])
+                chosen[place] = first + candidate
                 touched = (nearer <= near[1]).nonzero()[:, 0]
                 near[:, touched], paid[:, touched], owner[touched] = two_nearest(touched)
         if before - ranks.mean(paid[0]) <= _SETTLED * before:

@@ -4,7 +4,6 @@ REMD minimizes a stand-in for it, and only by small moves. This starts from well
 exchanges samples for candidates anywhere on the manifold, and ends with continuous steps.
 """
 
-import torch
 from torch import Tensor
 
 from manitorch.fitting.auto.exchange import placed
@@ -51,7 +50,6 @@ def optimized(
     """
     manifold, ranks = signals.manifold, run.ranks
     params, losses = placed(signals, start, count, lambda errors: errors**power, run)
-    everyone = torch.arange(len(params), device=params.device)
     errors, nearest = signals.errors(params)
     for _ in run.iterations("auto", _ITERATIONS):
         if not (typical := ranks.mean(errors)):
@@ -59,7 +57,7 @@ def optimized(
         weights = (errors / typical).clamp_min(0.05) ** (power - 2)
         # A trace of its own place keeps a sample without signals where it is.
         centroids = signals.centroids(params, nearest, weights, 1e-6, run)
-        moved = ranks.share(descend(manifold, centroids, params, everyone, iterations=5).params)
+        moved = ranks.share(descend(manifold, centroids, params, iterations=5).params)
         errors, nearest = signals.errors(moved)
         after = ranks.mean(errors**power)
         params = moved if after < losses[-1] else params

@@ -9,13 +9,20 @@ from torch import Tensor
 
 from manitorch.fitting.state.table import Table
 
-FLOOR = 0.4
+FLOOR = 0.4  # a lost signal then costs about four times what a doubtful one does
 
 
-def soft_loss(table: Table, temperature: float) -> float:
-    """The mean loss of all ranks' signals."""
-    return table.ranks.mean(_losses(table.nearest, table.labels, temperature))
+def soft_loss(table: Table, temperature: float) -> Tensor:
+    """The summed loss of all ranks' signals, left on the device."""
+    return summed_loss(table, class_chances(table, temperature)[1])
 
 
-def _losses(nearest: Tensor, labels: Tensor, temperature: float) -> Tensor:
-    return -((nearest / -temperature).softmax(0).gather(0, labels[None])[0] + FLOOR).log()
+def class_chances(table: Table, temperature: float) -> tuple[Tensor, Tensor]:
+    """The ``(M, B)`` probability of each class, and the ``(1, B)`` one of the true class."""
+    chances = (table.nearest / -temperature).softmax(0)
+    return chances, chances.gather(0, table.labels[None])
+
+
+def summed_loss(table: Table, right: Tensor) -> Tensor:
+    """``soft_loss``, given the probabilities of the true classes."""
+    return -table.ranks.total((right + FLOOR).log())

@@ -6,7 +6,7 @@ from torch import Tensor
 from manitorch.fitting.auto.softmax import FLOOR, soft_loss
 from manitorch.fitting.state.table import Sample, Table
 
-_WORTHWHILE = 1e-5  # fall of the mean loss
+_WORTHWHILE = 1e-5  # fall of the mean loss; less may be rounding
 
 
 def exchange(table: Table, label: int, places: Tensor, temperature: float, pinned: bool) -> None:
@@ -27,19 +27,24 @@ def exchange(table: Table, label: int, places: Tensor, temperature: float, pinne
         swaps = additions[:, None].repeat(1, len(table.params[label]))
         swaps.scatter_add_(1, table.cell[label].expand_as(replaced), replaced)
         changes = table.ranks.sum(torch.cat([additions[:, None], swaps], dim=1))
-        least, swap = changes[:, 1:].flatten().min(0)
-        if not pinned and (donor := _cheapest_donor(table, label, temperature)):
-            gain, candidate = changes[:, 0].min(0)
-            if gain + donor[1] < min(float(least), enough):
-                trial = table.copy()
-                trial.add(label, places[candidate], offered[candidate])
-                trial.delete(donor[0])
-                if soft_loss(trial, temperature) < soft_loss(table, temperature):
-                    table.add(label, places[candidate], offered[candidate])
-                    table.delete(donor[0])
-                    curve = _LossCurve(table, label, temperature)
-                    prices = curve(offered)
-                    continue
+        offers = [changes[:, 1:].flatten().min(0), changes[:, 0].min(0)]
+        donors = [] if pinned else _donors(table, label)
+        if donors:
+            offers.append(_deletion_costs(table, donors, temperature).min(0))
+        # One wait reads all that decides this move.
+        numbers = torch.stack([number for offer in offers for number in offer]).tolist()
+        least, swap, gain, candidate = numbers[:4]
+        if donors and gain + numbers[4] < min(least, enough):
+            new = (label, places[int(candidate)], offered[int(candidate)])
+            trial, donor = table.copy(), donors[int(numbers[5])]
+            trial.add(*new)
+            trial.delete(donor)
+            if soft_loss(trial, temperature) < soft_loss(table, temperature):
+                table.add(*new)
+                table.delete(donor)
+                curve = _LossCurve(table, label, temperature)
+                prices = curve(offered)
+                continue
         if least >= enough:
             return
         choice, place = divmod(int(swap), len(table.params[label]))
@@ -51,35 +56,34 @@ class _LossCurve:
 
     def __init__(self, table: Table, label: int, temperature: float) -> None:
         scores = table.nearest / -temperature
-        scores[label] = -torch.inf
-        own = table.labels == label
-        self.sign = torch.where(own, 1, -1).to(scores)
+        scores[label].fill_(-torch.inf)
+        own = table.signals.members[label]
+        self.sign = own.to(scores) * 2 - 1
         self._slope = -self.sign / temperature
         self._offset = -self.sign * scores.logsumexp(0)
-        self._ceiling = torch.where(own, 1, scores.softmax(0).gather(0, table.labels[None])[0])
+        self._ceiling = scores.softmax(0).gather(0, table.labels[None])[0].masked_fill_(own, 1)
 
     def __call__(self, distances: Tensor) -> Tensor:
         chance = torch.addcmul(self._offset, distances, self._slope).clamp_(-30, 30).sigmoid_()
         return chance.mul_(self._ceiling).add_(FLOOR).log_().mul_(-self.sign)
 
 
-def _cheapest_donor(table: Table, taker: int, temperature: float) -> tuple[Sample, float] | None:
-    """The sample of another class whose deletion raises the summed loss least, and by how much."""
-    donors = [label for label, own in enumerate(table.params) if label != taker and len(own) > 1]
-    if not donors:
-        return None
-    scores = table.nearest / -temperature
-    weights = (scores - scores.amax(0)).exp()
-    fallback = (table.runner_up / -temperature - scores.amax(0)).exp()
-    true = torch.zeros_like(weights, dtype=torch.bool).scatter_(0, table.labels[None], True)
+def _donors(table: Table, taker: int) -> list[Sample]:
+    """The samples of other classes that are not the last of their own."""
+    return [s for s in table.samples() if s.label != taker and len(table.params[s.label]) > 1]
+
+
+def _deletion_costs(table: Table, donors: list[Sample], temperature: float) -> Tensor:
+    """By how much the deletion of each of the ``_donors`` would raise the summed loss."""
+    scores, true = table.nearest / -temperature, table.signals.members
+    peak = scores.amax(0)
+    weights, fallback = (scores - peak).exp(), (table.runner_up / -temperature - peak).exp()
     right, total = (weights * true).sum(0), weights.sum(0)
     remaining = (total - weights + fallback).clamp_min(1e-6)
     without = (torch.where(true, fallback, right) / remaining).clamp_max(1)
     rises = (right / total + FLOOR).log() - (without + FLOOR).log()
     costs = [
         rises.new_zeros(len(table.params[label])).index_add_(0, table.cell[label], rises[label])
-        for label in donors
+        for label in sorted({donor.label for donor in donors})
     ]
-    cost, position = table.ranks.sum(torch.cat(costs)).min(0)
-    samples = [sample for sample in table.samples() if sample.label in donors]
-    return samples[int(position)], float(cost)
+    return table.ranks.sum(torch.cat(costs))

@@ -7,7 +7,7 @@ from manitorch.fitting.state.projected import ProjectedSignals
 from manitorch.fitting.state.run import Run
 from manitorch.search.nearest import index_of
 
-_LEAST_PLACES = 1024
+_LEAST_PLACES = 1024  # to choose from, so that a few samples still find the far corners
 
 
 def spread(pool: ProjectedSignals, start: Tensor | None, count: int, run: Run) -> Tensor:
@@ -19,7 +19,7 @@ def spread(pool: ProjectedSignals, start: Tensor | None, count: int, run: Run) -
     while len(params) < count:
         latest = index_of(pool.manifold, pool.manifold.points(new))
         gaps = gaps.minimum(latest.nearest(points)[0])
-        race = run.ranks.share(gaps / -run.uniform(len(gaps), like=gaps).log())
+        race = run.ranks.share(gaps / -run.uniform(len(gaps)).log().to(gaps))
         new = places[race.topk(min(len(params) // 8 + 1, count - len(params))).indices]
         params = torch.cat([params, new])
     return params

@@ -85,7 +85,7 @@ def _to_tolerance(
     # The search over sizes ends by itself; the iteration limit applies within each size.
     while True:
         params = _fitted(pool, short, count, loss, coverage, run)
-        errors = run.ranks.gather(held_out.errors(params)[0]).sort().values
+        errors = run.ranks.gather(held_out.errors(params)[0]).sort().values.cpu()
         # This rank makes the coverage of a fresh signal, not of these, come out right.
         quantiles.append(
             float(errors[min(math.ceil(coverage * (len(errors) + 1)), len(errors)) - 1])

@@ -6,14 +6,18 @@ towards the signals that it loses (Theta), and pushed away from those that it st
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
+from manitorch.core import devices
 from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
 from manitorch.fitting.state.table import MEASURE, Sample, Table
 
-SWEEPS = 30
+SWEEPS = 30  # a guard; it settles within a handful
+# The error is a step function, so each line search tries these shares of the way to the centroid.
 _ALPHAS = (0.02, 0.05, 0.1, 0.15, 0.22, 0.3, 0.4, 0.52, 0.66, 0.82, 1.0, 1.25, 1.6)
 _BETAS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.22, 0.3, 0.42, 0.56, 0.75, 1.0, 1.5, 2.2)
+_PULL, _PUSH = 0, 1  # rows of ``Table.regions`` and of ``line_steps``
 
 
 def cmd(table: Table, run: Run) -> Outcome:
@@ -30,34 +34,51 @@ def cmd(table: Table, run: Run) -> Outcome:
 
 def sweep(table: Table, run: Run) -> set[Sample]:
     """Optimize each sample once, and tell which ones moved."""
-    samples = list(table.samples())
+    samples, steps = list(table.samples()), line_steps(table)
     shuffled = [samples[position] for position in run.order(len(samples)).tolist()]
-    return {sample for sample in shuffled if optimize_sample(table, sample)}
+    return {sample for sample in shuffled if optimize_sample(table, sample, steps)}
 
 
-def optimize_sample(table: Table, sample: Sample) -> bool:
+def line_steps(table: Table) -> Tensor:
+    """The steps of the pull and of the push, on the table's device."""
+    return table.nearest.new_tensor([_ALPHAS, [-beta for beta in _BETAS]])
+
+
+def optimize_sample(table: Table, sample: Sample, steps: Tensor) -> bool:
     """Alternate the pull and the push until neither helps, and tell whether the sample moved."""
-    moves = failures = turn = 0
-    while failures < 2:
-        if turn % 2 == 0:
-            moved = _line_search(table, sample, table.theta(sample), _ALPHAS)
-        else:
-            moved = _line_search(table, sample, table.phi(sample), [-beta for beta in _BETAS])
-        moves, failures, turn = moves + moved, 0 if moved else failures + 1, turn + 1
-    return moves > 0
+    turns, moved = (_PULL, _PUSH), False
+    while (turn := _first_gain(table, sample, turns, steps)) is not None:
+        turns, moved = (1 - turn, turn), True
+    return moved
 
 
-def _line_search(table: Table, sample: Sample, region: Tensor, steps: Sequence[float]) -> bool:
-    """Take the best step towards the region's projected centroid, if it lowers the error."""
-    target = table.signals.projected_centroid(sample.label, region)
-    if target is None:
-        return False
-    domain, params = table.signals.manifolds[sample.label].domain, table.params[sample.label]
-    direction = domain.difference(target, params[sample.place])
-    trials = domain.wrap(params[sample.place] + params.new_tensor(steps)[:, None] * direction)
-    distances = table.signals.distances_at(sample.label, trials)
-    fewest, best = table.mistakes_if_moved(sample, distances).min(0)
-    if fewest >= table.mistakes():
-        return False
-    table.move(sample, trials[best], distances[best])
-    return True
+def _first_gain(table: Table, sample: Sample, turns: Sequence[int], steps: Tensor) -> int | None:
+    """Make the move of the first of ``turns`` that lowers the error, and tell which it was."""
+    regions = table.regions(sample)
+    sizes = table.ranks.sum(regions.sum(1)).tolist()
+    turns = [turn for turn in turns if sizes[turn]]
+    # A search that fails changes nothing, so a device runs the next one beside it.
+    together = len(turns) == 2 and not devices.waits_are_free(regions.device)
+    for group in [turns] if together else [[turn] for turn in turns]:
+        rows = slice(min(group), max(group) + 1)
+        trials, distances = _line(table, sample, regions[rows], steps[rows])
+        counts = table.mistakes_if_moved(*sample, distances)
+        *mistakes, now = torch.cat([counts, table.counted_mistakes()[None]]).tolist()
+        for turn in group:
+            first = (turn - rows.start) * steps.shape[1]
+            best = min(range(first, first + steps.shape[1]), key=mistakes.__getitem__)
+            if mistakes[best] < now:
+                table.move(sample, trials[best], distances[best])
+                return turn
+    return None
+
+
+def _line(table: Table, sample: Sample, regions: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """Steps towards each region's projected centroid (mu or nu), and the distances from there."""
+    domain, here = (
+        table.signals.manifolds[sample.label].domain,
+        table.params[sample.label][sample.place],
+    )
+    directions = domain.difference(table.signals.projected_centroids(sample.label, regions), here)
+    trials = domain.wrap(here.addcmul(steps[..., None], directions[:, None]).flatten(0, 1))
+    return trials, table.signals.distances_at(sample.label, trials)

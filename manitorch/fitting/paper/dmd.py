@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
-from manitorch.fitting.paper.cmd import SWEEPS, optimize_sample, sweep
-from manitorch.fitting.paper.mdpa import best_represented
+from manitorch.fitting.paper.cmd import SWEEPS, line_steps, optimize_sample, sweep
 from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
 from manitorch.fitting.state.table import MEASURE, Sample, Table
+from manitorch.fitting.state.worth import best_represented
 
-_NEIGHBOURS = 2
+_NEIGHBOURS = 2  # samples round each end of a transfer that then adapt to it
 _PATIENCE = 6  # undone transfers that end a sweep's attempts
 
 
@@ -35,17 +36,16 @@ def dmd(table: Table, pinned: bool, run: Run) -> Outcome:
 
 def transferred(table: Table, donor: Sample, poor: Sample) -> Table:
     """A table with ``donor`` moved to the Theta of ``poor``, or ``table`` if that is no better."""
-    place = table.signals.projected_centroid(poor.label, table.theta(poor))
-    if place is None:
-        return table
+    place = table.signals.projected_centroids(poor.label, table.regions(poor)[:1])[0]
     trial, vacated = table.copy(), table.params[donor.label][donor.place]
     trial.add(poor.label, place, table.signals.distances_at(poor.label, place[None])[0])
     trial.delete(donor)
     # The new sample is the nearest to its own place, and so is among these.
     around_new = _neighbours(trial, poor.label, place, _NEIGHBOURS + 1)
     around_old = _neighbours(trial, donor.label, vacated, _NEIGHBOURS)
+    steps = line_steps(trial)
     for sample in dict.fromkeys([*around_new, *around_old]):
-        optimize_sample(trial, sample)
+        optimize_sample(trial, sample, steps)
     return trial if trial.mistakes() < table.mistakes() else table
 
 
@@ -61,12 +61,13 @@ def _poorly_represented(table: Table, excluded: set[Sample]) -> Sample | None:
 def _donors(table: Table, poor: Sample, pinned: bool) -> Sequence[Sample]:
     floors = [len(own) if pinned else 1 for own in table.params]
     floors[poor.label] = 1
-    spare = [table.sample_at(p) for p in best_represented(table, floors)[: _PATIENCE + 1].tolist()]
+    spare = [table.sample_at(p) for p in best_represented(table, floors)[: _PATIENCE + 1]]
     return [sample for sample in spare if sample != poor]
 
 
 def _neighbours(table: Table, label: int, params: Tensor, count: int) -> list[Sample]:
     manifold = table.signals.manifolds[label]
-    gaps = (manifold.points(table.params[label]) - manifold.points(params[None])).norm(dim=1)
+    points = manifold.points(torch.cat([params[None], table.params[label]]))
+    gaps = (points[1:] - points[0]).norm(dim=1)
     places = table.ranks.share(gaps).argsort(stable=True)[:count]
     return [Sample(label, place) for place in places.tolist()]

@@ -4,15 +4,18 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
+from manitorch.core import devices
 from manitorch.fitting.paper.cmd import cmd
 from manitorch.fitting.paper.grid import dense_grid
 from manitorch.fitting.state.labelled import LabelledSignals
 from manitorch.fitting.state.run import Outcome, Run
-from manitorch.fitting.state.table import Table
+from manitorch.fitting.state.table import Table, rerank
+from manitorch.fitting.state.worth import Worth
 
 _DENSITY = 4  # grid points for each sample that will be kept
-_LEAST_GRID = 256
+_LEAST_GRID = 256  # so that a small budget still chooses from a dense grid
 
 
 def mdpa(
@@ -29,22 +32,35 @@ def mdpa(
     ]
     if start is not None:
         params = [torch.cat(pair) for pair in zip(start, params, strict=True)]
-    table = Table(signals, params)
     floors = counts if pinned else [1] * len(counts)
-    for _ in range(sum(map(len, params)) - sum(counts)):
-        table.delete(table.sample_at(int(best_represented(table, floors)[0])))
-    return cmd(table, run)
+    return cmd(Table(signals, thinned(signals, params, sum(counts), floors)), run)
 
 
-def best_represented(table: Table, floors: Sequence[int]) -> Tensor:
-    """The positions of the samples that their classes can spare, smallest Theta first.
+def thinned(
+    signals: LabelledSignals, params: Sequence[Tensor], size: int, floors: Sequence[int]
+) -> list[Tensor]:
+    """Delete the sample of least worth until ``size`` are left, no class going below its floor.
 
-    Most samples of a dense set have no Theta at all. Ties go to the one whose loss adds the fewest
-    mistakes, and then to the one that serves the fewest signals of its class.
+    Every tensor keeps its shape, so a device runs all the deletions without a wait.
     """
-    served = table.per_sample(table.labels, torch.ones_like(table.labels))
-    sizes = served.new_tensor([len(own) for own in table.params])
-    order = (sizes > sizes.new_tensor(floors)).repeat_interleave(sizes).nonzero()[:, 0]
-    for key in (served, table.deletion_costs(), table.theta_sizes()):
-        order = order[key[order].argsort(stable=True)]
-    return order
+    table, worth = Table(signals, params), Worth(signals)
+    two_least, cell = torch.stack([table.nearest, table.runner_up], dim=1), table.cell
+    distances = pad_sequence(table.distances, batch_first=True, padding_value=torch.inf)
+    alive = pad_sequence([torch.ones_like(own[:, 0], dtype=torch.long) for own in params], True)
+    width, floor = alive.shape[1], alive.new_tensor(floors)[:, None]
+    del table
+    for _ in range(sum(map(len, params)) - size):
+        kept = alive * alive.sum(1, keepdim=True) <= floor  # deleted already, or the class's last
+        worths = worth(two_least, cell, width).masked_fill_(kept, torch.iinfo(torch.long).max)
+        position = worths.argmin()[None]
+        alive.view(-1).index_fill_(0, position, 0)
+        if devices.waits_are_free(position.device):
+            label, place = divmod(int(position), width)
+            gone = distances[label, place].clone()
+            distances[label, place] = torch.inf
+            rerank(distances[label], gone, *two_least[label], cell[label])
+        else:
+            distances.flatten(0, 1).index_fill_(0, position, torch.inf)
+            two_least, places = distances.topk(2, dim=1, largest=False)
+            cell = places[:, 0]
+    return [own[left[: len(own)] > 0] for own, left in zip(params, alive, strict=True)]

@@ -1,16 +1,19 @@
 """Manifold Discretization with Simulated Annealing, on the same error as CMD."""
 
-import math
-
 import torch
+from torch import Tensor
 
+from manitorch.core import devices
 from manitorch.fitting.state.run import Outcome, Run
 from manitorch.fitting.state.table import MEASURE, Table
 
+# The schedule. A temperature is a rise in mistakes that is accepted about one time in three.
 _SWEEPS = 150
 _HOTTEST = 0.02  # as a share of the signals for each sample
-_COLDEST = 0.15  # in misclassified signals
-_STEPS = (0.03, 1.0)  # of the distance between unrelated signals
+_COLDEST = 0.15  # in misclassified signals; hardly any rise is accepted
+_STEPS = (0.03, 1.0)  # of the distance between unrelated signals: from a nudge to a jump
+
+_BLOCK = 32  # proposals that a device scores for each wait; most are refused
 
 
 def mdsa(table: Table, run: Run) -> Outcome:
@@ -19,20 +22,26 @@ def mdsa(table: Table, run: Run) -> Outcome:
     mistakes = fewest = table.mistakes()
     best, errors = [own.clone() for own in table.params], [table.error()]
     hottest = max(_HOTTEST * signals.count / len(samples), 2 * _COLDEST)
-    sweeps = run.max_iterations or _SWEEPS
+    sweeps, names = run.max_iterations or _SWEEPS, table.labels.new_tensor(samples)
+    block = 1 if devices.waits_are_free(names.device) else _BLOCK
     for sweep in run.iterations("mdsa", _SWEEPS):
         temperature = hottest * (_COLDEST / hottest) ** (sweep / max(sweeps - 1, 1))
         # A sample's proposal does not depend on the others, so all are rendered in one batch.
-        trials = [_proposals(table, label, run) for label in range(len(table.params))]
+        trials = _proposals(table, run)
         points = [m.points(own) for m, own in zip(signals.manifolds, trials, strict=True)]
-        distances = signals.squared_distances(torch.cat(points))
-        luck = torch.rand(len(samples), generator=run.generator, device="cpu").tolist()
-        for position in run.order(len(samples)).tolist():
-            sample = samples[position]
-            tried = int(table.mistakes_if_moved(sample, distances[position, None]))
-            if luck[position] < math.exp(min(mistakes - tried, 0) / temperature):
-                table.move(sample, trials[sample.label][sample.place], distances[position])
-                mistakes = tried
+        allowed = (-temperature * run.uniform(len(samples)).log()).tolist()  # Metropolis's rule
+        order = run.order(len(samples))
+        shuffle = order.to(names.device)
+        distances, shuffled = signals.squared_distances(torch.cat(points)[shuffle]), names[shuffle]
+        scores: list[int] = []
+        for turn, position in enumerate(order.tolist()):
+            sample, ahead = samples[position], slice(turn, turn + block)
+            if not scores:
+                whose = sample if block == 1 else shuffled[ahead].split(1, dim=1)
+                scores = table.mistakes_if_moved(whose[0], whose[1], distances[ahead]).tolist()
+            if (tried := scores.pop(0)) - mistakes < allowed[position]:
+                table.move(sample, trials[sample.label][sample.place], distances[turn])
+                mistakes, scores = tried, []
                 if mistakes < fewest:
                     fewest, best = mistakes, [own.clone() for own in table.params]
         errors.append(fewest / signals.count)
@@ -41,9 +50,15 @@ def mdsa(table: Table, run: Run) -> Outcome:
     return Outcome(best, errors, MEASURE, "cooled down", signals.count)
 
 
-def _proposals(table: Table, label: int, run: Run) -> torch.Tensor:
-    """Gaussian steps in all parameters, of log-uniform length."""
-    params, (short, long) = table.params[label], _STEPS
-    lengths = short * (long / short) ** run.uniform(len(params), 1, like=params)
-    steps = run.normal(*params.shape, like=params) * lengths * table.signals.grid(label).reach
-    return run.ranks.share(table.signals.manifolds[label].domain.wrap(params + steps))
+def _proposals(table: Table, run: Run) -> list[Tensor]:
+    """For each class, Gaussian steps in all parameters, of log-uniform length."""
+    (short, long), draws = _STEPS, []
+    for own in table.params:
+        lengths = short * (long / short) ** run.uniform(len(own), 1)
+        draws.append((run.normal(*own.shape) * lengths).flatten())
+    steps = torch.cat(draws).to(table.nearest).split([len(draw) for draw in draws])
+    trials = []
+    for label, (own, step) in enumerate(zip(table.params, steps, strict=True)):
+        moved = own.addcmul(step.view_as(own), table.signals.grid(label).reach)
+        trials.append(run.ranks.share(table.signals.manifolds[label].domain.wrap(moved)))
+    return trials

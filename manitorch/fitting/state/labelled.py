@@ -3,25 +3,32 @@
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.core import matmul
+from manitorch.core import devices, matmul
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.descent import descend
 from manitorch.search.grid import CoarseGrid
 
-_ROUGH_ITERATIONS = 3
+_ROUGH_ITERATIONS = 3  # a line search follows, so these are as good as full convergence
 
 
 class LabelledSignals:
-    """Labelled rows, held so that their squared distances from manifold points come cheaply."""
+    """One rank's rows, centred, with their classes.
+
+    Attributes:
+        labels, members: each row's class, as ``(B,)`` positions and as an ``(M, B)`` mask.
+        classes: the ``(M, 1)`` positions themselves.
+        count: the rows of all ranks.
+    """
 
     def __init__(
         self, manifolds: Sequence[Embedding], rows: Tensor, labels: Tensor, ranks: Ranks
     ) -> None:
-        self.manifolds, self.labels, self.ranks = manifolds, labels, ranks
+        self.manifolds, self.labels, self.ranks = manifolds, labels.to(rows.device), ranks
+        self.classes = torch.arange(len(manifolds), device=rows.device)[:, None]
+        self.members = self.labels == self.classes
         self.count = ranks.count(labels)
         # Centring keeps a shared offset from drowning the distances in rounding.
         self.mean = ranks.sum(rows.sum(0)) / max(self.count, 1)
@@ -29,7 +36,6 @@ class LabelledSignals:
         self._varying = ranks.sum((rows != self.mean).any(0).int()).nonzero()[:, 0]
         self._rows = rows[:, self._varying].sub_(self.mean[self._varying])
         self._energies = torch.linalg.vector_norm(self._rows, dim=1).square()
-        self._grids: dict[int, CoarseGrid] = {}
 
     def squared_distances(self, points: Tensor) -> Tensor:
         """``(T, B)`` squared distances of flat manifold points from the signals."""
@@ -47,21 +53,19 @@ class LabelledSignals:
         sums = weights.sum(1, keepdim=True) * self.mean
         return sums.index_add_(1, self._varying, weights @ self._rows)
 
-    def projected_centroid(self, label: int, members: Tensor) -> Tensor | None:
-        """The ``(d,)`` parameters nearest to the centroid of some signals, if there are any."""
-        rows = self._rows[members]
-        total = self.ranks.sum(F.pad(rows.sum(0), (0, 1), value=len(rows)))
-        if not total[-1]:
-            return None
-        centroid = self.mean.index_add(0, self._varying, total[:-1] / total[-1])[None]
-        start = self.grid(label).nearest(centroid)
-        # A line search follows, so a few steps are as good as full convergence.
-        owner = self.labels.new_zeros(1)
-        found = descend(self.manifolds[label], centroid, start, owner, iterations=_ROUGH_ITERATIONS)
-        return self.ranks.share(found.params[0])
+    def projected_centroids(self, label: int, regions: Tensor) -> Tensor:
+        """The parameters nearest to the centroid of each of ``(T, B)`` sets of signals."""
+        weights = regions.to(self._rows.dtype)
+        if devices.waits_are_free(regions.device):  # regions are small, so pick their rows out
+            sums = torch.stack([self._rows[region].sum(0) for region in regions])
+        else:
+            sums = weights @ self._rows
+        means = self.ranks.sum(sums) / self.ranks.sum(weights.sum(1, keepdim=True))
+        centroids = self.mean.expand(len(means), -1).index_add(1, self._varying, means)
+        starts = self.grid(label).nearest(centroids)
+        found = descend(self.manifolds[label], centroids, starts, iterations=_ROUGH_ITERATIONS)
+        return self.ranks.share(found.params)
 
     def grid(self, label: int) -> CoarseGrid:
         """The coarse grid of one manifold."""
-        if label not in self._grids:
-            self._grids[label] = CoarseGrid.of(self.manifolds[label])
-        return self._grids[label]
+        return CoarseGrid.of(self.manifolds[label])

@@ -123,7 +123,7 @@ class ProjectedSignals:
         marks = (torch.arange(copies * len(self), device=room.device) + 0.5) / (copies * len(self))
         sources = torch.searchsorted(chances / chances[-1], marks.to(chances))
         steps = steps[sources[:, None], near[sources, 1 : _NEIGHBOURS + 1]]
-        mixes = local.normal(*steps.shape[:2], 1, like=steps) * _BANDWIDTH / steps.shape[1] ** 0.5
+        mixes = local.normal(*steps.shape[:2], 1).to(steps) * _BANDWIDTH / steps.shape[1] ** 0.5
         params = domain.wrap(self.params[sources] + (mixes * steps).sum(1))
         points = self.manifold.points(params)
         return ProjectedSignals(

@@ -11,6 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from manitorch.core import devices
+
 
 class Ranks:
     """Collective operations over a ``torch.distributed`` process group, or over none."""
@@ -31,13 +33,17 @@ class Ranks:
 
     def count(self, rows: Tensor) -> int:
         """How many rows all ranks have together."""
+        if self.size == 1:
+            return len(rows)
         return int(self.sum(rows.new_full((), len(rows), dtype=torch.long)))
 
     def mean(self, values: Tensor) -> float:
         """The mean of all ranks' values together, or 0 if there are none."""
-        total = values.sum(dtype=torch.float64)
-        total, count = self.sum(torch.stack([total, torch.full_like(total, len(values))])).tolist()
-        return float(total / max(count, 1))
+        return float(self.total(values)) / max(self.count(values), 1)
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum of all ranks' values together, left on the device."""
+        return self.sum(values.sum(dtype=devices.sum_type(values)))
 
     def share(self, values: Tensor) -> Tensor:
         """The first rank's values, so that machines that round differently do not drift apart."""

@@ -43,13 +43,13 @@ class Run:
                 yield iteration
                 bar.update()
 
-    def uniform(self, *shape: int, like: Tensor) -> Tensor:
-        """Draws from [0, 1), of the device and type of ``like``."""
-        return torch.rand(shape, generator=self.generator, device="cpu").to(like)
+    def uniform(self, *shape: int) -> Tensor:
+        """Draws from [0, 1), on the CPU."""
+        return torch.rand(shape, generator=self.generator, device="cpu")
 
-    def normal(self, *shape: int, like: Tensor) -> Tensor:
-        """Standard normal draws, of the device and type of ``like``."""
-        return torch.randn(shape, generator=self.generator, device="cpu").to(like)
+    def normal(self, *shape: int) -> Tensor:
+        """Standard normal draws, on the CPU."""
+        return torch.randn(shape, generator=self.generator, device="cpu")
 
     def order(self, count: int) -> Tensor:
         """A random permutation, on the CPU."""

@@ -1,8 +1,7 @@
 """The table of signal-to-sample distances that the classification methods share.
 
 A sample is named by its class and its place within the class. Moving, adding or deleting one
-touches its own distances, and re-ranks only the signals that had it or get it among their two
-nearest. Counts are over all ranks.
+touches only its own distances and the ranking of its class. Counts are over all ranks.
 """
 
 import copy
@@ -12,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from manitorch.core import devices
 from manitorch.core.limits import require_table_fits
 from manitorch.fitting.state.labelled import LabelledSignals
 
@@ -34,14 +34,20 @@ class Table:
         cell: ``(M, B)`` place of the nearest sample within each class (the paper's ``R_i^m``).
     """
 
-    def __init__(self, signals: LabelledSignals, params: Sequence[Tensor]) -> None:
+    def __init__(
+        self, signals: LabelledSignals, params: Sequence[Tensor], points: Tensor | None = None
+    ) -> None:
+        """``points`` are those of all the samples, if they are known."""
         require_table_fits(sum(map(len, params)), -(-signals.count // signals.ranks.size))
         self.signals, self.labels, self.ranks = signals, signals.labels, signals.ranks
         self.params = [own.clone() for own in params]
-        points = [m.points(own) for m, own in zip(signals.manifolds, params, strict=True)]
-        distances = signals.squared_distances(torch.cat(points))
+        if points is None:
+            points = torch.cat(
+                [m.points(own) for m, own in zip(signals.manifolds, params, strict=True)]
+            )
+        distances = signals.squared_distances(points)
         self.distances = list(distances.split([len(own) for own in params]))
-        ranked = [_two_nearest(distances) for distances in self.distances]
+        ranked = [two_nearest(distances) for distances in self.distances]
         self.nearest, self.runner_up, self.cell = map(torch.stack, zip(*ranked, strict=True))
 
     def samples(self) -> Iterator[Sample]:
@@ -70,55 +76,50 @@ class Table:
         """Each signal's estimated class. Ties go to the lower one, as in a bank."""
         return self.nearest.min(0).indices
 
+    def counted_mistakes(self) -> Tensor:
+        """How many signals are misclassified (the paper's epsilon), left on the device."""
+        return self.ranks.sum((self.predicted() != self.labels).sum())
+
     def mistakes(self) -> int:
-        """How many signals are misclassified (the paper's epsilon)."""
-        return int(self.ranks.sum((self.predicted() != self.labels).sum()))
+        """The same as a number."""
+        return int(self.counted_mistakes())
 
     def error(self) -> float:
         """The share of signals misclassified."""
         return self.mistakes() / self.signals.count
 
-    def theta(self, sample: Sample) -> Tensor:
-        """Signals of the sample's class, in its cell, that another class wins."""
-        lost = (self.labels == sample.label) & (self.predicted() != sample.label)
-        return lost & (self.cell[sample.label] == sample.place)
+    def regions(self, sample: Sample) -> Tensor:
+        """The paper's Theta and Phi, as a ``(2, B)`` mask.
 
-    def phi(self, sample: Sample) -> Tensor:
-        """Signals of other classes that the sample wins."""
-        stolen = (self.labels != sample.label) & (self.predicted() == sample.label)
-        return stolen & (self.cell[sample.label] == sample.place)
+        Theta holds the signals of the sample's class, in its cell, that another class wins.
+        Phi holds the signals of other classes that the sample wins.
+        """
+        own, won = self.signals.members[sample.label], self.predicted() == sample.label
+        return torch.stack([own > won, won > own]) & (self.cell[sample.label] == sample.place)
 
     def theta_sizes(self) -> Tensor:
         """The size of Theta for every sample."""
-        return self.per_sample(self.labels, self.predicted() != self.labels)
+        lost = (self.signals.members & (self.predicted() != self.labels)).long()
+        sizes = [
+            lost.new_zeros(len(own)).index_add_(0, cell, row)
+            for own, cell, row in zip(self.params, self.cell, lost, strict=True)
+        ]
+        return self.ranks.sum(torch.cat(sizes))
 
-    def deletion_costs(self) -> Tensor:
-        """By how many the mistakes would grow if each sample alone were deleted."""
-        winner = self.predicted()[None]
-        without = self.nearest.scatter(0, winner, self.runner_up.gather(0, winner))
-        change = (without.min(0).indices != self.labels).long() - (winner[0] != self.labels).long()
-        return self.per_sample(winner[0], change)
+    def mistakes_if_moved(
+        self, label: int | Tensor, place: int | Tensor, distances: Tensor
+    ) -> Tensor:
+        """The number of mistakes with each of ``(T, B)`` distances in place of a sample's.
 
-    def per_sample(self, classes: Tensor, values: Tensor) -> Tensor:
-        """Sum each signal's whole number into its nearest sample within ``classes[signal]``."""
-        sizes = classes.new_tensor([len(own) for own in self.params])
-        owners = (sizes.cumsum(0) - sizes)[classes] + self.cell.gather(0, classes[None])[0]
-        sums = classes.new_zeros(sum(map(len, self.params)))
-        return self.ranks.sum(sums.index_add_(0, owners, values.long()))
-
-    def without(self, sample: Sample) -> Tensor:
-        """Each signal's least distance within the sample's class, if the sample were gone."""
-        own = self.cell[sample.label] == sample.place
-        return torch.where(own, self.runner_up[sample.label], self.nearest[sample.label])
-
-    def mistakes_if_moved(self, sample: Sample, distances: Tensor) -> Tensor:
-        """The number of mistakes with each of ``(T, B)`` distances in place of the sample's."""
-        rivals = self.nearest.clone()
-        rivals[sample.label] = torch.inf
-        rival, rival_label = rivals.min(0)
-        bar = torch.where(rival_label > sample.label, rival.nextafter(rival + torch.inf), rival)
-        wins = distances.minimum(self.without(sample)) < bar
-        wrong = torch.where(wins, self.labels != sample.label, self.labels != rival_label)
+        The sample is the same for all, or else ``label`` and ``place`` are ``(T, 1)`` each.
+        """
+        row = label if isinstance(label, int) else label[:, 0]
+        others = torch.where(self.cell[row] == place, self.runner_up[row], self.nearest[row])
+        moved = self.signals.classes.T.eq(label)[..., None]
+        rival, rival_label = self.nearest.masked_fill(moved, torch.inf).min(1)
+        bar = torch.where(rival_label > label, rival.nextafter(rival + torch.inf), rival)
+        wins = distances.minimum(others) < bar
+        wrong = torch.where(wins, self.labels != label, self.labels != rival_label)
         return self.ranks.sum(wrong.sum(1))
 
     def move(self, sample: Sample, params: Tensor, distances: Tensor) -> None:
@@ -145,12 +146,24 @@ class Table:
         self._rerank(label, closest)
 
     def _rerank(self, label: int, changed: Tensor) -> None:
-        touched = (changed <= self.runner_up[label]).nonzero()[:, 0]
-        ranked = _two_nearest(self.distances[label].index_select(1, touched))
-        for store, values in zip((self.nearest, self.runner_up, self.cell), ranked, strict=True):
-            store[label].index_copy_(0, touched, values)
+        ranking = (self.nearest[label], self.runner_up[label], self.cell[label])
+        rerank(self.distances[label], changed, *ranking)
 
 
-def _two_nearest(distances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    nearest, cell = distances.min(0)
-    return nearest, distances.scatter(0, cell[None], torch.inf).amin(0), cell
+def two_nearest(distances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The least and second least of ``(..., N, B)`` distances, and the place of the least."""
+    nearest, cell = distances.min(-2)
+    return nearest, distances.scatter(-2, cell[..., None, :], torch.inf).amin(-2), cell
+
+
+def rerank(distances: Tensor, changed: Tensor, *ranking: Tensor) -> None:
+    """Bring one class's ``two_nearest`` up to date, given the least of its ``changed`` distances.
+
+    Finding the few signals that this touches would make the host wait for a device.
+    """
+    touched: Tensor | slice = slice(None)
+    if devices.waits_are_free(distances.device):
+        touched = (changed <= ranking[1]).nonzero()[:, 0]
+        distances = distances.index_select(1, touched)
+    for store, values in zip(ranking, two_nearest(distances), strict=True):
+        store[touched] = values

@@ -17,8 +17,9 @@ from manitorch.fitting.state.ranks import Ranks
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.projection import locate
 
-HELD_VALUES = 2**26
-HELD_SIGNALS = 2**15
+# What one rank keeps in memory.
+HELD_VALUES = 2**26  # a quarter of a gigabyte in float32
+HELD_SIGNALS = 2**15  # more would slow the table methods, and tell them little
 
 Batches = Iterator[tuple[Tensor, Tensor]]
 
@@ -28,7 +29,8 @@ class Training:
     """One rank's signals as prepared rows, with their classes.
 
     Attributes:
-        rows, labels: the signals in memory: all of them, or a random subsample.
+        rows, labels: the signals in memory: all of them, or a random subsample. The labels are
+            on the CPU, here and in the stream.
         counts: the signals of each class on all ranks, held or not.
         stream: reads all the signals again, if some are not held.
         on_manifold: whether the signals were drawn, and so are their own projections.
@@ -54,13 +56,11 @@ class Training:
 
         def stream() -> Batches:
             for rows, labels in self.batches():
-                own = labels == label
-                yield rows[own], labels[own] * 0
+                yield _of_class(rows, labels, label)
 
-        held = self.labels == label
         source = None if self.stream is None else stream
         counts = [self.counts[label]]
-        return Training(self.rows[held], self.labels[held] * 0, counts, source, self.on_manifold)
+        return Training(*_of_class(self.rows, self.labels, label), counts, source, self.on_manifold)
 
     def completed(
         self, manifolds: Sequence[Embedding], ranks: Ranks, generator: torch.Generator
@@ -105,7 +105,7 @@ def read_training(
                 "signals is an iterator, which can be read only once, and it is too large to hold; "
                 "pass an array, a memory map or a DataLoader"
             )
-    everyone = ranks.sum(counts).tolist()
+    everyone = [sum(own) for own in zip(*ranks.exchange(counts.tolist()), strict=True)]
     if not sum(everyone):
         raise ValueError("signals is empty on every rank; pass some, or None to draw them")
 
@@ -134,7 +134,7 @@ def draw_training(
                 len(own), first.length, first.device, chunking.BATCH_VALUES
             ):
                 rows = manifold.points(own[part])
-                yield rows, rows.new_full((len(rows),), label, dtype=torch.long)
+                yield rows, torch.full((len(rows),), label, device="cpu")
 
     with ranks.together():
         rows, labels, own_counts = _held(stream(), manifolds, ranks.rank)
@@ -147,31 +147,38 @@ def held_capacity(manifold: Embedding) -> int:
     return min(HELD_SIGNALS, max(HELD_VALUES // manifold.length, 256))
 
 
+def _of_class(rows: Tensor, labels: Tensor, label: int) -> tuple[Tensor, Tensor]:
+    own = (labels == label).nonzero()[:, 0]
+    return rows[own.to(rows.device)], torch.zeros_like(own)
+
+
 def _held(
     batches: Batches, manifolds: Sequence[Embedding], seed: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """A uniform subsample of at most ``held_capacity`` signals, and the count of each class."""
+    """A uniform subsample of at most ``held_capacity`` signals, and the count of each class.
+
+    The labels and all the bookkeeping are on the CPU.
+    """
     like, capacity = manifolds[0].domain.low, held_capacity(manifolds[0])
     generator = torch.Generator().manual_seed(seed)
     # Untouched pages cost nothing on a CPU, so a small set pays only for what it fills.
     rows = like.new_empty(capacity, manifolds[0].length)
-    labels = like.new_zeros(capacity, dtype=torch.long)
-    keys = like.new_full((capacity,), torch.inf, dtype=torch.float64)
+    labels = torch.zeros(capacity, dtype=torch.long, device="cpu")
+    keys = torch.full_like(labels, torch.inf, dtype=torch.float64)
     counts, seen = labels.new_zeros(len(manifolds)), 0
     for batch, batch_labels in batches:
         batch_keys = torch.rand(len(batch), generator=generator, device="cpu", dtype=keys.dtype)
         # A rare class must not vanish from the subsample, so its first signals always stay.
         order = batch_labels.argsort(stable=True)
         earlier = order.argsort() - torch.searchsorted(batch_labels[order], batch_labels)
-        early = counts[batch_labels] + earlier < capacity // (16 * len(manifolds))
-        batch_keys = batch_keys.to(keys.device) - early.double()
+        batch_keys -= (counts[batch_labels] + earlier < capacity // (16 * len(manifolds))).double()
         counts += batch_labels.bincount(minlength=len(manifolds))
         slots: Any = slice(seen, seen + len(batch))
         entering: Any = slice(None)
         seen += len(batch)
         if seen > capacity:
             kept = torch.cat([keys, batch_keys]).argsort(stable=True).argsort() < capacity
-            slots, entering = ~kept[:capacity], kept[capacity:]
+            slots, entering = (~kept[:capacity]).nonzero()[:, 0], kept[capacity:].nonzero()[:, 0]
         rows[slots], labels[slots] = batch[entering], batch_labels[entering]
         keys[slots] = batch_keys[entering]
     return rows[:seen], labels[:seen], counts
@@ -182,8 +189,9 @@ def _nearest_manifold(
 ) -> Tensor:
     """The paper's definition of a signal's class. ``found`` spares a stream's later passes."""
     if len(manifolds) == 1:
-        return rows.new_zeros(len(rows), dtype=torch.long)
+        return torch.zeros(len(rows), dtype=torch.long, device="cpu")
     key = hashlib.sha256(rows.cpu().contiguous().numpy().data).digest()
     if key not in found:
-        found[key] = torch.stack([locate(manifold, rows).cost for manifold in manifolds]).argmin(0)
+        costs = torch.stack([locate(manifold, rows).cost for manifold in manifolds])
+        found[key] = costs.argmin(0).cpu()
     return found[key]

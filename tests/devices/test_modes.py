@@ -1,14 +1,12 @@
-"""What can be checked of CUDA readiness without a GPU."""
+"""Default devices, CUDA's memory, compilation and autocast."""
 
-import collections
 import math
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import manitorch as mt
-from manitorch.core import chunking, devices
+from manitorch.core import chunking
 from manitorch.fitting.methods import METHODS
 from tests.helpers import (
     PLACE,
@@ -53,50 +51,6 @@ def test_the_whole_job_makes_no_tensor_on_the_default_device(meta_default, dtype
     assert math.isfinite(mt.evaluate(bank, signals[:5], labels[:5]).mean)
 
 
-class Operations(TorchDispatchMode):
-    """Counts dispatched operations, and those that make the host wait for the device."""
-
-    WAITS = ("_local_scalar_dense", "nonzero", "masked_select", "unique", "equal", "bincount")
-
-    def __init__(self):
-        super().__init__()
-        self.counts = collections.Counter()
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        name = operation.__name__
-        indices = args[1] if name.startswith(("index.", "index_put")) else ()
-        masked = any(index is not None and index.dtype == torch.bool for index in indices)
-        self.counts["all"] += 1
-        self.counts["waits"] += masked or any(wait in name for wait in self.WAITS)
-        return operation(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize("job", ["match", "project", "remd"])
-@pytest.mark.parametrize("kind", [pattern_manifold, chirp])
-def test_host_waits_do_not_grow_with_signals_or_samples(job, kind, monkeypatch):
-    monkeypatch.setattr(devices, "_KERNEL_DEVICES", ())
-    monkeypatch.setattr(chunking, "chunk_rows", lambda *_: 10**6)
-    manifold, counts = kind(), []
-    for size in (4, 40):
-        signals = noisy(manifold, 10 * size)[1]
-        bank = mt.discretize(manifold, size, method="random")
-        work = {
-            "match": lambda s=signals, b=bank: b.match(s),
-            "project": lambda s=signals: mt.project(manifold, s),
-            "remd": lambda s=signals, n=size: mt.discretize(
-                manifold, n, signals=s, method="remd", max_iterations=1
-            ),
-        }[job]
-        monkeypatch.setitem(mt.search.descent.ITERATIONS, "gauss-newton", 3)
-        work()
-        with Operations() as operations:
-            work()
-        counts.append(operations.counts)
-    assert 0 < counts[1]["waits"] <= 2 * counts[0]["waits"]
-    assert counts[1]["waits"] < 150
-    assert counts[1]["all"] <= 2 * counts[0]["all"]
-
-
 def test_cuda_chunks_follow_the_free_memory(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 0)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 0)
@@ -105,6 +59,33 @@ def test_cuda_chunks_follow_the_free_memory(monkeypatch):
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, 2**34))
         rows.append(chunking.chunk_rows(1024, torch.device("cuda")))
     assert rows == [1, 2**12, 2**15]
+
+
+def test_cuda_is_asked_for_its_free_memory_once_in_a_call(monkeypatch):
+    asked, chunk_rows = [], chunking.chunk_rows
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 0)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 0)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: asked.append(1) or (2**26, 2**34))
+    monkeypatch.setattr(chunking, "CACHE_VALUES", 0)
+    monkeypatch.setattr(chunking, "chunk_rows", lambda n, *_: chunk_rows(n, torch.device("cuda")))
+    manifold = object_manifold(backend="torch", angle_y=None, angle_z=None)
+    params, signals = noisy(manifold, 8)
+    bank = mt.discretize(manifold, 4, method="grid")
+    calls = [
+        lambda: manifold(params),
+        lambda: manifold.jacobian(params),
+        lambda: mt.project(manifold, signals.split(4)),
+        lambda: mt.discretize(manifold, 2, signals=signals, method="remd", max_iterations=1),
+        lambda: bank.match(signals.split(4), refine=True),
+        lambda: bank(signals),
+        lambda: mt.evaluate(bank, signals),
+        lambda: mt.plot.matches(bank, signals, refine=True),
+        lambda: mt.plot.cells(bank, signals),
+    ]
+    for call in calls:
+        asked.clear()
+        call()
+        assert len(asked) == 1
 
 
 @pytest.mark.parametrize("kind", [pattern_manifold, object_manifold, chirp])

@@ -1,0 +1,139 @@
+"""Launches and host waits of the public calls, counted on the simulated device of the tests.
+
+Counts follow the data, so each is a mean over seeded signals near the manifold and far from it.
+"""
+
+import functools
+import statistics
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import manitorch as mt
+from benchmarks import common
+from tests import helpers, second_device
+
+_SIGNALS, _SIZE = 256, (50, 60)
+_NEAR, _FAR, _LOST = 0.01, 0.1, 10.0  # noise in each pixel; correlations of 0.9, 0.2 and none
+
+Work = Callable[[], Any]
+
+
+class Case(NamedTuple):
+    """A call, made ready for some level of noise, and the most that it may cost."""
+
+    ready: Callable[[float], Work]
+    launches: int
+    waits: int
+    noises: Sequence[float] = (_NEAR, _FAR)
+
+    def counted(self) -> tuple[int, int]:
+        """The mean launches and waits. A blocking upload is a wait."""
+        counts = []
+        for noise in self.noises:
+            work = self.ready(noise)
+            with second_device.counting() as cost:
+                work()
+            counts.append((cost.launches, cost.waits))
+        launches, waits = (round(statistics.fmean(own)) for own in zip(*counts, strict=True))
+        return launches, waits
+
+
+def _pattern(variant: int = 0, **options: Any) -> mt.Manifold:
+    shifts = {"shift_x": (-4, 4), "shift_y": (-4, 4)}
+    return mt.PatternManifold(helpers.blob(*_SIZE, variant), **shifts, **options)
+
+
+def _object() -> mt.Manifold:
+    return mt.ObjectManifold(helpers.toy_mesh(), (24, 24))
+
+
+def _chirp() -> mt.Manifold:
+    domain = mt.Domain({"frequency": (500, 900), "rate": (1e4, 9e4), "decay": (4e-3, 2e-2)})
+    return mt.FunctionManifold(helpers.chirp_signals, domain)
+
+
+def _signals(manifold: mt.Manifold, noise: float, count: int = _SIGNALS, seed: int = 0) -> Tensor:
+    return helpers.noisy(manifold, count, noise, seed)[1].to(second_device.DEVICE)
+
+
+def _on_bank(size: int, call: Callable[..., Any], **options: Any) -> Callable[[float], Work]:
+    def ready(noise: float) -> Work:
+        queries = _signals(_pattern(), noise)
+        bank = mt.discretize(_pattern(**options), size, method="random").to(queries.device)
+        call(bank, queries[:1])  # builds the index, and the grid if it needs one
+        return lambda: call(bank, queries)
+
+    return ready
+
+
+def _on_manifold(
+    call: Callable[..., Any], kind: Callable[[], mt.Manifold] = _pattern, count: int = _SIGNALS
+) -> Callable[[float], Work]:
+    def ready(noise: float) -> Work:
+        signals = _signals(kind(), noise, count)
+        manifold = kind().to(signals.device)
+        call(manifold, signals[:1])
+        return lambda: call(manifold, signals)
+
+    return ready
+
+
+def _of_params(call: Callable[..., Any]) -> Callable[[float], Work]:
+    def ready(_: float) -> Work:
+        manifold = _pattern().to(second_device.DEVICE)
+        return functools.partial(call, manifold, manifold.domain.sample(_SIGNALS, helpers.seeded()))
+
+    return ready
+
+
+def _fit(
+    method: str, classes: int = 2, size: int | None = 8, **options: Any
+) -> Callable[[float], Work]:
+    def ready(noise: float) -> Work:
+        manifolds, count = [_pattern(2 * label) for label in range(classes)], _SIGNALS // classes
+        signals = torch.cat([_signals(m, noise, count, 7 * i) for i, m in enumerate(manifolds)])
+        given = {"signals": signals, "labels": torch.arange(_SIGNALS) // count, **options}
+        manifolds = [manifold.to(signals.device) for manifold in manifolds]
+        return lambda: mt.discretize(manifolds, size, method=method, **given)
+
+    return ready
+
+
+_ONCE = (_NEAR,)
+CASES = {
+    "`match`, 64 templates": Case(_on_bank(64, mt.Bank.match), 30, 1),
+    "`match`, 4,096 templates": Case(_on_bank(4096, mt.Bank.match), 45, 2),
+    "`match`, 64 templates, `zncc`": Case(_on_bank(64, mt.Bank.match, normalize="zncc"), 30, 1),
+    "`topk`, 5 of 64": Case(_on_bank(64, lambda bank, x: bank.topk(x, 5)), 30, 1),
+    "`bank(signals)`": Case(_on_bank(64, mt.Bank.forward), 0, 0),
+    "`match(refine=True)`": Case(_on_bank(64, lambda bank, x: bank.match(x, refine=True)), 0, 0),
+    "`evaluate`": Case(_on_bank(64, mt.evaluate), 0, 0),
+    "`manifold(params)`": Case(_of_params(mt.Manifold.forward), 0, 0, _ONCE),
+    "`jacobian`": Case(_of_params(mt.Manifold.jacobian), 0, 0, _ONCE),
+    "`prepare`": Case(_on_manifold(mt.Manifold.prepare), 0, 0, _ONCE),
+    "`project`": Case(_on_manifold(mt.project), 0, 0, (0, _NEAR, _FAR, _LOST)),
+    "`project`, a function of 3 parameters": Case(_on_manifold(mt.project, _chirp), 0, 0),
+    "`project`, 32 views of a mesh": Case(_on_manifold(mt.project, _object, 32), 0, 0, _ONCE),
+    "REMD": Case(_fit("remd"), 0, 0),
+    "CMD": Case(_fit("cmd"), 0, 0),
+    "MDPA": Case(_fit("mdpa"), 0, 0),
+    "auto": Case(_fit("auto"), 0, 0),
+    "MDSA, 30 sweeps": Case(_fit("mdsa", max_iterations=30), 0, 0, _ONCE),
+    "DMD, 1 sweep": Case(_fit("dmd", max_iterations=1), 0, 0, _ONCE),
+    "auto, one manifold": Case(_fit("auto", classes=1), 0, 0, _ONCE),
+}
+
+
+def main() -> None:
+    rows = []
+    for name, case in CASES.items():
+        launches, waits = case.counted()
+        rows.append([name, f"{launches:,} / {waits:,}", f"{case.launches:,} / {case.waits:,}"])
+    common.print_table("On the simulated device", ["call", "launches / waits", "budget"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""Choosing the cheapest bound for a search, by trying each on a few real queries.
+
+Costs are in multiplications of a dense product. A bound is built only once the queries have cost
+as much as building it would.
+"""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from manitorch.core import devices
+from manitorch.search import bounds
+from manitorch.search.bounds import Bounder
+
+# What a bound costs.
+_RANKS = (16, 32, 64, 96, 128, 192, 256)  # beyond, a subspace saves little over 8 bits
+_CHECK_COST = 24  # of measuring one pair, in units of the same pair within a dense product
+_BUILD_COST = 2**14  # the fixed cost of a subspace, in templates to be embedded
+
+# What is too little to plan for.
+_SMALL_BANK = 2**14  # values; fewer leave nothing to save
+_SMALL_PRODUCT = 2**34  # multiplications; on a device, fewer do not repay a bound's launches
+
+# When to try the bounds, in queries.
+_PROBES = 32
+_PLAN_AFTER = 8 * _PROBES
+_REPLAN_AFTER = 2**15  # queries may change in kind
+_REPLAN_SOON = 16 * _PROBES  # after a plan from fewer probes than it should have had
+
+Survivors = Callable[[Tensor, list[Bounder]], Tensor]  # how many pairs each bound leaves of probes
+
+
+class Planner:
+    """The bounds on distances from some templates. ``plans`` has the one in use for each ``k``."""
+
+    def __init__(self, templates: Tensor, floors: Tensor) -> None:
+        self._templates, self._floors = templates, floors
+        self.dense = bounds.dense(templates, floors)
+        self.plans: dict[int, Bounder] = {}
+        self._quantized: list[Bounder] | None = None
+        self._subspaces: list[Bounder] = []
+        self._asked = self._replan_at = 0
+
+    def choose(self, queries: Tensor, k: int, survivors: Survivors) -> Bounder:
+        """The bound for these queries."""
+        least = 1 if devices.waits_are_free(queries.device) else _SMALL_PRODUCT
+        if self.dense.cost < _SMALL_BANK or len(queries) * self.dense.cost < least:
+            return self.dense
+        self._asked += len(queries)
+        if self._asked < _PLAN_AFTER:
+            return self.dense
+        ways = self._built()
+        if k not in self.plans or self._asked > self._replan_at:
+            probes = queries[:: max(1, len(queries) // _PROBES)][:_PROBES]
+            left = (survivors(probes, ways).cpu() / len(probes)).tolist() if ways else []
+            check = _CHECK_COST * self._templates.shape[1]
+            options = zip([self.dense, *ways], [k, *left], strict=True)
+            self.plans[k] = min(options, key=lambda way: way[0].cost + way[1] * check)[0]
+            self._replan_at = self._asked + (
+                _REPLAN_AFTER if len(probes) == _PROBES else _REPLAN_SOON
+            )
+        return self.plans[k]
+
+    def limit(self, bounder: Bounder) -> int:
+        """How many templates to measure for one query before the dense bound is cheaper."""
+        count = len(self._templates)
+        return count if bounder is self.dense else max(count // _CHECK_COST, 8)
+
+    def note_failures(self, k: int, failed: int, asked: int) -> None:
+        """Drop a plan that over a quarter of the queries overran: they have changed in kind."""
+        if 4 * failed > max(asked, _PROBES):
+            self.plans.pop(k, None)
+
+    def _built(self) -> list[Bounder]:
+        """The bounds besides the dense one that the queries so far have paid for."""
+        if self._quantized is None:
+            self._quantized = bounds.quantized(self._templates, self._floors)
+        if not self._subspaces:
+            count, length = self._templates.shape
+            cheapest = min(bounder.cost for bounder in (self.dense, *self._quantized))
+            ranks = [rank for rank in _RANKS if 1.5 * rank * (count + length) <= cheapest]
+            if ranks and self._asked * cheapest >= ranks[-1] * (count + _BUILD_COST) * length:
+                self._subspaces = bounds.subspaces(self._templates, self._floors, ranks)
+                self.plans = {}
+        return [*self._quantized, *self._subspaces]

@@ -1,0 +1,27 @@
+"""Each public call stays within its launches and host waits on the simulated device."""
+
+import pytest
+import torch
+
+from tests.helpers import PLACE, ROOT
+
+if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
+    pytest.skip("the simulated device needs a later torch", allow_module_level=True)
+
+from benchmarks.launches import CASES
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_call_is_within_its_budget(name, monkeypatch):
+    monkeypatch.setitem(PLACE, "dtype", torch.float32)
+    case = CASES[name]
+    launches, waits = case.counted()
+    assert 0 < launches <= case.launches
+    assert 0 < waits <= case.waits
+
+
+def test_the_manual_gives_these_budgets():
+    page = (ROOT / "docs" / "scaling.md").read_text("utf-8").splitlines()
+    rows = {cells[1]: cells[-2] for line in page if len(cells := f" {line} ".split(" | ")) > 3}
+    expected = {name: f"{case.launches:,} / {case.waits:,}" for name, case in CASES.items()}
+    assert {name: rows.get(name) for name in CASES} == expected

@@ -1,0 +1,214 @@
+"""Every public call runs on a second device, with or without float64, and agrees with the CPU."""
+
+import contextlib
+import copy
+
+import numpy as np
+import pytest
+import torch
+
+import manitorch as mt
+from manitorch.core import chunking
+from manitorch.fitting.methods import METHODS
+from manitorch.fitting.state import training
+from manitorch.search import planner
+from tests.helpers import (
+    PLACE,
+    array,
+    assert_close,
+    brute_force,
+    chirp,
+    circle,
+    line,
+    noisy,
+    object_manifold,
+    pattern_manifold,
+    randn,
+    seeded,
+    two_classes,
+)
+
+KINDS = {
+    "pattern": lambda: pattern_manifold(center="mass"),
+    "scaled, masked, zncc": lambda: pattern_manifold(
+        shift_y=None, scale=(0.7, 1.2), normalize="zncc", mask=randn(24, 24) > -1
+    ),
+    "object": lambda: object_manifold(angle_z=None),
+    "function": lambda: chirp(normalize="none"),
+}
+
+
+@pytest.fixture(autouse=True)
+def made_on_the_cpu(monkeypatch):
+    monkeypatch.setitem(PLACE, "device", torch.device("cpu"))
+    monkeypatch.setitem(PLACE, "dtype", torch.float32)
+
+
+@pytest.fixture
+def moved(simulated):
+    """Gives a copy on the device, which has no float64 for the length of the test."""
+    with simulated.without_float64():
+        yield lambda item: copy.deepcopy(item).to(simulated.DEVICE)
+
+
+def test_the_device_refuses_what_a_real_one_would(simulated, moved):
+    values = moved(torch.ones(3))
+    with pytest.raises(TypeError, match="float64"):
+        values.sum(dtype=torch.float64)
+    with pytest.raises(RuntimeError, match="same device"):
+        values + torch.ones(3)
+    with simulated.counting() as cost:
+        float(moved(torch.ones(3)).mul(2).view(3, 1).sum())
+    assert (cost.launches, cost.uploads, cost.syncs) == (2, 1, 1)
+
+
+def test_a_domain_agrees_with_the_cpu(moved):
+    def results(domain):
+        draws = domain.sample(9, seeded())
+        outside = domain.wrap(9 * array(draws))
+        return domain.width, draws, domain.grid(8), outside, domain.difference(outside, draws)
+
+    domain = pattern_manifold().domain
+    for found, expected in zip(results(moved(domain)), results(domain), strict=True):
+        assert found.device.type == "sim"
+        assert_close(found, expected)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_manifold_agrees_with_the_cpu(kind, moved):
+    def results(manifold):
+        manifold.check()
+        leaf = params.to(manifold.device).detach().requires_grad_()
+        (gradient,) = torch.autograd.grad(manifold(leaf).flatten()[::7].sum(), leaf)
+        own = (manifold(array(params)), manifold.jacobian(params), gradient)
+        return *own, manifold.prepare(array(signals)), mt.project(manifold, signals).distance
+
+    manifold = KINDS[kind]()
+    params, signals = noisy(manifold, 6)
+    for found, expected in zip(results(moved(manifold)), results(manifold), strict=True):
+        assert found.device.type == "sim"
+        allowed = 0.02 if kind == "object" and found.ndim == 1 else 1e-4
+        assert_close(found, expected, allowed * float(expected.detach().abs().max()))
+
+
+def test_projection_by_gradient_and_from_a_start(moved):
+    manifold = pattern_manifold(angle=(-1, 1), shift_y=None)
+    params, signals = noisy(manifold, 3, noise=0)
+    for options in ({"method": "gradient"}, {"init": array(params) + 0.05}):
+        assert_close(mt.project(moved(manifold), signals, **options).params, params, 0.01)
+
+
+def test_a_bank_agrees_with_the_cpu(moved, tmp_path):
+    def results(bank):
+        report = mt.evaluate(bank, array(signals), labels, refine=True, tolerance=0.5)
+        return (
+            *vars(bank.match(signals)).values(),
+            *vars(bank.topk(array(signals), 3)).values(),
+            bank.match(signals, refine=True).distance,
+            bank.predict(torch.utils.data.DataLoader(signals, batch_size=5)),
+            bank(signals),
+            mt.registration_error(bank, signals),
+            report.distances,
+            report.confusion,
+        )
+
+    manifolds, signals, labels = two_classes(4)
+    bank = mt.Bank.from_params(manifolds, manifolds["up"].domain.sample(12, seeded()))
+    there = mt.Bank.from_params(
+        {n: moved(m) for n, m in manifolds.items()}, array(bank.params[:12])
+    )
+    there.save(tmp_path / "bank")
+    loaded = mt.Bank.load(tmp_path / "bank", device=there.params.device)
+    for found, expected in zip(results(loaded), results(bank), strict=True):
+        assert found.device.type == "sim"
+        assert_close(found, expected, 2e-3)
+
+
+def test_plots_read_a_bank_on_the_device(moved):
+    manifold = circle()
+    signals = moved(noisy(manifold, 20)[1])
+    bank = mt.discretize(moved(manifold), 3, signals=signals, method="remd")
+    figures = [
+        mt.plot.templates(bank),
+        mt.plot.cells(bank),
+        mt.plot.cells(bank, signals),
+        mt.plot.matches(bank, signals, refine=True),
+        mt.plot.convergence(bank),
+        mt.plot.accuracy({"remd": {3: mt.registration_error(bank, signals)}}),
+    ]
+    assert all(figure.axes for figure in figures)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_method_makes_the_cpus_moves(method, dtype, simulated):
+    """A device scores moves in blocks, but must take the ones that the CPU takes one by one."""
+    signals = (randn(150, 2) * torch.tensor([4, 1])).double()
+    labels = (signals[:, 1] + 0.4 * signals[:, 0].sin()).round().clamp(-1, 1).long() + 1
+    options = {"signals": signals, "labels": labels, "method": method, "max_iterations": 2}
+    manifolds = [line(height).to(dtype) for height in (-1, 0, 1)]
+    expected = mt.discretize(manifolds, 7, **options)
+    with simulated.without_float64() if dtype == torch.float32 else contextlib.nullcontext():
+        found = mt.discretize([m.to(simulated.DEVICE) for m in manifolds], 7, **options)
+    assert (found.params.device.type, len(found)) == ("sim", 7)
+    if dtype == torch.float64:  # in float32 a rounding may turn one decision, and all after it
+        assert_close(found.params, expected.params, 1e-3)
+        assert_close(found.history.errors, expected.history.errors, 1e-4)
+
+
+@pytest.mark.parametrize("given", [True, False], ids=["given", "drawn"])
+def test_auto_and_tolerance_on_one_manifold(given, moved, monkeypatch):
+    monkeypatch.setattr(training, "HELD_SIGNALS", 400)
+    options = {"signals": array(noisy(circle(), 500)[1]) if given else None, "max_iterations": 2}
+    for target in ({"size": 5}, {"tolerance": 0.8}):
+        expected, found = (
+            mt.discretize(m, **target, **options) for m in (circle(), moved(circle()))
+        )
+        assert len(found) == len(expected)
+        assert_close(found.history.errors[-1], expected.history.errors[-1], 0.03)
+
+
+def test_signals_without_labels_are_streamed_and_spaced(moved, monkeypatch):
+    monkeypatch.setattr(training, "HELD_SIGNALS", 16)
+    signals = list((randn(60, 2) * 3).split(25))
+    options = {"signals": signals, "method": "remd", "min_spacing": 1, "max_iterations": 2}
+    expected = mt.discretize([line(-1), line(1)], 4, **options)
+    found = mt.discretize([moved(line(-1)), moved(line(1))], 4, **options)
+    assert_close(found.params, expected.params, 1e-2)
+
+
+def test_the_subspace_bound_needs_no_float64(moved, monkeypatch):
+    monkeypatch.setattr(planner, "_SMALL_PRODUCT", 1)
+    manifold = pattern_manifold()
+    bank, queries = moved(mt.discretize(manifold, 2000, method="random")), noisy(manifold, 3000)[1]
+    found = bank.match(queries).distance[:200]
+    assert bank._index()._planner.plans[1].name.startswith("rank")
+    assert_close(found, brute_force(manifold.prepare(queries[:200]), bank.templates).min(1))
+
+
+def test_float64_queries_beyond_the_range_of_float32(moved):
+    bank = moved(mt.discretize(pattern_manifold(mask=randn(24, 24) > -1), 20, method="random"))
+    queries = array(bank.templates) * np.logspace(-200, 200, 20)[:, None, None]
+    assert bank.match(queries).index.tolist() == list(range(20))
+
+
+@pytest.mark.parametrize("job", ["match", "project", "remd"])
+@pytest.mark.parametrize("kind", [pattern_manifold, chirp])
+def test_the_cost_does_not_grow_with_signals_or_samples(job, kind, simulated, moved, monkeypatch):
+    monkeypatch.setattr(chunking, "chunk_rows", lambda *_: 10**6)
+    monkeypatch.setitem(mt.search.descent.ITERATIONS, "gauss-newton", 5)
+    manifold, costs = moved(kind()), []
+    for size in (20, 200):
+        signals, bank = (
+            noisy(manifold, 10 * size)[1],
+            mt.discretize(manifold, size, method="random"),
+        )
+        for _ in range(2):
+            with simulated.counting() as cost:
+                if job == "remd":
+                    mt.discretize(manifold, size, signals=signals, method=job, max_iterations=1)
+                else:
+                    bank.match(signals) if job == "match" else mt.project(manifold, signals)
+        costs.append(cost)
+    assert 0 < costs[1].waits <= 2 * costs[0].waits
+    assert costs[1].launches <= 2 * costs[0].launches
