@@ -4,7 +4,7 @@ TORCH ?= torch
 DATA ?= ../shared/data
 export MANITORCH_DATA ?= $(DATA)
 
-.PHONY: demo test lint test-pytorch3d notebooks quick-benchmarks
+.PHONY: demo test lint test-floor test-pytorch3d notebooks quick-benchmarks
 
 demo: .venv/.installed
 	.venv/bin/manitorch demo
@@ -16,6 +16,10 @@ lint: .venv/.dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+# The same suite on the oldest version of each dependency that pyproject.toml admits.
+test-floor: .venv-floor/.installed
+	.venv-floor/bin/pytest $(ARGS)
 
 # The same suite beside real pytorch3d and a second version of torch. A skip is a failure.
 test-pytorch3d: .venv-pytorch3d/.installed
@@ -37,6 +41,12 @@ quick-benchmarks: .venv/.dev
 
 .venv/.dev: .venv/.installed
 	.venv/bin/pip install --quiet --editable ".[dev]"
+	touch $@
+
+FLOORS = $(shell sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml)
+.venv-floor/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-floor
+	.venv-floor/bin/pip install --quiet $(FLOORS) --editable ".[test]"
 	touch $@
 
 # easypytorch3d is a third party's wheel of pytorch3d, for this test only.

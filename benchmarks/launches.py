@@ -69,6 +69,10 @@ def _on_bank(size: int, call: Callable[..., Any], **options: Any) -> Callable[[f
     return ready
 
 
+def _refined(bank: mt.Bank, queries: Tensor) -> mt.Match:
+    return bank.match(queries, refine=True)
+
+
 def _on_manifold(
     call: Callable[..., Any], kind: Callable[[], mt.Manifold] = _pattern, count: int = _SIGNALS
 ) -> Callable[[float], Work]:
@@ -89,15 +93,13 @@ def _of_params(call: Callable[..., Any]) -> Callable[[float], Work]:
     return ready
 
 
-def _fit(
-    method: str, classes: int = 2, size: int | None = 8, **options: Any
-) -> Callable[[float], Work]:
+def _fit(method: str, classes: int = 2, **options: Any) -> Callable[[float], Work]:
     def ready(noise: float) -> Work:
         manifolds, count = [_pattern(2 * label) for label in range(classes)], _SIGNALS // classes
         signals = torch.cat([_signals(m, noise, count, 7 * i) for i, m in enumerate(manifolds)])
         given = {"signals": signals, "labels": torch.arange(_SIGNALS) // count, **options}
         manifolds = [manifold.to(signals.device) for manifold in manifolds]
-        return lambda: mt.discretize(manifolds, size, method=method, **given)
+        return lambda: mt.discretize(manifolds, 8, method=method, **given)
 
     return ready
 
@@ -106,24 +108,24 @@ _ONCE = (_NEAR,)
 CASES = {
     "`match`, 64 templates": Case(_on_bank(64, mt.Bank.match), 30, 1),
     "`match`, 4,096 templates": Case(_on_bank(4096, mt.Bank.match), 45, 2),
-    "`match`, 64 templates, `zncc`": Case(_on_bank(64, mt.Bank.match, normalize="zncc"), 30, 1),
-    "`topk`, 5 of 64": Case(_on_bank(64, lambda bank, x: bank.topk(x, 5)), 30, 1),
-    "`bank(signals)`": Case(_on_bank(64, mt.Bank.forward), 0, 0),
-    "`match(refine=True)`": Case(_on_bank(64, lambda bank, x: bank.match(x, refine=True)), 0, 0),
-    "`evaluate`": Case(_on_bank(64, mt.evaluate), 0, 0),
-    "`manifold(params)`": Case(_of_params(mt.Manifold.forward), 0, 0, _ONCE),
-    "`jacobian`": Case(_of_params(mt.Manifold.jacobian), 0, 0, _ONCE),
-    "`prepare`": Case(_on_manifold(mt.Manifold.prepare), 0, 0, _ONCE),
-    "`project`": Case(_on_manifold(mt.project), 0, 0, (0, _NEAR, _FAR, _LOST)),
-    "`project`, a function of 3 parameters": Case(_on_manifold(mt.project, _chirp), 0, 0),
-    "`project`, 32 views of a mesh": Case(_on_manifold(mt.project, _object, 32), 0, 0, _ONCE),
-    "REMD": Case(_fit("remd"), 0, 0),
-    "CMD": Case(_fit("cmd"), 0, 0),
-    "MDPA": Case(_fit("mdpa"), 0, 0),
-    "auto": Case(_fit("auto"), 0, 0),
-    "MDSA, 30 sweeps": Case(_fit("mdsa", max_iterations=30), 0, 0, _ONCE),
-    "DMD, 1 sweep": Case(_fit("dmd", max_iterations=1), 0, 0, _ONCE),
-    "auto, one manifold": Case(_fit("auto", classes=1), 0, 0, _ONCE),
+    "`match`, 64 templates, `zncc`": Case(_on_bank(64, mt.Bank.match, normalize="zncc"), 35, 1),
+    "`topk`, 5 of 64": Case(_on_bank(64, functools.partial(mt.Bank.topk, k=5)), 35, 1),
+    "`bank(signals)`": Case(_on_bank(64, mt.Bank.forward), 60, 2),
+    "`match(refine=True)`": Case(_on_bank(64, _refined), 1500, 16),
+    "`evaluate`": Case(_on_bank(64, mt.evaluate), 1500, 17),
+    "`manifold(params)`": Case(_of_params(mt.Manifold.forward), 55, 2, _ONCE),
+    "`jacobian`": Case(_of_params(mt.Manifold.jacobian), 75, 2, _ONCE),
+    "`prepare`": Case(_on_manifold(mt.Manifold.prepare), 25, 1, _ONCE),
+    "`project`": Case(_on_manifold(mt.project), 1100, 11, (0, _NEAR, _FAR, _LOST)),
+    "`project`, a function of 3 parameters": Case(_on_manifold(mt.project, _chirp), 2200, 42),
+    "`project`, 32 views of a mesh": Case(_on_manifold(mt.project, _object, 32), 4200, 46, _ONCE),
+    "REMD": Case(_fit("remd"), 9000, 99),
+    "CMD": Case(_fit("cmd"), 26000, 220),
+    "MDPA": Case(_fit("mdpa"), 31000, 160),
+    "auto": Case(_fit("auto"), 52000, 340),
+    "MDSA, 30 sweeps": Case(_fit("mdsa", max_iterations=30), 16000, 300, _ONCE),
+    "DMD, 1 sweep": Case(_fit("dmd", max_iterations=1), 13000, 120, _ONCE),
+    "auto, one manifold": Case(_fit("auto", classes=1), 12000, 140, _ONCE),
 }
 
 

@@ -33,9 +33,8 @@ def _noisy(manifold: mt.PatternManifold, count: int, seed: int = 1) -> Tensor:
 
 
 def _noise_bank(count: int, device: torch.device) -> mt.Bank:
-    table = torch.randn(count, *protocols.SIZE, generator=torch.Generator().manual_seed(0)).to(
-        device
-    )
+    generator = torch.Generator().manual_seed(0)
+    table = torch.randn(count, *protocols.SIZE, generator=generator).to(device)
     lookup = mt.FunctionManifold(lambda p: table[p[:, 0].long()], mt.Domain({"row": (0, count)}))
     return mt.discretize(lookup.to(device), count, method="grid")
 
@@ -107,9 +106,8 @@ def dense_rate(options: Namespace) -> Rows:
     device, count = options.device, 256 if options.quick else 4096
     templates, queries = _noise_bank(count, device).templates.flatten(1).chunk(2)
     index = TemplateIndex(templates, templates.new_zeros(len(templates)))
-    seconds = common.race({"": lambda: index._search(queries, 1, index._planner.dense)}, device, 7)[
-        1
-    ][""]
+    search = functools.partial(index._search, queries, 1, index._planner.dense)
+    seconds = common.race({"": search}, device, 7)[1][""]
     rate, peak = 2 * len(queries) * templates.numel() / seconds, _product_peak(device)
     yield {"peak": f"{peak / 1e9:.0f} GFLOP/s", "dense path": f"{rate / peak:.0%}"}
 

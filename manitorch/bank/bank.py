@@ -25,7 +25,7 @@ from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import TemplateIndex, index_of, nearest_template_op
 from manitorch.search.projection import locate
 
-_REFINED_CLASSES = 3
+_REFINED_CLASSES = 3  # the nearest; each costs a projection, and a farther one rarely wins
 
 
 @dataclass(frozen=True)

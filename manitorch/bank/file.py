@@ -23,7 +23,7 @@ from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
 
 VERSION = 1
 _KEY = "manitorch"
-_PROBES = 4
+_PROBES = 4  # templates of a class to render again; another manifold changes all of them
 _SAME = 0.05  # of a template's norm; far above what another device or back end changes
 
 

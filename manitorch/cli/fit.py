@@ -16,7 +16,7 @@ from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
 
-_SIDE = 50
+_SIDE = 50  # pixels; enough to show a pose, and quick to fit
 _SHIFT = 0.12  # of the longer side
 _VIEWS = 500  # for each class of meshes
 _IMAGE_FLAGS = ("pattern", "shift", "scale", "center", "color", "background", "threshold")

@@ -14,7 +14,7 @@ from manitorch.cli.sources import files_by_class, is_mesh, require_safe_output
 from manitorch.io.images import has_light_ground, load_images
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
 
-_FILES_AT_ONCE = 4096
+_FILES_AT_ONCE = 4096  # memory then does not grow with the folder
 
 
 def match(options: Namespace) -> None:

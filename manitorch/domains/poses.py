@@ -3,11 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from manitorch.domains.box import (
-    Bounds,
-    Domain,
-    checked_bounds,
-)
+from manitorch.domains.box import Bounds, Domain, checked_bounds
 
 
 def pose_domain(ranges: Mapping[str, Bounds | None]) -> Domain:

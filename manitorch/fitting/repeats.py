@@ -7,8 +7,8 @@ from manitorch.fitting.state.run import Run
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import TemplateIndex
 
-_NUDGES = 12
-_SAME = 1e-5  # of the largest norm
+_NUDGES = 12  # each is four times the last, so the later ones reach anywhere
+_SAME = 1e-5  # of the largest norm; a hundred times the rounding of float32
 
 
 def separated(manifold: Embedding, params: Tensor, run: Run, reach: float) -> Tensor:

@@ -8,7 +8,7 @@ from numpy import ndarray
 from manitorch.kernels.launch import kernel
 from manitorch.kernels.normalize import scale_to_unit
 
-_BLOCK = 64
+_BLOCK = 64  # bounds that one vector loop tests together; most blocks hold no candidate
 _RUN = 2048  # values summed in their own type, spread over vector lanes, before float64 takes over
 
 

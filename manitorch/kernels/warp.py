@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from manitorch.kernels.launch import kernel
 
-_PAD = 2
+_PAD = 2  # zeros round the pattern, so that no sample has to test for its edge
 
 
 class Source(NamedTuple):

@@ -7,11 +7,13 @@ from manitorch.core import devices
 from manitorch.manifolds.embedding import Embedding
 
 _RANDOM = "two calls give different signals; remove randomness, or call .eval()"
-_PROBES = 16
+_PROBES = 16  # a broken promise shows almost anywhere
+
+# Relative differences. The check looks for mistakes, such as a sign or a unit, not for rounding.
 _SAME = 1e-3
-_STEPS = (3e-2, 1e-2, 1e-3, 1e-4)  # of each range; rough and fast signals need different ones
 _SLOPE_ERROR = 0.5
 _ROUGH_SLOPE_ERROR = 0.8  # sampling noise enters the finite differences
+_STEPS = (3e-2, 1e-2, 1e-3, 1e-4)  # of each range; rough and fast signals need different ones
 
 
 def check_contract(manifold: Embedding) -> None:

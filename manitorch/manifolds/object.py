@@ -20,7 +20,7 @@ from manitorch.render.visibility import BACKENDS, import_pytorch3d
 VIEW_OPTIONS = ("align", "camera_distance", "oversampling")  # arguments kept as attributes
 _ANGLES = ("angle_x", "angle_y", "angle_z")
 _QUARTER = (-math.pi / 4, math.pi / 4)
-_ROUGHNESS = 8e-3  # with one sample a pixel
+_ROUGHNESS = 8e-3  # the noise of sampling in a unit signal, with one sample a pixel
 
 
 class ObjectManifold(Manifold):

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 # Tilted against the pixels, so that an upright edge crosses samples one by one and not by rows.
 TILT = math.radians(20.9)
 MARGIN = 2  # pixels between the object's sphere and the border
-_SIGMA = 0.55  # pixels
-_REACH = 1.5  # pixels
+_SIGMA = 0.55  # pixels; just wide enough that an edge glides from one to the next
+_REACH = 1.5  # pixels; the Gaussian is down to 2% there
 
 
 class Film(nn.Module):

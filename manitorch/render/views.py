@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from manitorch.render.film import TILT, Film
 from manitorch.render.visibility import visible_faces, visible_faces_op
 
-AMBIENT = 0.2
+AMBIENT = 0.2  # keeps a face that is seen edge-on apart from the ground
 
 
 class Renderer(nn.Module):

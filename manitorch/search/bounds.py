@@ -143,9 +143,8 @@ def _principal_directions(templates: Tensor, rank: int) -> Tensor:
     weights = torch.linalg.qr(matmul.products(sample, sample[:rank])).Q
     directions = matmul.products(weights.T, sample.T)
     # On the CPU, since the squares need float64 and the device may have none.
-    rotation = torch.linalg.eigh(
-        matmul.products(directions, directions).cpu().double()
-    ).eigenvectors
+    squares = matmul.products(directions, directions).cpu().double()
+    rotation = torch.linalg.eigh(squares).eigenvectors
     # The last step is a QR, so that the rows are orthonormal whatever the precision of products.
     ordered = matmul.products(directions.T, rotation.flip(1).T.to(sample))
     return torch.linalg.qr(ordered).Q.T.contiguous()

@@ -18,7 +18,7 @@ from manitorch.search.steps import RULES, Stepper, Walkers
 
 Evaluate = Callable[[Tensor, Tensor, Tensor], Tensor]  # as ``Embedding.local_model``
 
-ITERATIONS = {"gauss-newton": 100, "gradient": 500}
+ITERATIONS = {"gauss-newton": 100, "gradient": 500}  # guards; a descent ends by its tolerance
 _STEPS_PER_WAIT = 2  # on a device; a finished start takes the extra step without harm
 _KERNEL_WORK = 16  # passes over a signal that its descent is worth, for splitting among threads
 

@@ -22,8 +22,8 @@ _SMALL_BANK = 2**14  # values; fewer leave nothing to save
 _SMALL_PRODUCT = 2**34  # multiplications; on a device, fewer do not repay a bound's launches
 
 # When to try the bounds, in queries.
-_PROBES = 32
-_PLAN_AFTER = 8 * _PROBES
+_PROBES = 32  # the bounds differ severalfold, so a rough count tells them apart
+_PLAN_AFTER = 8 * _PROBES  # by then a trial adds little to the work done
 _REPLAN_AFTER = 2**15  # queries may change in kind
 _REPLAN_SOON = 16 * _PROBES  # after a plan from fewer probes than it should have had
 
@@ -56,9 +56,8 @@ class Planner:
             check = _CHECK_COST * self._templates.shape[1]
             options = zip([self.dense, *ways], [k, *left], strict=True)
             self.plans[k] = min(options, key=lambda way: way[0].cost + way[1] * check)[0]
-            self._replan_at = self._asked + (
-                _REPLAN_AFTER if len(probes) == _PROBES else _REPLAN_SOON
-            )
+            lifetime = _REPLAN_AFTER if len(probes) == _PROBES else _REPLAN_SOON
+            self._replan_at = self._asked + lifetime
         return self.plans[k]
 
     def limit(self, bounder: Bounder) -> int:

@@ -90,6 +90,8 @@ def test_cuda_is_asked_for_its_free_memory_once_in_a_call(monkeypatch):
 
 @pytest.mark.parametrize("kind", [pattern_manifold, object_manifold, chirp])
 def test_manifolds_and_banks_compile_to_one_graph(kind):
+    if PLACE["device"].type == "sim":
+        pytest.skip("the compiler cannot trace the simulated device's tensors")
     torch.compiler.reset()
     manifold = kind()
     params, signals = noisy(manifold, 6)

@@ -20,11 +20,13 @@ from manitorch.fitting.state.table import MEASURE, Table
 from manitorch.fitting.state.training import Training
 
 _TEMPERATURES = (1.0, 0.5, 0.25, 0.12)  # in typical margins between the true class and its rival
-_FOLDS = 5
+_FOLDS = 5  # one is held out: enough to compare on, and little to lose
+
+# The effort, which the time of a fit is proportional to.
 _CANDIDATES = 128  # of each of three kinds, for a class in a round
-_STEPS = 25
-_FINAL_ROUNDS = 2
-_CMD_SWEEPS = 2
+_STEPS = 25  # of the descent in a round; the next round carries on from them
+_FINAL_ROUNDS = 2  # on all the signals, so that the held-out ones count too
+_CMD_SWEEPS = 2  # CMD settles in three to five, so these show where it is heading
 
 
 def for_classification(start: Table, training: Training, pinned: bool, run: Run) -> Outcome:

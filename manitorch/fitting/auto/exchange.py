@@ -11,9 +11,12 @@ from manitorch.fitting.state.labelled import LabelledSignals
 from manitorch.fitting.state.projected import ProjectedSignals
 from manitorch.fitting.state.run import Run
 
-_EXCHANGE_UP_TO = 256  # samples; beyond, a table has too few signals and candidates for each
-_EXCHANGE_SIGNALS = 8192
-_CANDIDATES = (1024, 2048)
+# The table of candidates by signals, which every pass reads whole.
+_CANDIDATES = (1024, 2048)  # the fewest and the most
+_EXCHANGE_SIGNALS = 8192  # with the most candidates, 64 MB
+_EXCHANGE_UP_TO = 256  # samples; beyond, the table has too few signals and candidates for each
+
+# When to stop; continuous steps finish the work.
 _PASSES = 6
 _SETTLED = 3e-3  # relative fall of the loss
 
@@ -21,41 +24,39 @@ Loss = Callable[[Tensor], Tensor]  # what each signal pays for its registration 
 
 
 def placed(
-    pool: ProjectedSignals, start: Tensor | None, count: int, loss: Loss, run: Run
+    signals: ProjectedSignals, start: Tensor | None, count: int, loss: Loss, run: Run
 ) -> tuple[Tensor, list[float]]:
     """``count`` samples, spread out and then exchanged, and the mean loss after each stage."""
-    params = spread(pool, start, count, run)
-    losses = [run.ranks.mean(loss(pool.errors(params)[0]))]
+    params = spread(signals, start, count, run)
+    losses = [run.ranks.mean(loss(signals.errors(params)[0]))]
     if count <= _EXCHANGE_UP_TO:
-        exchanged = _exchanged(pool[: _EXCHANGE_SIGNALS // run.ranks.size], params, loss, run)
-        if (after := run.ranks.mean(loss(pool.errors(exchanged)[0]))) < losses[-1]:
+        exchanged = _exchanged(signals[: _EXCHANGE_SIGNALS // run.ranks.size], params, loss, run)
+        if (after := run.ranks.mean(loss(signals.errors(exchanged)[0]))) < losses[-1]:
             params, losses = exchanged, [*losses, after]
     return params, losses
 
 
-def _exchanged(pool: ProjectedSignals, params: Tensor, loss: Loss, run: Run) -> Tensor:
+def _exchanged(signals: ProjectedSignals, params: Tensor, loss: Loss, run: Run) -> Tensor:
     """Swap samples for candidates while that lowers the loss, scoring many swaps at once."""
-    manifold, count, ranks = pool.manifold, len(params), run.ranks
+    manifold, count, ranks = signals.manifold, len(params), run.ranks
     fewest, most = _CANDIDATES
-    places = torch.cat([params, pool.places(min(max(32 * count, fewest), most), run)])
-    points, labels = manifold.points(places), params.new_zeros(len(pool), dtype=torch.long)
+    places = torch.cat([params, signals.places(min(max(32 * count, fewest), most), run)])
+    points, labels = manifold.points(places), params.new_zeros(len(signals), dtype=torch.long)
     # A signal goes to the sample nearest to itself, and pays for the distance from its projection.
-    distances = costs = LabelledSignals([manifold], pool.rows, labels, ranks).squared_distances(
+    distances = costs = LabelledSignals([manifold], signals.rows, labels, ranks).squared_distances(
         points
     )
-    if pool.params is not None:
-        costs = LabelledSignals([manifold], pool.points, labels, ranks).squared_distances(points)
+    if signals.params is not None:
+        costs = LabelledSignals([manifold], signals.points, labels, ranks).squared_distances(points)
     costs = loss(costs.sqrt())
 
     chosen = torch.arange(count, device=params.device)
-    everyone = torch.arange(len(pool), device=params.device)
+    everyone = torch.arange(len(signals), device=params.device)
 
-    def two_nearest(signals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        table = torch.nn.functional.pad(
-            distances[chosen, signals[:, None]], (0, 1), value=torch.inf
-        )
+    def two_nearest(which: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        table = torch.nn.functional.pad(distances[chosen, which[:, None]], (0, 1), value=torch.inf)
         near, owners = table.topk(2, largest=False)
-        return near.T, costs[chosen[owners.T.clamp_max(count - 1)], signals], owners[:, 0]
+        return near.T, costs[chosen[owners.T.clamp_max(count - 1)], which], owners[:, 0]
 
     near, paid, owner = (part.contiguous() for part in two_nearest(everyone))
     block = min(max(len(places) // (2 * count), 8), 64)

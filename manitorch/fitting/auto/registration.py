@@ -7,6 +7,7 @@ exchanges samples for candidates anywhere on the manifold, and ends with continu
 from torch import Tensor
 
 from manitorch.fitting.auto.exchange import placed
+from manitorch.fitting.auto.smoothing import smoothed
 from manitorch.fitting.auto.start import spread
 from manitorch.fitting.paper.remd import remd
 from manitorch.fitting.state.projected import ProjectedSignals
@@ -15,11 +16,13 @@ from manitorch.fitting.state.training import Training
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.descent import descend
 
-SIGNALS_PER_SAMPLE = 64
-LEAST_SIGNALS = 4096
-_FEW_PER_SAMPLE = 24
-_TOO_FEW_PER_SAMPLE = 8
-_ITERATIONS = 40
+# How many signals to project.
+LEAST_SIGNALS = 4096  # so few are quick, whatever the size
+SIGNALS_PER_SAMPLE = 64  # enough to find the middle of a cell
+_TOO_FEW_PER_SAMPLE = 8  # below this, REMD on all the signals knows more
+
+# When to stop.
+_ITERATIONS = 40  # a guard
 _SETTLED = 3e-4  # relative fall of the loss
 
 
@@ -33,35 +36,29 @@ def for_registration(
     if used < min(_TOO_FEW_PER_SAMPLE * count, training.counts[0]):
         # So large a bank needs more signals than memory holds, and REMD can stream them.
         return remd(manifold, spread(signals, start, count, run), training, run)
-    # The middle of a few signals is better estimated by their mean than by their median.
-    power = 2 if used < _FEW_PER_SAMPLE * count else 1
-    params, errors, reason = optimized(signals.smoothed(count, run), start, count, power, run)
-    measure = f"mean {'squared ' * (power - 1)}registration error"
-    return Outcome([params], errors, measure, reason, used)
+    signals = smoothed(signals, count, run)
+    params, losses = placed(signals, start, count, lambda errors: errors, run)
+    params, reason = _to_medians(signals, params, losses, run)
+    return Outcome([params], losses, "mean registration error", reason, used)
 
 
-def optimized(
-    signals: ProjectedSignals, start: Tensor | None, count: int, power: int, run: Run
-) -> tuple[Tensor, list[float], str]:
-    """Lower the mean error to a ``power``: the samples, each stage's loss, and why it stopped.
-
-    Once placed, each sample moves to the projection of a weighted centroid. For the first power
-    this is Weiszfeld's method.
-    """
+def _to_medians(
+    signals: ProjectedSignals, params: Tensor, losses: list[float], run: Run
+) -> tuple[Tensor, str]:
+    """Weiszfeld's method on the manifold: the samples, and why it stopped. Adds to ``losses``."""
     manifold, ranks = signals.manifold, run.ranks
-    params, losses = placed(signals, start, count, lambda errors: errors**power, run)
     errors, nearest = signals.errors(params)
     for _ in run.iterations("auto", _ITERATIONS):
-        if not (typical := ranks.mean(errors)):
-            return params, losses, CONVERGED
-        weights = (errors / typical).clamp_min(0.05) ** (power - 2)
+        if not losses[-1]:
+            return params, CONVERGED
+        weights = (errors / losses[-1]).clamp_min(0.05).reciprocal()
         # A trace of its own place keeps a sample without signals where it is.
         centroids = signals.centroids(params, nearest, weights, 1e-6, run)
         moved = ranks.share(descend(manifold, centroids, params, iterations=5).params)
         errors, nearest = signals.errors(moved)
-        after = ranks.mean(errors**power)
+        after = ranks.mean(errors)
         params = moved if after < losses[-1] else params
         losses.append(min(after, losses[-1]))
         if losses[-2] - losses[-1] <= _SETTLED * losses[-2]:
-            return params, losses, CONVERGED
-    return params, losses, ITERATION_LIMIT
+            return params, CONVERGED
+    return params, ITERATION_LIMIT

@@ -10,14 +10,14 @@ from manitorch.search.nearest import index_of
 _LEAST_PLACES = 1024  # to choose from, so that a few samples still find the far corners
 
 
-def spread(pool: ProjectedSignals, start: Tensor | None, count: int, run: Run) -> Tensor:
+def spread(signals: ProjectedSignals, start: Tensor | None, count: int, run: Run) -> Tensor:
     """Fill up to ``count`` with places that are far from those chosen, as k-means++ does."""
-    places = pool.places(max(2 * count, _LEAST_PLACES), run)
-    points = pool.manifold.points(places)
+    places = signals.places(max(2 * count, _LEAST_PLACES), run)
+    points = signals.manifold.points(places)
     params = new = places[:1] if start is None else start
     gaps = torch.full_like(places[:, 0], torch.inf)
     while len(params) < count:
-        latest = index_of(pool.manifold, pool.manifold.points(new))
+        latest = index_of(signals.manifold, signals.manifold.points(new))
         gaps = gaps.minimum(latest.nearest(points)[0])
         race = run.ranks.share(gaps / -run.uniform(len(gaps)).log().to(gaps))
         new = places[race.topk(min(len(params) // 8 + 1, count - len(params))).indices]

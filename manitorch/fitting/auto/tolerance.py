@@ -9,21 +9,25 @@ from torch import Tensor
 
 from manitorch.fitting.auto.exchange import Loss, placed
 from manitorch.fitting.auto.quantile_descent import outside, tightened
-from manitorch.fitting.auto.registration import LEAST_SIGNALS, optimized
+from manitorch.fitting.auto.registration import LEAST_SIGNALS
+from manitorch.fitting.auto.smoothing import smoothed
 from manitorch.fitting.budget import Target
 from manitorch.fitting.state.projected import ProjectedSignals
 from manitorch.fitting.state.run import Outcome, Run, merged
 from manitorch.fitting.state.training import Training, draw_training, held_capacity
 from manitorch.manifolds.embedding import Embedding
 
-_HELD_OUT = 0.3
-_MOST_HELD_OUT = 5000
-_RELIABLE_FROM = 100  # held-out signals
-_LEAST_SIGNALS = 10
-_MOST_GROWTH = 4
+# The signals that judge a size.
+_HELD_OUT = 0.3  # a tail takes more signals to judge than a mean
+_MOST_HELD_OUT = 5000  # these give a coverage of 95% a standard error of 0.3 points
+_RELIABLE_FROM = 100  # fewer give one of over 2 points
+_LEAST_SIGNALS = 10  # in all, so that three are held out
+
+# The search over sizes.
+_MOST_GROWTH = 4  # in one step; the error of a small bank says little about a large one
 _CLOSE_ENOUGH = 1.04  # ratio of a size that suffices to one that does not
+
 _SIGNALS_PER_SAMPLE = 256  # only those near a cell's rim count, so it takes many
-_TOO_FEW_PER_SAMPLE = 6  # given signals; fewer do not show where a cell's rim lies
 
 
 def each_to_tolerance(
@@ -73,18 +77,18 @@ def _to_tolerance(
             f"tolerance needs at least {_LEAST_SIGNALS} signals a class, some to hold out; "
             "pass more, or None to draw them from the manifold"
         )
-    pool = ProjectedSignals.of(
+    signals = ProjectedSignals.of(
         manifold, training.rows, training.on_manifold, training.counts[0], run
     )
-    split = min(math.ceil(_HELD_OUT * len(pool)), _MOST_HELD_OUT // run.ranks.size)
-    held_out, pool = pool[:split], pool[split:]
+    split = min(math.ceil(_HELD_OUT * len(signals)), _MOST_HELD_OUT // run.ranks.size)
+    held_out, signals = signals[:split], signals[split:]
 
     count = 1 if start is None else len(start)
     short, enough, quantiles = start, None, []
     loss: Loss = torch.square
     # The search over sizes ends by itself; the iteration limit applies within each size.
     while True:
-        params = _fitted(pool, short, count, loss, coverage, run)
+        params = _fitted(signals, short, count, loss, coverage, run)
         errors = run.ranks.gather(held_out.errors(params)[0]).sort().values.cpu()
         # This rank makes the coverage of a fresh signal, not of these, come out right.
         quantiles.append(
@@ -122,11 +126,13 @@ def _to_tolerance(
 
 
 def _fitted(
-    pool: ProjectedSignals, start: Tensor | None, count: int, loss: Loss, coverage: float, run: Run
+    signals: ProjectedSignals,
+    start: Tensor | None,
+    count: int,
+    loss: Loss,
+    coverage: float,
+    run: Run,
 ) -> Tensor:
-    signals = run.ranks.count(pool.rows)
-    pool = pool[: max(_SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS) // run.ranks.size]
-    pool = pool.smoothed(count, run)
-    if pool.params is not None and signals < _TOO_FEW_PER_SAMPLE * count:
-        return optimized(pool, start, count, 2, run)[0]
-    return tightened(pool, placed(pool, start, count, loss, run)[0], coverage, run)
+    signals = signals[: max(_SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS) // run.ranks.size]
+    signals = smoothed(signals, count, run)
+    return tightened(signals, placed(signals, start, count, loss, run)[0], coverage, run)

@@ -7,8 +7,8 @@ from manitorch.fitting.state.run import Run
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import index_of
 
-_PROPOSALS = 256
-_FRUITLESS_ROUNDS = 8
+_PROPOSALS = 256  # in a round; all pairs of them are measured
+_FRUITLESS_ROUNDS = 8  # after so many, little over a thousandth of the domain can still be free
 
 
 def random_samples(

@@ -10,15 +10,8 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.fitting.state.run import Run
 from manitorch.manifolds.embedding import Embedding
-from manitorch.search.grid import CoarseGrid
 from manitorch.search.nearest import index_of
 from manitorch.search.projection import locate
-
-_SMOOTHED_SIZE = 2048
-_SMOOTHED_VALUES = 2**26
-_NEIGHBOURS = 10
-_BANDWIDTH = 0.5
-_BUNCH = 5
 
 
 @dataclass(frozen=True)
@@ -78,7 +71,7 @@ class ProjectedSignals:
         return run.ranks.sum(sums) / run.ranks.sum(totals)[:, None]
 
     def redraw(self, first: int, count: int, run: Run) -> None:
-        """Replace ``count`` uniform draws by new ones, round the signals. Given signals stay."""
+        """Replace ``count`` uniform draws by new ones, cyclically. Given signals stay."""
         if self.params is not None:
             return
         slots = torch.arange(first, first + min(count, len(self)), device=self.rows.device)
@@ -94,38 +87,3 @@ class ProjectedSignals:
             return anywhere
         seen = run.ranks.gather(self.params[:count])
         return torch.cat([seen[run.order(len(seen)).to(seen.device)], anywhere])[:count]
-
-    def smoothed(self, samples: int, run: Run) -> ProjectedSignals:
-        """A small signals, redrawn as many signals where unseen ones are likely to fall.
-
-        Samples fitted to a few signals sit on those very signals, and crowd where chance has
-        bunched them. So lone signals are drawn more often than bunched ones nearby, and each draw
-        is moved along the manifold by a random mix of the steps to its neighbours.
-        """
-        if self.params is None:
-            return self
-        known, local = run.ranks.gather(self.params), run.local()
-        copies = min(_SMOOTHED_SIZE, _SMOOTHED_VALUES // self.rows.shape[1]) // len(known)
-        # With a sample to spare for each distinct signal, the samples should be those signals.
-        if copies < 2 or len(known.unique(dim=0)) <= samples:
-            return self
-        domain = self.manifold.domain
-        steps = domain.difference(known[None], self.params[:, None])
-        gaps, near = (steps / CoarseGrid.of(self.manifold).reach).norm(dim=2).sort(stable=True)
-        room = gaps[:, :_BUNCH].mean(1)
-        # Density is evened out over about two cells; changes on a larger scale are taken as real.
-        usual = run.ranks.gather(room)[near[:, : max(2 * len(known) // samples, 3 * _BUNCH)]].mean(
-            1
-        )
-        if not len(self):
-            return self
-        chances = (room / usual).nan_to_num(1).clamp(1 / 3, 3).cumsum(0)
-        marks = (torch.arange(copies * len(self), device=room.device) + 0.5) / (copies * len(self))
-        sources = torch.searchsorted(chances / chances[-1], marks.to(chances))
-        steps = steps[sources[:, None], near[sources, 1 : _NEIGHBOURS + 1]]
-        mixes = local.normal(*steps.shape[:2], 1).to(steps) * _BANDWIDTH / steps.shape[1] ** 0.5
-        params = domain.wrap(self.params[sources] + (mixes * steps).sum(1))
-        points = self.manifold.points(params)
-        return ProjectedSignals(
-            self.manifold, points + (self.rows - self.points)[sources], points, params
-        )
