@@ -20,12 +20,12 @@ from manitorch.search.nearest import TemplateIndex
 Rows = Iterator[dict[str, Any]]
 
 
-def _screw(options: Namespace, photograph: int = 0) -> mt.PatternManifold:
+def screw_of(options: Namespace, photograph: int = 0) -> mt.PatternManifold:
     pattern = protocols.screw_photographs(options.data)[photograph]
     return protocols.screw_manifold(pattern).to(options.device)
 
 
-def _noisy(manifold: mt.PatternManifold, count: int, seed: int = 1) -> Tensor:
+def noisy(manifold: mt.PatternManifold, count: int, seed: int = 1) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
     clean = manifold(manifold.domain.sample(count, generator))
     noise = torch.randn(clean.shape, generator=generator).to(clean)
@@ -57,7 +57,7 @@ def _product_peak(device: torch.device) -> float:
 
 def matching(options: Namespace) -> Rows:
     """``match`` against dense searches; each ratio is the peer's time over ours."""
-    screw, device = _screw(options), options.device
+    screw, device = screw_of(options), options.device
     photographs = protocols.screw_photographs(options.data).to(device)
     cases = [(n, kind) for kind in ("noisy", "photographs") for n in (64, 1024, 16384)]
     for size, kind in cases[:1] if options.quick else [*cases, (4096, "noise-like")]:
@@ -72,7 +72,7 @@ def matching(options: Namespace) -> Rows:
             queries = (
                 photographs.repeat(count // 250, 1, 1)
                 if kind == "photographs"
-                else _noisy(screw, count)
+                else noisy(screw, count)
             )
         ours = functools.partial(bank.match, queries)
         for _ in range(2):  # an index is built in steps, as queries pay for it
@@ -87,8 +87,8 @@ def matching(options: Namespace) -> Rows:
 
 def building(options: Namespace) -> Rows:
     """Building a bank's whole index, which happens once, during its first matches."""
-    screw = _screw(options)
-    queries = screw.prepare(_noisy(screw, 32)).flatten(1)
+    screw = screw_of(options)
+    queries = screw.prepare(noisy(screw, 32)).flatten(1)
     for size in (64,) if options.quick else (64, 1024, 16384):
         templates = mt.discretize(screw, size, method="random").templates.flatten(1)
 
@@ -114,7 +114,7 @@ def dense_rate(options: Namespace) -> Rows:
 
 def projection(options: Namespace) -> Rows:
     """``project`` on noisy images warped by SciPy; the ratio is the method's time over ours."""
-    screw, device = _screw(options), options.device
+    screw, device = screw_of(options), options.device
     truth, images = poses.known_poses(screw.pattern, 50 if options.quick else 1000)
     images, few = images.to(device), 1 if options.quick else 10
     sweep = (
@@ -143,8 +143,8 @@ def projection(options: Namespace) -> Rows:
 
 def iteration(options: Namespace) -> Rows:
     """One iteration of REMD, projection included, against one of faiss k-means."""
-    screw, size = _screw(options), 16 if options.quick else 256
-    signals = screw.prepare(_noisy(screw, 1000 if options.quick else 20000))
+    screw, size = screw_of(options), 16 if options.quick else 256
+    signals = screw.prepare(noisy(screw, 1000 if options.quick else 20000))
     rows, entrants = signals.flatten(1).cpu(), {}
     for count in (1, 6):
         settings = {"signals": signals, "method": "remd", "max_iterations": count}
@@ -165,10 +165,10 @@ def iteration(options: Namespace) -> Rows:
 def scaling(options: Namespace) -> Rows:
     """The time for ten times the signals, at equal iterations."""
     screws, few = (
-        [_screw(options, photograph) for photograph in (0, 1)],
+        [screw_of(options, photograph) for photograph in (0, 1)],
         100 if options.quick else 2000,
     )
-    signals = torch.stack([_noisy(screw, 5 * few) for screw in screws], dim=1).flatten(0, 1)
+    signals = torch.stack([noisy(screw, 5 * few) for screw in screws], dim=1).flatten(0, 1)
     labels, bank = torch.arange(10 * few) % 2, mt.discretize(screws[0], 1024, method="random")
 
     def fit(method: str, manifolds: list[mt.PatternManifold], count: int) -> mt.Bank:
@@ -199,7 +199,7 @@ class _Stream:
     """Batches that are made afresh on each pass, as a DataLoader's are."""
 
     def __init__(self, screw: mt.PatternManifold, batches: int) -> None:
-        self._bases, self._batches = _noisy(screw, 2000).split(1000), batches
+        self._bases, self._batches = noisy(screw, 2000).split(1000), batches
 
     def __iter__(self) -> Iterator[Tensor]:
         return (
@@ -208,7 +208,7 @@ class _Stream:
 
 
 def _stream(options: Namespace) -> dict[str, Any]:
-    screw = _screw(options)
+    screw = screw_of(options)
     signals = _Stream(screw, 3 if options.quick else 1000)
     fit = functools.partial(
         mt.discretize, screw, 256, signals=signals, method="remd", max_iterations=2

@@ -7,6 +7,8 @@ import torch
 from manitorch.core import devices
 from tests import helpers
 
+collect_ignore = ["second_device.py"]  # it cannot be imported under the oldest torch
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where manifolds live: cuda, simulated, ...")

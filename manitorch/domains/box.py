@@ -50,7 +50,7 @@ class Domain(nn.Module):
         if unknown := wrapping - set(self.names):
             raise ValueError(f"periodic names {sorted(unknown)} are not among {list(self.names)}")
         self.periodic = tuple(name for name in self.names if name in wrapping)
-        device = torch.get_default_device()
+        device = torch.empty(0).device  # torch 2.9's get_default_device fails once it was reset
         # Bounds are needed as numbers, which the meta device cannot hold.
         self._place(torch.device("cpu") if device.type == "meta" else device, None)
 
@@ -64,9 +64,8 @@ class Domain(nn.Module):
             buffers |= {"_period": width * wraps, "_walls": torch.stack(walls)}
             buffers["_probes"] = low + _even_sequence(PROBES, len(self)).to(low) * width
             for name, values in buffers.items():
-                self.register_buffer(
-                    name, values.to(device, copy=True).contiguous(), persistent=False
-                )
+                own = values.to(device, copy=True).contiguous()
+                self.register_buffer(name, own, persistent=False)
         least = _LEAST_STEPS * torch.finfo(low.dtype).eps
         self._unresolved = [
             name for name, (a, b) in self.bounds.items() if b - a < least * max(abs(a), abs(b))

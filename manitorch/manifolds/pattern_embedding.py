@@ -30,10 +30,8 @@ class PatternWarps(NamedTuple):
         """The parameters, with zeros for a missing angle or shift."""
         if list(self.axes[:3]) == [0, 1, 2]:
             return params
-        given, zero = (
-            dict(zip(self.axes, params.unbind(1), strict=True)),
-            params.new_zeros(len(params)),
-        )
+        given = dict(zip(self.axes, params.unbind(1), strict=True))
+        zero = params.new_zeros(len(params))
         return torch.stack([given.get(axis, zero) for axis in range(3 + (3 in given))], dim=1)
 
     def images(self, poses: Tensor) -> Tensor:

@@ -88,16 +88,11 @@ def _by_pytorch3d(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Ten
     views, bin_size = pytorch3d_call_size(len(faces), side)
     # It has no bins on the CPU. A full one drops faces, so each has room for the whole mesh.
     bins = {"bin_size": 0 if points.is_cpu else bin_size, "max_faces_per_bin": len(faces)}
-    parts = [
-        rasterize(meshes(part, faces.expand(len(part), -1, -1)), side, faces_per_pixel=1, **bins)[
-            :2
-        ]
-        for part in screen.split(views)
-    ]
+    batches = (meshes(part, faces.expand(len(part), -1, -1)) for part in screen.split(views))
+    parts = [rasterize(batch, side, faces_per_pixel=1, **bins)[:2] for batch in batches]
     index, depth = (chunking.joined(list(field))[..., 0] for field in zip(*parts, strict=True))
-    return torch.where(index >= 0, index % len(faces), len(faces)), depth.masked_fill(
-        index < 0, math.inf
-    )
+    empty = index < 0
+    return (index % len(faces)).masked_fill_(empty, len(faces)), depth.masked_fill(empty, math.inf)
 
 
 def _by_numba(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:

@@ -199,10 +199,8 @@ def test_the_cost_does_not_grow_with_signals_or_samples(job, kind, simulated, mo
     monkeypatch.setitem(mt.search.descent.ITERATIONS, "gauss-newton", 5)
     manifold, costs = moved(kind()), []
     for size in (20, 200):
-        signals, bank = (
-            noisy(manifold, 10 * size)[1],
-            mt.discretize(manifold, size, method="random"),
-        )
+        signals = noisy(manifold, 10 * size)[1]
+        bank = mt.discretize(manifold, size, method="random")
         for _ in range(2):
             with simulated.counting() as cost:
                 if job == "remd":

@@ -42,13 +42,13 @@ def _exchanged(signals: ProjectedSignals, params: Tensor, loss: Loss, run: Run) 
     fewest, most = _CANDIDATES
     places = torch.cat([params, signals.places(min(max(32 * count, fewest), most), run)])
     points, labels = manifold.points(places), params.new_zeros(len(signals), dtype=torch.long)
+
+    def squared_from(rows: Tensor) -> Tensor:
+        return LabelledSignals([manifold], rows, labels, ranks).squared_distances(points)
+
     # A signal goes to the sample nearest to itself, and pays for the distance from its projection.
-    distances = costs = LabelledSignals([manifold], signals.rows, labels, ranks).squared_distances(
-        points
-    )
-    if signals.params is not None:
-        costs = LabelledSignals([manifold], signals.points, labels, ranks).squared_distances(points)
-    costs = loss(costs.sqrt())
+    distances = squared_from(signals.rows)
+    costs = loss((distances if signals.params is None else squared_from(signals.points)).sqrt())
 
     chosen = torch.arange(count, device=params.device)
     everyone = torch.arange(len(signals), device=params.device)

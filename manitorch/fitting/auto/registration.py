@@ -31,7 +31,7 @@ def for_registration(
 ) -> Outcome:
     """``count`` samples of low mean registration error, continuing from ``start`` if given."""
     limit = max(SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS)
-    signals = ProjectedSignals.of(manifold, training.rows, training.on_manifold, limit, run)
+    signals = ProjectedSignals.of(manifold, training, limit, run)
     used = run.ranks.count(signals.rows)
     if used < min(_TOO_FEW_PER_SAMPLE * count, training.counts[0]):
         # So large a bank needs more signals than memory holds, and REMD can stream them.

@@ -77,9 +77,7 @@ def _to_tolerance(
             f"tolerance needs at least {_LEAST_SIGNALS} signals a class, some to hold out; "
             "pass more, or None to draw them from the manifold"
         )
-    signals = ProjectedSignals.of(
-        manifold, training.rows, training.on_manifold, training.counts[0], run
-    )
+    signals = ProjectedSignals.of(manifold, training, training.counts[0], run)
     split = min(math.ceil(_HELD_OUT * len(signals)), _MOST_HELD_OUT // run.ranks.size)
     held_out, signals = signals[:split], signals[split:]
 
@@ -91,9 +89,8 @@ def _to_tolerance(
         params = _fitted(signals, short, count, loss, coverage, run)
         errors = run.ranks.gather(held_out.errors(params)[0]).sort().values.cpu()
         # This rank makes the coverage of a fresh signal, not of these, come out right.
-        quantiles.append(
-            float(errors[min(math.ceil(coverage * (len(errors) + 1)), len(errors)) - 1])
-        )
+        rank = min(math.ceil(coverage * (len(errors) + 1)), len(errors))
+        quantiles.append(float(errors[rank - 1]))
         reached = float((errors <= tolerance).double().mean())
         if quantiles[-1] <= tolerance:
             enough = params, reached

@@ -75,10 +75,8 @@ def _first_gain(table: Table, sample: Sample, turns: Sequence[int], steps: Tenso
 
 def _line(table: Table, sample: Sample, regions: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
     """Steps towards each region's projected centroid (mu or nu), and the distances from there."""
-    domain, here = (
-        table.signals.manifolds[sample.label].domain,
-        table.params[sample.label][sample.place],
-    )
+    domain = table.signals.manifolds[sample.label].domain
+    here = table.params[sample.label][sample.place]
     directions = domain.difference(table.signals.projected_centroids(sample.label, regions), here)
     trials = domain.wrap(here.addcmul(steps[..., None], directions[:, None]).flatten(0, 1))
     return trials, table.signals.distances_at(sample.label, trials)

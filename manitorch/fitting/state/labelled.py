@@ -32,8 +32,7 @@ class LabelledSignals:
         self.count = ranks.count(labels)
         # Centring keeps a shared offset from drowning the distances in rounding.
         self.mean = ranks.sum(rows.sum(0)) / max(self.count, 1)
-        # Values that never vary, such as a background, add the same to every distance of a point.
-        self._varying = ranks.sum((rows != self.mean).any(0).int()).nonzero()[:, 0]
+        self._varying = _varying(rows, self.mean, ranks)
         self._rows = rows[:, self._varying].sub_(self.mean[self._varying])
         self._energies = torch.linalg.vector_norm(self._rows, dim=1).square()
 
@@ -69,3 +68,8 @@ class LabelledSignals:
     def grid(self, label: int) -> CoarseGrid:
         """The coarse grid of one manifold."""
         return CoarseGrid.of(self.manifolds[label])
+
+
+def _varying(rows: Tensor, mean: Tensor, ranks: Ranks) -> Tensor:
+    """The columns that vary. The others, such as a background, add the same to every distance."""
+    return ranks.sum((rows != mean).any(0).int()).nonzero()[:, 0]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.fitting.state.run import Run
+from manitorch.fitting.state.training import Training
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import index_of
 from manitorch.search.projection import locate
@@ -29,13 +30,11 @@ class ProjectedSignals:
     params: Tensor | None
 
     @classmethod
-    def of(
-        cls, manifold: Embedding, rows: Tensor, on_manifold: bool, limit: int, run: Run
-    ) -> ProjectedSignals:
-        """Project up to ``limit`` of the rows, over all ranks."""
-        order = run.local().order(len(rows))[: -(-limit // run.ranks.size)]
-        rows = rows[order.to(rows.device)]
-        if on_manifold:
+    def of(cls, manifold: Embedding, training: Training, limit: int, run: Run) -> ProjectedSignals:
+        """Project up to ``limit`` of the training rows, over all ranks."""
+        order = run.local().order(len(training.rows))[: -(-limit // run.ranks.size)]
+        rows = training.rows[order.to(training.rows.device)]
+        if training.on_manifold:
             return cls(manifold, rows, rows, None)
         with run.ranks.together():
             parts = chunking.row_chunks(rows, chunking.BATCH_VALUES)

@@ -1,0 +1,118 @@
+"""What each special path gains: the same work with it and without it, in one run."""
+
+import functools
+import math
+import statistics
+from argparse import Namespace
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+from unittest import mock
+
+import torch
+
+import manitorch as mt
+from benchmarks import common, protocols
+from benchmarks.speed import Rows, noisy, screw_of
+from manitorch.core import matmul
+
+Work = Callable[[], Any]
+
+
+def _set(name: str, value: Any) -> Any:
+    return mock.patch(f"manitorch.{name}", value)
+
+
+def _as_on_a_device(module: str) -> Any:
+    return _set(f"{module}.devices", SimpleNamespace(waits_are_free=lambda _: False))
+
+
+def _match(size: int, offset: float, options: Namespace) -> Work:
+    screw = screw_of(options)
+    queries = noisy(screw, 300 if options.quick else 2000) + offset
+    family = mt.FunctionManifold(lambda params: screw(params) + offset, screw.domain)
+    bank = mt.discretize(family, min(size, 64) if options.quick else size, method="random")
+    for _ in range(3):  # an index is built in steps, as queries pay for it
+        bank.match(queries)
+    return functools.partial(bank.match, queries)
+
+
+def _project(options: Namespace) -> Work:
+    screw = screw_of(options)
+    return functools.partial(mt.project, screw, noisy(screw, 20 if options.quick else 500))
+
+
+def _fit(method: str, size: int, classes: int, options: Namespace) -> Work:
+    split = protocols.load("rice", options.data, 0, options.device, options.quick)
+    own = split.train_labels < classes
+    given = {"signals": split.train[own], "labels": split.train_labels[own]}
+    manifolds, sweeps = list(split.manifolds.values())[:classes], 30 if method == "mdsa" else 1
+    start = mt.discretize(manifolds, size, method="remd", max_iterations=2, **given)
+    settings = {"method": method, "init": start, "max_iterations": 1 if options.quick else sweeps}
+    return functools.partial(mt.discretize, manifolds, size, **settings, **given)
+
+
+def speed(options: Namespace) -> Rows:
+    """The time without a path, over the time with it."""
+    jobs = {
+        "`match`, 64 templates": functools.partial(_match, 64, 0),
+        "`match`, 1,024 templates": functools.partial(_match, 1024, 0),
+        "`match`, 16,384 templates": functools.partial(_match, 16384, 0),
+        "`match`, on a bright ground": functools.partial(_match, 1024, 3),
+        "`project`": _project,
+        "CMD": functools.partial(_fit, "cmd", 40, 5),
+        "MDSA": functools.partial(_fit, "mdsa", 40, 5),
+        "MDPA": functools.partial(_fit, "mdpa", 40, 5),
+        "auto": functools.partial(_fit, "auto", 40, 5),
+        "auto, one manifold": functools.partial(_fit, "auto", 64, 1),
+    }
+    everything = lambda rows, *_: torch.arange(rows.shape[1], device=rows.device)  # noqa: E731
+    paths = [
+        ("kernels", "`project`", _set("core.devices._HOSTS", ())),
+        ("torch's own threads", "`project`", _set("kernels.launch._openmp_parallel", None)),
+        ("oneDNN", "`match`, 1,024 templates", _set("core.matmul._ONEDNN_FROM", math.inf)),
+        ("subspace bound", "`match`, 16,384 templates", _set("search.planner._RANKS", ())),
+        ("centring", "`match`, on a bright ground", _set("search.nearest._OFFSET_DOMINATES", 2)),
+        ("skipping constant pixels", "auto", _set("fitting.state.labelled._varying", everything)),
+        ("summing only a region's rows", "CMD", _as_on_a_device("fitting.state.labelled")),
+        ("one line search at a time", "CMD", _as_on_a_device("fitting.paper.cmd")),
+        ("one proposal at a time", "MDSA", _as_on_a_device("fitting.paper.mdsa")),
+        ("ranking only touched signals", "MDSA", _as_on_a_device("fitting.state.table")),
+        ("the same in deletions", "MDPA", _as_on_a_device("fitting.paper.mdpa")),
+        ("the same in exchanges", "auto, one manifold", _as_on_a_device("fitting.auto.exchange")),
+    ]
+    if matmul.has_integer_products(torch.empty(1, 2, device=options.device)):
+        unscaled = _set("search.nearest.TemplateIndex.search_raw", lambda *_: None)
+        paths += [
+            ("8-bit bound", "`match`, 1,024 templates", _set("core.matmul._has_vnni", bool)),
+            ("scaling queries as they are read", "`match`, 64 templates", unscaled),
+        ]
+    for path, job, without in paths:
+        entrants = {"with": jobs[job](options), "without": without(without(jobs[job])(options))}
+        seconds = common.race(entrants, options.device, 1 if options.quick else 7)[1]
+        ratio = seconds["without"] / seconds["with"]
+        yield {"path": path, "work": job, "time without it": f"{ratio:.2f} x"}
+
+
+def quality(options: Namespace) -> Rows:
+    """Auto's registration error on screws without a step, over its error with it."""
+
+    def error() -> float:
+        errors = []
+        for seed in range(1 if options.quick else 5):
+            split = protocols.load("screws", options.data, seed, options.device, options.quick)
+            manifold, train, test = split.of_class(0)
+            bank = mt.discretize(manifold, 4 if options.quick else 32, signals=train, seed=seed)
+            errors.append(mt.evaluate(bank, test).mean)
+        return statistics.fmean(errors)
+
+    usual = error()
+    for step, without in (
+        ("smoothing", _set("fitting.auto.smoothing._MOST_DRAWS", 0)),
+        ("exchanges", _set("fitting.auto.exchange._EXCHANGE_UP_TO", 0)),
+    ):
+        yield {"step": step, "error without it": f"{without(error)() / usual:.2f} x"}
+
+
+if __name__ == "__main__":
+    common.run_parts(__doc__, "special_paths", [speed, quality])
