@@ -181,11 +181,8 @@ class Bank(nn.Module):
         """
         first = self._first()
         with devices.public_call(first.device):
-            rows, templates = (
-                first.space.prepared(first.space.batch(signals)),
-                self.templates.flatten(1),
-            )
-            scores = []
+            rows = first.space.prepared(first.space.batch(signals))
+            templates, scores = self.templates.flatten(1), []
             for label, span in enumerate(self._spans()):
                 if torch.compiler.is_compiling():
                     own = templates[span]

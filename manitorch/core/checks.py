@@ -14,7 +14,8 @@ FLOAT_TYPES = (torch.float32, torch.float64)
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """View a tensor, array or nested list as a real tensor, copying only where torch needs it."""
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+    # A tuple of types, since torch 2.9 cannot compile a union of them.
+    if isinstance(value, (list, tuple)) and value and all(isinstance(v, Tensor) for v in value):
         shapes = sorted({tuple(item.shape) for item in value})
         if len(shapes) > 1:
             raise ValueError(f"{name} mixes the shapes {shapes}; give all items one shape")
