@@ -93,6 +93,14 @@ def test_signals_of_one_value_match_exactly(products, monkeypatch):
     assert_exact(mt.discretize(ruler, 2**14, method="grid"), randn(300, 1))
 
 
+@pytest.mark.usefixtures("products")
+@pytest.mark.parametrize("product", [matmul.products, matmul.integer_products])
+def test_a_product_mends_the_stride_of_a_single_row(product):
+    dtype = torch.float32 if product is matmul.products else torch.int8
+    row = torch.arange(5, dtype=dtype).as_strided((1, 5), (0, 1))
+    assert product(row, row).tolist() == [[30]]
+
+
 def test_the_real_integer_product_takes_any_stride():
     left, right = ((randn(n, 512, seed=n) * 30).to(torch.int8) for n in (1, 64))
     found = matmul.integer_products(left.as_strided((1, 512), (0, 1)), right)
