@@ -63,23 +63,24 @@ def speed(options: Namespace) -> Rows:
         "CMD": functools.partial(_fit, "cmd", 40, 5),
         "MDSA": functools.partial(_fit, "mdsa", 40, 5),
         "MDPA": functools.partial(_fit, "mdpa", 40, 5),
-        "auto": functools.partial(_fit, "auto", 40, 5),
         "auto, one manifold": functools.partial(_fit, "auto", 64, 1),
     }
-    everything = lambda rows, *_: torch.arange(rows.shape[1], device=rows.device)  # noqa: E731
     paths = [
         ("kernels", "`project`", _set("core.devices._HOSTS", ())),
         ("torch's own threads", "`project`", _set("kernels.launch._openmp_parallel", None)),
         ("oneDNN", "`match`, 1,024 templates", _set("core.matmul._ONEDNN_FROM", math.inf)),
         ("subspace bound", "`match`, 16,384 templates", _set("search.planner._RANKS", ())),
         ("centring", "`match`, on a bright ground", _set("search.nearest._OFFSET_DOMINATES", 2)),
-        ("skipping constant pixels", "auto", _set("fitting.state.labelled._varying", everything)),
         ("summing only a region's rows", "CMD", _as_on_a_device("fitting.state.labelled")),
         ("one line search at a time", "CMD", _as_on_a_device("fitting.paper.cmd")),
         ("one proposal at a time", "MDSA", _as_on_a_device("fitting.paper.mdsa")),
-        ("ranking only touched signals", "MDSA", _as_on_a_device("fitting.state.table")),
-        ("the same in deletions", "MDPA", _as_on_a_device("fitting.paper.mdpa")),
-        ("the same in exchanges", "auto, one manifold", _as_on_a_device("fitting.auto.exchange")),
+        ("ranking only touched signals", "MDPA", _as_on_a_device("fitting.state.table")),
+        ("ranking only the touched class", "MDPA", _as_on_a_device("fitting.paper.mdpa")),
+        (
+            "ranking only after an exchange",
+            "auto, one manifold",
+            _as_on_a_device("fitting.auto.exchange"),
+        ),
     ]
     if matmul.has_integer_products(torch.empty(1, 2, device=options.device)):
         unscaled = _set("search.nearest.TemplateIndex.search_raw", lambda *_: None)

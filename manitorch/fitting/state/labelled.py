@@ -32,15 +32,14 @@ class LabelledSignals:
         self.count = ranks.count(labels)
         # Centring keeps a shared offset from drowning the distances in rounding.
         self.mean = ranks.sum(rows.sum(0)) / max(self.count, 1)
-        self._varying = _varying(rows, self.mean, ranks)
-        self._rows = rows[:, self._varying].sub_(self.mean[self._varying])
+        self._rows = rows - self.mean
         self._energies = torch.linalg.vector_norm(self._rows, dim=1).square()
 
     def squared_distances(self, points: Tensor) -> Tensor:
         """``(T, B)`` squared distances of flat manifold points from the signals."""
         centred = points - self.mean
         energies = centred.square().sum(1) + self.manifolds[0].normalizer.handicap(points)
-        products = matmul.products(centred[:, self._varying], self._rows)
+        products = matmul.products(centred, self._rows)
         return products.mul_(-2).add_(self._energies).add_(energies[:, None]).clamp_min_(0)
 
     def distances_at(self, label: int, params: Tensor) -> Tensor:
@@ -49,8 +48,7 @@ class LabelledSignals:
 
     def weighted_sums(self, weights: Tensor) -> Tensor:
         """``weights @ rows`` for ``(T, B)`` weights, on this rank."""
-        sums = weights.sum(1, keepdim=True) * self.mean
-        return sums.index_add_(1, self._varying, weights @ self._rows)
+        return (weights @ self._rows).addcmul_(weights.sum(1, keepdim=True), self.mean)
 
     def projected_centroids(self, label: int, regions: Tensor) -> Tensor:
         """The parameters nearest to the centroid of each of ``(T, B)`` sets of signals."""
@@ -60,7 +58,7 @@ class LabelledSignals:
         else:
             sums = weights @ self._rows
         means = self.ranks.sum(sums) / self.ranks.sum(weights.sum(1, keepdim=True))
-        centroids = self.mean.expand(len(means), -1).index_add(1, self._varying, means)
+        centroids = means + self.mean
         starts = self.grid(label).nearest(centroids)
         found = descend(self.manifolds[label], centroids, starts, iterations=_ROUGH_ITERATIONS)
         return self.ranks.share(found.params)
@@ -68,8 +66,3 @@ class LabelledSignals:
     def grid(self, label: int) -> CoarseGrid:
         """The coarse grid of one manifold."""
         return CoarseGrid.of(self.manifolds[label])
-
-
-def _varying(rows: Tensor, mean: Tensor, ranks: Ranks) -> Tensor:
-    """The columns that vary. The others, such as a background, add the same to every distance."""
-    return ranks.sum((rows != mean).any(0).int()).nonzero()[:, 0]
