@@ -37,6 +37,11 @@ def _match(size: int, offset: float, options: Namespace) -> Work:
     return functools.partial(bank.match, queries)
 
 
+def _product(options: Namespace) -> Work:
+    rows = noisy(screw_of(options), 100 if options.quick else 2000).flatten(1)
+    return functools.partial(matmul.products, rows, rows[:1024].clone())
+
+
 def _project(options: Namespace) -> Work:
     screw = screw_of(options)
     return functools.partial(mt.project, screw, noisy(screw, 20 if options.quick else 500))
@@ -59,6 +64,7 @@ def speed(options: Namespace) -> Rows:
         "`match`, 1,024 templates": functools.partial(_match, 1024, 0),
         "`match`, 16,384 templates": functools.partial(_match, 16384, 0),
         "`match`, on a bright ground": functools.partial(_match, 1024, 3),
+        "the dense bound's product": _product,
         "`project`": _project,
         "CMD": functools.partial(_fit, "cmd", 40, 5),
         "MDSA": functools.partial(_fit, "mdsa", 40, 5),
@@ -68,11 +74,10 @@ def speed(options: Namespace) -> Rows:
     paths = [
         ("kernels", "`project`", _set("core.devices._HOSTS", ())),
         ("torch's own threads", "`project`", _set("kernels.launch._openmp_parallel", None)),
-        ("oneDNN", "`match`, 1,024 templates", _set("core.matmul._ONEDNN_FROM", math.inf)),
+        ("oneDNN", "the dense bound's product", _set("core.matmul._ONEDNN_FROM", math.inf)),
         ("subspace bound", "`match`, 16,384 templates", _set("search.planner._RANKS", ())),
         ("centring", "`match`, on a bright ground", _set("search.nearest._OFFSET_DOMINATES", 2)),
         ("summing only a region's rows", "CMD", _as_on_a_device("fitting.state.labelled")),
-        ("one line search at a time", "CMD", _as_on_a_device("fitting.paper.cmd")),
         ("one proposal at a time", "MDSA", _as_on_a_device("fitting.paper.mdsa")),
         ("ranking only touched signals", "MDPA", _as_on_a_device("fitting.state.table")),
         ("ranking only the touched class", "MDPA", _as_on_a_device("fitting.paper.mdpa")),

@@ -88,8 +88,8 @@ class Embedding:
         """The points and their ``(B, d, n)`` derivative."""
         parts = self.chunks(len(params), len(self.domain))
         frames = [self.normalizer.linearized(self._raw_frames(params[part]))[0] for part in parts]
-        whole = chunking.joined(frames)
-        return whole[:, 0], whole[:, 1:]
+        points = chunking.joined([frame[:, 0] for frame in frames])
+        return points, chunking.joined([frame[:, 1:] for frame in frames])
 
     def local_model(self, params: Tensor, targets: Tensor, owners: Tensor) -> Tensor:
         """The Gauss-Newton model of the squared distance from ``targets[owners]``.

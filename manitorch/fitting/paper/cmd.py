@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from manitorch.core import devices
 from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
 from manitorch.fitting.state.table import MEASURE, Sample, Table
 
@@ -56,20 +55,19 @@ def _first_gain(table: Table, sample: Sample, turns: Sequence[int], steps: Tenso
     """Make the move of the first of ``turns`` that lowers the error, and tell which it was."""
     regions = table.regions(sample)
     sizes = table.ranks.sum(regions.sum(1)).tolist()
-    turns = [turn for turn in turns if sizes[turn]]
-    # A search that fails changes nothing, so a device runs the next one beside it.
-    together = len(turns) == 2 and not devices.waits_are_free(regions.device)
-    for group in [turns] if together else [[turn] for turn in turns]:
-        rows = slice(min(group), max(group) + 1)
-        trials, distances = _line(table, sample, regions[rows], steps[rows])
-        counts = table.mistakes_if_moved(*sample, distances)
-        *mistakes, now = torch.cat([counts, table.counted_mistakes()[None]]).tolist()
-        for turn in group:
-            first = (turn - rows.start) * steps.shape[1]
-            best = min(range(first, first + steps.shape[1]), key=mistakes.__getitem__)
-            if mistakes[best] < now:
-                table.move(sample, trials[best], distances[best])
-                return turn
+    if not (turns := [turn for turn in turns if sizes[turn]]):
+        return None
+    # A search that fails changes nothing, so the next one runs beside it.
+    rows = slice(min(turns), max(turns) + 1)
+    trials, distances = _line(table, sample, regions[rows], steps[rows])
+    counts = table.mistakes_if_moved(*sample, distances)
+    *mistakes, now = torch.cat([counts, table.counted_mistakes()[None]]).tolist()
+    for turn in turns:
+        first = (turn - rows.start) * steps.shape[1]
+        best = min(range(first, first + steps.shape[1]), key=mistakes.__getitem__)
+        if mistakes[best] < now:
+            table.move(sample, trials[best], distances[best])
+            return turn
     return None
 
 
