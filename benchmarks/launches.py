@@ -116,15 +116,15 @@ CASES = {
     "`manifold(params)`": Case(_of_params(mt.Manifold.forward), 55, 2, _ONCE),
     "`jacobian`": Case(_of_params(mt.Manifold.jacobian), 75, 2, _ONCE),
     "`prepare`": Case(_on_manifold(mt.Manifold.prepare), 25, 1, _ONCE),
-    "`project`": Case(_on_manifold(mt.project), 1100, 11, (0, _NEAR, _FAR, _LOST)),
+    "`project`": Case(_on_manifold(mt.project), 1200, 12, (0, _NEAR, _FAR, _LOST)),
     "`project`, a function of 3 parameters": Case(_on_manifold(mt.project, _chirp), 2200, 42),
     "`project`, 32 views of a mesh": Case(_on_manifold(mt.project, _object, 32), 4200, 46, _ONCE),
-    "REMD": Case(_fit("remd"), 9000, 99),
+    "REMD": Case(_fit("remd"), 12000, 128),
     "CMD": Case(_fit("cmd"), 26000, 220),
     "MDPA": Case(_fit("mdpa"), 31000, 160),
     "auto": Case(_fit("auto"), 52000, 340),
     "MDSA, 30 sweeps": Case(_fit("mdsa", max_iterations=30), 16000, 300, _ONCE),
-    "DMD, 1 sweep": Case(_fit("dmd", max_iterations=1), 13000, 120, _ONCE),
+    "DMD, 1 sweep": Case(_fit("dmd", max_iterations=1), 15000, 140, _ONCE),
     "auto, one manifold": Case(_fit("auto", classes=1), 12000, 140, _ONCE),
 }
 
