@@ -105,7 +105,7 @@ def quality(options: Namespace) -> Rows:
 
     def error() -> float:
         errors = []
-        for seed in range(1 if options.quick else 5):
+        for seed in range(1 if options.quick else 10):
             split = protocols.load("screws", options.data, seed, options.device, options.quick)
             manifold, train, test = split.of_class(0)
             bank = mt.discretize(manifold, 4 if options.quick else 32, signals=train, seed=seed)
@@ -115,6 +115,7 @@ def quality(options: Namespace) -> Rows:
     usual = error()
     for step, without in (
         ("smoothing", _set("fitting.auto.smoothing._MOST_DRAWS", 0)),
+        ("squared errors for few signals", _set("fitting.auto.registration._FEW_PER_SAMPLE", 0)),
         ("exchanges", _set("fitting.auto.exchange._EXCHANGE_UP_TO", 0)),
     ):
         yield {"step": step, "error without it": f"{without(error)() / usual:.2f} x"}

@@ -20,6 +20,7 @@ from manitorch.search.descent import descend
 LEAST_SIGNALS = 4096  # so few are quick, whatever the size
 SIGNALS_PER_SAMPLE = 64  # enough to find the middle of a cell
 _TOO_FEW_PER_SAMPLE = 8  # below this, REMD on all the signals knows more
+_FEW_PER_SAMPLE = 24  # below this, the mean is a surer middle than the median
 
 # When to stop.
 _ITERATIONS = 40  # a guard
@@ -36,27 +37,31 @@ def for_registration(
     if used < min(_TOO_FEW_PER_SAMPLE * count, training.counts[0]):
         # So large a bank needs more signals than memory holds, and REMD can stream them.
         return remd(manifold, spread(signals, start, count, run), training, run)
-    signals = smoothed(signals, count, run)
-    params, losses = placed(signals, start, count, lambda errors: errors, run)
-    params, reason = _to_medians(signals, params, losses, run)
-    return Outcome([params], losses, "mean registration error", reason, used)
+    signals, power = smoothed(signals, count, run), 2 if used < _FEW_PER_SAMPLE * count else 1
+    params, losses = placed(signals, start, count, lambda errors: errors**power, run)
+    params, reason = _to_middles(signals, params, power, losses, run)
+    measure = f"mean {'squared ' * (power - 1)}registration error"
+    return Outcome([params], losses, measure, reason, used)
 
 
-def _to_medians(
-    signals: ProjectedSignals, params: Tensor, losses: list[float], run: Run
+def _to_middles(
+    signals: ProjectedSignals, params: Tensor, power: int, losses: list[float], run: Run
 ) -> tuple[Tensor, str]:
-    """Weiszfeld's method on the manifold: the samples, and why it stopped. Adds to ``losses``."""
+    """Lower the mean error to a ``power``: the samples, and why it stopped. Adds to ``losses``.
+
+    For the first power this is Weiszfeld's method on the manifold, and for the second Lloyd's.
+    """
     manifold, ranks = signals.manifold, run.ranks
     errors, nearest = signals.errors(params)
     for _ in run.iterations("auto", _ITERATIONS):
         if not losses[-1]:
             return params, CONVERGED
-        weights = (errors / losses[-1]).clamp_min(0.05).reciprocal()
+        weights = (errors / losses[-1]).clamp_min(0.05) ** (power - 2)
         # A trace of its own place keeps a sample without signals where it is.
         centroids = signals.centroids(params, nearest, weights, 1e-6, run)
         moved = ranks.share(descend(manifold, centroids, params, iterations=5).params)
         errors, nearest = signals.errors(moved)
-        after = ranks.mean(errors)
+        after = ranks.mean(errors**power)
         params = moved if after < losses[-1] else params
         losses.append(min(after, losses[-1]))
         if losses[-2] - losses[-1] <= _SETTLED * losses[-2]:
