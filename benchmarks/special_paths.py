@@ -12,7 +12,7 @@ from unittest import mock
 import torch
 
 import manitorch as mt
-from benchmarks import common, protocols
+from benchmarks import common, protocols, registration
 from benchmarks.speed import Rows, noisy, screw_of
 from manitorch.core import matmul
 
@@ -105,11 +105,12 @@ def quality(options: Namespace) -> Rows:
 
     def error() -> float:
         errors = []
-        for seed in range(1 if options.quick else 10):
+        for seed in range(1 if options.quick else 5):
             split = protocols.load("screws", options.data, seed, options.device, options.quick)
             manifold, train, test = split.of_class(0)
-            bank = mt.discretize(manifold, 4 if options.quick else 32, signals=train, seed=seed)
-            errors.append(mt.evaluate(bank, test).mean)
+            for size in (4,) if options.quick else registration.SIZES["screws"]:
+                bank = mt.discretize(manifold, size, signals=train, seed=seed)
+                errors.append(mt.evaluate(bank, test).mean)
         return statistics.fmean(errors)
 
     usual = error()
