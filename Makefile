@@ -3,6 +3,8 @@ PYTHON ?= python3
 TORCH ?= torch
 DATA ?= ../shared/data
 export MANITORCH_DATA ?= $(DATA)
+# The tests are small, so a process for each core beats threads.
+PYTEST = OMP_NUM_THREADS=1 $(<D)/bin/pytest -n auto --maxprocesses 8 --dist worksteal
 
 .PHONY: demo test lint test-floor test-pytorch3d notebooks quick-benchmarks
 
@@ -10,7 +12,7 @@ demo: .venv/.installed
 	.venv/bin/manitorch demo
 
 test: .venv/.dev
-	.venv/bin/pytest $(ARGS)
+	$(PYTEST) $(ARGS)
 
 lint: .venv/.dev
 	.venv/bin/ruff check .
@@ -19,11 +21,11 @@ lint: .venv/.dev
 
 # The same suite on the oldest version of each dependency that pyproject.toml admits.
 test-floor: .venv-floor/.installed
-	.venv-floor/bin/pytest $(ARGS)
+	$(PYTEST) $(ARGS)
 
 # The same suite beside real pytorch3d and a second version of torch. A skip is a failure.
 test-pytorch3d: .venv-pytorch3d/.installed
-	.venv-pytorch3d/bin/pytest --no-skips $(ARGS)
+	$(PYTEST) --no-skips $(ARGS)
 
 notebooks: .venv/.dev
 	PATH="$(CURDIR)/.venv/bin:$$PATH" jupyter execute --timeout=900 notebooks/*.ipynb
