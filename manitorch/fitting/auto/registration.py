@@ -37,7 +37,8 @@ def for_registration(
     if used < min(_TOO_FEW_PER_SAMPLE * count, training.counts[0]):
         # So large a bank needs more signals than memory holds, and REMD can stream them.
         return remd(manifold, spread(signals, start, count, run), training, run)
-    signals, power = smoothed(signals, count, run), 2 if used < _FEW_PER_SAMPLE * count else 1
+    power = 2 if used < _FEW_PER_SAMPLE * count else 1
+    signals = smoothed(signals, count, run)
     params, losses = placed(signals, start, count, lambda errors: errors**power, run)
     params, reason = _to_middles(signals, params, power, losses, run)
     measure = f"mean {'squared ' * (power - 1)}registration error"
