@@ -20,6 +20,14 @@ def require_bank_fits(templates: int, signal_length: int) -> None:
         )
 
 
+def require_mesh_fits(count: int) -> None:
+    """Refuse a count of vertices or faces that no real mesh has."""
+    if count > MAX_MESH_ELEMENTS:
+        raise ValueError(
+            f"{count:,} vertices or faces are over the limit of {MAX_MESH_ELEMENTS:,}; simplify it"
+        )
+
+
 def require_table_fits(samples: int, signals: int) -> None:
     """Refuse a table of signal-to-sample distances that would not fit in memory."""
     if samples * signals > MAX_TABLE_VALUES:

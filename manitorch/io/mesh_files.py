@@ -5,21 +5,23 @@ trimesh trusts headers, reads a cut-off file as a smaller mesh and expects plain
 
 import codecs
 import io
-import json
+import itertools
 import re
 import struct
 from typing import Any
 
-from manitorch.core.limits import MAX_MESH_ELEMENTS
+from manitorch.core.limits import require_mesh_fits
+from manitorch.io.glb import plain_glb
 
 _OFF_HEADER = re.compile(r"(?:ST)?C?N?OFF\s*(\d+)\s+(\d+)[^\n]*\n?")
-_PLY_ELEMENT = re.compile(r"element\s+(\S+)\s+(\d+)")
 _PLY_TYPES = {
     **{"char": "b", "uchar": "B", "short": "h", "ushort": "H", "int": "i", "uint": "I"},
     **{"int8": "b", "uint8": "B", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I"},
     **{"int64": "q", "uint64": "Q", "float": "f", "float32": "f", "double": "d", "float64": "d"},
+    "float16": "e",
 }
-_DRACO = "KHR_draco_mesh_compression"
+_PLY_WORDS = {"format", "element", "property", "list", *_PLY_TYPES}
+_PLY_FORMATS = ("ascii", "binary_little_endian", "binary_big_endian")
 
 # Name, rows, and the struct codes of each field: one for a value, two for a list.
 _Element = tuple[str, int, dict[str, list[str]]]
@@ -29,15 +31,8 @@ def vetted(data: bytes, suffix: str) -> bytes:
     """The same mesh in a form that trimesh reads rightly, or a ``ValueError`` that says why not."""
     if not data:
         raise ValueError("it is empty")
-    return {".off": _off, ".obj": _obj, ".ply": _ply, ".stl": _stl, ".glb": _glb}[suffix](data)
-
-
-def require_within_limit(count: int) -> None:
-    """Refuse a count of vertices or faces that no real mesh has."""
-    if count > MAX_MESH_ELEMENTS:
-        raise ValueError(
-            f"{count:,} vertices or faces are over the limit of {MAX_MESH_ELEMENTS:,}; simplify it"
-        )
+    tidied = {".off": _off, ".obj": _obj, ".ply": _ply, ".stl": _stl, ".glb": plain_glb}
+    return tidied[suffix](data)
 
 
 def _lines(data: bytes) -> list[str]:
@@ -54,7 +49,7 @@ def _off(data: bytes) -> bytes:
     if not (header := _OFF_HEADER.match(text)):
         raise ValueError("it does not start with OFF and the counts of vertices and faces")
     vertex_count, face_count = int(header[1]), int(header[2])
-    require_within_limit(max(vertex_count, face_count))
+    require_mesh_fits(max(vertex_count, face_count))
     rows = [line.split() for line in text[header.end() :].splitlines()]
     if len(rows) < vertex_count + face_count:
         raise ValueError(f"it is truncated, with {len(rows)} of {vertex_count + face_count} rows")
@@ -84,7 +79,7 @@ def _obj(data: bytes) -> bytes:
                 raise ValueError("it is truncated in the middle of a face")
             # A negative index counts back from this line, not from the end of the file.
             polygons.append([i + len(vertices) if i < 0 else i - 1 for i in indices])
-    require_within_limit(max(len(vertices), len(polygons)))
+    require_mesh_fits(max(len(vertices), len(polygons)))
     return _plain_off(vertices, polygons)
 
 
@@ -110,22 +105,22 @@ def _ply(data: bytes) -> bytes:
     header = [
         line for line in _lines(data[: end.end()]) if not line.startswith(("comment", "obj_info"))
     ]
-    counts = {m[1]: int(m[2]) for line in header if (m := _PLY_ELEMENT.match(line))}
-    require_within_limit(max(counts.values(), default=0))
-    if not counts.get("face"):
-        raise ValueError("it has no faces; a point cloud needs a surface first")
+    elements = _ply_elements(header)
+    counts = {name: count for name, count, _ in elements}
+    require_mesh_fits(max(counts.values(), default=0))
+    _require_ply_surface(elements)
     body, promised = data[end.end() :], sum(counts.values())
     if any(line.split()[:2] == ["format", "ascii"] for line in header):
         rows = _lines(body)
         if len(rows) != promised:
             raise ValueError(f"it is truncated or miscounted, with {len(rows)} of {promised} rows")
-        last = rows[-1].split()
-        if list(counts)[-1] == "face" and last[0].isdigit() and len(last) <= int(last[0]):
-            raise ValueError("it is truncated in the middle of a face")
+        _require_whole_rows(elements, rows)
         body = "\n".join([*rows, ""]).encode()
+        # Text may hold more digits than its declared type, as survey coordinates do.
+        header = [re.sub(r"^property\s+float(32)?\s", "property double ", line) for line in header]
     elif len(body) < 6 * counts.get("vertex", 0) + 4 * counts["face"]:
         raise ValueError("it is truncated: the header promises more data")
-    elif not _all_triangles(elements := _ply_elements(header), body):
+    elif not _all_triangles(elements, body):
         return _walked_ply(elements, body)
     return "\n".join([*header, ""]).encode() + body
 
@@ -133,12 +128,49 @@ def _ply(data: bytes) -> bytes:
 def _ply_elements(header: list[str]) -> list[_Element]:
     order = ">" if any("binary_big_endian" in line for line in header) else "<"
     elements: list[_Element] = []
-    for keyword, *words in map(str.split, header):
-        if keyword == "element":
-            elements.append((words[0], int(words[1]), {}))
-        elif keyword == "property":
-            elements[-1][2][words[-1]] = [order + _PLY_TYPES[w] for w in words[:-1] if w != "list"]
+    for line in header:
+        match line.split():
+            case ["element", name, count] if count.isdigit():
+                elements.append((name, int(count), {}))
+            case ["property", kind, name] if elements and kind in _PLY_TYPES:
+                elements[-1][2][name] = [order + _PLY_TYPES[kind]]
+            case ["property", "list", length, kind, name] if (
+                elements and {length, kind} <= _PLY_TYPES.keys()
+            ):
+                elements[-1][2][name] = [order + _PLY_TYPES[length], order + _PLY_TYPES[kind]]
+            case ["format", kind, *_] if kind in _PLY_FORMATS:
+                pass
+            # Some exporters sign a header in plain words, which mean nothing.
+            case words if _PLY_WORDS.intersection(words[:2]):
+                raise ValueError(f"its header has the damaged line {line!r}")
+    if not any(line.startswith("format") for line in header):
+        raise ValueError("its header has no format line")
     return elements
+
+
+def _require_ply_surface(elements: list[_Element]) -> None:
+    filled = {name: fields for name, count, fields in elements if count}
+    if "tristrips" in filled:
+        raise ValueError("it holds triangle strips; export it with faces")
+    if "face" not in filled:
+        raise ValueError("it has no faces; a point cloud needs a surface first")
+    for axis in "xyz":
+        if len(filled.get("vertex", {}).get(axis, ())) != 1:
+            raise ValueError(f"its header gives the vertices no property {axis}")
+    if not any(len(kinds) == 2 for kinds in filled["face"].values()):
+        raise ValueError("its header gives the faces no list property vertex_indices")
+
+
+def _require_whole_rows(elements: list[_Element], rows: list[str]) -> None:
+    remaining = iter(rows)
+    for name, count, fields in elements:
+        lists = [len(kinds) > 1 for kinds in fields.values()]
+        for row in itertools.islice(remaining, count):
+            numbers, needed = [float(word) for word in row.split()], 0
+            for is_list in lists:
+                needed += 1 + (int(numbers[needed]) if is_list and needed < len(numbers) else 0)
+            if len(numbers) < needed:
+                raise ValueError(f"it is truncated in the middle of a {name}: {row!r}")
 
 
 def _all_triangles(elements: list[_Element], body: bytes) -> bool:
@@ -183,7 +215,7 @@ def _stl(data: bytes) -> bytes:
     count = int.from_bytes(data[80:84], "little")
     padded = len(data) > 84 + 50 * count > 84 and not data[84 + 50 * count :].strip(b"\0\r\n ")
     if len(data) == 84 + 50 * count or padded:
-        require_within_limit(count)
+        require_mesh_fits(count)
         return bytes(80) + data[80 : 84 + 50 * count]
     rows = [line.lower().split() for line in _lines(data)]
     if not rows or rows[0][0] != "solid" or not rows[-1][0].startswith("end"):
@@ -191,18 +223,5 @@ def _stl(data: bytes) -> bytes:
     vertices = [row[1:] for row in rows if row[0] == "vertex"]
     if len(vertices) % 3 or "".join(rows[-1][:2])[:8] != "endsolid":
         raise ValueError("it is truncated in the middle of a solid")
-    require_within_limit(len(vertices) // 3)
+    require_mesh_fits(len(vertices) // 3)
     return _plain_off(vertices, [[i, i + 1, i + 2] for i in range(0, len(vertices), 3)])
-
-
-def _glb(data: bytes) -> bytes:
-    if len(data) < 20 or data[:4] != b"glTF":
-        raise ValueError("it does not start like a GLB file")
-    length, json_length = struct.unpack_from("<II", data, 8)
-    if len(data) < max(length, 20 + json_length):
-        raise ValueError(f"it is truncated, with {len(data):,} of {length:,} bytes")
-    tree = json.loads(data[20 : 20 + json_length])
-    if _DRACO in tree.get("extensionsRequired", ()):
-        raise ValueError("it is Draco-compressed; export it without compression")
-    require_within_limit(sum(accessor["count"] for accessor in tree.get("accessors", ())) // 8)
-    return data

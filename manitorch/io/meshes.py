@@ -3,25 +3,37 @@
 import io
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from manitorch.core.checks import as_tensor
-from manitorch.core.limits import MAX_MESH_BYTES
+from manitorch.core.limits import MAX_MESH_BYTES, require_mesh_fits
 from manitorch.io.files import MESH_SUFFIXES, PathLike, existing
-from manitorch.io.mesh_files import require_within_limit, vetted
+from manitorch.io.mesh_files import vetted
+
+_MOST_ROUNDING = 1e-5  # of a mesh's extent; a hundredth of a pixel in the largest view
+
+
+class LoadedMesh(NamedTuple):
+    """The mesh of a file. Its type tells of the coordinates, and asks nothing of a manifold."""
+
+    vertices: Tensor
+    faces: Tensor
 
 
 def load_mesh(path: PathLike) -> tuple[Tensor, Tensor]:
     """Read an OFF, OBJ, PLY, STL or GLB file as ``(V, 3)`` float32 vertices and ``(F, 3)`` faces.
 
     Polygons become triangles, and several bodies become one mesh. Both tensors are on the CPU.
+    The vertices are float64 if float32 would bend the shape, as it does far from the origin.
     """
     vertices, faces = _read(existing(path))
-    return vertices.float(), faces
+    used = vertices[faces.unique()]
+    rounding, extent = (used.float() - used).abs().max(), (used.amax(0) - used.amin(0)).max()
+    return LoadedMesh(vertices if rounding > _MOST_ROUNDING * extent else vertices.float(), faces)
 
 
 def as_mesh(mesh: Any) -> tuple[Tensor, Tensor]:
@@ -59,7 +71,9 @@ def _read(path: Path) -> tuple[Tensor, Tensor]:
         options = {"process": False, "skip_materials": True, "fix_texture": False}
         return _checked(*_flattened(trimesh.load_scene(io.BytesIO(data), kind, **options)))
     except Exception as error:  # trimesh's parsers fail with whatever their NumPy calls raise
-        cause = error if isinstance(error, ValueError) else f"it is damaged ({error!r})"
+        if isinstance(error, MemoryError):
+            raise
+        cause = error if isinstance(error, ValueError) else "its parts do not fit its header"
         raise ValueError(f"{path} cannot be read as a mesh: {cause}") from error
 
 
@@ -68,7 +82,7 @@ def _flattened(scene: Any) -> tuple[Any, Any]:
     placed = [scene.graph[node] for node in scene.graph.nodes_geometry]
     bodies = [(matrix, scene.geometry[name]) for matrix, name in placed]
     bodies = [(matrix, body) for matrix, body in bodies if len(getattr(body, "faces", ()))]
-    require_within_limit(sum(max(len(body.faces), len(body.vertices) // 3) for _, body in bodies))
+    require_mesh_fits(sum(max(len(body.faces), len(body.vertices) // 3) for _, body in bodies))
     vertices, faces, count = [np.empty((0, 3))], [np.empty((0, 3), dtype=np.int64)], 0
     for matrix, body in bodies:
         points, corners = (part.numpy() for part in _checked(body.vertices, body.faces))
@@ -87,7 +101,7 @@ def _checked(vertices: Any, faces: Any) -> tuple[Tensor, Tensor]:
             raise ValueError(f"{name} must have shape (count, 3), got {tuple(values.shape)}")
     if faces.is_floating_point():
         raise TypeError(f"faces must hold whole numbers, not {faces.dtype}")
-    require_within_limit(len(faces))
+    require_mesh_fits(len(faces))
     if len(bad := (~vertices.isfinite()).nonzero()):
         raise ValueError(f"vertex {int(bad[0, 0])} is NaN or infinite")
     faces = faces.to(vertices.device, torch.long)

@@ -10,7 +10,7 @@ from manitorch.core.checks import image_size, require_choice, require_count, req
 from manitorch.core.limits import MAX_VIEW_SAMPLES
 from manitorch.domains.box import Bounds
 from manitorch.domains.poses import pose_domain
-from manitorch.io.meshes import as_mesh
+from manitorch.io.meshes import LoadedMesh, as_mesh
 from manitorch.manifolds.base import Manifold
 from manitorch.render.film import MARGIN
 from manitorch.render.mesh import FittedMesh, face_normals, fitted
@@ -87,7 +87,8 @@ class ObjectManifold(Manifold):
             given = mesh if isinstance(mesh, FittedMesh) else as_mesh(mesh)
             vertices, faces = mesh if given is mesh else fitted(*given, align=align is not None)
             # Files and arrays are float64 by habit; only a tensor asks for its type and device.
-            if isinstance(mesh, tuple | list) and isinstance(mesh[0], Tensor):
+            is_pair = isinstance(mesh, tuple | list) and not isinstance(mesh, LoadedMesh)
+            if is_pair and isinstance(mesh[0], Tensor):
                 domain = domain.to(torch.promote_types(mesh[0].dtype, torch.float32))
             if given[0].device.type != "cpu":
                 domain = domain.to(given[0].device)

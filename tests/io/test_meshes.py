@@ -1,7 +1,9 @@
+import json
 import struct
 
 import numpy as np
 import pytest
+import torch
 import trimesh
 
 import manitorch as mt
@@ -79,6 +81,95 @@ def test_bodies_of_a_scene_keep_their_places(tmp_path):
     assert (len(faces), vertices[:, 0].min(), vertices[:, 0].max()) == (24, -0.5, 10.5)
 
 
+def glb(arrays, primitives, accessors=None, **tree):
+    """A file of one mesh. ``accessors`` adds fields to those of some arrays."""
+    codes = {"float32": 5126, "uint16": 5123, "int16": 5122}
+    tree = {"nodes": [{"mesh": 0}], "scenes": [{"nodes": [0]}], **tree}
+    tree |= {"asset": {"version": "2.0"}, "meshes": [{"primitives": primitives}]}
+    tree["bufferViews"], tree["accessors"], binary = [], [], b""
+    for place, values in enumerate(arrays):
+        view = {"buffer": 0, "byteOffset": len(binary), "byteLength": values.nbytes}
+        tree["bufferViews"].append(view)
+        tree["accessors"].append(
+            {"bufferView": place, "componentType": codes[values.dtype.name], "count": len(values)}
+            | {"type": "VEC3" if values.ndim == 2 else "SCALAR", **(accessors or {}).get(place, {})}
+        )
+        binary += values.tobytes() + bytes(-values.nbytes % 4)
+    text = json.dumps({"buffers": [{"byteLength": len(binary)}], **tree}).encode()
+    text += b" " * (-len(text) % 4)
+    parts = struct.pack("<I4s", len(text), b"JSON") + text
+    parts += struct.pack("<I4s", len(binary), b"BIN\0") + binary
+    return struct.pack("<4sII", b"glTF", 2, 12 + len(parts)) + parts
+
+
+SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], "f4")
+FAN = {"attributes": {"POSITION": 0}, "mode": 6}
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+@pytest.mark.parametrize(
+    ("mode", "order", "added"),
+    [(4, [0, 1, 2, 0, 2, 3], 1), (5, [0, 1, 3, 2], 1), (6, [1, 2, 3, 0], 1), (2, [0, 1, 2, 3], 0)],
+)
+def test_every_kind_of_glb_primitive_counts(tmp_path, mode, order, added, indexed):
+    arrays = [
+        SQUARE,
+        np.array([0, 1, 2, 0, 2, 3], "u2"),
+        (SQUARE + 2)[order],
+        np.array(order, "u2"),
+    ]
+    second = {"POSITION": 0} if indexed else {"POSITION": 2}
+    primitives = [
+        {"attributes": {"POSITION": 0}, "indices": 1},
+        {"attributes": second, "mode": mode} | ({"indices": 3} if indexed else {}),
+    ]
+    vertices, faces = loaded(tmp_path, "a.glb", glb(arrays, primitives))
+    normals = trimesh.Trimesh(vertices.numpy(), faces.numpy(), process=False).face_normals
+    assert_close(area((vertices, faces)), 1 + added)
+    assert_close(normals[:, 2], 1)
+
+
+def test_glb_positions_may_be_normalized_sparse_or_hung_from_a_camera(tmp_path):
+    whole = glb([(SQUARE * 32767).astype("i2")], [FAN], {0: {"normalized": True}})
+    assert_close(area(loaded(tmp_path, "a.glb", whole)), 1)
+    change = {"count": 1, "indices": {"bufferView": 1, "componentType": 5123}}
+    change["values"] = {"bufferView": 2}
+    arrays = [SQUARE, np.array([2], "u2"), np.array([[3, 3, 0]], "f4")]
+    assert_close(area(loaded(tmp_path, "a.glb", glb(arrays, [FAN], {0: {"sparse": change}}))), 3)
+    nodes = [{"camera": 0, "children": [1]}, {"mesh": 0, "scale": [2, 2, 2]}]
+    cameras = [{"type": "perspective", "perspective": {"yfov": 1, "znear": 1, "aspectRatio": 1}}]
+    hung = glb([SQUARE], [FAN], nodes=nodes, cameras=cameras)
+    assert_close(area(loaded(tmp_path, "a.glb", hung)), 4)
+
+
+@pytest.mark.parametrize(
+    ("tree", "message"),
+    [
+        ({"extensionsRequired": ["EXT_meshopt_compression"]}, "meshopt"),
+        ({"extensionsRequired": ["KHR_draco_mesh_compression"]}, "Draco"),
+        ({"extensionsUsed": ["EXT_mesh_gpu_instancing"]}, "instancing"),
+        ({"buffers": [{"uri": "a.bin", "byteLength": 48}]}, "outside"),
+    ],
+)
+def test_a_glb_that_cannot_be_read_whole_is_refused(tmp_path, tree, message):
+    with pytest.raises(ValueError, match=message):
+        loaded(tmp_path, "a.glb", glb([SQUARE], [FAN], **tree))
+
+
+@pytest.mark.parametrize("kind", ["off", "ply"])
+def test_a_mesh_far_from_the_origin_keeps_its_shape(tmp_path, kind):
+    mesh, poses = toy_mesh(), [[0.3, -0.4, 0.2]]
+    rows = [f"{x} {y} {z}" for x, y, z in mesh.vertices + np.array([500000.3, 5000000.3, 100])]
+    rows += [f"3 {a} {b} {c}" for a, b, c in mesh.faces]
+    ply = PLY_HEAD.format("ascii").replace("vertex 5", "vertex 24").replace("face 2", "face 36")
+    head = ply if kind == "ply" else "OFF\n24 36 0\n"
+    far = loaded(tmp_path, f"far.{kind}", (head + "\n".join(rows)).encode())
+    for source in (far, tmp_path / f"far.{kind}"):
+        torch.testing.assert_close(mt.ObjectManifold(source)(poses), mt.ObjectManifold(mesh)(poses))
+    assert far[0].dtype == torch.float64
+    assert loaded(tmp_path, "near.off", TEXTS[".off"].encode())[0].dtype == torch.float32
+
+
 @pytest.mark.parametrize("kind", ["off", "ply", "stl", "stl_ascii", "glb"])
 def test_a_file_cut_anywhere_is_refused(tmp_path, kind):
     content = toy_mesh().export(file_type=kind)
@@ -107,6 +198,16 @@ def test_a_file_cut_anywhere_is_refused(tmp_path, kind):
         (".off", "5 2 0", "5 2000000000 0", "limit"),
         (".off", "5 2 0", "5 1 0", "more rows"),
         (".ply", "vertex 5", "vertex 5000000000", "limit"),
+        (".ply", "float y", "y", "damaged line 'property y'"),
+        (".ply", "float y", "flaot y", "damaged line 'property flaot y'"),
+        (".ply", "property float y", "proprety float y", "damaged line"),
+        (".ply", "list uchar int", "list int", "damaged line"),
+        (".ply", "list uchar int", "int", "no list property"),
+        (".ply", "element vertex 5\n", "", "damaged line 'property float x'"),
+        (".ply", "float y", "float v", "no property y"),
+        (".ply", "element face", "element tristrips", "triangle strips"),
+        (".ply", "2 1 0", "2 1", "middle of a vertex"),
+        (".ply", "4 0 1 2 3", "4 0 1 2", "middle of a face"),
     ],
 )
 def test_faults_name_the_file_and_the_cause(tmp_path, suffix, old, new, message):
