@@ -112,6 +112,7 @@ CASES = {
     "`topk`, 5 of 64": Case(_on_bank(64, functools.partial(mt.Bank.topk, k=5)), 35, 1),
     "`bank(signals)`": Case(_on_bank(64, mt.Bank.forward), 60, 2),
     "`match(refine=True)`": Case(_on_bank(64, _refined), 1500, 16),
+    "`doubtful`": Case(_on_bank(64, mt.Bank.doubtful), 1200, 15, _ONCE),
     "`evaluate`": Case(_on_bank(64, mt.evaluate), 1500, 17),
     "`manifold(params)`": Case(_of_params(mt.Manifold.forward), 55, 2, _ONCE),
     "`jacobian`": Case(_of_params(mt.Manifold.jacobian), 75, 2, _ONCE),

@@ -6,8 +6,7 @@ from manitorch.bank.history import History
 from manitorch.discretize import discretize
 from manitorch.domains.box import Domain
 from manitorch.evaluation import Evaluation, evaluate, registration_error
-from manitorch.io.files import list_images
-from manitorch.io.images import ImageClasses, load_image_classes, load_images
+from manitorch.io.images import ImageClasses, list_images, load_image_classes, load_images
 from manitorch.io.meshes import load_mesh
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.function import FunctionManifold

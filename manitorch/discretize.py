@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from manitorch.bank import Bank, class_params
+from manitorch.bank.calibration import calibration_of
 from manitorch.bank.history import History
 from manitorch.core import devices
 from manitorch.core.batches import SignalSource
@@ -25,6 +26,8 @@ from manitorch.manifolds.base import embedding_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds
 from manitorch.manifolds.contract import require_repeatable
 from manitorch.manifolds.embedding import Embedding
+
+_WORKING_COPIES = 4  # of a class's templates, at least: old and new ones, and their centroids
 
 
 def discretize(
@@ -87,7 +90,8 @@ def discretize(
                     "coverage and max_size go with tolerance; give it in place of size"
                 )
             counts, pinned = class_counts(named, size, shape, start)
-            require_bank_fits(sum(counts), first.length)
+            copies = 1 if method in BLIND else max(_WORKING_COPIES * max(counts) / sum(counts), 1)
+            require_bank_fits(sum(counts), first.length, first.domain.low, copies)
         else:
             target = checked_target(tolerance, coverage, max_size, size, method, named, start)
         if min_spacing is not None:
@@ -123,6 +127,11 @@ def discretize(
         else:
             outcome = each_to_tolerance(named, start, training, target, run)
         bank = Bank.from_params(given, [ranks.share(own) for own in outcome.params])
+        if training is not None:
+            embeddings = list(named.values())
+            bank.calibration = calibration_of(
+                training.rows, embeddings, bank.templates, bank, ranks
+            )
     bank.history = History(
         method,
         tuple(outcome.errors),

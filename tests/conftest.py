@@ -45,7 +45,7 @@ def data():
     folder = Path(os.environ.get("MANITORCH_DATA", helpers.ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
         pytest.skip("needs the data of docs/data.md; set MANITORCH_DATA to its folder")
-    return folder
+    return folder.resolve()
 
 
 @pytest.fixture(scope="session")

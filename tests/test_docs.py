@@ -33,9 +33,8 @@ def users_folder(tmp_path_factory):
         poses = mt.PatternManifold(blob(64, 64, variant), shift_x=(-3, 3), normalize="none")
         for number, image in enumerate(poses(poses.domain.sample(40, seeded(variant)))):
             pixels = (200 * image.numpy()).astype(np.uint8)
-            Image.fromarray(230 - pixels if "light" in name else pixels).save(
-                root / name / f"{number}.png"
-            )
+            raw = name in ("photos", "dark-on-light")
+            Image.fromarray(230 - pixels if raw else pixels).save(root / name / f"{number}.png")
     toy_mesh().export(root / "chair.obj")
     return root
 

@@ -11,21 +11,22 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from manitorch.bank import file
+from manitorch.bank import doubt, file
+from manitorch.bank.calibration import REFINED_CLASSES, calibration_of
 from manitorch.bank.history import History
 from manitorch.bank.shortcut import by_shortcut
 from manitorch.core import chunking, devices
 from manitorch.core.batches import Chunk, SignalSource
 from manitorch.core.checks import require_count
 from manitorch.core.limits import require_bank_fits
+from manitorch.fitting.state.ranks import Ranks
+from manitorch.fitting.state.training import read_training
 from manitorch.io.files import PathLike
 from manitorch.manifolds.base import Manifold, embedding_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import TemplateIndex, index_of, nearest_template_op
 from manitorch.search.projection import locate
-
-_REFINED_CLASSES = 3  # the nearest; each costs a projection, and a farther one rarely wins
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Bank(nn.Module):
         class_names: the keys of a dict of manifolds, else ``"0"``, ``"1"`` and so on.
         manifolds: the manifold of each class, by position.
         history: how it was fitted.
+        calibration: what its own signals were like, or ``None`` if it has seen none.
         metadata: a dict for JSON values of your own, which are saved with the bank.
 
     Example:
@@ -72,6 +74,7 @@ class Bank(nn.Module):
     templates: Tensor
     params: Tensor
     labels: Tensor
+    calibration: doubt.Calibration | None = None
     _indexes: dict[int | None, TemplateIndex]
     _indexed: tuple[int, int] | None
 
@@ -82,6 +85,7 @@ class Bank(nn.Module):
         self.class_names = tuple(contents.manifolds)
         self.manifolds = cast(Sequence[Manifold], nn.ModuleList(contents.manifolds.values()))
         self.history, self.metadata = contents.history, contents.metadata
+        self.calibration = contents.calibration
         for name in ("templates", "params", "labels"):
             self.register_buffer(name, getattr(contents, name))
         self._take_stock()
@@ -107,10 +111,15 @@ class Bank(nn.Module):
             ]
             if not all(len(own) for own in rows):
                 raise ValueError("params leaves a class without templates; give each at least one")
-            require_bank_fits(sum(map(len, rows)), embedding_of(first).length)
+            counts, length = [len(own) for own in rows], embedding_of(first).length
+            require_bank_fits(sum(counts), length, rows[0])
             width = max(own.shape[1] for own in rows)
-            pairs = zip(named.values(), rows, strict=True)
-            templates = chunking.joined([embedding_of(m).rendered(own) for m, own in pairs])
+            # Filled in place, since joining parts would take twice the bank's memory.
+            templates = rows[0].new_empty(sum(counts), length)
+            embeddings = map(embedding_of, named.values())
+            for manifold, own, out in zip(embeddings, rows, templates.split(counts), strict=True):
+                for part in manifold.chunks(len(own)):
+                    out[part] = manifold.rendered(own[part])
             contents = file.Contents(
                 manifolds=named,
                 templates=templates.unflatten(1, first.signal_shape),
@@ -127,7 +136,9 @@ class Bank(nn.Module):
         """Write one safetensors file. If writing fails, a file already at ``path`` stays whole."""
         named = dict(zip(self.class_names, self.manifolds, strict=True))
         tensors = (self.templates, self.params, self.labels)
-        file.write(file.Contents(named, *tensors, self.history, self.metadata), path)
+        file.write(
+            file.Contents(named, *tensors, self.history, self.metadata, self.calibration), path
+        )
 
     @classmethod
     def load(
@@ -173,6 +184,26 @@ class Bank(nn.Module):
     def predict(self, signals: Any, refine: bool = False) -> Tensor:
         """The ``(B,)`` class positions that ``match`` gives."""
         return self.match(signals, refine).label
+
+    def doubtful(self, signals: Any) -> Tensor:
+        """``(B,)`` booleans: whose class and pose should not be trusted.
+
+        Such a signal lies much farther from the manifolds than the bank's own did, or its
+        projection presses against a bound of the domain. This costs a refined match.
+        """
+        first = self._first()
+        with devices.plain_mode(first.device):
+            batches = (chunk.signals for chunk in SignalSource(first.space, signals).chunks())
+            marks = (doubts(self, batch, self.match(batch, refine=True)) for batch in batches)
+            return chunking.collected([far | pressed] for far, pressed in marks)[0]
+
+    def calibrate(self, signals: Any) -> None:
+        """Take these signals as the ordinary ones, which ``doubtful`` compares others with."""
+        first, alone = self._first(), Ranks(None)
+        with devices.plain_mode(first.device):
+            held = read_training([first], SignalSource(first.space, signals), alone, seed=0)
+            manifolds = [embedding_of(manifold) for manifold in self.manifolds]
+            self.calibration = calibration_of(held.rows, manifolds, self.templates, self, alone)
 
     def forward(self, signals: Any) -> Tensor:
         """``(B, classes)`` scores: minus the distance to each class's nearest template.
@@ -228,13 +259,13 @@ class Bank(nn.Module):
         index = torch.cat([i + s.start for (_, i), s in zip(found, self._spans(), strict=True)], 1)
         params, ranks = self.params[index], squared.argsort(dim=1, stable=True).argsort(1)
         for label, manifold in enumerate(map(embedding_of, self.manifolds)):
-            if len(chosen := (ranks[:, label] < _REFINED_CLASSES).nonzero()[:, 0]):
+            if len(chosen := (ranks[:, label] < REFINED_CLASSES).nonzero()[:, 0]):
                 used, targets = len(manifold.domain), rows[chosen]
                 ends = locate(manifold, targets, params[chosen, label, :used]).params
                 params[chosen, label, :used] = ends
                 distance = manifold.normalizer.distance(targets, manifold.points(ends))
                 squared[chosen, label] = distance.square()
-        squared, winner = squared.masked_fill(ranks >= _REFINED_CLASSES, torch.inf).min(1)
+        squared, winner = squared.masked_fill(ranks >= REFINED_CLASSES, torch.inf).min(1)
         everyone = torch.arange(len(rows), device=rows.device)
         return Match(index[everyone, winner], squared.sqrt(), params[everyone, winner], winner)
 
@@ -269,6 +300,17 @@ class Bank(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_indexes": {}, "_indexed": None}
+
+
+def doubts(bank: Bank, signals: Tensor, refined: Match) -> tuple[Tensor, Tensor]:
+    """Which signals lie far from a bank's own, and which of their poses press against a bound."""
+    first = embedding_of(bank.manifolds[0])
+    rows = first.space.prepared(first.space.batch(signals))
+    far = doubt.lie_far(rows, refined.distance, bank.calibration, first, bank.templates)
+    pressed = torch.zeros_like(far)
+    for label, domain in enumerate(manifold.domain for manifold in bank.manifolds):
+        pressed |= (refined.label == label) & domain.on_a_bound(refined.params[:, : len(domain)])
+    return far, pressed
 
 
 def class_params(bank: Bank) -> list[Tensor]:

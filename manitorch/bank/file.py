@@ -13,15 +13,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from manitorch.bank.doubt import Calibration
 from manitorch.bank.history import History
 from manitorch.bank.records import described, restored
 from manitorch.core.checks import FLOAT_TYPES, require_finite
 from manitorch.core.limits import MAX_BANK_VALUES, require_bank_fits
+from manitorch.core.memory import require_memory
 from manitorch.io.files import PathLike, existing
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
 
 VERSION = 1
+SAVING_COPIES = 2  # of the templates, which safetensors makes in memory
 _KEY = "manitorch"
 _PROBES = 4  # templates of a class to render again; another manifold changes all of them
 _SAME = 0.05  # of a template's norm; far above what another device or back end changes
@@ -36,6 +39,7 @@ class Contents(NamedTuple):
     labels: Tensor
     history: History
     metadata: dict[str, Any]
+    calibration: Calibration | None = None
 
 
 def write(contents: Contents, path: PathLike) -> None:
@@ -48,6 +52,8 @@ def write(contents: Contents, path: PathLike) -> None:
         record, state = described(manifold)
         classes.append({"name": name, **record})
         tensors |= {f"manifolds.{position}.{key}": value for key, value in state.items()}
+    needed = SAVING_COPIES * contents.templates.nbytes
+    require_memory(needed, torch.device("cpu"), "saving the bank", "free some, and save again")
     # safetensors refuses tensors that share memory, as one mask of two manifolds may.
     tensors = {
         name: value.detach().to("cpu", copy=name != "templates").contiguous()
@@ -55,6 +61,8 @@ def write(contents: Contents, path: PathLike) -> None:
     }
     header = {"version": VERSION, "classes": classes, "history": vars(contents.history)}
     header["metadata"] = contents.metadata
+    if contents.calibration is not None:
+        header["calibration"] = vars(contents.calibration)
     try:
         text = json.dumps(header, allow_nan=False)
     except (TypeError, ValueError) as error:
@@ -74,7 +82,7 @@ def read(path: PathLike, manifolds: Manifolds | None, device: torch.device) -> C
         raise ValueError(f"{path} cannot be opened: {error}") from error
     templates, params, labels = (tensor.to(device) for tensor in contents[1:4])
     named = {name: manifold.to(device) for name, manifold in contents.manifolds.items()}
-    contents = Contents(named, templates, params, labels, contents.history, contents.metadata)
+    contents = contents._replace(manifolds=named, templates=templates, params=params, labels=labels)
     if manifolds is not None:
         named.update(_replacements(contents, manifolds))
     return contents
@@ -129,7 +137,7 @@ def _verified(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
                     f"{VERSION}; upgrade manitorch"
                 )
             count, *shape = file.get_slice("templates").get_shape()
-            require_bank_fits(count, torch.Size(shape).numel())
+            require_bank_fits(count, torch.Size(shape).numel(), file.get_tensor("params"))
             # Copies, since a mapped file may change or be replaced under the bank.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
@@ -160,7 +168,14 @@ def _assembled(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
         raise ValueError("it is inconsistent: the labels do not list its classes in order")
     history = History(**header["history"])
     history = dataclasses.replace(history, errors=tuple(map(float, history.errors)))
-    return Contents(manifolds, templates, params, labels, history, dict(header["metadata"]))
+    calibration = None
+    if own := header.get("calibration"):
+        low, high = map(float, own["peakedness"])
+        calibration = Calibration(
+            own["signals"], float(own["typical"]), float(own["far"]), (low, high)
+        )
+    metadata = dict(header["metadata"])
+    return Contents(manifolds, templates, params, labels, history, metadata, calibration)
 
 
 def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifold]:

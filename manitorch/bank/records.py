@@ -10,7 +10,7 @@ from manitorch.domains.box import Domain
 from manitorch.io.meshes import as_mesh
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
-from manitorch.manifolds.pattern import LIGHT_GROUND, PatternManifold
+from manitorch.manifolds.pattern import RAISED_GROUND, PatternManifold
 from manitorch.render.mesh import FittedMesh
 
 
@@ -52,7 +52,7 @@ def restored(record: dict[str, Any], tensors: dict[str, Tensor], templates: Tens
     shape: Any = tuple(templates.shape[1:])
     manifold: Manifold
     with torch.device("cpu"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", LIGHT_GROUND)  # it was said when the bank was made
+        warnings.filterwarnings("ignore", RAISED_GROUND)  # said when it was made
         if record["kind"] == "pattern":
             ranges = {"angle": None, **bounds, "center": record["center"]}
             manifold = PatternManifold(tensors["pattern"], shape[-2:], **ranges, **common)

@@ -1,6 +1,7 @@
 """``manitorch fit``."""
 
 import math
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,18 +9,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from manitorch.bank import Bank
+from manitorch.bank.doubt import variation_of
+from manitorch.bank.file import SAVING_COPIES
 from manitorch.cli.info import summary
+from manitorch.cli.photos import always_covered, chosen_preparation, needed_shift
 from manitorch.cli.sources import files_by_class, is_mesh, require_safe_output
+from manitorch.core.checks import image_size
+from manitorch.core.limits import require_bank_fits
 from manitorch.discretize import discretize
+from manitorch.io.decode import decode
 from manitorch.io.images import load_images
-from manitorch.manifolds.base import Manifold
+from manitorch.io.resampling import shrunk_size
+from manitorch.manifolds.base import Manifold, embedding_of
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
 
 _SIDE = 50  # pixels; enough to show a pose, and quick to fit
 _SHIFT = 0.12  # of the longer side
+_SPARE_SHIFT = 0.5  # pixels by which a pose may differ from the centre of mass
+_UNEXPLAINED = 0.7  # of a template's variation; a correlation of about 0.75
 _VIEWS = 500  # for each class of meshes
-_IMAGE_FLAGS = ("pattern", "shift", "scale", "center", "color", "background", "threshold")
+_IMAGE_FLAGS = ("pattern", "shift", "scale", "center", "color", "background", "threshold", "frames")
 
 Problem = tuple[dict[str, Manifold], list[Tensor] | None, dict[str, Any]]
 
@@ -37,10 +48,13 @@ def fit(options: Namespace) -> None:
     size = options.size
     if size is None and options.tolerance is None:
         size = max(64, 16 * len(classes))
+    length = math.prod(next(iter(manifolds.values())).signal_shape)
+    require_bank_fits(size or 0, length, torch.empty(0), 1 + SAVING_COPIES)
+    training = signals and torch.cat(signals)
     bank = discretize(
         manifolds,
         size,
-        signals=signals and torch.cat(signals),
+        signals=training,
         labels=signals and [name for name, own in zip(classes, signals, strict=True) for _ in own],
         method=options.method,
         seed=options.seed,
@@ -48,10 +62,24 @@ def fit(options: Namespace) -> None:
         coverage=options.coverage,
         max_size=options.max_size,
     )
+    if signals and bank.calibration is None:  # the method placed its templates without them
+        bank.calibrate(training)
     if preparation:
+        _warn_if_unexplained(bank)
         bank.metadata["preparation"] = preparation
     bank.save(options.output)
     print(f"{summary(bank)}\nsaved {options.output}")
+
+
+def _warn_if_unexplained(bank: Bank) -> None:
+    """Such a bank takes poor matches for ordinary ones, and so would doubt none of them."""
+    variation = variation_of(embedding_of(bank.manifolds[0]), bank.templates)
+    if bank.calibration and bank.calibration.typical > _UNEXPLAINED * variation:
+        warnings.warn(
+            "most images hardly resemble the pattern in any pose, so do not trust their poses; "
+            "they should show one kind of object, without clutter, within --shift and --scale",
+            stacklevel=1,
+        )
 
 
 def _either_way(extent: float | None, default: float, flag: str) -> tuple[float, float] | None:
@@ -67,40 +95,51 @@ def _patterns(classes: dict[str, list[Path]], options: Namespace) -> Problem:
             "--pattern is for a single class; with several, each takes its first image"
         )
     firsts = [options.pattern or files[0] for files in classes.values()]
-    preparation: dict[str, Any] = {
-        "background": options.background or "dark",
-        "threshold": options.threshold or 0,
-    }
-    size = options.resize
-    if size is None:
-        original = load_images(firsts[0]).shape[-2:]
-        size = [max(round(side * min(_SIDE / max(original), 1)), 1) for side in original]
-
-    def read(paths: Path | list[Path]) -> Tensor:
-        return load_images(paths, size, color=bool(options.color), **preparation).to(options.device)
-
-    shift = _either_way(options.shift, _SHIFT * max(size), "shift")
+    frames, center = options.frames or "first", options.center or "mass"
     angle = _either_way(options.angle, math.pi, "angle")
     if angle and angle[1] > math.pi:
         raise ValueError("--angle is at most 180 degrees, which is a full turn")
-    manifolds: dict[str, Manifold] = {}
-    for name, first in zip(classes, firsts, strict=True):
-        pattern = read(first)[0]
+    size = image_size(
+        options.resize or shrunk_size(next(decode(firsts[0], frames)).values.shape[:2], _SIDE)
+    )
+    preparation, ground = chosen_preparation(list(classes.values()), size, options)
+
+    def read(paths: Path | list[Path]) -> Tensor:
+        images = load_images(paths, size, color=bool(options.color), frames=frames, **preparation)
+        return images.to(options.device)
+
+    patterns = [read(first)[0].clone() for first in firsts]
+    for first, pattern in zip(firsts, patterns, strict=True):
         if not pattern.any():
             raise ValueError(f"{first} is blank once prepared; check --background and --threshold")
-        manifolds[name] = PatternManifold(
-            pattern,
-            angle=angle,
-            shift_x=shift,
-            shift_y=shift,
-            scale=options.scale,
-            center=options.center or "mass",
-            normalize=options.normalize,
-        )
+    signals = [read(files) for files in classes.values()]
+    shift = _shift(options, max(size), needed_shift(patterns, signals) if center == "mass" else 0)
+    mask = None
+    if ground and preparation["background"] == "dark":
+        reach = _SHIFT * max(size) if options.shift is None else options.shift
+        mask = always_covered(patterns, angle[1] if angle else 0, reach, min(options.scale or [1]))
+        ground += "" if mask is None else "; comparing their middles, which every pose covers"
+    if ground:
+        print(ground, flush=True)
+    ranges: Any = {"angle": angle, "shift_x": shift, "shift_y": shift, "scale": options.scale}
+    manifolds: dict[str, Manifold] = {
+        name: PatternManifold(own, **ranges, center=center, normalize=options.normalize, mask=mask)
+        for name, own in zip(classes, patterns, strict=True)
+    }
     # One image of a class says nothing about its poses, so they are then drawn uniformly.
-    if all(len(files) == 1 for files in classes.values()):
-        return manifolds, None, preparation
-    return manifolds, [read(files) for files in classes.values()], preparation
+    return manifolds, None if all(len(own) == 1 for own in signals) else signals, preparation
+
+
+def _shift(options: Namespace, side: int, needed: float) -> tuple[float, float] | None:
+    enough = math.ceil(needed + _SPARE_SHIFT)
+    if options.shift is not None and 0 <= options.shift < needed - _SPARE_SHIFT:
+        warnings.warn(
+            f"the objects lie up to {needed:.1f} px from the middle of the resized images, beyond "
+            f"--shift {options.shift:g}, so poses will be wrong; try --shift {enough}",
+            stacklevel=1,
+        )
+    usual = _SHIFT * side
+    return _either_way(options.shift, usual if needed + _SPARE_SHIFT <= usual else enough, "shift")
 
 
 def _objects(classes: dict[str, list[Path]], options: Namespace) -> Problem:

@@ -22,6 +22,8 @@ def formatted(rows: list[Row], kind: str) -> str:
 
 def _table(rows: list[Row]) -> str:
     def cell(value: Any) -> str:
+        if isinstance(value, bool):
+            return "yes" if value else "no"
         return f"{value:.3f}" if isinstance(value, float) else "" if value is None else str(value)
 
     lines = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows)]

@@ -4,6 +4,7 @@ import math
 from argparse import Namespace
 
 from manitorch.bank import Bank, class_params
+from manitorch.fitting.state.table import MEASURE as MISCLASSIFIED
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
@@ -30,18 +31,25 @@ def summary(bank: Bank) -> str:
     lines.append(f"method {history.method}: {history.reason}")
     if history.errors:
         change = f"{history.errors[0]:.4g} at the start, {history.errors[-1]:.4g} at the end"
-        lines.append(f"{history.measure} on {history.signals:,} signals: {change}")
+        which = "training " * (history.coverage is None)
+        lines.append(f"{history.measure} on {history.signals:,} {which}signals: {change}")
+        if history.measure == MISCLASSIFIED:
+            lines[-1] += "; new signals will fare worse, so test on some"
     if history.coverage is not None:
         lines.append(f"{history.coverage:.1%} of held-out signals within {history.tolerance:g}")
+    if usual := bank.calibration:
+        unlike = f"{usual.typical:.3g} with unfamiliar shading"
+        lines.append(f"doubts a refined distance above {usual.far:.3g}, or above {unlike}")
     if preparation := bank.metadata.get("preparation"):
-        lines.append("prepared with " + ", ".join(f"{k}={v}" for k, v in preparation.items()))
+        chosen = (f"{name}={value}" for name, value in preparation.items() if value is not None)
+        lines.append("prepared with " + ", ".join(chosen))
     return "\n".join(lines)
 
 
 def parameter_columns(manifold: Manifold) -> dict[str, float]:
     """Each parameter's column name, with its unit, and the factor to that unit."""
     if not isinstance(manifold, PatternManifold | ObjectManifold):
-        taken = ("file", "class", "template", "distance")
+        taken = ("file", "class", "template", "distance", "doubtful")
         return {name + "_param" * (name in taken): 1.0 for name in manifold.domain.names}
     units = {"angle": ("_deg", math.degrees(1)), "shift": ("_px", 1.0), "scale": ("", 1.0)}
     return {name + units[name[:5]][0]: units[name[:5]][1] for name in manifold.domain.names}

@@ -1,6 +1,7 @@
 """Parsing the command line, and turning errors into one line each."""
 
 import argparse
+import functools
 import io
 import math
 import os
@@ -21,7 +22,8 @@ from manitorch.cli.match import match
 from manitorch.core.normalization import NORMALIZATIONS
 from manitorch.fitting.budget import COVERAGE, MAX_SIZE
 from manitorch.fitting.methods import METHODS
-from manitorch.io.images import BACKGROUNDS
+from manitorch.io.decode import FRAMES
+from manitorch.io.preparation import BACKGROUNDS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,20 +36,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a name's letters
+    warn_once = functools.cache(functools.partial(_say, "warning"))
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
             options.run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
-        _say("error", str(error) or type(error).__name__)
+        _say("error", _cause(error))
         return 1
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _cause(error: Exception) -> str:
+    # torch's CPU allocator has no exception of its own.
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "CPUAllocator" in str(error):
+        return "out of memory; use fewer templates, fewer images or a smaller --resize"
+    return str(error) or type(error).__name__
 
 
 def _say(kind: str, message: object) -> None:
@@ -95,7 +105,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--refine", action="store_true", help="project on the manifold for an exact pose")
     add("--format", choices=FORMATS, help="default: by the suffix of --output, else table")
     add("-o", "--output", type=Path, help="write to this file, not to the terminal")
-    _preparation_arguments(add, "as the bank was fitted")
+    _reading_arguments(add, "as the bank was fitted")
 
     command(info).add_argument("bank", type=Path, help="a file written by fit or Bank.save")
 
@@ -124,17 +134,38 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--angle", type=_radians, metavar="DEGREES", help="turn either way (default: 180; mesh 45)")
 
     add = parser.add_argument_group("images").add_argument
-    add("--pattern", type=Path, help="the image at pose zero (default: the first)")
-    add("--shift", type=float, metavar="PIXELS", help="either way (default: 12%% of the size)")
+    add("--pattern", type=Path, help="the image at angle 0 (default: the first)")
+    add(
+        "--shift",
+        type=float,
+        metavar="PIXELS",
+        help="either way, once resized (default: 12%% of the size, or as far as the objects lie)",
+    )
     add("--scale", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: no scaling")
-    add("--center", choices=("mass", "image"), help="what to turn about (default: mass)")
+    add(
+        "--center",
+        choices=("mass", "image"),
+        help="the pattern's point that it turns about; a shift is its offset from the middle "
+        "of the image, so with mass the pattern has one too (default: mass)",
+    )
     add("--color", action="store_true", default=None, help="keep RGB")
-    _preparation_arguments(add, "dark, 0")
+    _reading_arguments(add, "auto")
 
     add = parser.add_argument_group("meshes").add_argument
     add("--align", choices=("pca", "none"), help="turn to principal axes first (default: pca)")
 
 
-def _preparation_arguments(add: Any, default: str) -> None:
-    add("--background", choices=BACKGROUNDS, help="light: dark objects on a light ground")
-    add("--threshold", type=float, help=f"zero the pixels below this (defaults: {default})")
+def _reading_arguments(add: Any, default: str) -> None:
+    add(
+        "--background",
+        choices=BACKGROUNDS,
+        help=f"auto finds each image's ground, dark leaves it, and light subtracts the image "
+        f"from its median (default: {default})",
+    )
+    add(
+        "--threshold",
+        type=float,
+        help="zero the pixels below this, in the file's units or as a share of white "
+        "(default: with auto, the noise)",
+    )
+    add("--frames", choices=FRAMES, help="of a stack or an animation (default: first)")

@@ -2,23 +2,28 @@
 
 import warnings
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
-from manitorch.bank import Bank
+from manitorch.bank import Bank, Match, doubts
+from manitorch.bank.records import AbsentManifold
 from manitorch.cli.formats import FORMATS, Row, formatted
 from manitorch.cli.info import parameter_columns
-from manitorch.cli.sources import files_by_class, is_mesh, require_safe_output
-from manitorch.io.images import has_light_ground, load_images
-from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
+from manitorch.cli.queries import Query, query_batches
+from manitorch.cli.sources import files_by_class, require_safe_output
 
-_FILES_AT_ONCE = 4096  # memory then does not grow with the folder
+_FILE_SHIFTS = {"shift_x_px": ("shift_x_file_px", -1), "shift_y_px": ("shift_y_file_px", -2)}
+# Why a row is doubtful; the first that holds is reported.
+_DOUBTS = (
+    "the contrast with the ground is the reverse of the bank's: check the object and the lighting",
+    "the match is poor: check the object, or fit again with such images or a larger --shift",
+    "the pose is at the end of its range: fit again with a larger --shift, --angle or --scale",
+)
 
 
 def match(options: Namespace) -> None:
-    """Give the class, pose and distance of each image."""
+    """Give the class, pose and distance of each image, and mark the doubtful ones."""
     bank = Bank.load(options.bank, device=options.device)
     paths = [path for files in files_by_class(options.sources).values() for path in files]
     kind = options.format or "table"
@@ -26,52 +31,53 @@ def match(options: Namespace) -> None:
         require_safe_output(options.output, [options.bank, *paths])
         suffix = options.output.suffix.lower()[1:]
         kind = options.format or (suffix if suffix in FORMATS else "table")
-    parts = range(0, len(paths), _FILES_AT_ONCE)
-    batches = (_signals(bank, paths[at : at + _FILES_AT_ONCE], options) for at in parts)
-    found = bank.match(batches, options.refine)
+    rows: list[Row] = []
+    doubted: dict[str, list[str]] = {}
+    for queries in query_batches(bank, paths, options):
+        found, reasons = _answers(bank, queries, options.refine)
+        for row, reason in zip(_rows(bank, queries, found, options.frames), reasons, strict=True):
+            rows.append(row | {"doubtful": None if reason is None else bool(reason)})
+            if reason:
+                doubted.setdefault(reason, []).append(str(row["file"]))
+    _write(formatted(rows, kind), kind, options)
+    if doubted:
+        counts = (f"In {len(own)}, such as {own[0]}, {why}." for why, own in doubted.items())
+        total = sum(map(len, doubted.values()))
+        warnings.warn(f"{total} of {len(rows)} rows are doubtful. {' '.join(counts)}", stacklevel=1)
+
+
+def _answers(bank: Bank, queries: list[Query], refine: bool) -> tuple[Match, list[str | None]]:
+    """The matches, and the reason to doubt each: empty for none, ``None`` if it cannot be told."""
+    signals = torch.stack([query.signal for query in queries])
+    found = bank.match(signals, refine)
+    if any(isinstance(manifold, AbsentManifold) for manifold in bank.manifolds):
+        return found, [None] * len(queries)
+    far, pressed = doubts(bank, signals, found if refine else bank.match(signals, refine=True))
+    marks = zip((query.inverted for query in queries), far.tolist(), pressed.tolist(), strict=True)
+    return found, [_DOUBTS[own.index(True)] if any(own) else "" for own in marks]
+
+
+def _rows(bank: Bank, queries: list[Query], found: Match, frames: str | None) -> Iterator[Row]:
     columns = [parameter_columns(manifold) for manifold in bank.manifolds]
     blank: Row = {name: None for own in columns for name in own}
-    rows: list[Row] = []
-    fields = (found.label, found.index, found.distance, found.params)
-    for path, label, index, distance, params in zip(
-        paths, *(f.tolist() for f in fields), strict=True
-    ):
-        pose = {
-            name: v * unit for (name, unit), v in zip(columns[label].items(), params, strict=False)
-        }
-        head: Row = {"file": str(path), "class": bank.class_names[label], "template": index}
-        rows.append({**head, "distance": distance, **blank, **pose})
-    text = formatted(rows, kind)
+    shape = bank.manifolds[0].signal_shape
+    fields = (field.tolist() for field in (found.label, found.index, found.distance, found.params))
+    for query, label, index, distance, params in zip(queries, *fields, strict=True):
+        row: Row = {"file": str(query.path)} | ({"frame": query.frame} if frames == "all" else {})
+        row |= {"class": bank.class_names[label], "template": index, "distance": distance, **blank}
+        units = columns[label].items()
+        pose = {name: value * unit for (name, unit), value in zip(units, params, strict=False)}
+        row |= pose
+        for name, (in_file, axis) in _FILE_SHIFTS.items():
+            if name in blank:
+                row[in_file] = pose[name] * query.size[axis] / shape[axis] if name in pose else None
+        yield row
+
+
+def _write(text: str, kind: str, options: Namespace) -> None:
     if options.output:
         # Spreadsheets read a CSV file as UTF-8 only after a byte-order mark.
         encoding = "utf-8-sig" if kind == "csv" else "utf-8"
         options.output.write_bytes(text.encode(encoding, "backslashreplace"))
     else:
-        print(text, end="")
-
-
-def _signals(bank: Bank, paths: list[Path], options: Namespace) -> Tensor:
-    shape, saved = bank.manifolds[0].signal_shape, bank.metadata.get("preparation", {})
-    if len(shape) < 2 or shape[:-2] not in ((), (1,), (3,)):
-        raise ValueError(f"the bank holds signals of shape {shape}, not images; match in Python")
-    size = (shape[-2], shape[-1])
-    if is_mesh(paths[0]):
-        return _views(bank, paths, size)
-    background = options.background or saved.get("background", "dark")
-    threshold = saved.get("threshold", 0) if options.threshold is None else options.threshold
-    images = load_images(
-        paths, size, color=shape[:-2] == (3,), background=background, threshold=threshold
-    )
-    if not (options.background or saved) and has_light_ground(images[0]):
-        warnings.warn(f"{paths[0]} has a light ground; try --background light", stacklevel=1)
-    return images.reshape(len(paths), *shape)
-
-
-def _views(bank: Bank, paths: list[Path], size: tuple[int, int]) -> Tensor:
-    """Each mesh at zero angles, aligned and seen as the bank's own are."""
-    like = next((m for m in bank.manifolds if isinstance(m, ObjectManifold)), None)
-    if like is None:
-        raise ValueError(f"{paths[0]} is a mesh, but the bank was not fitted to meshes")
-    options = {name: getattr(like, name) for name in VIEW_OPTIONS}
-    objects = (ObjectManifold(path, size, **options) for path in paths)
-    return torch.cat([one.render(torch.zeros_like(one.domain.low[None])) for one in objects])
+        print(text, end="", flush=True)

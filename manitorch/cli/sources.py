@@ -9,7 +9,7 @@ from manitorch.io.files import (
     existing,
     files_in,
     folders_in,
-    list_images,
+    image_files,
 )
 
 
@@ -62,7 +62,7 @@ def _contents(folder: Path) -> list[Path]:
     meshes, images = files_in(folder, MESH_SUFFIXES), files_in(folder, IMAGE_SUFFIXES)
     if meshes and images:
         _warn(f"{folder} has meshes, so its {len(images)} images are skipped as textures")
-    return meshes or (list_images(folder) if images else [])
+    return meshes or (image_files(folder) if images else [])
 
 
 def _warn(message: str) -> None:

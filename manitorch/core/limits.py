@@ -1,5 +1,9 @@
 """Sizes past which input is refused before anything is allocated. All lie well above real use."""
 
+import torch
+
+from manitorch.core.memory import require_memory
+
 MAX_IMAGE_PIXELS = 150_000_000
 MAX_VIEW_SAMPLES = 2**22
 MAX_LOADED_VALUES = 2**32
@@ -10,14 +14,25 @@ MAX_BANK_VALUES = 2**32
 MAX_TABLE_VALUES = 2**29
 
 
-def require_bank_fits(templates: int, signal_length: int) -> None:
-    """Refuse a bank with too many templates, or too many values in all."""
+def require_bank_fits(
+    templates: int, signal_length: int, like: torch.Tensor, copies: float = 1
+) -> None:
+    """Refuse a bank that is too large, or that would not fit ``copies`` times beside ``like``."""
+    bank = f"a bank of size {templates:,} with {signal_length:,} values a template"
+    remedy = "use fewer templates or smaller signals"
     if templates > MAX_TEMPLATES or templates * signal_length > MAX_BANK_VALUES:
         raise ValueError(
-            f"a bank of size {templates:,} with {signal_length:,} values a template is over the "
-            f"limit of {MAX_TEMPLATES:,} templates or {MAX_BANK_VALUES:,} values; "
-            "use fewer templates or smaller signals"
+            f"{bank} is over the limit of {MAX_TEMPLATES:,} templates or {MAX_BANK_VALUES:,} "
+            f"values; {remedy}"
         )
+    needed = copies * templates * signal_length * like.element_size()
+    require_memory(needed, like.device, bank, remedy)
+
+
+def require_image_fits(height: int, width: int) -> None:
+    """Refuse an image by the size in its header."""
+    if height * width > MAX_IMAGE_PIXELS:
+        raise ValueError(f"{width} x {height} is over the limit of {MAX_IMAGE_PIXELS:,} pixels")
 
 
 def require_mesh_fits(count: int) -> None:

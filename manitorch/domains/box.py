@@ -11,6 +11,7 @@ from manitorch.core.checks import as_tensor, require_count, require_finite
 
 Bounds = tuple[float, float]
 _LEAST_STEPS = 64  # numbers that a float type must have within each range
+_TOUCHING = 1e-3  # of a range; a descent may stop this far short of a bound
 PROBES = 64  # points of ``spread`` that stay on the device, for checks and estimates
 
 
@@ -152,6 +153,10 @@ class Domain(nn.Module):
     def blocked(self, params: Tensor, gradient: Tensor) -> Tensor:
         """Which parameters sit on a bound that a descent against ``gradient`` would cross."""
         return params == torch.where(gradient > 0, self._walls[0], self._walls[1])
+
+    def on_a_bound(self, params: Tensor) -> Tensor:
+        """Which rows of parameters a bound has stopped, or all but."""
+        return ((params[:, None] - self._walls).abs() <= _TOUCHING * self._width).flatten(1).any(1)
 
     def checked_inside(self, params: Tensor) -> Tensor:
         """``wrap``, which here refuses to clamp by more than rounding."""

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from manitorch.core.checks import require_count, require_positive
-from manitorch.core.limits import require_bank_fits
 from manitorch.manifolds.embedding import Embedding
 
 COVERAGE, MAX_SIZE = 0.95, 4096  # the defaults
@@ -51,11 +50,10 @@ def class_counts(
     if total < sum(least):
         needs = f"{len(named)} classes" if start is None else f"{sum(least)} templates of init"
         raise ValueError(f"size={total} is below the {needs}; raise it")
-    require_bank_fits(total, 1)
     # Raise the smallest counts to a common level, and hand out what is left in order.
     level = total // len(named)
-    while sum(max(had, level) for had in least) > total:
-        level -= 1
+    while (excess := sum(max(had, level) for had in least) - total) > 0:
+        level -= -(-excess // len(named))
     counts = [max(had, level) for had in least]
     for label in [i for i, count in enumerate(counts) if count == level][: total - sum(counts)]:
         counts[label] += 1

@@ -17,12 +17,8 @@ MESH_SUFFIXES = (".off", ".obj", ".ply", ".stl", ".glb")
 _UNREADABLE_PHOTOS = (".heic", ".heif", ".avif", ".jxl", ".jp2", ".dng", ".cr2", ".nef", ".arw")
 
 
-def list_images(source: Source) -> list[Path]:
-    """The files that ``load_images(source)`` reads, one for each of its rows.
-
-    A folder gives its images in natural order (``2.png`` before ``10.png``), without hidden files
-    or subfolders. A list keeps its order.
-    """
+def image_files(source: Source) -> list[Path]:
+    """The files that a source names, with the images of each folder in natural order."""
     if not isinstance(source, str | os.PathLike | Iterable):
         raise TypeError(f"source must be a path or a list of paths, not {type(source).__name__}")
     found = []

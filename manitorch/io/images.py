@@ -1,6 +1,7 @@
-"""Image files to a batch of signals, with the paper's preparation on request."""
+"""Image files to a batch of signals."""
 
 import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ from torch import Tensor
 
 from manitorch.core.checks import image_size, require_choice
 from manitorch.core.limits import MAX_LOADED_VALUES
+from manitorch.core.memory import require_memory
 from manitorch.core.progress import progress_bar
+from manitorch.io.decode import FRAMES, count_frames, decode
 from manitorch.io.files import (
     IMAGE_SUFFIXES,
     PathLike,
@@ -20,12 +23,17 @@ from manitorch.io.files import (
     existing,
     files_in,
     folders_in,
-    list_images,
+    image_files,
 )
+from manitorch.io.preparation import Preparation, Prepared
+from manitorch.io.resampling import stretches
 
-BACKGROUNDS = ("dark", "light")
-_MOST_STRETCH = 1.05  # bends an angle by up to 1.4 degrees
-_LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
+_KINDS = {
+    None: "no ground",
+    "both": "an object both lighter and darker than its ground",
+    "lighter": "an object on a ground",
+    "darker": "an object on a ground",
+}
 
 
 @dataclass(frozen=True)
@@ -44,57 +52,58 @@ def load_images(
     *,
     color: bool = False,
     background: str = "dark",
-    threshold: float = 0.0,
+    threshold: float | None = None,
     crop: bool = False,
+    foreground: str | None = None,
+    frames: str = "first",
 ) -> Tensor:
-    """Read images as a float32 ``(B, H, W)`` CPU tensor in [0, 1], upright as a viewer shows them.
+    """Read images as a float32 ``(B, H, W)`` CPU tensor, upright as a viewer shows them.
+
+    Whole numbers are scaled so that white is 1, and floats keep their values.
 
     Args:
         source: a file, a folder, or a list of them. :func:`list_images` gives the order.
         size: ``(height, width)`` to reach by area averaging. Needed if the sizes differ.
             Other proportions stretch an image, with a warning.
         color: give ``(B, 3, H, W)`` RGB in place of grey.
-        background: ``"light"`` subtracts each image from its median, so that a dark object on a
-            light ground becomes a bright one on zero. Transparent pixels are background.
-        threshold: pixels darker than this become 0.
+        background: ``"auto"`` finds each image's ground and leaves its object bright on zero,
+            without the noise; a picture that fills its frame stays as it is. ``"dark"`` changes
+            nothing. ``"light"`` subtracts each image from its median.
+        threshold: pixels below this become 0, once the ground is gone. It is in the file's own
+            units; for whole numbers, a value below 1 is a share of white. By default it is 0,
+            or the noise that ``"auto"`` finds.
         crop: cut away the border that is 0 in all the images.
+        foreground: tells ``"auto"`` that every image has a ground, and that objects are
+            ``"lighter"``, ``"darker"`` or ``"both"``, whose darker parts stay negative.
+        frames: ``"all"`` gives a row for each frame of a stack or an animation.
     """
-    from manitorch.io.decode import decode
-
     size = None if size is None else image_size(size)
-    require_choice(background, "background", BACKGROUNDS)
-    if not 0 <= threshold < 1:
-        raise ValueError(f"threshold must lie in [0, 1), like the pixels; got {threshold}")
-    paths = list_images(source)
-    batch = None if size is None else _empty_batch(len(paths), color, size)
-    stretched: list[tuple[Path, tuple[int, ...]]] = []
-    with progress_bar("reading images", len(paths)) as bar:
-        for place, path in enumerate(paths):
-            planes = _planes(*decode(path), color, ground=float(background == "light"))
-            if size is not None:
-                if _stretches(planes.shape[1:], size):
-                    stretched.append((path, planes.shape[1:]))
-                planes = _area_resized(planes, size)
-            if batch is None:
-                batch = _empty_batch(len(paths), color, planes.shape[1:])
-            if planes.shape[1:] != batch.shape[2:]:
-                raise ValueError(
-                    f"{path} has size {planes.shape[1:]}, but {paths[0]} has {batch.shape[2:]}; "
-                    "pass size=(height, width)"
-                )
-            if background == "light":
-                planes = np.maximum(np.median(planes, axis=(1, 2), keepdims=True) - planes, 0)
-            batch[place] = planes * (planes.max(0) >= threshold) if threshold else planes
-            bar.update()
-    if stretched:
-        warnings.warn(
-            f"size {size} stretches {len(stretched)} of the images, such as {stretched[0][0]} of "
-            f"size {stretched[0][1]}, which bends angles; crop them, or keep their proportions",
-            stacklevel=2,
-        )
+    preparation = Preparation(size, color, background, threshold, foreground)
+    paths = image_files(source)
+    count = len(list_images(paths, frames=frames))
+    batch = None if size is None else _empty_batch(count, color, size)
+    for place, image in enumerate(prepared_images(paths, preparation, frames, count)):
+        if batch is None:
+            batch = _empty_batch(count, color, image.size)
+        if image.planes.shape[1:] != batch.shape[2:]:
+            raise ValueError(
+                f"{_name(image)} has size {image.size}, but {paths[0]} has {batch.shape[2:]}; "
+                "pass size=(height, width)"
+            )
+        batch[place] = image.planes
     assert batch is not None
     images = torch.from_numpy(_cropped(batch) if crop else batch)
     return images if color else images[:, 0]
+
+
+def list_images(source: Source, *, frames: str = "first") -> list[Path]:
+    """The file of each row of ``load_images(source, frames=frames)``.
+
+    A folder gives its images in natural order (``2.png`` before ``10.png``), without hidden files
+    or subfolders. A list keeps its order.
+    """
+    require_choice(frames, "frames", FRAMES)
+    return [path for path in image_files(source) for _ in range(count_frames(path, frames))]
 
 
 def load_image_classes(
@@ -105,56 +114,63 @@ def load_image_classes(
     classes = [c for c in folders_in(root) if files_in(c, IMAGE_SUFFIXES)] if root.is_dir() else []
     if not classes:
         raise ValueError(f"{root} has no subfolders with images; for one class use load_images")
-    members = [list_images(subfolder) for subfolder in classes]
+    members = [list_images(own, frames=options.get("frames", "first")) for own in classes]
     paths = tuple(path for files in members for path in files)
     labels = torch.from_numpy(np.repeat(np.arange(len(classes)), [len(m) for m in members]))
     names = tuple(subfolder.name for subfolder in classes)
-    return ImageClasses(load_images(paths, size, **options), labels, names, paths)
+    return ImageClasses(load_images(dict.fromkeys(paths), size, **options), labels, names, paths)
 
 
-def has_light_ground(image: Tensor) -> bool:
-    """Whether a ``(..., H, W)`` image has an even, bright border round something darker."""
-    grey = image.detach().reshape(-1, *image.shape[-2:]).mean(0)
-    border = torch.cat([grey[0], grey[-1], grey[:, 0], grey[:, -1]])
-    level, peak = border.median(), grey.abs().max()
-    even = (border - level).abs().median() < 0.1 * peak
-    return bool(even & (level > 0.5 * peak) & (level - grey.min() > 2 * (peak - level)))
+def prepared_images(
+    paths: Sequence[Path], preparation: Preparation, frames: str, count: int | None = None
+) -> Iterator[Prepared]:
+    """The frames of files one by one. At the end it warns of what would spoil their poses."""
+    stretched: list[str] = []
+    kinds: dict[str, list[str]] = {}
+    with progress_bar("reading images", count) as bar:
+        for path in paths:
+            for frame, picture in enumerate(decode(path, frames)):
+                image = preparation.applied(picture, path, frame)
+                if preparation.size and stretches(image.size, preparation.size):
+                    stretched.append(f"{_name(image)} of size {image.size}")
+                if preparation.background == "auto" and image.planes.any():
+                    kinds.setdefault(_KINDS[image.foreground], []).append(_name(image))
+                bar.update()
+                yield image
+    if stretched:
+        warnings.warn(
+            f"size {preparation.size} stretches {len(stretched)} of the images, such as "
+            f"{stretched[0]}, which bends angles; crop them, or keep their proportions",
+            stacklevel=3,
+        )
+    if len(kinds) > 1:
+        found = " and ".join(f"{kind} in {len(n)} (such as {n[0]})" for kind, n in kinds.items())
+        warnings.warn(
+            f"background='auto' prepared the images in different ways, as it found {found}; "
+            "to treat them alike, pass foreground= or background='dark'",
+            stacklevel=3,
+        )
 
 
-def _stretches(old: tuple[int, ...], new: tuple[int, int]) -> bool:
-    """Whether the proportions change by more than rounding to whole pixels explains."""
-    (small, side), (large, other) = sorted((n / o, n) for n, o in zip(new, old, strict=True))
-    return large * (1 - 0.5 / other) > _MOST_STRETCH * small * (1 + 0.5 / side)
+def _name(image: Prepared) -> str:
+    return f"frame {image.frame} of {image.path}" if image.frame else str(image.path)
 
 
 def _empty_batch(count: int, color: bool, size: tuple[int, ...]) -> ndarray:
     channels = 3 if color else 1
-    if count * channels * size[0] * size[1] > MAX_LOADED_VALUES:
+    values, remedy = (
+        count * channels * size[0] * size[1],
+        "pass a smaller size, or load them in parts",
+    )
+    if values > MAX_LOADED_VALUES:
         raise ValueError(
             f"{count:,} images of size {size} are over the limit of {MAX_LOADED_VALUES:,} values; "
-            "pass a smaller size, or load them in parts"
+            f"{remedy}"
         )
+    require_memory(
+        4 * values, torch.device("cpu"), f"loading {count:,} images of size {size}", remedy
+    )
     return np.empty((count, channels, *size), dtype=np.float32)
-
-
-def _planes(values: ndarray, opacity: ndarray | None, color: bool, ground: float) -> ndarray:
-    if values.shape[2] == 3 and not color:
-        values = np.minimum(values @ _LUMA, 1)[..., None]
-    if opacity is not None:
-        values = values * opacity + np.float32(ground) * (1 - opacity)
-    return values.transpose(2, 0, 1)
-
-
-def _area_resized(planes: ndarray, size: tuple[int, int]) -> ndarray:
-    def overlaps(new: int, old: int) -> ndarray:
-        edges = np.linspace(0, old, new + 1)[:, None]
-        covered = np.clip(edges - np.arange(old), 0, 1)
-        return (np.diff(covered, axis=0) * (new / old)).astype(np.float32)
-
-    if planes.shape[1:] == size:
-        return planes
-    rows, columns = overlaps(size[0], planes.shape[1]), overlaps(size[1], planes.shape[2])
-    return np.minimum(rows @ np.ascontiguousarray(planes) @ columns.T, planes.max())
 
 
 def _cropped(batch: ndarray) -> ndarray:

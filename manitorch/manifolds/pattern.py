@@ -11,7 +11,7 @@ from manitorch.core import devices
 from manitorch.core.checks import as_float, image_size, require_choice
 from manitorch.domains.box import Bounds
 from manitorch.domains.poses import pose_domain
-from manitorch.io.images import has_light_ground
+from manitorch.io.ground import has_raised_ground
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.embedding import Embedding
 from manitorch.manifolds.pattern_embedding import PatternEmbedding, PatternWarps
@@ -19,9 +19,10 @@ from manitorch.render.antialias import blur_margin
 from manitorch.render.warp import Canvas, centred_pixels, warp
 
 _POSE = ("angle", "shift_x", "shift_y", "scale")
-LIGHT_GROUND = (
-    "the pattern seems to be dark on a light ground, which would turn with it; load the images "
-    "with background='light', or with --background light on the command line"
+RAISED_GROUND = (
+    "the pattern seems to be dark on a light ground, or to lie on another that is not zero, which "
+    "would turn with it; load the images with background='auto' or background='light', or with "
+    "--background auto or --background light on the command line"
 )
 
 
@@ -82,8 +83,8 @@ class PatternManifold(Manifold):
         canvas = image_size(pattern.shape[-2:] if size is None else size)
         shape = (*pattern.shape[:-2], *canvas)
         super().__init__(domain.to(pattern), shape, normalize=normalize, mask=mask)
-        if mask is None and min(pattern.shape[-2:]) > 8 and has_light_ground(pattern):
-            warnings.warn(LIGHT_GROUND, stacklevel=2)
+        if mask is None and min(pattern.shape[-2:]) > 8 and has_raised_ground(pattern):
+            warnings.warn(RAISED_GROUND, stacklevel=2)
         self.center = center
         self._canvas = canvas
         self._axes = [_POSE.index(name) for name in domain.names]

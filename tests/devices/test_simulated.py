@@ -107,6 +107,7 @@ def test_a_bank_agrees_with_the_cpu(moved, tmp_path):
             bank.match(signals, refine=True).distance,
             bank.predict(torch.utils.data.DataLoader(signals, batch_size=5)),
             bank(signals),
+            bank.doubtful(signals.flip(1)),
             mt.registration_error(bank, signals),
             report.distances,
             report.confusion,
@@ -122,6 +123,17 @@ def test_a_bank_agrees_with_the_cpu(moved, tmp_path):
     for found, expected in zip(results(loaded), results(bank), strict=True):
         assert found.device.type == "sim"
         assert_close(found, expected, 2e-3)
+
+
+def test_a_calibration_agrees_with_the_cpu(moved):
+    manifolds = [line(height) for height in range(4)]
+    signals = 1.5 + randn(50, 2)
+    banks = [mt.discretize(own, 8, method="grid") for own in (manifolds, [*map(moved, manifolds)])]
+    for bank in banks:
+        bank.calibrate(signals)
+    here, there = ([b.calibration.far, *b.calibration.peakedness] for b in banks)
+    assert_close(there, here)
+    assert banks[1].doubtful(torch.tensor([[1, 1.2], [1, 9], [12, 1]])).tolist() == [0, 1, 1]
 
 
 def test_plots_read_a_bank_on_the_device(moved):

@@ -34,7 +34,7 @@ def jobs(shard, group):
         "tolerance": mt.discretize(manifold, tolerance=1.0, max_iterations=4, **single),
         "drawn tolerance": mt.discretize(circle(), tolerance=0.5, group=group, max_iterations=4),
     }
-    return {name: (bank.params, bank.history.errors) for name, bank in banks.items()}
+    return {name: (b.params, b.history.errors, repr(b.calibration)) for name, b in banks.items()}
 
 
 def refusal(**options):
@@ -89,15 +89,15 @@ def alone():
 
 @pytest.mark.parametrize("split", SPLITS)
 def test_ranks_end_with_the_same_bank(ranks, split):
-    for name, (params, errors) in ranks[0][split].items():
+    for name, (params, *records) in ranks[0][split].items():
         assert torch.equal(params, ranks[1][split][name][0]), name
-        assert errors == ranks[1][split][name][1], name
+        assert records == list(ranks[1][split][name][1:]), name
 
 
 @pytest.mark.parametrize("split", SPLITS)
 def test_two_ranks_equal_one_process(ranks, alone, split):
     for name in ("remd", "cmd", "drawn"):
-        for found, expected in zip(ranks[0][split][name], alone[name], strict=True):
+        for found, expected in zip(ranks[0][split][name][:2], alone[name][:2], strict=True):
             assert_close(found, expected, 1e-4)
     assert len(ranks[0][split]["drawn tolerance"][0]) in (6, 7)
     for name in ("auto", "joint auto"):

@@ -152,6 +152,24 @@ def test_a_header_that_lies_is_refused(tmp_path, height, message):
         mt.load_images(path)
 
 
+def test_a_large_legal_image_reads_without_a_word(tmp_path, monkeypatch, recwarn):
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)  # so that 16 pixels are large
+    assert mt.load_images(write(tmp_path / "a.png")).shape == (1, 4, 4)
+    assert not recwarn
+
+
+@pytest.mark.parametrize("suffix", ["gif", "png", "webp", "tif"])
+def test_all_frames_have_a_row_and_a_label(tmp_path, suffix):
+    first, *rest = (Image.new("L", (4, 4), value) for value in (10, 90, 200))
+    write(tmp_path / "b" / "1.png", 255)
+    (tmp_path / "a").mkdir()
+    first.save(tmp_path / "a" / f"film.{suffix}", save_all=True, append_images=rest, lossless=True)
+    found = mt.load_image_classes(tmp_path, frames="all")
+    assert_close(found.images[:, 0, 0] * 255, [10, 90, 200, 255], 1e-3)
+    assert found.labels.tolist() == [0, 0, 0, 1]
+    assert [path.stem for path in found.paths] == ["film"] * 3 + ["1"]
+
+
 def test_missing_empty_and_oversized_sources(tmp_path):
     with pytest.raises(FileNotFoundError, match="nowhere"):
         mt.load_images(tmp_path / "nowhere")

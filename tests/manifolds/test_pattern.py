@@ -83,8 +83,10 @@ def test_bad_arguments_are_named(pattern, options, message):
         mt.PatternManifold(pattern, **options)
 
 
-def test_a_light_ground_warns_but_a_texture_does_not():
+def test_a_raised_ground_warns_but_a_texture_does_not():
     with pytest.warns(UserWarning, match="light ground"):
         mt.PatternManifold(0.8 - 0.6 * blob())
     mt.PatternManifold(torch.rand(24, 24, generator=seeded()))
-    mt.PatternManifold(0.8 + 0.2 * blob())
+    with pytest.warns(UserWarning, match="not zero.*background='auto'"):
+        mt.PatternManifold(690 + 400 * blob())
+    mt.PatternManifold(0.02 + blob())

@@ -14,7 +14,6 @@ from PIL import Image
 import manitorch as mt
 from manitorch.cli import demo
 from manitorch.cli.formats import _as_text
-from manitorch.cli.main import main
 from manitorch.cli.sources import files_by_class
 from tests.helpers import assert_close, blob, toy_mesh
 
@@ -28,22 +27,6 @@ def write_photos(folder, variant=0, light=False):
         pixels = (200 * image.numpy()).astype(np.uint8)
         Image.fromarray(240 - pixels if light else pixels).save(folder / f"{number}.png")
     return folder
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, status=0, warned=False):
-        try:
-            found = main([str(argument) for argument in arguments])
-        except SystemExit as stop:
-            found = stop.code
-        output = capsys.readouterr()
-        assert found == status, output.err
-        return output.err if status or warned else output.out
-
-    return run
 
 
 def test_fit_then_match_gives_degrees_and_remembers_the_preparation(run, tmp_path):
@@ -110,7 +93,7 @@ def test_an_unprepared_light_ground_warns(run, tmp_path):
     mt.discretize(mt.PatternManifold(blob(40, 40)), 4, method="grid").save("bank")
     with warnings.catch_warnings():
         warnings.simplefilter("always")
-        for command in (("match", "bank"), ("fit", "--method=grid")):
+        for command in (("match", "bank"), ("fit", "--method=grid", "--background=dark")):
             assert "--background light" in run(*command, photos, warned=True)
 
 
@@ -138,6 +121,7 @@ def test_fit_to_a_tolerance(run, tmp_path):
     [
         (["fit", "nowhere"], 1, "nowhere does not exist"),
         (["fit", "photos", "-n", "0"], 1, "size must be at least 1"),
+        (["fit", "photos", "-n", "5000000"], 1, "size 5,000,000 with 1,600 values a template"),
         (["fit", "photos", "-o", "photos/0.png"], 1, "also an input"),
         (["fit", "photos/1.png", "--pattern=photos/0.png", "-o", "photos/0.png"], 1, "an input"),
         (["fit", "photos", "--coverage", "0.5"], 1, "go with tolerance"),
@@ -167,7 +151,8 @@ def test_the_demo_prints_the_methods_and_writes_a_figure(run, monkeypatch):
 
 
 def test_version_and_a_light_import():
-    heavy = "{'kornia', 'matplotlib', 'numba', 'trimesh', 'PIL', 'safetensors', 'torch._dynamo'}"
+    heavy = {"kornia", "matplotlib", "numba", "trimesh", "safetensors", "torch._dynamo"}
+    heavy |= {"PIL", "tifffile", "imagecodecs"}
     script = (
         f"import sys; from manitorch.cli.main import *; print({heavy} & set(sys.modules)); main()"
     )

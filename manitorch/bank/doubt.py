@@ -1,0 +1,68 @@
+"""Telling when the nearest point of a bank's manifolds is a poor answer.
+
+Distance alone cannot: an odd grain of rice lies as far from its class as a screw does. So a
+middling distance is doubted too, if the signal's values are spread unlike those of the bank's own.
+"""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from manitorch.core import chunking
+from manitorch.manifolds.embedding import Embedding
+
+_ENOUGH = 128  # templates, to tell how much they vary
+_NEVER_DOUBTED = 0.3  # of a template's variation, which interpolation and noise can explain
+_UNSURE = 0.3  # more, for a single signal; it falls with the root of their count
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What a bank's own signals were like.
+
+    Attributes:
+        signals: how many were seen.
+        typical: their median distance to the nearest manifold. No nearer signal is far.
+        far: the distance past which any signal is.
+        peakedness: the range of ``log(mean|x|^2 mean x^4 / mean(x^2)^3)`` among them, widened.
+            It is 0 for a flat-topped shape of any size and pose, and grows with shading.
+    """
+
+    signals: int
+    typical: float
+    far: float
+    peakedness: tuple[float, float]
+
+
+def peakedness_of(rows: Tensor) -> Tensor:
+    """For each prepared row, as in ``Calibration``. It is NaN for a blank one."""
+    found = []
+    for part in chunking.row_chunks(rows):
+        sizes = rows[part].abs()
+        squares = sizes.div_(sizes.amax(1, keepdim=True)).square()
+        found.append(sizes.sum(1) ** 2 * squares.square().sum(1) / squares.sum(1) ** 3)
+    return chunking.joined(found).log()
+
+
+def lie_far(
+    rows: Tensor, distances: Tensor, own: Calibration | None, first: Embedding, templates: Tensor
+) -> Tensor:
+    """Which prepared rows, at these distances from the manifolds, are unlike a bank's own."""
+    blank = first.normalizer.handicap(rows) > 0
+    if own is None:
+        return blank | (distances > least_far(first, templates, 1))
+    peakedness = peakedness_of(rows)
+    unlike = (peakedness < own.peakedness[0]) | (peakedness > own.peakedness[1])
+    return blank | (distances > own.far) | (unlike & (distances > own.typical))
+
+
+def variation_of(first: Embedding, templates: Tensor) -> float:
+    """How far a template lies from a flat signal, which any two of them have in common."""
+    rows = templates.flatten(1)[:: max(len(templates) // _ENOUGH, 1)]
+    keep = first.normalizer.keep(first.space.shape, rows)
+    return float((rows - rows.sum(1, keepdim=True) / keep.sum() * keep).norm(dim=1).mean())
+
+
+def least_far(first: Embedding, templates: Tensor, count: int) -> float:
+    """The distance within which a bank that has seen ``count`` signals doubts none."""
+    return (_NEVER_DOUBTED + _UNSURE / count**0.5) * variation_of(first, templates)
