@@ -193,8 +193,8 @@ class Bank(nn.Module):
         """
         first = self._first()
         with devices.plain_mode(first.device):
-            batches = (chunk.signals for chunk in SignalSource(first.space, signals).chunks())
-            marks = (doubts(self, batch, self.match(batch, refine=True)) for batch in batches)
+            chunks = SignalSource(first.space, signals).chunks()
+            marks = (doubts(self, chunk.signals, self._refined(chunk)) for chunk in chunks)
             return chunking.collected([far | pressed] for far, pressed in marks)[0]
 
     def calibrate(self, signals: Any) -> None:

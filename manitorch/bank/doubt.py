@@ -59,8 +59,7 @@ def lie_far(
 def variation_of(first: Embedding, templates: Tensor) -> float:
     """How far a template lies from a flat signal, which any two of them have in common."""
     rows = templates.flatten(1)[:: max(len(templates) // _ENOUGH, 1)]
-    keep = first.normalizer.keep(first.space.shape, rows)
-    return float((rows - rows.sum(1, keepdim=True) / keep.sum() * keep).norm(dim=1).mean())
+    return float(first.normalizer.centred(rows, first.space.shape)[0].norm(dim=1).mean())
 
 
 def least_far(first: Embedding, templates: Tensor, count: int) -> float:

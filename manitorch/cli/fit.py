@@ -108,11 +108,11 @@ def _patterns(classes: dict[str, list[Path]], options: Namespace) -> Problem:
         images = load_images(paths, size, color=bool(options.color), frames=frames, **preparation)
         return images.to(options.device)
 
-    patterns = [read(first)[0].clone() for first in firsts]
+    signals = [read(files) for files in classes.values()]
+    patterns = [read(options.pattern)[0]] if options.pattern else [own[0] for own in signals]
     for first, pattern in zip(firsts, patterns, strict=True):
         if not pattern.any():
             raise ValueError(f"{first} is blank once prepared; check --background and --threshold")
-    signals = [read(files) for files in classes.values()]
     shift = _shift(options, max(size), needed_shift(patterns, signals) if center == "mass" else 0)
     mask = None
     if ground and preparation["background"] == "dark":

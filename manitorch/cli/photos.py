@@ -13,7 +13,7 @@ from torch import Tensor
 
 from manitorch.io.decode import decode
 from manitorch.io.preparation import Preparation, Prepared
-from manitorch.render.warp import centred_pixels
+from manitorch.render.warp import centre_of_mass, centred_pixels
 
 _POLLED = 24  # images of a class; the ground is the same in nearly all, or it is none
 _MINORITY = 0.1  # of a class's images, on the other side of the ground: too many to be a fluke
@@ -73,9 +73,8 @@ def needed_shift(patterns: list[Tensor], signals: list[Tensor]) -> float:
     """How far from the middle the centres of mass lie, but for one image, which may be a stray."""
 
     def offsets(images: Tensor) -> Tensor:
-        mass = images.abs().reshape(len(images), -1, *images.shape[-2:]).sum(1, keepdim=True)
-        moments = (mass * centred_pixels((mass.shape[2], mass.shape[3]), mass)).sum((2, 3))
-        return (moments / mass.sum((2, 3))).abs().amax(1).nan_to_num().cpu()
+        planes = images.reshape(len(images), -1, *images.shape[-2:])
+        return centre_of_mass(planes).abs().amax(1).nan_to_num().cpu()
 
     others = torch.cat([offsets(own) for own in signals]).sort().values[:-1]
     return float(torch.cat([offsets(torch.stack(patterns)), others]).max())

@@ -83,7 +83,7 @@ class Normalizer(nn.Module):
             norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
             return rows.masked_fill(norms > _largest_value(rows), torch.nan)
         if self.mode == "zncc":
-            rows, mean = self._centred(rows, signals.shape[1:])
+            rows, mean = self.centred(rows, signals.shape[1:])
         energy = slack = rows.square().sum(1, keepdim=True)
         if self.mode == "zncc":
             slack = energy.addcmul(mean, mean, value=-rows.shape[1] / _LARGEST_MEAN**2)
@@ -184,10 +184,10 @@ class Normalizer(nn.Module):
             return rows, None
         raw = torch.linalg.vector_norm(rows[:, 0].detach(), dim=1, keepdim=True)
         # The second pass removes what the rounding of a large mean left behind.
-        centred = self._centred(self._centred(rows, shape)[0], shape)[0]
+        centred = self.centred(self.centred(rows, shape)[0], shape)[0]
         return centred, raw.mul_(_NOISE * torch.finfo(rows.dtype).eps).square_()
 
-    def _centred(self, rows: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    def centred(self, rows: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """Masked rows less their means, and those means."""
         if self.mask is None:
             mean = rows.mean(-1, keepdim=True)

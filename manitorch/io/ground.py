@@ -100,10 +100,10 @@ def find_ground(planes: ndarray) -> Ground:
     basis = _basis(*size)
     weights = _start(basis, values, border, floor)
     for _ in range(_LEVEL_ROUNDS):
-        misfit = np.abs(values - basis @ weights).max(2)
+        misfit = np.abs(left := values - basis @ weights).max(2)
         scale = _OUTLIER * max(_deviation(misfit[border]), floor)
         trust = np.maximum(1 - (misfit / scale) ** 2, 0) ** 2
-        weights += _fitted(basis, values - basis @ weights, trust * _BORDER_WEIGHT**border)
+        weights += _fitted(basis, left, trust * _BORDER_WEIGHT**border)
     terms = np.zeros((len(small), *_TERMS.shape))
     terms[:, _TERMS] = weights.T
 

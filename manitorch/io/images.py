@@ -122,7 +122,7 @@ def load_image_classes(
 
 
 def prepared_images(
-    paths: Sequence[Path], preparation: Preparation, frames: str, count: int | None = None
+    paths: Sequence[Path], preparation: Preparation, frames: str, count: int
 ) -> Iterator[Prepared]:
     """The frames of files one by one. At the end it warns of what would spoil their poses."""
     stretched: list[str] = []
@@ -158,10 +158,8 @@ def _name(image: Prepared) -> str:
 
 def _empty_batch(count: int, color: bool, size: tuple[int, ...]) -> ndarray:
     channels = 3 if color else 1
-    values, remedy = (
-        count * channels * size[0] * size[1],
-        "pass a smaller size, or load them in parts",
-    )
+    values = count * channels * size[0] * size[1]
+    remedy = "pass a smaller size, or load them in parts"
     if values > MAX_LOADED_VALUES:
         raise ValueError(
             f"{count:,} images of size {size} are over the limit of {MAX_LOADED_VALUES:,} values; "

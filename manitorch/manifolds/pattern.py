@@ -16,7 +16,7 @@ from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.embedding import Embedding
 from manitorch.manifolds.pattern_embedding import PatternEmbedding, PatternWarps
 from manitorch.render.antialias import blur_margin
-from manitorch.render.warp import Canvas, centred_pixels, warp
+from manitorch.render.warp import Canvas, centre_of_mass, warp
 
 _POSE = ("angle", "shift_x", "shift_y", "scale")
 RAISED_GROUND = (
@@ -117,8 +117,7 @@ class PatternManifold(Manifold):
             [planes.new_full((), (n - 1) / 2 + self._margin) for n in (width, height)]
         )
         if self.center == "mass":
-            mass = planes.abs().sum(0)
-            pivot = pivot + (mass / mass.sum() * centred_pixels((height, width), mass)).sum((1, 2))
+            pivot = pivot + centre_of_mass(planes)
         return PatternWarps(planes, pivot, self._canvas, self._axes, self._margin)
 
     def _working_values(self) -> int:

@@ -23,6 +23,13 @@ def centred_pixels(size: tuple[int, int], like: Tensor) -> Tensor:
     return torch.stack(torch.meshgrid(columns, rows, indexing="xy"))
 
 
+def centre_of_mass(planes: Tensor) -> Tensor:
+    """The ``(..., 2)`` x and y of ``(..., C, H, W)`` images' magnitudes, from their centres."""
+    mass = planes.abs().sum(-3, keepdim=True)
+    pixels = centred_pixels((mass.shape[-2], mass.shape[-1]), mass)
+    return (mass / mass.sum((-2, -1), keepdim=True) * pixels).sum((-2, -1))
+
+
 class Canvas:
     """The pixels that warps fill, on the device and of the type of ``like``."""
 

@@ -7,6 +7,7 @@ import torch
 import manitorch as mt
 from benchmarks import protocols
 from manitorch.bank.doubt import peakedness_of
+from manitorch.core import chunking
 from tests.helpers import PLACE, assert_close, blob, noisy, pattern_manifold, placed, randn
 
 
@@ -44,6 +45,14 @@ def test_strays_among_the_training_signals_are_still_doubted():
     signals = torch.cat([ordinary[:7], placed(blob() + blob().T)[None]])
     bank.calibrate(signals)
     assert bank.doubtful(signals).tolist() == [False] * 7 + [True]
+
+
+def test_a_bad_signal_is_named_by_its_place_in_the_stream(monkeypatch):
+    bank, ordinary = fitted()
+    monkeypatch.setattr(chunking, "BATCH_VALUES", 50 * 24 * 24)
+    ordinary[170] = torch.nan
+    with pytest.raises(ValueError, match=r"signals\[170\]"):
+        bank.doubtful(ordinary.split(50))
 
 
 def test_peakedness_has_its_closed_forms():
