@@ -24,7 +24,7 @@ def _table(rows: list[Row]) -> str:
     def cell(value: Any) -> str:
         if isinstance(value, bool):
             return "yes" if value else "no"
-        return f"{value:.3f}" if isinstance(value, float) else "" if value is None else str(value)
+        return f"{value:z.3f}" if isinstance(value, float) else "" if value is None else str(value)
 
     lines = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]

@@ -38,8 +38,9 @@ def summary(bank: Bank) -> str:
     if history.coverage is not None:
         lines.append(f"{history.coverage:.1%} of held-out signals within {history.tolerance:g}")
     if usual := bank.calibration:
-        unlike = f"{usual.typical:.3g} with unfamiliar shading"
-        lines.append(f"doubts a refined distance above {usual.far:.3g}, or above {unlike}")
+        lines.append(f"doubts a refined distance above {usual.far:.3g}")
+        if usual.typical < usual.far:
+            lines[-1] += f", or above {usual.typical:.3g} with unfamiliar shading"
     if preparation := bank.metadata.get("preparation"):
         chosen = (f"{name}={value}" for name, value in preparation.items() if value is not None)
         lines.append("prepared with " + ", ".join(chosen))
