@@ -13,7 +13,7 @@ from manitorch.bank import Bank
 from manitorch.bank.doubt import variation_of
 from manitorch.bank.file import SAVING_COPIES
 from manitorch.cli.info import summary
-from manitorch.cli.photos import always_covered, chosen_preparation, needed_shift
+from manitorch.cli.photos import always_covered, chosen_preparation, needed_shift, swing
 from manitorch.cli.sources import files_by_class, is_mesh, require_safe_output
 from manitorch.core.checks import image_size
 from manitorch.core.limits import require_bank_fits
@@ -113,12 +113,15 @@ def _patterns(classes: dict[str, list[Path]], options: Namespace) -> Problem:
     for first, pattern in zip(firsts, patterns, strict=True):
         if not pattern.any():
             raise ValueError(f"{first} is blank once prepared; check --background and --threshold")
-    shift = _shift(options, max(size), needed_shift(patterns, signals) if center == "mass" else 0)
-    mask = None
+    mask, needed = None, needed_shift(patterns, signals)
     if ground and preparation["background"] == "dark":
         reach = _SHIFT * max(size) if options.shift is None else options.shift
         mask = always_covered(patterns, angle[1] if angle else 0, reach, min(options.scale or [1]))
         ground += "" if mask is None else "; comparing their middles, which every pose covers"
+        if options.shift is None:
+            # A cropped picture's centre of mass does not tell how far the pattern's has gone.
+            needed = max(needed, reach + swing(patterns) * max(options.scale or [1]))
+    shift = _shift(options, max(size), needed if center == "mass" else 0)
     if ground:
         print(ground, flush=True)
     ranges: Any = {"angle": angle, "shift_x": shift, "shift_y": shift, "scale": options.scale}

@@ -71,13 +71,17 @@ def _foreground(polled: list[list[Prepared]]) -> str | None:
 
 def needed_shift(patterns: list[Tensor], signals: list[Tensor]) -> float:
     """How far from the middle the centres of mass lie, but for one image, which may be a stray."""
+    others = torch.cat([_centres(own) for own in signals]).abs().amax(1).sort().values[:-1]
+    return float(torch.cat([_centres(torch.stack(patterns)).abs().amax(1), others]).max())
 
-    def offsets(images: Tensor) -> Tensor:
-        planes = images.reshape(len(images), -1, *images.shape[-2:])
-        return centre_of_mass(planes).abs().amax(1).nan_to_num().cpu()
 
-    others = torch.cat([offsets(own) for own in signals]).sort().values[:-1]
-    return float(torch.cat([offsets(torch.stack(patterns)), others]).max())
+def swing(patterns: list[Tensor]) -> float:
+    """How far from the middle a turn about it can carry a pattern's centre of mass."""
+    return float(_centres(torch.stack(patterns)).norm(dim=1).max())
+
+
+def _centres(images: Tensor) -> Tensor:
+    return centre_of_mass(images.reshape(len(images), -1, *images.shape[-2:])).nan_to_num().cpu()
 
 
 def always_covered(

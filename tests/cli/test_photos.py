@@ -52,6 +52,7 @@ def test_objects_on_a_ground_need_no_flags(run, tmp_path, kind):
     rows = matched(run, "photos", "--refine")
     assert_close(column(rows, "angle_deg"), ANGLES, 1)
     assert not any(column(rows, "doubtful"))
+    assert "-0.000" not in run("match", "bank.safetensors", "photos", "--refine")
     bank = mt.Bank.load("bank.safetensors")
     again = mt.load_images(paths[3], (50, 50), **bank.metadata["preparation"])
     assert_close(bank.match(again, refine=True).distance, rows[3]["distance"])
@@ -63,6 +64,17 @@ def test_a_picture_that_fills_the_frame_needs_none_either(run, tmp_path, blank_c
     whole = 255 - contrast * texture(3, side=64 if blank_corners else 96)
     middle = slice(None) if blank_corners else slice(16, 80)
     write_frames(tmp_path / "photos", [turned(whole, angle)[middle, middle] for angle in ANGLES])
+    assert "no ground" in run("fit", "photos", *QUICK)
+    rows = matched(run, "photos", "--refine")
+    assert_close(column(rows, "angle_deg"), ANGLES, 1)
+    assert not any(column(rows, "doubtful"))
+
+
+def test_a_lopsided_picture_may_move_as_far_as_an_even_one(run, tmp_path):
+    whole = 255 * texture(3, side=100) * np.linspace(0, 1, 100).clip(0.2, 0.8) ** 2
+    shifts = [(0, 0), (4, -2), (1, -4), (-4, -3), (-1, 4)]
+    shapes = [turned(whole, *pose)[25:75, 25:75] for pose in zip(ANGLES, shifts, strict=True)]
+    write_frames(tmp_path / "photos", shapes)
     assert "no ground" in run("fit", "photos", *QUICK)
     rows = matched(run, "photos", "--refine")
     assert_close(column(rows, "angle_deg"), ANGLES, 1)
