@@ -113,15 +113,12 @@ def _patterns(classes: dict[str, list[Path]], options: Namespace) -> Problem:
     for first, pattern in zip(firsts, patterns, strict=True):
         if not pattern.any():
             raise ValueError(f"{first} is blank once prepared; check --background and --threshold")
-    mask, needed = None, needed_shift(patterns, signals)
-    if ground and preparation["background"] == "dark":
+    mask, cropped = None, ground is not None and preparation["background"] == "dark"
+    shift = _shift(options, patterns, signals, cropped)
+    if ground and cropped:
         reach = _SHIFT * max(size) if options.shift is None else options.shift
         mask = always_covered(patterns, angle[1] if angle else 0, reach, min(options.scale or [1]))
         ground += "" if mask is None else "; comparing their middles, which every pose covers"
-        if options.shift is None:
-            # A cropped picture's centre of mass does not tell how far the pattern's has gone.
-            needed = max(needed, reach + swing(patterns) * max(options.scale or [1]))
-    shift = _shift(options, max(size), needed if center == "mass" else 0)
     if ground:
         print(ground, flush=True)
     ranges: Any = {"angle": angle, "shift_x": shift, "shift_y": shift, "scale": options.scale}
@@ -133,7 +130,15 @@ def _patterns(classes: dict[str, list[Path]], options: Namespace) -> Problem:
     return manifolds, None if all(len(own) == 1 for own in signals) else signals, preparation
 
 
-def _shift(options: Namespace, side: int, needed: float) -> tuple[float, float] | None:
+def _shift(
+    options: Namespace, patterns: list[Tensor], signals: list[Tensor], cropped: bool
+) -> tuple[float, float] | None:
+    usual, needed = _SHIFT * max(patterns[0].shape[-2:]), 0.0
+    if options.center != "image":
+        needed = needed_shift(patterns, signals)
+        if cropped and options.shift is None:
+            # A cropped picture's centre of mass does not tell how far the pattern's has gone.
+            needed = max(needed, usual + swing(patterns) * max(options.scale or [1]))
     enough = math.ceil(needed + _SPARE_SHIFT)
     if options.shift is not None and 0 <= options.shift < needed - _SPARE_SHIFT:
         warnings.warn(
@@ -141,7 +146,6 @@ def _shift(options: Namespace, side: int, needed: float) -> tuple[float, float] 
             f"--shift {options.shift:g}, so poses will be wrong; try --shift {enough}",
             stacklevel=1,
         )
-    usual = _SHIFT * side
     return _either_way(options.shift, usual if needed + _SPARE_SHIFT <= usual else enough, "shift")
 
 
