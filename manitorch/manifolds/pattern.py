@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from manitorch.core import devices
-from manitorch.core.checks import as_float, image_size, require_choice
+from manitorch.core import chunking, devices
+from manitorch.core.checks import as_float, image_size, require_choice, require_finite
 from manitorch.domains.box import Bounds
 from manitorch.domains.poses import pose_domain
 from manitorch.io.ground import has_raised_ground
@@ -16,9 +16,9 @@ from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.embedding import Embedding
 from manitorch.manifolds.pattern_embedding import PatternEmbedding, PatternWarps
 from manitorch.render.antialias import blur_margin
+from manitorch.render.moving import POSE, moved, whole_poses
 from manitorch.render.warp import Canvas, centre_of_mass, warp
 
-_POSE = ("angle", "shift_x", "shift_y", "scale")
 RAISED_GROUND = (
     "the pattern seems to be dark on a light ground, or to lie on another that is not zero, which "
     "would turn with it; load the images with background='auto' or background='light', or with "
@@ -76,7 +76,7 @@ class PatternManifold(Manifold):
         if not pattern.any():
             raise ValueError("pattern is blank (all zeros); check how it was loaded or thresholded")
         require_choice(center, "center", ("image", "mass"))
-        domain = pose_domain(dict(zip(_POSE, (angle, shift_x, shift_y, scale), strict=True)))
+        domain = pose_domain(dict(zip(POSE, (angle, shift_x, shift_y, scale), strict=True)))
         smallest_scale = domain.bounds.get("scale", (1.0,))[0]
         if smallest_scale <= 0:
             raise ValueError(f"scale is a factor and must stay above 0, got {scale}")
@@ -87,7 +87,7 @@ class PatternManifold(Manifold):
             warnings.warn(RAISED_GROUND, stacklevel=2)
         self.center = center
         self._canvas = canvas
-        self._axes = [_POSE.index(name) for name in domain.names]
+        self._axes = [POSE.index(name) for name in domain.names]
         self._margin = blur_margin(smallest_scale)
         if isinstance(pattern, nn.Parameter):
             self.pattern = pattern
@@ -108,6 +108,26 @@ class PatternManifold(Manifold):
         frames = self._warps().frames(params)
         frames = frames.view(*frames.shape[:2], *self.signal_shape)
         return frames[:, 0], frames[:, 1:]
+
+    def align(self, signals: Any, params: Any) -> Tensor:
+        """Undo the ``(B, d)`` poses of ``(B, *signal_shape)`` signals, differentiably in both.
+
+        Each then lies on the pattern at pose zero, with zeros where it showed nothing. Its values
+        are interpolated, and neither masked nor normalized.
+        """
+        signals = self._definition().space.batch(signals).to(self.device, self.dtype)
+        params = self.domain.checked_rows(params)
+        if len(params) != len(signals):
+            raise ValueError(f"params has {len(params)} rows for {len(signals)} signals")
+        if not len(signals):
+            return signals.clone()
+        with devices.public_call(self.device):
+            require_finite(signals, "signals")
+            poses = whole_poses(params, self.domain.names)
+            if "scale" in self.domain.names and not (poses[:, 3] > 0).all():
+                raise ValueError("params holds a scale that is not above 0, and cannot be undone")
+            parts = chunking.chunks(len(signals), self._working_values(), self.device)
+            return chunking.joined([moved(signals[part], poses[part]) for part in parts])
 
     def _warps(self) -> PatternWarps:
         """Never stored, since the pattern may be in training."""

@@ -50,7 +50,9 @@ class Canvas:
         return across.addcmul(turn[:, :, 1], offsets[:, 1:]), turn, offsets
 
 
-def warp(images: Tensor, pivot: Tensor, poses: Tensor, canvas: Canvas) -> Tensor:
+def warp(
+    images: Tensor, pivot: Tensor, poses: Tensor, canvas: Canvas, mode: str = "bilinear"
+) -> Tensor:
     """Warp ``(B or 1, C, H, W)`` images by ``B`` poses onto the canvas, differentiably."""
     from kornia.geometry.transform import remap
 
@@ -58,7 +60,7 @@ def warp(images: Tensor, pivot: Tensor, poses: Tensor, canvas: Canvas) -> Tensor
     height, width = images.shape[2:]
     x, y = (x - (width - 1) / 2) * (2 / width), (y - (height - 1) / 2) * (2 / height)
     images = images.expand(len(poses), -1, -1, -1)
-    return remap(images, x, y, align_corners=False, normalized_coordinates=True)
+    return remap(images, x, y, mode, align_corners=False, normalized_coordinates=True)
 
 
 class Cells:
