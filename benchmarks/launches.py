@@ -73,6 +73,10 @@ def _refined(bank: mt.Bank, queries: Tensor) -> mt.Match:
     return bank.match(queries, refine=True)
 
 
+def _aligned(manifold: mt.PatternManifold, signals: Tensor) -> Tensor:
+    return manifold.align(signals, signals[:, 0, :3])
+
+
 def _on_manifold(
     call: Callable[..., Any], kind: Callable[[], mt.Manifold] = _pattern, count: int = _SIGNALS
 ) -> Callable[[float], Work]:
@@ -99,6 +103,8 @@ def _fit(method: str, classes: int = 2, **options: Any) -> Callable[[float], Wor
         signals = torch.cat([_signals(m, noise, count, 7 * i) for i, m in enumerate(manifolds)])
         given = {"signals": signals, "labels": torch.arange(_SIGNALS) // count, **options}
         manifolds = [manifold.to(signals.device) for manifold in manifolds]
+        if method == "learn":
+            return lambda: mt.learn(manifolds, 8, **given)
         return lambda: mt.discretize(manifolds, 8, method=method, **given)
 
     return ready
@@ -117,6 +123,7 @@ CASES = {
     "`manifold(params)`": Case(_of_params(mt.Manifold.forward), 55, 2, _ONCE),
     "`jacobian`": Case(_of_params(mt.Manifold.jacobian), 75, 2, _ONCE),
     "`prepare`": Case(_on_manifold(mt.Manifold.prepare), 25, 1, _ONCE),
+    "`align`": Case(_on_manifold(_aligned), 70, 2, _ONCE),
     "`project`": Case(_on_manifold(mt.project), 1200, 12, (0, _NEAR, _FAR, _LOST)),
     "`project`, a function of 3 parameters": Case(_on_manifold(mt.project, _chirp), 2200, 42),
     "`project`, 32 views of a mesh": Case(_on_manifold(mt.project, _object, 32), 4200, 46, _ONCE),
@@ -127,6 +134,7 @@ CASES = {
     "MDSA, 30 sweeps": Case(_fit("mdsa", max_iterations=30), 16000, 300, _ONCE),
     "DMD, 1 sweep": Case(_fit("dmd", max_iterations=1), 15000, 140, _ONCE),
     "auto, one manifold": Case(_fit("auto", classes=1), 12000, 140, _ONCE),
+    "`learn`": Case(_fit("learn"), 76000, 300, _ONCE),
 }
 
 

@@ -8,6 +8,7 @@ from manitorch.domains.box import Domain
 from manitorch.evaluation import Evaluation, evaluate, registration_error
 from manitorch.io.images import ImageClasses, list_images, load_image_classes, load_images
 from manitorch.io.meshes import load_mesh
+from manitorch.learn import learn
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.function import FunctionManifold
 from manitorch.manifolds.object import ObjectManifold
@@ -30,6 +31,7 @@ __all__ = [
     "Projection",
     "discretize",
     "evaluate",
+    "learn",
     "list_images",
     "load_image_classes",
     "load_images",

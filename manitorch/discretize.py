@@ -1,15 +1,13 @@
 """The entry point: checks the arguments, gathers signals, runs a method and returns a bank."""
 
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from manitorch.bank import Bank, class_params
-from manitorch.bank.calibration import calibration_of
+from manitorch.bank import Bank, calibrate, class_params
 from manitorch.bank.history import History
 from manitorch.core import devices
 from manitorch.core.batches import SignalSource
@@ -21,9 +19,9 @@ from manitorch.fitting.budget import COVERAGE, MAX_SIZE, checked_target, class_c
 from manitorch.fitting.methods import BLIND, CLASSIFYING, METHODS, Plan
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
-from manitorch.fitting.state.training import Training, read_training
+from manitorch.fitting.state.training import training_for
 from manitorch.manifolds.base import embedding_of
-from manitorch.manifolds.classes import Manifolds, named_manifolds
+from manitorch.manifolds.classes import Manifolds, geometry_of, named_manifolds
 from manitorch.manifolds.contract import require_repeatable
 from manitorch.manifolds.embedding import Embedding
 
@@ -105,11 +103,9 @@ def discretize(
             names = list(named) if classed else None
             source = SignalSource(first.space, signals, labels, names, allow_empty=ranks.size > 1)
     budget = (counts, pinned) if tolerance is None else target
-    geometry = [(name, m.signal_shape, m.dtype, m.domain.bounds) for name, m in given.items()]
     passed = (signals is not None, init is not None)
-    settings = (geometry, budget, passed, method, seed, shape, min_spacing, max_iterations)
-    if any(theirs != settings for theirs in ranks.exchange(settings)):
-        raise ValueError("the ranks differ in their arguments; only signals and labels may differ")
+    settings = (budget, passed, method, seed, shape, min_spacing, max_iterations)
+    ranks.require_same((geometry_of(given), settings))
 
     run = Run(ranks, torch.Generator().manual_seed(seed), max_iterations, progress)
     with devices.plain_mode(first.device):
@@ -120,7 +116,7 @@ def discretize(
                 # These methods use no signals, but a mistake in them should still show.
                 list(itertools.islice(source.prepared(), 2))
         start = None if start is None else [ranks.share(own.clone()) for own in start]
-        training = None if source is None or method in BLIND else _training(named, source, run)
+        training = None if source is None or method in BLIND else training_for(named, source, run)
         if tolerance is None:
             plan = Plan(list(named.values()), counts, pinned, start, shape, min_spacing)
             outcome = methods.to_size(method, plan, training, run)
@@ -128,10 +124,7 @@ def discretize(
             outcome = each_to_tolerance(named, start, training, target, run)
         bank = Bank.from_params(given, [ranks.share(own) for own in outcome.params])
         if training is not None:
-            embeddings = list(named.values())
-            bank.calibration = calibration_of(
-                training.rows, embeddings, bank.templates, bank, ranks
-            )
+            calibrate(bank, training.rows, ranks)
     bank.history = History(
         method,
         tuple(outcome.errors),
@@ -142,16 +135,6 @@ def discretize(
         outcome.coverage,
     )
     return bank
-
-
-def _training(named: dict[str, Embedding], source: SignalSource, run: Run) -> Training:
-    manifolds = list(named.values())
-    training = read_training(manifolds, source, run.ranks, run.generator.initial_seed())
-    for label, name in enumerate(named):
-        if not training.counts[label]:
-            message = f"class {name!r} has no training signals; drawing some from its manifold"
-            warnings.warn(message, stacklevel=3)
-    return training.completed(manifolds, run.ranks, run.generator)
 
 
 def _check_method(

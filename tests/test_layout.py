@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "__main__ cli plot",
-    "discretize evaluation projection",
+    "discretize learn evaluation projection",
     "bank",
     "fitting",
     "search",

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from manitorch.bank import doubt, file
-from manitorch.bank.calibration import REFINED_CLASSES, calibration_of
+from manitorch.bank.calibration import calibration_of
 from manitorch.bank.history import History
 from manitorch.bank.shortcut import by_shortcut
 from manitorch.core import chunking, devices
@@ -27,6 +27,8 @@ from manitorch.manifolds.classes import Manifolds, named_manifolds
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import TemplateIndex, index_of, nearest_template_op
 from manitorch.search.projection import locate
+
+_REFINED_CLASSES = 3  # the nearest; each costs a projection, and a farther one rarely wins
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,14 @@ class Match:
 class Bank(nn.Module):
     """Templates of one or more manifolds, ordered by class.
 
-    Get one from :func:`discretize`, :meth:`from_params` or :meth:`load`.
+    Get one from :func:`learn`, :func:`discretize`, :meth:`from_params` or :meth:`load`.
 
     Attributes:
         templates: ``(N, *signal_shape)`` normalized signals, as they were when the bank was made.
         params: ``(N, d)`` parameters. A class with fewer than ``d`` is padded with zeros.
         labels: ``(N,)`` positions in ``class_names``.
+        offsets: ``(N,)`` distances of the templates from the points at their ``params``, or
+            ``None`` if they are those points.
         class_names: the keys of a dict of manifolds, else ``"0"``, ``"1"`` and so on.
         manifolds: the manifold of each class, by position.
         history: how it was fitted.
@@ -74,6 +78,7 @@ class Bank(nn.Module):
     templates: Tensor
     params: Tensor
     labels: Tensor
+    offsets: Tensor | None
     calibration: doubt.Calibration | None = None
     _indexes: dict[int | None, TemplateIndex]
     _indexed: tuple[int, int] | None
@@ -86,7 +91,7 @@ class Bank(nn.Module):
         self.manifolds = cast(Sequence[Manifold], nn.ModuleList(contents.manifolds.values()))
         self.history, self.metadata = contents.history, contents.metadata
         self.calibration = contents.calibration
-        for name in ("templates", "params", "labels"):
+        for name in ("templates", "params", "labels", "offsets"):
             self.register_buffer(name, getattr(contents, name))
         self._take_stock()
 
@@ -135,10 +140,8 @@ class Bank(nn.Module):
     def save(self, path: PathLike) -> None:
         """Write one safetensors file. If writing fails, a file already at ``path`` stays whole."""
         named = dict(zip(self.class_names, self.manifolds, strict=True))
-        tensors = (self.templates, self.params, self.labels)
-        file.write(
-            file.Contents(named, *tensors, self.history, self.metadata, self.calibration), path
-        )
+        fields = {name: getattr(self, name) for name in file.Contents._fields[1:]}
+        file.write(file.Contents(named, **fields), path)
 
     @classmethod
     def load(
@@ -168,7 +171,8 @@ class Bank(nn.Module):
 
         With ``refine``, the signals are projected on the manifolds of their three nearest classes.
         ``label``, ``params`` and ``distance`` are then those of the nearest projection, and
-        ``index`` is the nearest template of that class.
+        ``index`` is the nearest template of that class. A bank with ``offsets`` keeps the class of
+        the nearest template, and refines only the pose.
         """
         if refine:
             return self._matched(signals, self._refined)
@@ -202,8 +206,7 @@ class Bank(nn.Module):
         first, alone = self._first(), Ranks(None)
         with devices.plain_mode(first.device):
             held = read_training([first], SignalSource(first.space, signals), alone, seed=0)
-            manifolds = [embedding_of(manifold) for manifold in self.manifolds]
-            self.calibration = calibration_of(held.rows, manifolds, self.templates, self, alone)
+            calibrate(self, held.rows, alone)
 
     def forward(self, signals: Any) -> Tensor:
         """``(B, classes)`` scores: minus the distance to each class's nearest template.
@@ -258,14 +261,15 @@ class Bank(nn.Module):
         squared = torch.cat([class_squared for class_squared, _ in found], dim=1)
         index = torch.cat([i + s.start for (_, i), s in zip(found, self._spans(), strict=True)], 1)
         params, ranks = self.params[index], squared.argsort(dim=1, stable=True).argsort(1)
+        tried = ranks < _refined_classes(self)
         for label, manifold in enumerate(map(embedding_of, self.manifolds)):
-            if len(chosen := (ranks[:, label] < REFINED_CLASSES).nonzero()[:, 0]):
+            if len(chosen := tried[:, label].nonzero()[:, 0]):
                 used, targets = len(manifold.domain), rows[chosen]
                 ends = locate(manifold, targets, params[chosen, label, :used]).params
                 params[chosen, label, :used] = ends
                 distance = manifold.normalizer.distance(targets, manifold.points(ends))
                 squared[chosen, label] = distance.square()
-        squared, winner = squared.masked_fill(ranks >= REFINED_CLASSES, torch.inf).min(1)
+        squared, winner = squared.masked_fill(~tried, torch.inf).min(1)
         everyone = torch.arange(len(rows), device=rows.device)
         return Match(index[everyone, winner], squared.sqrt(), params[everyone, winner], winner)
 
@@ -298,8 +302,24 @@ class Bank(nn.Module):
         super()._load_from_state_dict(*args, **kwargs)
         self._take_stock()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("offsets", None)  # a pickle of release 0.1 has none
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_indexes": {}, "_indexed": None}
+
+
+def calibrate(bank: Bank, rows: Tensor, ranks: Ranks) -> None:
+    """Take prepared rows as the bank's ordinary signals, with each rank giving its own."""
+    manifolds = [embedding_of(manifold) for manifold in bank.manifolds]
+    tried = _refined_classes(bank)
+    bank.calibration = calibration_of(rows, manifolds, bank.templates, bank, tried, ranks)
+
+
+def _refined_classes(bank: Bank) -> int:
+    # Templates that were trained off their manifolds tell classes apart better than those do.
+    return _REFINED_CLASSES if bank.offsets is None else 1
 
 
 def doubts(bank: Bank, signals: Tensor, refined: Match) -> tuple[Tensor, Tensor]:

@@ -11,8 +11,6 @@ from manitorch.manifolds.embedding import Embedding
 from manitorch.search.descent import descend
 from manitorch.search.grid import CoarseGrid
 
-REFINED_CLASSES = 3  # the nearest; each costs a projection, and a farther one rarely wins
-
 # Distances.
 _PROJECTED = 128  # signals; enough for two quantiles, and cheap beside a fit
 _STEPS = 3  # of their descents; converging would move those quantiles by about 1%
@@ -28,13 +26,21 @@ Scores = Callable[[Tensor], Tensor]  # as ``Bank.forward``
 
 
 def calibration_of(
-    rows: Tensor, manifolds: Sequence[Embedding], templates: Tensor, scores: Scores, ranks: Ranks
+    rows: Tensor,
+    manifolds: Sequence[Embedding],
+    templates: Tensor,
+    scores: Scores,
+    tried: int,
+    ranks: Ranks,
 ) -> Calibration | None:
-    """What prepared rows are like, with each rank giving its own. ``None`` if all are blank."""
+    """What prepared rows are like, with each rank giving its own. ``None`` if all are blank.
+
+    A refined match projects a row on the ``tried`` classes of its best ``scores``.
+    """
     with ranks.together():
         order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu")
         chosen = rows[order[: max(_PROJECTED // ranks.size, 1)].to(rows.device)]
-        own = _roughly_refined(chosen, manifolds, scores) if len(rows) else rows[:, 0]
+        own = _roughly_refined(chosen, manifolds, scores, tried) if len(rows) else rows[:, 0]
     distances, peakedness = (
         ranks.gather(part).cpu().double() for part in (own, peakedness_of(rows))
     )
@@ -49,11 +55,13 @@ def calibration_of(
     return Calibration(count, max(median, least), far, (low - margin, top + margin))
 
 
-def _roughly_refined(rows: Tensor, manifolds: Sequence[Embedding], scores: Scores) -> Tensor:
+def _roughly_refined(
+    rows: Tensor, manifolds: Sequence[Embedding], scores: Scores, tried: int
+) -> Tensor:
     """The distances of a refined match, from one start in a class and a few steps."""
     costs, nearest = rows.new_full((len(manifolds), len(rows)), torch.inf), None
-    if len(manifolds) > REFINED_CLASSES:
-        nearest = scores(rows.unflatten(1, manifolds[0].space.shape)).topk(REFINED_CLASSES).indices
+    if len(manifolds) > tried:
+        nearest = scores(rows.unflatten(1, manifolds[0].space.shape)).topk(tried).indices
     for label, manifold in enumerate(manifolds):
         own = slice(None) if nearest is None else (nearest == label).nonzero()[:, 0]
         if len(targets := rows[own]):

@@ -23,7 +23,7 @@ from manitorch.io.files import PathLike, existing
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
 
-VERSION = 1
+VERSION = 2  # the newest; a bank without offsets needs only version 1
 SAVING_COPIES = 2  # of the templates, which safetensors makes in memory
 _KEY = "manitorch"
 _PROBES = 4  # templates of a class to render again; another manifold changes all of them
@@ -40,6 +40,7 @@ class Contents(NamedTuple):
     history: History
     metadata: dict[str, Any]
     calibration: Calibration | None = None
+    offsets: Tensor | None = None
 
 
 def write(contents: Contents, path: PathLike) -> None:
@@ -47,7 +48,9 @@ def write(contents: Contents, path: PathLike) -> None:
     from safetensors.torch import save
 
     tensors = {name: getattr(contents, name) for name in ("templates", "params", "labels")}
-    classes = []
+    if contents.offsets is not None:
+        tensors["offsets"] = contents.offsets
+    version, classes = 2 if "offsets" in tensors else 1, []
     for position, (name, manifold) in enumerate(contents.manifolds.items()):
         record, state = described(manifold)
         classes.append({"name": name, **record})
@@ -59,7 +62,7 @@ def write(contents: Contents, path: PathLike) -> None:
         name: value.detach().to("cpu", copy=name != "templates").contiguous()
         for name, value in tensors.items()
     }
-    header = {"version": VERSION, "classes": classes, "history": vars(contents.history)}
+    header = {"version": version, "classes": classes, "history": vars(contents.history)}
     header["metadata"] = contents.metadata
     if contents.calibration is not None:
         header["calibration"] = vars(contents.calibration)
@@ -83,6 +86,8 @@ def read(path: PathLike, manifolds: Manifolds | None, device: torch.device) -> C
     templates, params, labels = (tensor.to(device) for tensor in contents[1:4])
     named = {name: manifold.to(device) for name, manifold in contents.manifolds.items()}
     contents = contents._replace(manifolds=named, templates=templates, params=params, labels=labels)
+    if contents.offsets is not None:
+        contents = contents._replace(offsets=contents.offsets.to(device))
     if manifolds is not None:
         named.update(_replacements(contents, manifolds))
     return contents
@@ -131,7 +136,7 @@ def _verified(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             if _KEY not in metadata:
                 raise ValueError("it is a safetensors file, but not a manitorch bank")
             header = json.loads(metadata[_KEY])
-            if header["version"] != VERSION:
+            if header["version"] not in range(1, VERSION + 1):
                 raise ValueError(
                     f"it has format version {header['version']}, and this release reads up to "
                     f"{VERSION}; upgrade manitorch"
@@ -166,6 +171,11 @@ def _assembled(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
     in_order = labels.dtype == torch.long and labels.unique_consecutive().tolist() == positions
     if not in_order or len(manifolds) != len(positions):
         raise ValueError("it is inconsistent: the labels do not list its classes in order")
+    offsets = tensors["offsets"] if header["version"] > 1 else None
+    if offsets is not None:
+        require_finite(offsets, "offsets")
+        if (offsets.shape, offsets.dtype) != (labels.shape, params.dtype):
+            raise ValueError("it is inconsistent: its offsets do not fit the templates")
     history = History(**header["history"])
     history = dataclasses.replace(history, errors=tuple(map(float, history.errors)))
     calibration = None
@@ -175,7 +185,7 @@ def _assembled(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
             own["signals"], float(own["typical"]), float(own["far"]), (low, high)
         )
     metadata = dict(header["metadata"])
-    return Contents(manifolds, templates, params, labels, history, metadata, calibration)
+    return Contents(manifolds, templates, params, labels, history, metadata, calibration, offsets)
 
 
 def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifold]:
@@ -196,6 +206,8 @@ def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifol
         own = own[:: max(1, len(own) // _PROBES)]
         with torch.no_grad():
             change = manifold(contents.params[own, : len(saved.domain)]) - contents.templates[own]
+        if contents.offsets is not None:
+            change = change.flatten(1).norm(dim=1) - contents.offsets[own]
         if change.norm() > _SAME * contents.templates[own].norm():
             raise ValueError(
                 f"manifold {name!r} does not give the bank's templates; pass the one that the "

@@ -41,9 +41,9 @@ class Plan:
     manifolds: Sequence[Embedding]
     counts: list[int]
     pinned: bool
-    start: list[Tensor] | None
-    shape: Sequence[int] | None
-    min_spacing: float | None
+    start: list[Tensor] | None = None
+    shape: Sequence[int] | None = None
+    min_spacing: float | None = None
 
 
 def to_size(method: str, plan: Plan, training: Training | None, run: Run) -> Outcome:

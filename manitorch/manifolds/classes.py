@@ -43,3 +43,8 @@ def mismatch(one: Manifold, other: Manifold) -> str | None:
         return None
     masks = [embedding_of(m).normalizer.keep(m.signal_shape, m.domain.low) for m in (one, other)]
     return None if torch.equal(*masks) else "mask; give them the same"
+
+
+def geometry_of(named: dict[str, Manifold]) -> list[tuple[object, ...]]:
+    """Plain values that two processes can compare, to see whether they hold the same problem."""
+    return [(name, m.signal_shape, m.dtype, m.domain.bounds) for name, m in named.items()]

@@ -5,7 +5,7 @@ calls its ``savefig``.
 """
 
 from manitorch.plot.curves import accuracy, convergence
-from manitorch.plot.gallery import matches, templates
+from manitorch.plot.gallery import matches, patterns, templates
 from manitorch.plot.parameter_space import cells
 
-__all__ = ["accuracy", "cells", "convergence", "matches", "templates"]
+__all__ = ["accuracy", "cells", "convergence", "matches", "patterns", "templates"]

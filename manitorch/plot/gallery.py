@@ -1,4 +1,4 @@
-"""Signals side by side: templates, and queries above their matches."""
+"""Signals side by side: templates, learned patterns, and queries above their matches."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from manitorch.core import devices
 from manitorch.core.batches import SignalSource
 from manitorch.core.checks import require_count
 from manitorch.manifolds.base import embedding_of
+from manitorch.manifolds.classes import Manifolds, named_manifolds
+from manitorch.manifolds.pattern import PatternManifold
 from manitorch.plot.figures import as_array, new_figure
 
 if TYPE_CHECKING:
@@ -37,6 +39,32 @@ def templates(bank: Bank, limit: int = 64) -> Figure:
     figure.suptitle(
         f"{count} of {len(bank)} templates" if count < len(bank) else f"{count} templates"
     )
+    return figure
+
+
+def patterns(bank: Bank, given: Manifolds, limit: int = 12) -> Figure:
+    """The patterns ``given`` to ``learn`` above those that it learned, for ``limit`` classes."""
+    named = named_manifolds(given)
+    if len(named) != len(bank.class_names):
+        raise ValueError(f"given has {len(named)} manifolds for the classes {bank.class_names}")
+    if named.keys() != set(bank.class_names):
+        named = dict(zip(bank.class_names, named.values(), strict=True))
+    pairs = [
+        (name, named[name], learned)
+        for name, learned in zip(bank.class_names, bank.manifolds, strict=True)
+        if isinstance(named[name], PatternManifold) and isinstance(learned, PatternManifold)
+    ][: require_count(limit, "limit")]
+    if not pairs:
+        raise ValueError("only a PatternManifold has a pattern to show; try plot.templates")
+    figure = new_figure(1.5 * len(pairs) + 0.5, 3.3)
+    grid = figure.subplots(2, len(pairs), squeeze=False)
+    for column, (name, *both) in zip(grid.T, pairs, strict=True):
+        for axes, manifold in zip(column, both, strict=True):
+            zero = [[float(parameter == "scale") for parameter in manifold.domain.names]]
+            _draw_signal(axes, manifold(zero)[0].detach())
+        column[0].set_title(name * (len(named) > 1), fontsize=8, parse_math=False)
+    for axes, name in zip(grid[:, 0], ("given", "learned"), strict=True):
+        axes.set_ylabel(name)
     return figure
 
 

@@ -111,6 +111,37 @@ def test_the_version_1_file_opens_whole():
     assert bank.match(3 * bank.templates + 1).index.tolist() == [0, 1, 2, 3]
 
 
+def version_of(path):
+    with safe_open(path, "pt") as file:
+        return json.loads(file.metadata()["manitorch"])["version"]
+
+
+def test_the_version_2_file_opens_whole():
+    bank = mt.Bank.load(ROOT / "tests" / "fixtures" / "bank-v2.safetensors")
+    assert (bank.class_names, bank.labels.tolist()) == (("blob", "own"), [0, 0, 1])
+    assert (bank.history.method, bank.metadata) == ("learn", {"note": "version 2"})
+    assert bank.calibration.signals == 20
+    gaps = bank.manifolds[0](bank.params[:2]) - bank.templates[:2]
+    assert_close(gaps.flatten(1).norm(dim=1), bank.offsets[:2])
+    assert bank.offsets.min() > 0.1
+    assert bank.match(3 * bank.templates).index.tolist() == [0, 1, 2]
+
+
+def test_only_templates_off_their_manifolds_need_version_2(path, saved):
+    assert version_of(path) == 1
+    lines, device = [line(0), line(1)], PLACE["device"]
+    bank = mt.learn(lines, 2, signals=[[1.0, 3], [2, 3], [1, 5], [2, 5]], labels=[0, 0, 1, 1])
+    bank.save(path)
+    mt.Bank.load(path).save(path)  # without its manifolds, it must lose nothing
+    assert version_of(path) == 2
+    loaded = mt.Bank.load(path, lines, device=device)
+    for name in ("templates", "params", "offsets"):
+        assert torch.equal(getattr(loaded, name), getattr(bank, name))
+    assert loaded.predict([[1.0, 3], [1, 5]], refine=True).tolist() == [0, 1]
+    with pytest.raises(ValueError, match="does not give the bank's templates"):
+        mt.Bank.load(path, lines[::-1], device=device)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_cut_or_altered_file_is_refused(path, saved, seed):
     whole, choose = path.read_bytes(), random.Random(seed)
@@ -126,7 +157,8 @@ def test_a_cut_or_altered_file_is_refused(path, saved, seed):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda header, _: header.update(version=2), "upgrade manitorch"),
+        (lambda header, _: header.update(version=3), "upgrade manitorch"),
+        (lambda header, _: header.update(version=2), "inconsistent.*offsets"),
         (lambda header, _: header["classes"].pop(), "inconsistent"),
         (lambda header, _: header["classes"][0].update(kind="spline"), "unknown kind"),
         (lambda _, tensors: tensors.pop("manifolds.0.pattern"), "inconsistent"),

@@ -9,6 +9,7 @@ import torch
 
 import manitorch as mt
 from manitorch.core import chunking
+from manitorch.fitting.learning import examples, templates
 from manitorch.fitting.methods import METHODS
 from manitorch.fitting.state import training
 from manitorch.search import planner
@@ -178,6 +179,30 @@ def test_auto_and_tolerance_on_one_manifold(given, moved, monkeypatch):
         )
         assert len(found) == len(expected)
         assert_close(found.history.errors[-1], expected.history.errors[-1], 0.03)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_learning_agrees_with_the_cpu(kind, moved, monkeypatch, tmp_path):
+    monkeypatch.setattr(templates, "_MOST_STEPS", 128)
+    monkeypatch.setattr(examples, "_MOST", 100)
+    manifold = KINDS[kind]()
+    signals, labels = noisy(manifold, 10)[1], torch.arange(10) % 2
+    signals = torch.stack([s.flip(0) if own else s for s, own in zip(signals, labels, strict=True)])
+    banks = [
+        mt.learn([own, own], 2, signals=signals, labels=labels)
+        for own in (manifold, moved(manifold))
+    ]
+    banks[1].save(tmp_path / "bank")
+    found = mt.Bank.load(tmp_path / "bank", device=banks[1].params.device)
+    assert (banks[1].templates.device.type, found.offsets.device.type) == ("sim", "sim")
+    gap = (found.templates.cpu() - banks[0].templates).norm() / banks[0].templates.norm()
+    assert gap < 0.2  # training amplifies the rounding; unrelated templates lie about 1 apart
+
+
+def test_aligning_agrees_with_the_cpu(moved):
+    manifold = KINDS["scaled, masked, zncc"]()
+    params, signals = noisy(manifold, 3)
+    assert_close(moved(manifold).align(array(signals), params), manifold.align(signals, params))
 
 
 def test_signals_without_labels_are_streamed_and_spaced(moved, monkeypatch):

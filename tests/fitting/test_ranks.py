@@ -30,11 +30,16 @@ def jobs(shard, group):
         "cmd": mt.discretize(manifolds, 6, method="cmd", **several),
         "joint auto": mt.discretize(manifolds, 6, **several),
         "dmd": mt.discretize(manifolds, 6, method="dmd", **several),
+        "learn": mt.learn(manifolds, 4, **several),
+        "learn one": mt.learn(manifold, 4, **single),
         "drawn": mt.discretize(manifold, 4, method="remd", group=group, max_iterations=3),
         "tolerance": mt.discretize(manifold, tolerance=1.0, max_iterations=4, **single),
         "drawn tolerance": mt.discretize(circle(), tolerance=0.5, group=group, max_iterations=4),
     }
-    return {name: (b.params, b.history.errors, repr(b.calibration)) for name, b in banks.items()}
+    return {
+        name: (b.params, b.history.errors, repr((b.calibration, b.templates.sum(0).tolist())))
+        for name, b in banks.items()
+    }
 
 
 def refusal(**options):
@@ -100,7 +105,7 @@ def test_two_ranks_equal_one_process(ranks, alone, split):
         for found, expected in zip(ranks[0][split][name][:2], alone[name][:2], strict=True):
             assert_close(found, expected, 1e-4)
     assert len(ranks[0][split]["drawn tolerance"][0]) in (6, 7)
-    for name in ("auto", "joint auto"):
+    for name in ("auto", "joint auto", "learn", "learn one"):
         assert ranks[0][split][name][1][-1] < alone[name][1][-1] + 0.06
 
 

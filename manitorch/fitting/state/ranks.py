@@ -70,6 +70,13 @@ class Ranks:
             dist.all_gather_object(items, item, group=self._group)
         return items
 
+    def require_same(self, settings: Any) -> None:
+        """Refuse a fit whose ranks would not stay in step."""
+        if any(theirs != settings for theirs in self.exchange(settings)):
+            raise ValueError(
+                "the ranks differ in their arguments; only signals and labels may differ"
+            )
+
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """Run local work. If it fails on one rank it raises on all, so that none waits forever."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.core.batches import SignalSource
 from manitorch.fitting.state.ranks import Ranks
+from manitorch.fitting.state.run import Run
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.projection import locate
 
@@ -62,6 +64,19 @@ class Training:
         counts = [self.counts[label]]
         return Training(*_of_class(self.rows, self.labels, label), counts, source, self.on_manifold)
 
+    def pooled(self, manifold: Embedding, run: Run) -> tuple[Tensor, Tensor]:
+        """The same rows and labels on every rank: about as many of all theirs as one can hold."""
+        if run.ranks.size == 1:
+            return self.rows, self.labels
+        order = run.local().order(len(self.rows))
+        order = order[self.labels[order].argsort(stable=True)]
+        places = order.argsort() - torch.searchsorted(self.labels[order], self.labels)
+        share = min(held_capacity(manifold) / sum(run.ranks.exchange(len(self.rows))), 1)
+        # Rounding up keeps a rare class.
+        kept = (places < share * self.labels.bincount()[self.labels]).to(self.rows.device)
+        labels = self.labels.to(self.rows.device)
+        return run.ranks.gather(self.rows[kept]), run.ranks.gather(labels[kept]).cpu()
+
     def completed(
         self, manifolds: Sequence[Embedding], ranks: Ranks, generator: torch.Generator
     ) -> Training:
@@ -82,6 +97,17 @@ class Training:
             [ours + theirs for ours, theirs in zip(self.counts, drawn.counts, strict=True)],
             self.stream and (lambda: itertools.chain(self.batches(), drawn.batches())),
         )
+
+
+def training_for(named: dict[str, Embedding], source: SignalSource, run: Run) -> Training:
+    """A user's signals, and with a warning drawn ones for each class that has none."""
+    manifolds = list(named.values())
+    training = read_training(manifolds, source, run.ranks, run.generator.initial_seed())
+    for label, name in enumerate(named):
+        if not training.counts[label]:
+            message = f"class {name!r} has no training signals; drawing some from its manifold"
+            warnings.warn(message, stacklevel=3)
+    return training.completed(manifolds, run.ranks, run.generator)
 
 
 def read_training(

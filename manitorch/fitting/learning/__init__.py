@@ -1,0 +1,1 @@
+"""``learn``. Its entries are ``patterns``, ``reposing`` and ``templates``."""
