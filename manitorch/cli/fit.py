@@ -18,9 +18,11 @@ from manitorch.cli.sources import files_by_class, is_mesh, require_safe_output
 from manitorch.core.checks import image_size
 from manitorch.core.limits import require_bank_fits
 from manitorch.discretize import discretize
+from manitorch.fitting.budget import COVERAGE, MAX_SIZE
 from manitorch.io.decode import decode
 from manitorch.io.images import load_images
 from manitorch.io.resampling import shrunk_size
+from manitorch.learn import learn
 from manitorch.manifolds.base import Manifold, embedding_of
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
@@ -31,6 +33,7 @@ _SPARE_SHIFT = 0.5  # pixels by which a pose may differ from the centre of mass
 _UNEXPLAINED = 0.7  # of a template's variation; a correlation of about 0.75
 _VIEWS = 500  # for each class of meshes
 _IMAGE_FLAGS = ("pattern", "shift", "scale", "center", "color", "background", "threshold", "frames")
+_NO_TARGET = {"tolerance": None, "coverage": COVERAGE, "max_size": MAX_SIZE}
 
 Problem = tuple[dict[str, Manifold], list[Tensor] | None, dict[str, Any]]
 
@@ -51,17 +54,13 @@ def fit(options: Namespace) -> None:
     length = math.prod(next(iter(manifolds.values())).signal_shape)
     require_bank_fits(size or 0, length, torch.empty(0), 1 + SAVING_COPIES)
     training = signals and torch.cat(signals)
-    bank = discretize(
-        manifolds,
-        size,
-        signals=training,
-        labels=signals and [name for name, own in zip(classes, signals, strict=True) for _ in own],
-        method=options.method,
-        seed=options.seed,
-        tolerance=options.tolerance,
-        coverage=options.coverage,
-        max_size=options.max_size,
-    )
+    labels = [label for label, own in enumerate(signals or []) for _ in own]
+    common: Any = {"signals": training, "labels": labels or None, "seed": options.seed}
+    target = {name: getattr(options, name) for name in _NO_TARGET}
+    if signals and options.method is None and target == _NO_TARGET:
+        bank = learn(manifolds, size, **common)
+    else:
+        bank = discretize(manifolds, size, method=options.method or "auto", **target, **common)
     if signals and bank.calibration is None:  # the method placed its templates without them
         bank.calibrate(training)
     if preparation:

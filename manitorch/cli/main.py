@@ -103,6 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     add("bank", type=Path, help="a file written by fit or Bank.save")
     add("sources", type=Path, nargs="+", help="images or meshes, folders of them, or class folders")
     add("--refine", action="store_true", help="project on the manifold for an exact pose")
+    add("--aligned", type=Path, metavar="FOLDER", help="write each image upright; implies --refine")
     add("--format", choices=FORMATS, help="default: by the suffix of --output, else table")
     add("-o", "--output", type=Path, help="write to this file, not to the terminal")
     _reading_arguments(add, "as the bank was fitted")
@@ -127,7 +128,7 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
         "--coverage", type=float, default=COVERAGE, help="within --tolerance (default: %(default)s)"
     )
     add("--max-size", type=int, default=MAX_SIZE, help="for --tolerance (default: %(default)s)")
-    add("--method", choices=METHODS, default="auto", help="default: auto")
+    add("--method", choices=METHODS, help="default: learn from the images or views, else auto")
     add("--seed", type=int, default=0, help="default: 0")
     add("--normalize", choices=NORMALIZATIONS, default="l2", help="default: l2")
     add("--resize", type=int, nargs=2, metavar=("H", "W"), help="default: 50 on the longer side")

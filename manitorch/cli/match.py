@@ -8,6 +8,7 @@ import torch
 
 from manitorch.bank import Bank, Match, doubts
 from manitorch.bank.records import AbsentManifold
+from manitorch.cli.aligned import AlignedFiles
 from manitorch.cli.formats import FORMATS, Row, formatted
 from manitorch.cli.info import parameter_columns
 from manitorch.cli.queries import Query, query_batches
@@ -31,10 +32,13 @@ def match(options: Namespace) -> None:
         require_safe_output(options.output, [options.bank, *paths])
         suffix = options.output.suffix.lower()[1:]
         kind = options.format or (suffix if suffix in FORMATS else "table")
+    aligned = options.aligned and AlignedFiles(bank, paths, options.aligned, options.frames)
     rows: list[Row] = []
     doubted: dict[str, list[str]] = {}
     for queries in query_batches(bank, paths, options):
-        found, reasons = _answers(bank, queries, options.refine)
+        found, reasons = _answers(bank, queries, options.refine or bool(aligned))
+        if aligned:
+            aligned.write(queries, found)
         for row, reason in zip(_rows(bank, queries, found, options.frames), reasons, strict=True):
             rows.append(row | {"doubtful": None if reason is None else bool(reason)})
             if reason:

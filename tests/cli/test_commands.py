@@ -158,3 +158,12 @@ def test_version_and_a_light_import():
     )
     output = subprocess.check_output([sys.executable, "-c", script, "--version"], text=True)
     assert output == f"set()\nmanitorch {mt.__version__}\n"
+
+
+def test_fit_learns_unless_it_is_told_otherwise_or_has_nothing_to_learn_from(run, tmp_path):
+    photos = write_photos(tmp_path / "photos")
+    assert "method learn" in run("fit", photos, "-n", 2, "--pattern", photos / "1.png")
+    rows = json.loads(run("match", "bank.safetensors", photos, "--refine", "--format", "json"))
+    assert_close([row["angle_deg"] for row in rows], np.subtract(ANGLES, 40), 1)
+    assert "method auto" in run("fit", photos, "-n", 2, "--method", "auto")
+    assert "method auto" in run("fit", photos / "0.png", "-n", 2)

@@ -1,0 +1,70 @@
+"""``manitorch match --aligned``: each image upright, at the size and depth of its file."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manitorch.bank import Bank, Match
+from manitorch.cli.queries import Query
+from manitorch.io.decode import decode
+from manitorch.io.picture import Picture
+from manitorch.io.writing import lossless_suffix, write_picture
+from manitorch.manifolds.pattern import PatternManifold
+from manitorch.render.moving import moved, whole_poses
+
+
+class AlignedFiles:
+    """A folder that mirrors the sources' own. No source is ever replaced."""
+
+    def __init__(self, bank: Bank, paths: list[Path], folder: Path, frames: str | None) -> None:
+        if not all(isinstance(manifold, PatternManifold) for manifold in bank.manifolds):
+            raise ValueError("--aligned undoes the pose of a pattern; fit the bank to images")
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"--aligned {folder} must be a folder")
+        whole = {path: Path(os.path.abspath(path)) for path in paths}
+        root = os.path.commonpath([own.parent for own in whole.values()])
+        places = {path: folder / own.relative_to(root) for path, own in whole.items()}
+        if {p.parent.resolve() for p in places.values()} & {p.resolve().parent for p in paths}:
+            raise ValueError(f"--aligned {folder} would write among the images; choose another")
+        # Files that differ only in their suffix keep it.
+        stems = {path: place.with_suffix("") for path, place in places.items()}
+        uses = Counter(str(stem).casefold() for stem in stems.values())
+        self._stems = {
+            path: stem if uses[str(stem).casefold()] == 1 else places[path]
+            for path, stem in stems.items()
+        }
+        self._bank, self._frames = bank, frames or "first"
+        self._pictures: Iterator[Picture] = iter(())
+
+    def write(self, queries: list[Query], found: Match) -> None:
+        """Write the next queries, which come in the order of their files and frames."""
+        for query, label, params in zip(queries, found.label.tolist(), found.params, strict=True):
+            manifold = self._bank.manifolds[label]
+            pose = whole_poses(params[None, : len(manifold.domain)], manifold.domain.names)
+            pose[:, 1] *= query.size[1] / manifold.signal_shape[-1]
+            pose[:, 2] *= query.size[0] / manifold.signal_shape[-2]
+            if not query.frame:
+                self._pictures = decode(query.path, self._frames)
+            picture, stem = next(self._pictures), self._stems[query.path]
+            number = f"-{query.frame:04}" * (self._frames == "all")
+            stem.parent.mkdir(parents=True, exist_ok=True)
+            name = stem.name + number + lossless_suffix(picture, query.path)
+            write_picture(_upright(picture, pose.float()), stem.with_name(name))
+
+
+def _upright(picture: Picture, pose: Tensor) -> Picture:
+    """Corners that the image did not show take the median of its border."""
+
+    def undone(values: np.ndarray) -> np.ndarray:
+        ground = np.median(np.concatenate([*values[[0, -1]], values[:, 0], values[:, -1]]), axis=0)
+        planes = torch.from_numpy(values - ground).permute(2, 0, 1).to(pose.device)
+        upright = moved(planes[None], pose, mode="bicubic")[0].permute(1, 2, 0).cpu().numpy()
+        return np.clip(upright + ground, values.min((0, 1)), values.max((0, 1)))
+
+    opacity = None if picture.opacity is None else undone(picture.opacity)
+    return Picture(undone(picture.values), opacity, picture.white)
