@@ -33,9 +33,10 @@ CASES = {  # a protocol, its training signals in a class, and the sizes
     "digits-all": ("digits", None, _JUDGED),
     "digits-any-angle-all": ("digits-any-angle", None, _JUDGED),
 }
+_REFINED = 1000  # test signals at most, since projecting views is slow
 _SCREW_TEMPLATES = 64
 
-Classifier = Callable[[Tensor], Tensor]
+Classifier = Callable[..., Tensor]
 
 
 def _fitted(method: str, split: Split, size: int, seed: int) -> Classifier:
@@ -86,7 +87,12 @@ def _step(case: str, method: str, size: int, repetition: int, options: argparse.
             lambda: _fitted(method, split, size, repetition), options.device
         )
         right = int((predict(split.test) == split.test_labels).sum())
-        return {"accuracy": 100 * right / len(split.test), "seconds": seconds}
+        result = {"accuracy": 100 * right / len(split.test), "seconds": seconds}
+        if (method, size) == ("learn", _JUDGED[0]):
+            some = slice(None, None, -(-len(split.test) // _REFINED))
+            rough, exact = (predict(split.test[some], r) == split.test_labels[some] for r in (0, 1))
+            result["refining"] = 100 * int(exact.sum() - rough.sum()) / len(rough)
+        return result
 
     return common.resumed(options, f"learning-{case}-{repetition}-{size}-{method}", work)
 
@@ -117,10 +123,13 @@ def _compare(case: str, options: argparse.Namespace) -> None:
     ]
     header = ["templates a class", *sizes, f"mean of {judged}", "seconds a fit"]
     common.print_table(f"{case}: test accuracy in %", header, rows)
+    if "learn" in options.methods:
+        gain = common.mean_and_error(mean("learn", "refining", judged[:1]), 1)
+        print(f"\nPoints that refine=True adds to learn at {judged[0]}: {gain}")
     if {"learn", "glvq"} <= set(options.methods):
         ours = {size: mean("learn", "accuracy", [size]) for size in sizes}
         theirs = statistics.fmean(mean("glvq", "accuracy", judged[-1:]))
-        print(f"\nTemplates to equal GLVQ at {judged[-1]}: {samples_to_equal(ours, theirs)}")
+        print(f"Templates to equal GLVQ at {judged[-1]}: {samples_to_equal(ours, theirs)}")
 
 
 def _screws(repetition: int, options: argparse.Namespace) -> dict[str, float]:

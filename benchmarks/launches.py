@@ -134,7 +134,7 @@ CASES = {
     "MDSA, 30 sweeps": Case(_fit("mdsa", max_iterations=30), 16000, 300, _ONCE),
     "DMD, 1 sweep": Case(_fit("dmd", max_iterations=1), 15000, 140, _ONCE),
     "auto, one manifold": Case(_fit("auto", classes=1), 12000, 140, _ONCE),
-    "`learn`": Case(_fit("learn"), 76000, 300, _ONCE),
+    "`learn`": Case(_fit("learn"), 76000, 340, _ONCE),
 }
 
 

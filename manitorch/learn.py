@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from manitorch.bank import Bank, calibrate
+from manitorch.bank.calibration import overrule_of
 from manitorch.bank.history import History
 from manitorch.core import devices
 from manitorch.core.batches import SignalSource
@@ -141,5 +142,7 @@ def _classifier(
     bank.offsets = (templates - bank.templates.flatten(1)).norm(dim=1)
     bank.templates = templates.unflatten(1, space.shape)
     history = History("learn", tuple(trained.errors), MEASURE, trained.reason, len(rows))
-    bank.history = ranks.exchange(history)[0]
+    with ranks.together():
+        overrule = overrule_of(rows, labels, list(map(embedding_of, manifolds)), bank)
+    bank.history, bank.overrule = ranks.exchange((history, overrule))[0]
     return bank

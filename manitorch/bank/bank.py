@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from manitorch.bank import doubt, file
-from manitorch.bank.calibration import calibration_of
+from manitorch.bank.calibration import REFINED_CLASSES, calibration_of
 from manitorch.bank.history import History
 from manitorch.bank.shortcut import by_shortcut
 from manitorch.core import chunking, devices
@@ -28,7 +28,7 @@ from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import TemplateIndex, index_of, nearest_template_op
 from manitorch.search.projection import locate
 
-_REFINED_CLASSES = 3  # the nearest; each costs a projection, and a farther one rarely wins
+_TIE = 1e-3  # of the squared distance to a template; projections that near differ by rounding
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,8 @@ class Bank(nn.Module):
         labels: ``(N,)`` positions in ``class_names``.
         offsets: ``(N,)`` distances of the templates from the points at their ``params``, or
             ``None`` if they are those points.
+        overrule: how many times nearer a projection on another class must be, for a refined match
+            to leave the class of the nearest template. It is 1 unless ``learn`` chose it.
         class_names: the keys of a dict of manifolds, else ``"0"``, ``"1"`` and so on.
         manifolds: the manifold of each class, by position.
         history: how it was fitted.
@@ -79,6 +81,7 @@ class Bank(nn.Module):
     params: Tensor
     labels: Tensor
     offsets: Tensor | None
+    overrule: float = 1.0
     calibration: doubt.Calibration | None = None
     _indexes: dict[int | None, TemplateIndex]
     _indexed: tuple[int, int] | None
@@ -90,7 +93,7 @@ class Bank(nn.Module):
         self.class_names = tuple(contents.manifolds)
         self.manifolds = cast(Sequence[Manifold], nn.ModuleList(contents.manifolds.values()))
         self.history, self.metadata = contents.history, contents.metadata
-        self.calibration = contents.calibration
+        self.calibration, self.overrule = contents.calibration, contents.overrule
         for name in ("templates", "params", "labels", "offsets"):
             self.register_buffer(name, getattr(contents, name))
         self._take_stock()
@@ -171,8 +174,8 @@ class Bank(nn.Module):
 
         With ``refine``, the signals are projected on the manifolds of their three nearest classes.
         ``label``, ``params`` and ``distance`` are then those of the nearest projection, and
-        ``index`` is the nearest template of that class. A bank with ``offsets`` keeps the class of
-        the nearest template, and refines only the pose.
+        ``index`` is the nearest template of that class. The class of the nearest template is
+        favoured by the factor ``overrule``.
         """
         if refine:
             return self._matched(signals, self._refined)
@@ -261,7 +264,7 @@ class Bank(nn.Module):
         squared = torch.cat([class_squared for class_squared, _ in found], dim=1)
         index = torch.cat([i + s.start for (_, i), s in zip(found, self._spans(), strict=True)], 1)
         params, ranks = self.params[index], squared.argsort(dim=1, stable=True).argsort(1)
-        tried = ranks < _refined_classes(self)
+        tried, tie = ranks < REFINED_CLASSES, _TIE * squared
         for label, manifold in enumerate(map(embedding_of, self.manifolds)):
             if len(chosen := tried[:, label].nonzero()[:, 0]):
                 used, targets = len(manifold.domain), rows[chosen]
@@ -269,9 +272,10 @@ class Bank(nn.Module):
                 params[chosen, label, :used] = ends
                 distance = manifold.normalizer.distance(targets, manifold.points(ends))
                 squared[chosen, label] = distance.square()
-        squared, winner = squared.masked_fill(~tried, torch.inf).min(1)
-        everyone = torch.arange(len(rows), device=rows.device)
-        return Match(index[everyone, winner], squared.sqrt(), params[everyone, winner], winner)
+        judged = squared + (self.overrule**2 - 1) * (ranks > 0) * (squared + tie)
+        winner = judged.masked_fill(~tried, torch.inf).argmin(1)
+        won = (torch.arange(len(rows), device=rows.device), winner)
+        return Match(index[won], squared[won].sqrt(), params[won], winner)
 
     def _spans(self) -> list[slice]:
         ends = itertools.accumulate(self._counts)
@@ -304,7 +308,7 @@ class Bank(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._buffers.setdefault("offsets", None)  # a pickle of release 0.1 has none
+        self._buffers.setdefault("offsets", None)  # older pickles have none
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_indexes": {}, "_indexed": None}
@@ -313,13 +317,7 @@ class Bank(nn.Module):
 def calibrate(bank: Bank, rows: Tensor, ranks: Ranks) -> None:
     """Take prepared rows as the bank's ordinary signals, with each rank giving its own."""
     manifolds = [embedding_of(manifold) for manifold in bank.manifolds]
-    tried = _refined_classes(bank)
-    bank.calibration = calibration_of(rows, manifolds, bank.templates, bank, tried, ranks)
-
-
-def _refined_classes(bank: Bank) -> int:
-    # Templates that were trained off their manifolds tell classes apart better than those do.
-    return _REFINED_CLASSES if bank.offsets is None else 1
+    bank.calibration = calibration_of(rows, manifolds, bank.templates, bank, ranks)
 
 
 def doubts(bank: Bank, signals: Tensor, refined: Match) -> tuple[Tensor, Tensor]:

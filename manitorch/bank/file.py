@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import math
 import os
 import secrets
 import shutil
@@ -15,15 +16,16 @@ from torch import Tensor
 
 from manitorch.bank.doubt import Calibration
 from manitorch.bank.history import History
-from manitorch.bank.records import described, restored
+from manitorch.bank.records import AbsentManifold, described, restored
 from manitorch.core.checks import FLOAT_TYPES, require_finite
 from manitorch.core.limits import MAX_BANK_VALUES, require_bank_fits
 from manitorch.core.memory import require_memory
 from manitorch.io.files import PathLike, existing
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
+from manitorch.manifolds.pattern import PatternManifold
 
-VERSION = 2  # the newest; a bank without offsets needs only version 1
+VERSION = 2  # the newest; only what learn adds needs more than version 1
 SAVING_COPIES = 2  # of the templates, which safetensors makes in memory
 _KEY = "manitorch"
 _PROBES = 4  # templates of a class to render again; another manifold changes all of them
@@ -41,6 +43,7 @@ class Contents(NamedTuple):
     metadata: dict[str, Any]
     calibration: Calibration | None = None
     offsets: Tensor | None = None
+    overrule: float = 1.0
 
 
 def write(contents: Contents, path: PathLike) -> None:
@@ -50,7 +53,7 @@ def write(contents: Contents, path: PathLike) -> None:
     tensors = {name: getattr(contents, name) for name in ("templates", "params", "labels")}
     if contents.offsets is not None:
         tensors["offsets"] = contents.offsets
-    version, classes = 2 if "offsets" in tensors else 1, []
+    classes = []
     for position, (name, manifold) in enumerate(contents.manifolds.items()):
         record, state = described(manifold)
         classes.append({"name": name, **record})
@@ -62,7 +65,9 @@ def write(contents: Contents, path: PathLike) -> None:
         name: value.detach().to("cpu", copy=name != "templates").contiguous()
         for name, value in tensors.items()
     }
-    header = {"version": version, "classes": classes, "history": vars(contents.history)}
+    header = {"version": 1, "classes": classes, "history": vars(contents.history)}
+    if contents.offsets is not None or contents.overrule != 1:
+        header |= {"version": 2, "overrule": contents.overrule}
     header["metadata"] = contents.metadata
     if contents.calibration is not None:
         header["calibration"] = vars(contents.calibration)
@@ -171,7 +176,9 @@ def _assembled(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
     in_order = labels.dtype == torch.long and labels.unique_consecutive().tolist() == positions
     if not in_order or len(manifolds) != len(positions):
         raise ValueError("it is inconsistent: the labels do not list its classes in order")
-    offsets = tensors["offsets"] if header["version"] > 1 else None
+    offsets, overrule = tensors.get("offsets"), header["overrule"] if header["version"] > 1 else 1.0
+    if not 1 <= overrule < math.inf:
+        raise ValueError(f"its overrule must be a factor of at least 1, got {overrule}")
     if offsets is not None:
         require_finite(offsets, "offsets")
         if (offsets.shape, offsets.dtype) != (labels.shape, params.dtype):
@@ -185,7 +192,9 @@ def _assembled(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
             own["signals"], float(own["typical"]), float(own["far"]), (low, high)
         )
     metadata = dict(header["metadata"])
-    return Contents(manifolds, templates, params, labels, history, metadata, calibration, offsets)
+    return Contents(
+        manifolds, templates, params, labels, history, metadata, calibration, offsets, overrule
+    )
 
 
 def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifold]:
@@ -202,15 +211,26 @@ def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifol
             raise ValueError(f"manifold {name!r} and the loaded bank differ in {difference}")
         if manifold.domain.names != saved.domain.names:
             raise ValueError(f"manifold {name!r} needs the parameters {saved.domain.names}")
-        own = (contents.labels == names.index(name)).nonzero()[:, 0]
-        own = own[:: max(1, len(own) // _PROBES)]
-        with torch.no_grad():
-            change = manifold(contents.params[own, : len(saved.domain)]) - contents.templates[own]
-        if contents.offsets is not None:
-            change = change.flatten(1).norm(dim=1) - contents.offsets[own]
-        if change.norm() > _SAME * contents.templates[own].norm():
+        if not _gives_the_templates(manifold, contents, name):
+            learned = contents.history.method == "learn" and isinstance(saved, PatternManifold)
+            remedy = "pass the one that the bank was built on"
             raise ValueError(
-                f"manifold {name!r} does not give the bank's templates; pass the one that the "
-                "bank was built on"
+                f"manifold {name!r} does not give the bank's templates; "
+                + ("leave it out, since the file holds its learned copy" if learned else remedy)
             )
     return given
+
+
+@torch.no_grad()
+def _gives_the_templates(manifold: Manifold, contents: Contents, name: str) -> bool:
+    saved = contents.manifolds[name]
+    own = (contents.labels == list(contents.manifolds).index(name)).nonzero()[:, 0]
+    own = own[:: max(1, len(own) // _PROBES)]
+    params, templates = contents.params[own, : len(saved.domain)], contents.templates[own]
+    if contents.offsets is None:
+        change = manifold(params) - templates
+    elif isinstance(saved, AbsentManifold):
+        change = (manifold(params) - templates).flatten(1).norm(dim=1) - contents.offsets[own]
+    else:
+        change = manifold(params) - saved(params)
+    return bool(change.norm() <= _SAME * templates.norm())

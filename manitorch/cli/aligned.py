@@ -29,7 +29,8 @@ class AlignedFiles:
         whole = {path: Path(os.path.abspath(path)) for path in paths}
         root = os.path.commonpath([own.parent for own in whole.values()])
         places = {path: folder / own.relative_to(root) for path, own in whole.items()}
-        if {p.parent.resolve() for p in places.values()} & {p.resolve().parent for p in paths}:
+        taken = {own for path in paths for own in (path.parent.resolve(), path.resolve().parent)}
+        if any(place.parent.resolve() in taken for place in places.values()):
             raise ValueError(f"--aligned {folder} would write among the images; choose another")
         # Files that differ only in their suffix keep it.
         stems = {path: place.with_suffix("") for path, place in places.items()}

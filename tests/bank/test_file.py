@@ -1,3 +1,4 @@
+import copy
 import json
 import random
 import resource
@@ -120,11 +121,20 @@ def test_the_version_2_file_opens_whole():
     bank = mt.Bank.load(ROOT / "tests" / "fixtures" / "bank-v2.safetensors")
     assert (bank.class_names, bank.labels.tolist()) == (("blob", "own"), [0, 0, 1])
     assert (bank.history.method, bank.metadata) == ("learn", {"note": "version 2"})
-    assert bank.calibration.signals == 20
+    assert (bank.calibration.signals, bank.overrule) == (20, pytest.approx(1.2))
     gaps = bank.manifolds[0](bank.params[:2]) - bank.templates[:2]
     assert_close(gaps.flatten(1).norm(dim=1), bank.offsets[:2])
     assert bank.offsets.min() > 0.1
     assert bank.match(3 * bank.templates).index.tolist() == [0, 1, 2]
+
+
+def test_a_pickle_from_before_offsets_still_refines_and_saves(path):
+    old = mt.Bank.from_params(line(1), [[2.0]])
+    del old.offsets, old.overrule
+    bank = copy.deepcopy(old)
+    bank.save(path)
+    assert version_of(path) == 1
+    assert_close(bank.match([[3.0, 1]], refine=True).params, [[3]])
 
 
 def test_only_templates_off_their_manifolds_need_version_2(path, saved):
@@ -137,6 +147,7 @@ def test_only_templates_off_their_manifolds_need_version_2(path, saved):
     loaded = mt.Bank.load(path, lines, device=device)
     for name in ("templates", "params", "offsets"):
         assert torch.equal(getattr(loaded, name), getattr(bank, name))
+    assert loaded.overrule == bank.overrule > 1.5
     assert loaded.predict([[1.0, 3], [1, 5]], refine=True).tolist() == [0, 1]
     with pytest.raises(ValueError, match="does not give the bank's templates"):
         mt.Bank.load(path, lines[::-1], device=device)
@@ -158,7 +169,7 @@ def test_a_cut_or_altered_file_is_refused(path, saved, seed):
     ("edit", "message"),
     [
         (lambda header, _: header.update(version=3), "upgrade manitorch"),
-        (lambda header, _: header.update(version=2), "inconsistent.*offsets"),
+        (lambda header, _: header.update(version=2), "inconsistent.*overrule"),
         (lambda header, _: header["classes"].pop(), "inconsistent"),
         (lambda header, _: header["classes"][0].update(kind="spline"), "unknown kind"),
         (lambda _, tensors: tensors.pop("manifolds.0.pattern"), "inconsistent"),

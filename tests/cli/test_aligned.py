@@ -66,6 +66,10 @@ def test_folders_frames_and_equal_stems_each_keep_a_file(run, bank, tmp_path):
 def test_it_never_writes_among_the_images_and_needs_a_pattern(run, bank, tmp_path):
     Image.fromarray((255 * POSED).astype("u1")).save(tmp_path / "in" / "x.png")
     assert "among the images" in run("match", bank, "in", "--aligned", "in/../in", status=1)
+    (tmp_path / "links").mkdir()
+    (tmp_path / "links" / "x.png").symlink_to(tmp_path / "in" / "x.png")
+    for folder in ("in", "links"):
+        assert "among the images" in run("match", bank, "links", "--aligned", folder, status=1)
     assert "must be a folder" in run("match", bank, "in", "--aligned", bank, status=1)
     mt.discretize(mt.ObjectManifold(toy_mesh()), 1, method="grid").save(tmp_path / "views")
     assert "pose of a pattern" in run("match", "views", "in", "--aligned", "out", status=1)

@@ -78,17 +78,21 @@ def test_a_learned_bank_matches_exactly_and_its_params_describe_its_templates(fe
     assert bank.history.errors[-1] == 0
 
 
-def test_refining_keeps_the_class_and_finds_the_pose(few):
+def test_refining_mends_classes_where_the_patterns_are_sure(few):
     bank, _, _, _, (test, truth) = few
-    rough, exact = bank.match(test), bank.match(test, refine=True)
-    assert torch.equal(rough.index, exact.index)
-    assert torch.equal(rough.label, exact.label)
-    assert exact.distance.mean() < 0.6 * rough.distance.mean()
-    assert mt.evaluate(bank, test, truth, refine=True).accuracy == pytest.approx(
-        accuracy(bank, test, truth)
-    )
+    refined = mt.evaluate(bank, test, truth, refine=True).accuracy
+    assert refined > accuracy(bank, test, truth) + 0.02
+    assert bank.match(test, refine=True).distance.mean() < 0.8 * bank.match(test).distance.mean()
     assert bank.doubtful(test).float().mean() < 0.25
     assert bank.doubtful(placed(randn(5, 24, 24))).all()
+
+
+def test_the_given_pattern_cannot_replace_the_learned_one_in_a_file(few, tmp_path):
+    bank, given, _, _, _ = few
+    bank.save(tmp_path / "bank")
+    mt.Bank.load(tmp_path / "bank", list(bank.manifolds), device=bank.params.device)
+    with pytest.raises(ValueError, match="the file holds its learned copy"):
+        mt.Bank.load(tmp_path / "bank", given, device=bank.params.device)
 
 
 def test_the_plot_shows_each_pattern_beside_the_given_one(few):
@@ -153,7 +157,8 @@ def test_several_looks_uneven_classes_one_image_and_wrong_labels():
     bank = mt.learn([looks[0], looks[1], looks[3]], [6, 3, 3], signals=signals, labels=labels)
     assert bank.labels.tolist() == [0] * 6 + [1] * 3 + [2] * 3
     for seed, (manifold, label) in enumerate(zip(looks, classes, strict=True)):
-        assert accuracy(bank, noisy(manifold, 100, seed=20 + seed)[1], label) > 0.93
+        test = noisy(manifold, 100, seed=20 + seed)[1]
+        assert accuracy(bank, test, label, refine=True) >= accuracy(bank, test, label) > 0.93
 
 
 def test_re_posing_is_dropped_where_the_pose_tells_the_class():
@@ -162,7 +167,8 @@ def test_re_posing_is_dropped_where_the_pose_tells_the_class():
     angles[60:] *= torch.where(torch.arange(60)[:, None] % 2 == 0, 1, 12)
     labels = torch.arange(2).repeat_interleave(60)
     bank = mt.learn([wide, wide], 6, signals=wide(angles), labels=labels)
-    assert accuracy(bank, wide(angles * 1.1), labels) > 0.97
+    test = wide(angles * 1.1)
+    assert accuracy(bank, test, labels, refine=True) >= accuracy(bank, test, labels) > 0.97
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e6])
@@ -177,6 +183,18 @@ def test_unnormalized_templates_leave_the_manifold_at_any_scale(scale):
     bank = mt.learn([line, line], 12, signals=signals[:200], labels=labels[:200])
     assert accuracy(bank, signals[200:], labels[200:]) > 0.93
     assert_close(bank.params[:, 0], (bank.templates[:, 0] / scale).clamp(-10, 10), atol=1e-2)
+
+
+def test_refining_leaves_classes_alone_where_the_manifolds_mislead():
+    lines = [helpers.line(0), helpers.line(1)]
+    labels = torch.arange(200) % 2
+    signals = torch.cat(
+        [randn(200, 1), 0.8 - 0.6 * labels[:, None] + 0.03 * randn(200, 1, seed=1)], 1
+    )
+    bank = mt.learn(lines, 4, signals=signals[:100], labels=labels[:100])
+    assert accuracy(bank, signals[100:], labels[100:], refine=True) > 0.97
+    bank.overrule = 1
+    assert accuracy(bank, signals[100:], labels[100:], refine=True) == 0
 
 
 def test_a_seed_fixes_the_bank_and_a_stream_gives_the_same():
