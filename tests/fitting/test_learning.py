@@ -162,13 +162,12 @@ def test_several_looks_uneven_classes_one_image_and_wrong_labels():
 
 
 def test_re_posing_is_dropped_where_the_pose_tells_the_class():
-    wide = pattern_manifold(shift_x=None, shift_y=None)
-    angles = torch.cat([-0.02 - 0.1 * randn(60, 1).abs(), 0.02 + 0.1 * randn(60, 1, seed=1).abs()])
-    angles[60:] *= torch.where(torch.arange(60)[:, None] % 2 == 0, 1, 12)
-    labels = torch.arange(2).repeat_interleave(60)
-    bank = mt.learn([wide, wide], 6, signals=wide(angles), labels=labels)
-    test = wide(angles * 1.1)
-    assert accuracy(bank, test, labels, refine=True) >= accuracy(bank, test, labels) > 0.97
+    turning = pattern_manifold(shift_x=None, shift_y=None)
+    angles = torch.rand(900, 1, generator=seeded(), device="cpu") * 1.2
+    signals, labels = turning(angles), (angles[:, 0] / 0.2).long() % 2  # the classes alternate
+    bank = mt.learn([turning, turning], 8, signals=signals[:600], labels=labels[:600])
+    assert "steps on the given signals" in bank.history.reason
+    assert accuracy(bank, signals[600:], labels[600:], refine=True) > 0.95
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e6])

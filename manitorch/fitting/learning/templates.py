@@ -64,9 +64,8 @@ def trained_templates(examples: Examples, counts: list[int], on_sphere: bool, ru
                 break
             bar.update()
     reason = f"{steps} steps on {mixture}" + ", chosen on held-out ones" * bool(held.any())
-    return Trained(
-        examples.origin + templates @ examples.axes, torch.stack(errors).tolist(), reason
-    )
+    rows = examples.origin + templates @ examples.axes
+    return Trained(rows, torch.stack(errors).tolist(), reason)
 
 
 def _best_setting(
@@ -74,9 +73,8 @@ def _best_setting(
 ) -> tuple[str, float, float]:
     points, labels = examples.points, examples.labels.to(examples.points.device)
     settings = list(itertools.product(_MIXTURES, _TEMPERATURES))
-    chances = torch.stack(
-        [_chances(examples, name, ~held[examples.sources]) for name, _ in settings]
-    )
+    kept = ~held[examples.sources]
+    chances = torch.stack([_chances(examples, mixture, kept) for mixture, _ in settings])
     temperatures = torch.stack([points.new_full((), own) for _, own in settings])
     judges = held.nonzero()[:, 0].to(points.device)
     trial = descent(points, labels, start, chances, temperatures, steps, on_sphere, run)
@@ -86,7 +84,8 @@ def _best_setting(
         if (stop := step / steps) in _STOPS
     }
     table = torch.cat([doubts[stop] for stop in _STOPS]).cpu()
-    excess = (table - table[0]) * _class_weights(examples.labels[: len(held)][held])
+    classes = examples.labels[: len(held)][held]
+    excess = (table - table[0]) / classes.bincount()[classes]
     best = int((excess.sum(1) + _CLEARLY * excess.norm(dim=1)).argmin())
     return *settings[best % len(settings)], _STOPS[best // len(settings)]
 
@@ -95,7 +94,3 @@ def _chances(examples: Examples, mixture: str, allowed: Tensor) -> Tensor:
     """How often to draw each example, so that all classes count alike."""
     weights = torch.tensor(_MIXTURES[mixture], device="cpu")[examples.kinds] * allowed
     return weights / examples.labels.bincount(weights)[examples.labels]
-
-
-def _class_weights(labels: Tensor) -> Tensor:
-    return 1 / labels.bincount()[labels]

@@ -21,7 +21,7 @@ from manitorch.fitting.state.run import Run
 
 _SWEEPS = 10  # of k-means
 _LEAST_SPREAD = 0.1  # of the squared distance to other classes, for signals that sit on templates
-_FLOOR = 0.01
+_FLOOR = 0.01  # an example that is less likely than this pulls less and less
 
 # Adam, at a rate that falls to zero along a cosine.
 _BATCH, _LARGEST_BATCH = 256, 1024  # between them, an example for each template
@@ -50,9 +50,8 @@ def k_means(points: Tensor, labels: Tensor, counts: list[int], run: Run) -> Star
     for _ in range(_SWEEPS):
         sums, sizes = torch.zeros_like(centres), centres.new_zeros(len(centres), 1)
         for part in chunking.chunks(len(points), len(centres), points.device):
-            scores = _scores(points[part], centres).masked_fill_(
-                labels[part, None] != owner, -math.inf
-            )
+            foreign = labels[part, None] != owner
+            scores = _scores(points[part], centres).masked_fill_(foreign, -math.inf)
             cells = torch.zeros_like(scores).scatter_(1, scores.argmax(1, keepdim=True), 1).T
             sums, sizes = sums.addmm_(cells, points[part]), sizes + cells.sum(1, keepdim=True)
         centres = torch.where(sizes > 0, sums / sizes, centres)
@@ -87,7 +86,7 @@ def descent(
     count = steps * min(max(_BATCH, size), _LARGEST_BATCH)
     draws = chances.multinomial(count, True, generator=run.generator)
     draws = draws.view(len(chances), steps, -1).transpose(0, 1).contiguous().to(points.device)
-    reach = _RATE * (start.spread / axes).sqrt()
+    reach, per_unit = _RATE * (start.spread / axes).sqrt(), start.spread**-0.5
     sharpness = 1 / (temperatures[:, None, None] * start.spread)
 
     def placed(templates: Tensor) -> Tensor:
@@ -100,18 +99,15 @@ def descent(
         batch, left = points[drawn], 1 - step / steps
         scores = _scores(batch, templates).mul_(sharpness)
         pulls = _pulls(scores, labels[drawn][..., None] == start.labels).mT
-        ascent = (
-            (pulls @ batch).sub_(pulls.sum(2, keepdim=True) * templates).mul_(start.spread**-0.5)
-        )
+        ascent = (pulls @ batch).sub_(pulls.sum(2, keepdim=True) * templates).mul_(per_unit)
         if on_sphere:
             ascent.sub_((ascent * templates).sum(2, keepdim=True) * templates)
         mean.lerp_(ascent, (1 - _MEMORIES[0]) / (1 - _MEMORIES[0] ** (step + 1)))
         energy.lerp_(ascent.square_(), (1 - _MEMORIES[1]) / (1 - _MEMORIES[1] ** (step + 1)))
         direction = mean / energy.sqrt().add_(1e-6)
         rate = math.sin(math.pi / 2 * left) ** 2
-        templates = placed(
-            templates.lerp(start.templates, _TETHER * rate).addcmul_(direction, reach, value=rate)
-        )
+        templates = templates.lerp(start.templates, _TETHER * rate)
+        templates = placed(templates.addcmul_(direction, reach, value=rate))
         yield templates
 
 

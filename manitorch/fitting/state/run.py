@@ -55,6 +55,12 @@ class Run:
         """A random permutation, on the CPU."""
         return torch.randperm(count, generator=self.generator, device="cpu")
 
+    def places(self, labels: Tensor) -> Tensor:
+        """Each label's place in a random order of its own class, on the CPU."""
+        order = self.order(len(labels))
+        order = order[labels[order].argsort(stable=True)]
+        return order.argsort() - torch.searchsorted(labels[order], labels)
+
     def local(self) -> "Run":
         """The same fit with draws of this rank's own, whose number may depend on its shard."""
         seed = int(torch.randint(2**62, (), generator=self.generator, device="cpu"))

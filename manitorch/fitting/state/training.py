@@ -68,9 +68,7 @@ class Training:
         """The same rows and labels on every rank: about as many of all theirs as one can hold."""
         if run.ranks.size == 1:
             return self.rows, self.labels
-        order = run.local().order(len(self.rows))
-        order = order[self.labels[order].argsort(stable=True)]
-        places = order.argsort() - torch.searchsorted(self.labels[order], self.labels)
+        places = run.local().places(self.labels)
         share = min(held_capacity(manifold) / sum(run.ranks.exchange(len(self.rows))), 1)
         # Rounding up keeps a rare class.
         kept = (places < share * self.labels.bincount()[self.labels]).to(self.rows.device)
