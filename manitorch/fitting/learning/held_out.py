@@ -1,6 +1,5 @@
 """The signals that choose a fit's settings, in place of the user."""
 
-import torch
 from torch import Tensor
 
 from manitorch.fitting.state.run import Run
