@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -325,6 +326,12 @@ def doubts(bank: Bank, signals: Tensor, refined: Match) -> tuple[Tensor, Tensor]
     first = embedding_of(bank.manifolds[0])
     rows = first.space.prepared(first.space.batch(signals))
     far = doubt.lie_far(rows, refined.distance, bank.calibration, first, bank.templates)
+    if bank.overrule != 1 and len(own := far.nonzero()[:, 0]):
+        # A signal is no stranger if any manifold explains it, even one that did not win.
+        impartial = copy.copy(bank)
+        impartial.overrule = 1
+        nearest = impartial.match(rows[own].unflatten(1, first.space.shape), refine=True).distance
+        far[own] = doubt.lie_far(rows[own], nearest, bank.calibration, first, bank.templates)
     pressed = torch.zeros_like(far)
     for label, domain in enumerate(manifold.domain for manifold in bank.manifolds):
         pressed |= (refined.label == label) & domain.on_a_bound(refined.params[:, : len(domain)])

@@ -192,6 +192,7 @@ def test_refining_leaves_classes_alone_where_the_manifolds_mislead():
     )
     bank = mt.learn(lines, 4, signals=signals[:100], labels=labels[:100])
     assert accuracy(bank, signals[100:], labels[100:], refine=True) > 0.97
+    assert bank.doubtful([[0, 0.8], [0, 0.2], [0, 9]]).tolist() == [False, False, True]
     bank.overrule = 1
     assert accuracy(bank, signals[100:], labels[100:], refine=True) == 0
 

@@ -22,7 +22,7 @@ _MIXTURES = {  # the weight of a given, a near and a far example
     "slightly re-posed signals": (1.0, 1.0, 0.0),
     "the given signals": (1.0, 0.0, 0.0),
 }
-_TEMPERATURES = (0.07, 0.025, 0.2)  # in spreads
+_TEMPERATURES = (0.12, 0.04, 0.3)  # in spreads; colder ones learn a class's members by heart
 _STOPS = (1.0, 1 / 4, 1 / 16, 0.0)  # shares of the steps
 
 _STEPS_PER_TEMPLATE, _LEAST_STEPS, _MOST_STEPS = 128, 512, 3072
