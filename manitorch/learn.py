@@ -104,7 +104,8 @@ def learn(
             plan = methods.Plan(list(map(embedding_of, learned.values())), counts, pinned)
             outcome = methods.to_size("auto", plan, training, run)
             bank = Bank.from_params(learned, [ranks.share(own) for own in outcome.params])
-            bank.history = History("learn", tuple(outcome.errors), *outcome[2:5])
+            record = (tuple(outcome.errors), outcome.measure, outcome.reason, outcome.signals)
+            bank.history = History("learn", *record)
         calibrate(bank, training.rows, ranks)
     return bank
 

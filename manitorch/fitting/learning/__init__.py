@@ -1,1 +1,1 @@
-"""``learn``. Its entries are ``patterns``, ``reposing`` and ``templates``."""
+"""``learn``. Its entries are ``patterns``, ``examples`` and ``templates``."""

@@ -99,7 +99,7 @@ def _at_pose_zero(pattern: Tensor, given: PatternManifold) -> Tensor:
     target = manifold.space.prepared(_upright(given, given.signal_shape[-2:])[None])
     zero = torch.stack([pattern.new_full((1,), name == "scale") for name in free.domain.names], 1)
     drift = whole_poses(descend(manifold, target, zero).params, free.domain.names)
-    return moved(pattern[None], whole_poses(zero[:, :0], ()), drift, mode="bicubic")[0]
+    return moved(pattern[None], whole_poses(zero, free.domain.names), drift, mode="bicubic")[0]
 
 
 def _frame(given: PatternManifold) -> tuple[int, int]:
