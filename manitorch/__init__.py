@@ -9,6 +9,7 @@ from manitorch.evaluation import Evaluation, evaluate, registration_error
 from manitorch.io.images import ImageClasses, list_images, load_image_classes, load_images
 from manitorch.io.meshes import load_mesh
 from manitorch.learn import learn
+from manitorch.locator import Detections, Locator
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.function import FunctionManifold
 from manitorch.manifolds.object import ObjectManifold
@@ -19,11 +20,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bank",
+    "Detections",
     "Domain",
     "Evaluation",
     "FunctionManifold",
     "History",
     "ImageClasses",
+    "Locator",
     "Manifold",
     "Match",
     "ObjectManifold",

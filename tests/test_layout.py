@@ -7,9 +7,9 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "__main__ cli plot",
-    "discretize learn evaluation projection",
+    "discretize learn locator evaluation projection",
     "bank",
-    "fitting",
+    "fitting scenes",
     "search",
     "manifolds",
     "render",

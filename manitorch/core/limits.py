@@ -5,6 +5,7 @@ import torch
 from manitorch.core.memory import require_memory
 
 MAX_IMAGE_PIXELS = 150_000_000
+MAX_SCENE_SIDE = 2**16  # float32 then still places a copy to a hundredth of a pixel
 MAX_VIEW_SAMPLES = 2**22
 MAX_LOADED_VALUES = 2**32
 MAX_MESH_ELEMENTS = 20_000_000
@@ -33,6 +34,16 @@ def require_image_fits(height: int, width: int) -> None:
     """Refuse an image by the size in its header."""
     if height * width > MAX_IMAGE_PIXELS:
         raise ValueError(f"{width} x {height} is over the limit of {MAX_IMAGE_PIXELS:,} pixels")
+
+
+def require_scene_fits(planes: torch.Tensor) -> None:
+    """Refuse a ``(C, H, W)`` scene that is too large to search."""
+    height, width = planes.shape[1:]
+    if height * width > MAX_IMAGE_PIXELS or max(height, width) > MAX_SCENE_SIDE:
+        raise ValueError(
+            f"a scene of {width} x {height} is over the limit of {MAX_IMAGE_PIXELS:,} pixels, or "
+            f"{MAX_SCENE_SIDE:,} a side; search it in overlapping parts"
+        )
 
 
 def require_mesh_fits(count: int) -> None:

@@ -28,7 +28,7 @@ class Normalizer(nn.Module):
         super().__init__()
         require_choice(mode, "normalize", NORMALIZATIONS)
         self.mode = mode
-        self.register_buffer("mask", None if mask is None else _binary_mask(mask))
+        self.register_buffer("mask", None if mask is None else binary_mask(mask))
 
     def extra_repr(self) -> str:
         return repr(self.mode)
@@ -208,7 +208,7 @@ def _largest_value(rows: Tensor) -> float:
     return (torch.finfo(rows.dtype).max / rows.shape[1]) ** 0.5 / 1e3
 
 
-def _binary_mask(mask: Any) -> Tensor:
+def binary_mask(mask: Any) -> Tensor:
     values = as_tensor(mask, "mask").detach()
     kept = values != 0
     if not kept.any():

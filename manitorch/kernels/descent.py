@@ -20,54 +20,79 @@ class Problem(NamedTuple):
     low: ndarray
     high: ndarray
     wraps: ndarray
+    reach: ndarray  # the longest step along each parameter
     iterations: int
     eps: float
 
 
 @kernel
-def _step(problem: Problem, rules: Any, params: ndarray, model: ndarray, damping: float) -> ndarray:
-    d, width = len(params), problem.high - problem.low
-    least = sum([max(model[a + 1, a + 1], 0) * np.float64(width[a]) ** 2 for a in range(d)]) / d
-    unit, system = np.zeros(d), np.empty((d, d + 1))
+def propose(
+    problem: Problem,
+    rules: Any,
+    params: ndarray,
+    model: ndarray,
+    pace: tuple[float, float],
+    system: ndarray,
+    step: ndarray,
+) -> None:
+    """Write the step for a ``pace`` of damping and length. ``system`` is ``(d, d + 1)`` room."""
+    d, reach, (damping, length), least = len(params), problem.reach, pace, 0.0
     for a in range(d):
-        scale = max(model[a + 1, a + 1], 0) + rules.least_effect * least / np.float64(width[a]) ** 2
+        least += max(model[a + 1, a + 1], 0) * np.float64(reach[a]) ** 2 / d
+    for a in range(d):
+        scale = max(model[a + 1, a + 1], 0) + rules.least_effect * least / np.float64(reach[a]) ** 2
         pressed = (
             params[a] <= problem.low[a] if model[0, a + 1] > 0 else params[a] >= problem.high[a]
         )
-        if scale > 0 and (problem.wraps[a] or not pressed):
-            unit[a] = 1 / math.sqrt(scale)
-    for a in range(d):
+        step[a] = 1 / math.sqrt(scale) if scale > 0 and (problem.wraps[a] or not pressed) else 0
+    for a in range(d):  # in units of each parameter's speed
         for b in range(d):
-            system[a, b] = model[a + 1, b + 1] * unit[a] * unit[b] + damping * (a == b)
-        system[a, d] = -model[0, a + 1] * unit[a]
+            system[a, b] = model[a + 1, b + 1] * step[a] * step[b] + damping * (a == b)
+        system[a, d] = -model[0, a + 1] * step[a]
     for a in range(d):  # Gauss-Jordan; a positive definite matrix needs no pivoting
         for b in range(d):
             factor = system[b, a] / system[a, a] * (a != b)
-            for column in range(d + 1):
+            for column in range(a + 1, d + 1):
                 system[b, column] -= factor * system[a, column]
     for a in range(d):
-        unit[a] *= system[a, d] / system[a, a]
-    return unit
+        step[a] *= length * system[a, d] / system[a, a]
 
 
 @kernel
-def _move(problem: Problem, rules: Any, params: ndarray, step: ndarray, trial: ndarray) -> None:
+def move(problem: Problem, params: ndarray, step: ndarray, trial: ndarray) -> None:
     """Write the end of a step to ``trial``, and cut ``step`` to what was taken."""
     for a in range(len(params)):
         low, high = np.float64(problem.low[a]), np.float64(problem.high[a])
-        reach = rules.longest_step * (high - low)
-        step[a] = min(max(step[a], -reach), reach)
+        step[a] = min(max(step[a], -problem.reach[a]), problem.reach[a])
         if problem.wraps[a]:
             trial[a] = low + (params[a] + step[a] - low) % (high - low)
             trial[a] = low if trial[a] >= high else trial[a]
         else:
-            trial[a] = min(max(params[a] + step[a], low), high)
-            step[a] = np.float64(trial[a]) - params[a]
+            end = min(max(params[a] + step[a], low), high)
+            start, trial[a] = np.float64(params[a]), end
+            step[a] = trial[a] - start
 
 
 @kernel
-def _slope(model: ndarray, step: ndarray) -> float:
-    return 2 * sum([model[0, a + 1] * step[a] for a in range(len(step))])
+def slope_along(model: ndarray, step: ndarray) -> float:
+    """The rate at which the cost changes along a step."""
+    total = 0.0
+    for a in range(len(step)):
+        total += 2 * model[0, a + 1] * step[a]
+    return total
+
+
+@kernel
+def adapted(
+    rules: Any, eps: float, pace: tuple[float, float], slope: float, change: float, better: bool
+) -> tuple[float, float]:
+    """The damping and length after a step of this ``slope``, by the parabola of its ``change``."""
+    (damping, length), slope = pace, min(slope, 0.0)
+    ideal = -slope / (2 * (change - slope)) if change > slope else math.inf
+    if better:
+        return damping * rules.easing + 8 * eps, length * min(max(ideal, 0.5), rules.most_factor)
+    stiffer = damping * rules.stiffening + rules.first_damping
+    return stiffer, length * min(max(ideal, rules.least_factor), 0.5)
 
 
 @kernel
@@ -87,6 +112,7 @@ def descend_rows(
     """Write each target's best end point. Its starts are the rows from ``firsts[target]`` on."""
     scratch, size = scratch_for(source), starts.shape[1] + 1
     model, tried = np.empty((size, size)), np.empty((size, size))
+    system, step = np.empty((size - 1, size)), np.empty(size - 1)
     for r in range(start, stop):
         target, total, energy, lowest = targets[r], 0.0, 0.0, math.inf
         for i in range(len(target)):
@@ -94,25 +120,20 @@ def descend_rows(
         for first in range(firsts[r], firsts[r + 1]):
             params, trial = starts[first].copy(), starts[first].copy()
             local_model(source, params, target, total, energy, scratch, model)
-            damping, length, done = rules.first_damping, 1.0, False
+            pace, done = (rules.first_damping, 1.0), False
             for iteration in range(problem.iterations):
-                step = _step(problem, rules, params, model, damping) * length
-                gain, cost = -_slope(model, step), model[0, 0]
+                propose(problem, rules, params, model, pace, system, step)
+                gain, cost = -slope_along(model, step), model[0, 0]
                 done = not gain > problem.eps**0.75 * cost + (4 * problem.eps) ** 2 * energy
                 if done or (iteration >= rules.patience and cost - rules.hope * gain > lowest):
                     break
-                _move(problem, rules, params, step, trial)
+                move(problem, params, step, trial)
                 local_model(source, trial, target, total, energy, scratch, tried)
-                slope = min(_slope(model, step), 0.0)
-                bend = tried[0, 0] - cost - slope
-                ideal = -slope / (2 * bend) if bend > 0 else math.inf
-                if tried[0, 0] < cost:
+                change = tried[0, 0] - cost
+                slope = slope_along(model, step)
+                pace = adapted(rules, problem.eps, pace, slope, change, change < 0)
+                if change < 0:
                     params, trial, model, tried = trial, params, tried, model
-                    length *= min(max(ideal, 0.5), rules.most_factor)
-                    damping = damping * rules.easing + 8 * problem.eps
-                else:
-                    length *= min(max(ideal, rules.least_factor), 0.5)
-                    damping = damping * rules.stiffening + rules.first_damping
             if model[0, 0] < lowest or first == firsts[r]:
                 lowest = model[0, 0]
                 ends[r], costs[r], converged[r] = params, lowest, done

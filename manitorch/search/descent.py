@@ -14,7 +14,7 @@ from torch import Tensor
 from manitorch.core import chunking, devices
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.grid import parameter_speeds
-from manitorch.search.steps import RULES, Stepper, Walkers
+from manitorch.search.steps import RULES, Stepper, Walkers, kernel_problem
 
 Evaluate = Callable[[Tensor, Tensor, Tensor], Tensor]  # as ``Embedding.local_model``
 
@@ -127,12 +127,11 @@ def _waits_at(iteration: int, device: torch.device) -> bool:
 def _by_kernel(
     manifold: Embedding, targets: Tensor, starts: Tensor, owners: Tensor, iterations: int
 ) -> Descent:
-    from manitorch.kernels.descent import Problem, descend_rows
+    from manitorch.kernels.descent import descend_rows
     from manitorch.kernels.launch import launch
 
     domain, count = manifold.domain, len(targets)
-    box = (domain.low.numpy(), domain.high.numpy(), domain.wraps.numpy())
-    problem = Problem(*box, iterations, torch.finfo(targets.dtype).eps)
+    problem = kernel_problem(domain, RULES.longest_step * domain.width, iterations)
     owners, order = owners.sort(stable=True)
     firsts = torch.searchsorted(owners, torch.arange(count + 1, device=owners.device))
     converged = owners.new_empty(count, dtype=torch.bool)

@@ -1,6 +1,6 @@
 """Levenberg-Marquardt steps within a domain, and how their damping and length adapt."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +28,14 @@ class Rules(NamedTuple):
 RULES = Rules()
 
 
+def kernel_problem(domain: Domain, reach: Tensor, iterations: int) -> Any:
+    """What a CPU kernel takes in place of a ``Stepper``."""
+    from manitorch.kernels.descent import Problem
+
+    low, high, wraps = domain.low.numpy(), domain.high.numpy(), domain.wraps.numpy()
+    return Problem(low, high, wraps, reach.numpy(), iterations, torch.finfo(reach.dtype).eps)
+
+
 class Walkers(NamedTuple):
     """Points on their way down, each with the state of its own descent."""
 
@@ -51,18 +59,18 @@ class Walkers(NamedTuple):
 
 
 class Stepper:
-    """Proposes steps within a domain, and learns from how they went."""
+    """Proposes steps within a domain, each at most ``reach`` long, and learns how they went."""
 
-    def __init__(self, domain: Domain) -> None:
-        self._domain, width = domain, domain.width
-        self._reach = RULES.longest_step * width
-        self._back, self._two = -self._reach, width.new_full((), 2)
-        # Mixes the curvature's diagonal with a trace of its mean, in units of each range.
-        self._mix = (width[:, None] / width).square_().mul_(RULES.least_effect / len(domain))
+    def __init__(self, domain: Domain, reach: Tensor | None = None) -> None:
+        self._domain = domain
+        self._reach = reach = RULES.longest_step * domain.width if reach is None else reach
+        self._back, self._two = -reach, reach.new_full((), 2)
+        # Mixes the curvature's diagonal with a trace of its mean, in units of each reach.
+        self._mix = (reach[:, None] / reach).square_().mul_(RULES.least_effect / len(domain))
         self._mix.diagonal().add_(1)
         # What damping is multiplied by, and what is then added. Filled here to spare an upload.
-        self._after_gain, self._after_loss = updates = width.new_empty(2, 2)
-        values = (RULES.easing, 8 * torch.finfo(width.dtype).eps, RULES.stiffening)
+        self._after_gain, self._after_loss = updates = reach.new_empty(2, 2)
+        values = (RULES.easing, 8 * torch.finfo(reach.dtype).eps, RULES.stiffening)
         for place, value in zip(updates.view(4), (*values, RULES.first_damping), strict=True):
             place.fill_(value)
 

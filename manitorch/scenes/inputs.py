@@ -1,0 +1,161 @@
+"""A user's patterns, masks and scenes, checked and brought to the types that the search reads."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from manitorch.core import chunking, devices
+from manitorch.core.checks import as_float, as_tensor
+from manitorch.core.limits import require_scene_fits
+from manitorch.core.normalization import binary_mask
+from manitorch.domains.box import Bounds
+
+_LEAST_SIDE, _LEAST_PIXELS = 3, 16  # fewer give no slopes, and would match anything
+_MOST_CHANNELS = 4  # a last axis this short, after two longer ones, holds colours
+_FLAT = 4  # in units of eps: a pattern that varies by less shows only rounding
+_ORDINARY = (1e-9, 1e9)  # sizes whose squares, and sums of them, float32 holds
+
+
+def checked_patterns(patterns: Any, masks: Any) -> dict[str, tuple[Tensor, Tensor]]:
+    """Each class's name, pattern and ``(H, W)`` mask."""
+    named, masks_by_name = _by_name(patterns, "patterns"), _by_name(masks, "mask")
+    several = named is not None
+    if named is None:
+        named = {"0": patterns}
+    if masks_by_name is None:
+        masks_by_name = dict.fromkeys(named, masks)
+    elif not isinstance(masks, Mapping):
+        if len(masks) != len(named):
+            raise ValueError(f"mask has {len(masks)} items for {len(named)} patterns")
+        masks_by_name = dict(zip(named, masks, strict=True))
+    if unknown := masks_by_name.keys() - named.keys():
+        raise ValueError(f"mask names {sorted(unknown)}, which are not among {list(named)}")
+    checked = {
+        name: _pattern(own, masks_by_name.get(name), f"pattern {name!r}" if several else "pattern")
+        for name, own in named.items()
+    }
+    kinds = {name: (len(_planes(own, name)), own.device) for name, (own, _) in checked.items()}
+    if len(set(kinds.values())) > 1:
+        raise ValueError(f"the patterns must have the same channels and device, got {kinds}")
+    return checked
+
+
+def unit_planes(pattern: Tensor, mask: Tensor) -> Tensor:
+    """A pattern as float32 ``(C, H, W)`` planes, centred and of unit peak within the mask."""
+    planes = _planes(pattern, "pattern").double() * mask
+    planes /= planes.abs().max()
+    planes = (planes - planes.sum((1, 2), keepdim=True) / mask.sum()) * mask
+    return (planes / planes.abs().max()).float()
+
+
+def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
+    """``(C, H, W)`` planes beside the pattern. Bytes and ordinary float32 are not copied."""
+    planes, channels = (
+        _planes(as_tensor(scene, "scene").detach(), "scene"),
+        len(_planes(pattern, "")),
+    )
+    if len(planes) != channels:
+        raise ValueError(
+            f"scene has {len(planes)} channels, but the pattern has {channels}; load both in "
+            "colour or both in grey, and pass one scene at a time"
+        )
+    require_scene_fits(planes)
+    if planes.dtype == torch.uint8:
+        planes = planes.to(pattern.device).contiguous()
+        return planes if devices.has_kernels(planes.device) else planes.float()
+    if planes.element_size() <= 2 or planes.dtype == torch.float32:
+        planes = planes.float()
+    else:
+        planes = planes.double()
+    planes = planes.contiguous()
+    low, high = torch.stack(planes.aminmax()).tolist()
+    if not (math.isfinite(low) and math.isfinite(high)):
+        raise ValueError("scene holds NaN or infinite values; replace them, as by torch.nan_to_num")
+    if planes.dtype == torch.float64 or not _ORDINARY[0] < max(-low, high) < _ORDINARY[1]:
+        # The score ignores gain and offset, so they may as well suit float32.
+        offset = min(max(low, 0), high)
+        planes = _converted(planes, offset, max(high - offset, offset - low) or 1)
+    return planes.to(pattern.device)
+
+
+def require_room(
+    scene: Tensor, pattern: Tensor, angle: Bounds | None, scale: Bounds | None, whose: str
+) -> None:
+    """Refuse a scene that holds the pattern at none of its angles and scales."""
+    (height, width), (rows, columns) = pattern.shape[-2:], scene.shape[1:]
+    least = scale[0] if scale else 1
+    if math.hypot(height, width) * least <= min(rows, columns):
+        return
+    low, high = angle or (0, 0)
+    quarters = np.arange(math.ceil(low / (math.pi / 2)), high // (math.pi / 2) + 1) * (math.pi / 2)
+    angles = np.concatenate([np.linspace(low, high, 360), quarters])
+    cos, sin = np.abs(np.cos(angles)) * least, np.abs(np.sin(angles)) * least
+    excess = np.maximum(width * cos + height * sin - columns, width * sin + height * cos - rows)
+    if excess.min() > 0.5:
+        raise ValueError(
+            f"{whose} of {width} x {height} pixels is larger than the scene of {columns} x {rows}; "
+            "check which is which, or allow a smaller scale"
+        )
+
+
+def _converted(planes: Tensor, offset: float, size: float) -> Tensor:
+    """As float32, a strip at a time, since a second wide copy would double the memory."""
+    single = torch.empty_like(planes, dtype=torch.float32)
+    for part in chunking.chunks(planes.shape[1], planes[:, 0].numel(), planes.device):
+        single[:, part] = (planes[:, part] - offset) / size
+    return single
+
+
+def _by_name(given: Any, name: str) -> dict[str, Any] | None:
+    """Several images by name, or ``None`` for one, which may be a list of rows."""
+    if isinstance(given, Mapping):
+        named = {str(key): own for key, own in given.items()}
+    elif isinstance(given, list | tuple) and not any(map(_is_row, given)):
+        named = {str(position): own for position, own in enumerate(given)}
+    else:
+        return None
+    if len(named) != len(given) or not (named or name == "mask"):
+        raise ValueError(f"{name} must hold at least one image, each under its own name")
+    return named
+
+
+def _is_row(item: Any) -> bool:
+    return item is not None and as_tensor(item, "each pattern and mask").ndim < 2
+
+
+def _pattern(given: Any, mask: Any, name: str) -> tuple[Tensor, Tensor]:
+    pattern = as_float(given, name).detach()
+    planes = _planes(pattern, name)
+    size = tuple(planes.shape[1:])
+    kept = torch.ones_like(planes[0], dtype=torch.bool) if mask is None else binary_mask(mask)
+    kept = kept[0] if kept.ndim == 3 and len(kept) == 1 else kept
+    if kept.shape != size:
+        raise ValueError(f"mask has shape {tuple(kept.shape)}, but {name} has the size {size}")
+    values = planes[:, kept := kept.to(planes.device)]
+    if min(size) < _LEAST_SIDE or values.shape[1] < _LEAST_PIXELS:
+        raise ValueError(
+            f"{name} is too small to find; it needs {_LEAST_SIDE} pixels each way, and "
+            f"{_LEAST_PIXELS} in all within its mask"
+        )
+    low, high = values.aminmax(dim=1)
+    if (high - low <= _FLAT * torch.finfo(values.dtype).eps * high.abs()).all():
+        remedy = "crop it" if mask is None else "widen its mask"
+        raise ValueError(
+            f"{name} is flat, so nothing correlates with it; {remedy} to take in edges"
+        )
+    return pattern, kept
+
+
+def _planes(image: Tensor, name: str) -> Tensor:
+    shape = tuple(image.shape)
+    if image.ndim not in (2, 3) or not image.numel():
+        raise ValueError(f"{name} must be (H, W) or (C, H, W), got {shape}")
+    if image.ndim == 3 and shape[2] <= _MOST_CHANNELS < min(shape[:2]):
+        raise ValueError(
+            f"{name} of shape {shape} has its colours last; move them first with permute(2, 0, 1)"
+        )
+    return image if image.ndim == 3 else image[None]
