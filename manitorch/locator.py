@@ -14,7 +14,7 @@ from manitorch.core.limits import MAX_SCENE_SIDE
 from manitorch.domains.box import Bounds, Domain
 from manitorch.domains.poses import pose_domain
 from manitorch.scenes.inputs import checked_patterns, require_room, scene_planes, unit_planes
-from manitorch.scenes.overlaps import Shapes, unsuppressed
+from manitorch.scenes.overlaps import Rule, Shapes, survivors
 from manitorch.scenes.plan import Plan, plan_for
 from manitorch.scenes.pyramid import Pyramid
 from manitorch.scenes.refinement import placed
@@ -23,6 +23,7 @@ from manitorch.scenes.search import Found, Search
 # With ``max_count``, these scores are tried first: weak matches are many, and slow to refine.
 _FIRST_SCORES = (0.8, 0.55)
 _WORTH_TRYING = 0.15  # above ``min_score``
+_SAME_POSE = 1.0  # pixels; nearer poses are one copy, whatever overlap is allowed
 
 
 @dataclass(frozen=True)
@@ -181,12 +182,8 @@ class Locator(nn.Module):
             [torch.full_like(own.scores, n, dtype=torch.long) for n, own in enumerate(parts)]
         )
         found = Found.joined(parts)
-        order = found.scores.argsort(descending=True, stable=True)
-        if len(order) > 1 and max_overlap < 1:
-            radius = max(plan.radius for plan in plans) * (self._scale[1] if self._scale else 1)
-            order = order[
-                unsuppressed(shapes, found.poses[order], labels[order], radius, max_overlap)
-            ]
+        radius = max(plan.radius for plan in plans) * (self._scale[1] if self._scale else 1)
+        order = survivors(shapes, Rule(2 * radius, _SAME_POSE, max_overlap), *found, labels)
         return found.rows(order), labels[order]
 
     def _pairs(self) -> list[tuple[Tensor, Tensor]]:

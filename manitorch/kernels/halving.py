@@ -10,16 +10,16 @@ from manitorch.kernels.launch import kernel
 def halve_rows(start: int, stop: int, planes: ndarray, half: ndarray) -> None:
     """Write rows of ``half``, filtering down the columns and then along the row."""
     channels, height, width = planes.shape
-    line = np.empty(width + 3, float32)
+    line = np.empty(width + 4, float32)
     inner = line[1:]
     for c in range(channels):
         for r in range(start, stop):
-            a, b = planes[c, max(2 * r - 1, 0)], planes[c, 2 * r]
+            a, b = planes[c, max(2 * r - 1, 0)], planes[c, min(2 * r, height - 1)]
             p, q = planes[c, min(2 * r + 1, height - 1)], planes[c, min(2 * r + 2, height - 1)]
             for i in range(width):
                 middle = float32(b[i]) + float32(p[i])
                 inner[i] = float32(a[i]) + float32(q[i]) + float32(3) * middle
-            line[0], inner[width], inner[width + 1] = inner[0], inner[width - 1], inner[width - 1]
+            line[0], inner[width:] = inner[0], inner[width - 1]
             out = half[c, r]
             for i in range(len(out)):
                 middle = line[2 * i + 1] + line[2 * i + 2]

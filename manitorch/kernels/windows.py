@@ -1,6 +1,7 @@
 """Cutting a turned window from a scene, fused with its sums. Twin: ``scenes.refinement``.
 
 ``frame`` is the x, y and spacing of a ``Layer``, and the four arrays after it are a ``Stencil``.
+Planes have at least two rows and two columns.
 """
 
 import math
@@ -15,6 +16,14 @@ from manitorch.kernels.launch import kernel
 _BLOCK = 512  # points whose work stays in the first cache, and whose sums float32 holds well
 
 Frame = tuple[float, float, float]
+Scratch = tuple[ndarray, ndarray, ndarray]
+
+
+@kernel
+def _scratch_for(planes: ndarray) -> Scratch:
+    """Neighbours keep their type and lie side by side, so that one move copies two."""
+    corners = np.empty((2, 2 * _BLOCK), planes.dtype)
+    return np.empty(_BLOCK, uint32), corners, np.empty((3, _BLOCK), float32)
 
 
 @kernel
@@ -26,20 +35,19 @@ def _products(
     basis: ndarray,
     flat: float,
     pose: ndarray,
-    cells: ndarray,
-    room: ndarray,
+    scratch: Scratch,
     out: ndarray,
 ) -> None:
     """Write the products of the centred unit window with the basis."""
-    channels, height, width = planes.shape
+    (channels, height, width), (cells, corners, room) = planes.shape, scratch
     grow, pixels = pose[3] / frame[2], planes.reshape(channels, height * width)
     cos, sin = float32(math.cos(pose[0]) * grow), float32(math.sin(pose[0]) * grow)
     x0, y0 = float32((pose[1] - frame[0]) / frame[2]), float32((pose[2] - frame[1]) / frame[2])
-    right, down = uint32(width > 1), uint32(width * (height > 1))
+    right, down = uint32(1), uint32(width)
     last_x, last_y, zero = float32(width - 1), float32(height - 1), float32(0)
-    last_column, last_row = int32(max(width - 2, 0)), int32(max(height - 2, 0))
+    last_column, last_row = int32(width - 2), int32(height - 2)
     along, below, values = room[0], room[1], room[2]
-    a, b, p, q = room[3], room[4], room[5], room[6]
+    above, under = corners[0], corners[1]
     variance, least = 0.0, 0.0
     out[:] = 0
     for c in range(channels):
@@ -56,12 +64,14 @@ def _products(
                 cells[k] = row * width + column
             for k in range(count):
                 cell = cells[k]
-                a[k], b[k] = plane[cell], plane[cell + right]
-                p[k], q[k] = plane[cell + down], plane[cell + down + right]
-            level = level if first else a[0]
+                above[2 * k], above[2 * k + 1] = plane[cell], plane[cell + right]
+                under[2 * k], under[2 * k + 1] = plane[cell + down], plane[cell + down + right]
+            level = level if first else float32(above[0])
             sums, squares = zero, zero
             for k in range(count):
-                upper, lower = a[k] + (b[k] - a[k]) * along[k], p[k] + (q[k] - p[k]) * along[k]
+                a, b = float32(above[2 * k]), float32(above[2 * k + 1])
+                p, q = float32(under[2 * k]), float32(under[2 * k + 1])
+                upper, lower = a + (b - a) * along[k], p + (q - p) * along[k]
                 values[k] = value = upper + (lower - upper) * below[k] - level
                 sums, squares = sums + own[k] * value, squares + own[k] * value * value
             total, variance = total + float64(sums), variance + float64(squares)
@@ -110,10 +120,10 @@ def score_rows(
     scores: ndarray,
 ) -> None:
     """Write the correlation at each pose."""
-    cells, room = np.empty(_BLOCK, uint32), np.empty((7, _BLOCK), float32)
+    scratch = _scratch_for(planes)
     out = np.empty(len(basis))
     for r in range(start, stop):
-        _products(planes, frame, points, weights, basis, limits.flat, poses[r], cells, room, out)
+        _products(planes, frame, points, weights, basis, limits.flat, poses[r], scratch, out)
         scores[r] = out[0]
 
 
@@ -137,7 +147,7 @@ def refine_rows(
     scores: ndarray,
 ) -> None:
     """Write the end of each pose's descent, and about its score there."""
-    cells, room = np.empty(_BLOCK, uint32), np.empty((7, _BLOCK), float32)
+    scratch = _scratch_for(planes)
     out, step, system = np.empty(5), np.zeros(4), np.empty((4, 5))
     model, tried = np.zeros((5, 5)), np.empty((5, 5))
     pose, trial = np.empty(4, float32), np.empty(4, float32)
@@ -147,7 +157,7 @@ def refine_rows(
         for i in range(4):
             trial[i] = poses[r, i]
         for iteration in range(problem.iterations):
-            _products(planes, frame, points, weights, basis, limits.flat, trial, cells, room, out)
+            _products(planes, frame, points, weights, basis, limits.flat, trial, scratch, out)
             _fill_model(out, curvature, limits.least_score, trial, tried)
             better = not iteration or tried[0, 0] - model[0, 0] < limits.climb
             if iteration:

@@ -63,6 +63,8 @@ def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
             f"scene has {len(planes)} channels, but the pattern has {channels}; load both in "
             "colour or both in grey, and pass one scene at a time"
         )
+    if min(planes.shape[1:]) < _LEAST_SIDE:
+        raise ValueError(f"scene needs {_LEAST_SIDE} pixels each way, got {tuple(planes.shape)}")
     require_scene_fits(planes)
     if planes.dtype == torch.uint8:
         planes = planes.to(pattern.device).contiguous()

@@ -1,17 +1,29 @@
 """Which poses stand for the same copy, by how far their turned shapes overlap."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from manitorch.core import chunking
+from manitorch.core import chunking, devices
 from manitorch.domains.box import Domain
 from manitorch.scenes.refinement import placed, rotations
 
 _PROBES = 512  # points of a shape; they measure an overlap to about a hundredth
 _ROW = 2**24  # more than the cells in any row of a scene
+
+
+class Rule(NamedTuple):
+    """When a pose excludes a worse one: if it repeats it, or leads it and overlaps it too far."""
+
+    radius: float  # in the scene's pixels; poses farther apart are not compared
+    same: float  # and a pose that moves the pattern by less is a repeat
+    max_overlap: float
+    lead: float = 0.0  # as a share of what the better score lacks
+    least_lead: float = 0.0
+    probes: int = _PROBES
 
 
 class Shapes(NamedTuple):
@@ -21,7 +33,7 @@ class Shapes(NamedTuple):
     pivots: Tensor  # (K, 2), from the outer corner of the first pixel
     sides: Tensor  # (K, 2) widths and heights
     areas: Tensor
-    radii: Tensor  # from the pivot to the farthest point
+    levers: Tensor  # from the pivot to a typical point
     firsts: Tensor  # where each mask starts in ``pixels``
     pixels: Tensor
 
@@ -32,17 +44,15 @@ class Shapes(NamedTuple):
         corners = torch.stack(list(pivots)) + sides / 2
         probes = torch.stack([_probes(mask) for mask in masks]) - corners[..., None]
         areas = torch.stack([mask.sum() for mask in masks]).float()
-        radii = corners.maximum(sides - corners).norm(dim=1)
+        levers = probes.square().sum(1).mean(1).sqrt()
         firsts = sides.long().prod(1).cumsum(0) - sides.long().prod(1)
         pixels = torch.cat([mask.flatten() for mask in masks])
-        return cls(probes, corners, sides, areas, radii, firsts, pixels)
+        return cls(probes, corners, sides, areas, levers, firsts, pixels)
 
     def to(self, device: torch.device) -> "Shapes":
         return Shapes(*(part.to(device) for part in self))
 
-    def overlaps(
-        self, poses: Tensor, labels: Tensor, pairs: Tensor, probes: int = _PROBES
-    ) -> Tensor:
+    def overlaps(self, poses: Tensor, labels: Tensor, pairs: Tensor, probes: int) -> Tensor:
         """The area that each of ``(2, P)`` pairs shares, over that of its smaller shape."""
         areas = self.areas[labels] * poses[:, 3].square()
         pairs, shares = torch.where(areas[pairs[0]] < areas[pairs[1]], pairs, pairs.flip(0)), []
@@ -60,7 +70,34 @@ class Shapes(NamedTuple):
         return chunking.joined(shares)
 
 
-def close_pairs(places: Tensor, radius: float) -> Tensor:
+def survivors(shapes: Shapes, rule: Rule, poses: Tensor, scores: Tensor, labels: Tensor) -> Tensor:
+    """The rows, best first, that no better one which is itself kept excludes."""
+    scores, order = scores.sort(descending=True, stable=True)
+    poses, labels = poses[order], labels[order]
+    if devices.has_kernels(poses.device):
+        from manitorch.kernels.overlaps import mark_survivors
+
+        marks = torch.empty_like(order, dtype=torch.bool)
+        parts: list[Any] = [part.numpy() for part in shapes]
+        rows = (own.numpy() for own in (poses, scores, labels, marks))
+        mark_survivors(Shapes(*parts), rule, *rows)
+        return order[marks]
+    better, worse = pairs = _close_pairs(poses[:, 1:3], rule.radius)
+    gaps = poses[better] - poses[worse]
+    gaps[:, 0] = ((gaps[:, 0] + math.pi) % math.tau - math.pi) * poses[better, 3]
+    gaps[:, ::3] *= shapes.levers[labels[better], None]
+    lost = (gaps.norm(dim=1) < rule.same) & (labels[better] == labels[worse])
+    clear = scores[better] - scores[worse] >= rule.lead * (1 - scores[better]) + rule.least_lead
+    rivals = (clear & ~lost).nonzero()[:, 0]
+    lost[rivals] = shapes.overlaps(poses, labels, pairs[:, rivals], rule.probes) > rule.max_overlap
+    # Each choice rests on the one before, so the host makes them all after one download.
+    kept = [True] * len(poses)
+    for winner, loser in sorted(pairs[:, lost].T.tolist()):
+        kept[loser] = kept[loser] and not kept[winner]
+    return order[order.new_tensor([row for row, stays in enumerate(kept) if stays])]
+
+
+def _close_pairs(places: Tensor, radius: float) -> Tensor:
     """The ``(2, P)`` pairs of ``(N, 2)`` places within ``radius``, the lower row first."""
     cells = (places / radius).floor().long()
     keys, order = cells[:, 0].add(cells[:, 1], alpha=_ROW).sort()
@@ -77,21 +114,6 @@ def close_pairs(places: Tensor, radius: float) -> Tensor:
     return torch.stack([one.minimum(other), one.maximum(other)])[:, near]
 
 
-def unsuppressed(
-    shapes: Shapes, poses: Tensor, labels: Tensor, radius: float, max_overlap: float
-) -> Tensor:
-    """The rows of poses, given best first, that no kept better one overlaps too far."""
-    pairs = close_pairs(poses[:, 1:3], 2 * radius)
-    reaches, places = (shapes.radii[labels] * poses[:, 3])[pairs].sum(0), poses[pairs, 1:3]
-    pairs = pairs[:, (places[0] - places[1]).norm(dim=1) < reaches]
-    pairs = pairs[:, shapes.overlaps(poses, labels, pairs) > max_overlap]
-    # Each choice rests on the one before, so the host makes them all after one download.
-    kept = [True] * len(poses)
-    for better, worse in sorted(pairs.T.tolist()):
-        kept[worse] = kept[worse] and not kept[better]
-    return labels.new_tensor([row for row, stays in enumerate(kept) if stays])
-
-
 def _probes(mask: Tensor) -> Tensor:
     height, width = mask.shape
     count = min(2 * _PROBES * mask.numel() // int(mask.sum()), 4 * mask.numel() + _PROBES)
@@ -99,4 +121,4 @@ def _probes(mask: Tensor) -> Tensor:
         points = Domain({"x": (0, width), "y": (0, height)}).spread(count).float()
     x, y = points.long().unbind(1)
     points = points[mask[y.clamp_max(height - 1), x.clamp_max(width - 1)]]
-    return points.repeat(-(-_PROBES // len(points)), 1)[:_PROBES].T
+    return points.repeat(-(-_PROBES // len(points)), 1)[:_PROBES].T.contiguous()

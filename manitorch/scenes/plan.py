@@ -24,6 +24,7 @@ _TRIES = 4  # to each halving
 _LEVEL_BLUR = 0.62  # that of a pyramid's level once it is interpolated
 _LEAST_GAIN = 1.5  # in resolution, of the second stage over the first
 _ROUGH_POINTS, _EXACT_POINTS = 2048, 16384  # enough for a score, and for a pose
+_PROBE_POINTS = 4096  # and for comparing scores a pixel apart
 _EXACT_SHARE = 1 / 8  # of a large pattern's points, whose copies may be smooth and noisy
 _TURNS = (96, 1440)  # the fewest and most angles at which a pattern is compared with itself
 
@@ -50,6 +51,8 @@ class Plan(NamedTuple):
     scales: list[float]
     worst: float  # about what a perfect copy scores in the sweep
     stages: list[Stage]
+    probe: Stencil  # a sample of ``whole``
+    moves: Tensor  # (d, 4) steps of a pixel along each free part of a pose
     whole: Stencil  # every pixel alike, for the final score
 
     def to(self, device: torch.device) -> "Plan":
@@ -57,10 +60,8 @@ class Plan(NamedTuple):
             Stage(spacing, stencil.to(device), share, twins.to(device), reach.to(device))
             for spacing, stencil, share, twins, reach in self.stages
         ]
-        templates, whole = self.templates.to(device), self.whole.to(device)
-        return self._replace(
-            pivot=self.pivot.to(device), templates=templates, stages=stages, whole=whole
-        )
+        names = ("pivot", "templates", "probe", "moves", "whole")
+        return self._replace(stages=stages, **{n: getattr(self, n).to(device) for n in names})
 
 
 def plan_for(
@@ -97,7 +98,9 @@ def plan_for(
         for (stencil, itself, share), own in zip(looks, twins, strict=True)
     ]
     sizes = (float(pivot.norm()), float((corner + pivot.abs()).norm()), lever, blur)
-    return Plan(pivot, *sizes, cover.templates, cover.scales, cover.worst, stages, whole)
+    probe = sketcher.whole.stencil(pivot, free, _PROBE_POINTS)
+    ends = (probe._replace(basis=probe.basis[:1]), torch.diag(unit)[free > 0], whole)
+    return Plan(pivot, *sizes, cover.templates, cover.scales, cover.worst, stages, *ends)
 
 
 def _coarsest(sketcher: Sketcher) -> tuple[Sketch, float]:

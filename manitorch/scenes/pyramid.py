@@ -47,8 +47,8 @@ class Pyramid:
 
 
 def halved(planes: Tensor) -> Tensor:
-    """Every second row and column, under the binomial filter 1, 3, 3, 1."""
-    channels, height, width = len(planes), (planes.shape[1] + 1) // 2, (planes.shape[2] + 1) // 2
+    """Every second row and column, under the filter 1, 3, 3, 1. At least two of each are left."""
+    channels, (height, width) = len(planes), (max((side + 1) // 2, 2) for side in planes.shape[1:])
     if devices.has_kernels(planes.device):
         from manitorch.kernels.halving import halve_rows
         from manitorch.kernels.launch import launch

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.domains.box import Domain
-from manitorch.scenes.overlaps import Shapes, close_pairs
+from manitorch.scenes.climbing import climbed
+from manitorch.scenes.overlaps import Rule, Shapes, survivors
 from manitorch.scenes.plan import Plan, Stage
 from manitorch.scenes.pyramid import Layer, Pyramid
-from manitorch.scenes.refinement import Goal, placed, refined, scores_at
+from manitorch.scenes.refinement import Goal, placed, refined
 from manitorch.scenes.sweep import peaks
 
 # What a copy that will reach ``min_score`` may score before.
@@ -29,7 +30,7 @@ _KEPT_TWINS = 2
 _SAME_POSE = 0.75  # pixels of a stage
 _RIVALS_WITHIN = 0.5  # of the pattern's lever
 _LEAD, _LEAST_LEAD = 0.3, 0.004  # by which a rival loses: of what the winner lacks, and more
-_PROBES = 32  # of a shape, to tell whether two rivals exclude each other
+_PROBES, _OVERLAP_DOUBT = 32, 0.1  # points of a shape, and how roughly they measure an overlap
 
 
 class Found(NamedTuple):
@@ -61,26 +62,22 @@ class Search(NamedTuple):
     max_overlap: float
 
     def copies(self) -> Found:
-        """Each distinct pose that reaches the score, with its centre in the scene."""
-        parts = []
+        """The poses that reach the score, with their centres in the scene. They may overlap."""
+        plan, parts = self.plan, []
         # Scales within an octave read the same levels of the pyramid.
-        for octave, scales in itertools.groupby(self.plan.scales, lambda s: round(math.log2(s))):
+        for octave, scales in itertools.groupby(plan.scales, lambda s: round(math.log2(s))):
             found = Found.joined([own for scale in scales for own in self._swept(scale)])
-            for before, stage in itertools.pairwise(self.plan.stages):
-                poses = self._thinned(found, before, 2.0**octave).poses
+            poses = self._thinned(found, plan.stages[0], 2.0**octave)
+            for stage in plan.stages[1:]:
                 layer = self.scene.level(round(math.log2(stage.spacing)) + octave)
                 found = self._descended(layer, stage, poses, 2.0**octave)
-            parts.append(found)
-        poses = Found.joined(parts).poses
-        found = Found(poses, scores_at(self.scene.level(0), self.plan.whole, poses))
-        x, y = placed(poses, -self.plan.pivot[:, None])[..., 0].unbind(1)
-        inside = (
-            (x.minimum(y) >= -0.5)
-            & (x <= self.scene.size[1] - 0.5)
-            & (y <= self.scene.size[0] - 0.5)
-        )
-        found = found.where(inside & (found.scores >= self.min_score) & (found.scores > 0))
-        return self._thinned(found, self.plan.stages[-1], max(self.plan.scales), rivals=False)
+                poses = self._thinned(found, stage, 2.0**octave)
+            parts.append(poses)
+        poses = chunking.joined(parts)
+        poses, scores = climbed(self.scene.level(0), plan, poses, self.domain, self.min_score)
+        (x, y), (height, width) = placed(poses, -plan.pivot[:, None])[..., 0].T, self.scene.size
+        inside = (x.minimum(y) >= -0.5) & (x <= width - 0.5) & (y <= height - 0.5)
+        return Found(poses, scores).where(inside & (scores >= self.min_score) & (scores > 0))
 
     def _floor(self, stage: Stage) -> float:
         """The least score of a copy at a stage, whose blur takes more of it than of its faults."""
@@ -120,22 +117,10 @@ class Search(NamedTuple):
             )
         return found.where(found.scores >= floor)
 
-    def _thinned(self, found: Found, stage: Stage, scale: float, rivals: bool = True) -> Found:
-        """Without repeats of a better pose, nor clear losers to one that would suppress them."""
-        if len(found.scores) < 2:
-            return found
-        poses, scores = found = found.rows(found.scores.argsort(descending=True, stable=True))
-        radius = max(_SAME_POSE * stage.spacing, _RIVALS_WITHIN * self.plan.lever * rivals) * scale
-        better, worse = pairs = close_pairs(poses[:, 1:3], radius)
-        gaps = self.domain.difference(poses[better], poses[worse]) / stage.reach
-        gaps[:, 1:] /= scale
-        lost = gaps.square().sum(1) < _SAME_POSE**2
-        if rivals:
-            lead = scores[better] - scores[worse] - _LEAD * (1 - scores[better])
-            labels = torch.full_like(scores, self.label, dtype=torch.long)
-            doubted = (~lost & (lead > _LEAST_LEAD)).nonzero()[:, 0]
-            lost[doubted] = (
-                self.shapes.overlaps(poses, labels, pairs[:, doubted], _PROBES)
-                > self.max_overlap + 0.1
-            )
-        return found.where(torch.zeros_like(scores).index_add_(0, worse, lost.float()) == 0)
+    def _thinned(self, found: Found, stage: Stage, scale: float) -> Tensor:
+        """The poses but for repeats of a better one, and clear losers to one that overlaps."""
+        same = _SAME_POSE * stage.spacing * scale
+        radius = max(same, _RIVALS_WITHIN * self.plan.lever * scale)
+        rule = Rule(radius, same, self.max_overlap + _OVERLAP_DOUBT, _LEAD, _LEAST_LEAD, _PROBES)
+        labels = torch.full_like(found.scores, self.label, dtype=torch.long)
+        return found.poses[survivors(self.shapes, rule, *found, labels)]

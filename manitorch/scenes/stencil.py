@@ -103,7 +103,7 @@ class Sketcher:
 
     def blurred(self, spacing: float, blur: float) -> Sketch:
         """The whole pattern under a Gaussian of the deviation ``blur``, without its rim."""
-        height, width = (max(round(side / spacing), 1) for side in self.whole.known.shape)
+        height, width = (max(round(side / spacing), 2) for side in self.whole.known.shape)
         planes = self.about((0.0, 0.0), spacing, (height, width), blur)
         return Sketch(planes[:-1], (planes[-1] >= INSIDE).float(), planes[-1] >= _KNOWN, spacing)
 
