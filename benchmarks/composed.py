@@ -170,3 +170,8 @@ def errors(found, poses, symmetry=1):
     turned = np.abs((nearest[:, 2] - poses[:, 2] + period / 2) % period - period / 2)
     grown = 100 * np.abs(nearest[:, 3] / poses[:, 3] - 1)
     return np.stack([gaps.min(1), np.degrees(turned) * (symmetry > 0), grown], axis=1)
+
+
+def poses_of(found):
+    """The x, y, angle and scale of ``Detections``, as rows."""
+    return np.stack([own.cpu().numpy() for own in (found.x, found.y, found.angle, found.scale)], 1)
