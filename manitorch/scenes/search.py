@@ -80,8 +80,8 @@ class Search(NamedTuple):
         return Found(poses, scores).where(inside & (scores >= self.min_score) & (scores > 0))
 
     def _floor(self, stage: Stage) -> float:
-        """The least score of a copy at a stage, whose blur takes more of it than of its faults."""
-        faults = (1 - self.min_score**2) / math.sqrt(stage.share)
+        """The least score of a copy at a stage. Its faults may be smooth and outlast the blur."""
+        faults = (1 - self.min_score**2) / stage.share
         return max(_SAFETY * self.min_score / math.sqrt(self.min_score**2 + faults), _LEAST_FLOOR)
 
     def _swept(self, scale: float) -> list[Found]:
