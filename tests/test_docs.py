@@ -11,6 +11,7 @@ from PIL import Image
 import manitorch as mt
 from manitorch.cli import main as cli
 from tests.helpers import ROOT, blob, seeded, toy_mesh
+from tests.scenes.copies import part_of, scene_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -35,6 +36,11 @@ def users_folder(tmp_path_factory):
             pixels = (200 * image.numpy()).astype(np.uint8)
             raw = name in ("photos", "dark-on-light")
             Image.fromarray(230 - pixels if raw else pixels).save(root / name / f"{number}.png")
+    (root / "frames").mkdir()
+    part = part_of("gear with a keyway")
+    scene = scene_of(part, [(80, 90, 1), (220, 140, -2)])
+    for name, image in (("part.png", part.pattern), ("frames/1.png", scene)):
+        Image.fromarray((255 * image.clip(0, 1)).astype(np.uint8)).save(root / name)
     toy_mesh().export(root / "chair.obj")
     return root
 

@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 import torch
 
 import manitorch as mt
+from manitorch.plot.scenes import drawn
 from tests.helpers import array, assert_close, blob, chirp, circle, noisy, pattern_manifold, placed
 
 
@@ -50,3 +52,44 @@ def test_accuracy_draws_means_by_budget():
 def test_a_bank_without_history_is_refused():
     with pytest.raises(ValueError, match="no history"):
         mt.plot.convergence(mt.discretize(circle(), 3, method="grid"))
+
+
+def two_boxes():
+    columns = [
+        [60, 200],
+        [50, 80],
+        [0, torch.pi / 2],
+        [1, 1],
+        [0.91, 0.8],
+        [0, 1],
+        [40, 40],
+        [20, 20],
+    ]
+    return mt.Detections(*map(torch.tensor, columns))
+
+
+def test_detections_are_drawn_in_the_scenes_pixels():
+    scene = torch.linspace(0, 0.9, 260).expand(130, 260)
+    figure = mt.plot.detections(scene, two_boxes(), ["nut", "$bolt_$"])
+    (axes,) = figure.axes
+    boxes = [path.vertices[:4] for path in axes.collections[0].get_paths()]
+    assert_close(boxes[0], [[40, 40], [80, 40], [80, 60], [40, 60]])
+    assert_close(boxes[1], [[190, 100], [190, 60], [210, 60], [210, 100]], 1e-4)
+    assert [text.get_text() for text in axes.texts] == ["nut\n0.91", "$bolt_$\n0.80"]
+    assert_close(axes.images[0].get_array()[..., 0], 255 * scene, 0.51)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    with pytest.raises(ValueError, match="names has 1 items"):
+        mt.plot.detections(scene, two_boxes(), ["nut"])
+
+
+@pytest.mark.parametrize("shape", [(3, 131, 257), (2, 999, 333), (1, 101, 2203), (2203, 2001)])
+def test_a_scene_of_any_depth_and_size_fills_its_drawing(shape):
+    scene = np.zeros(shape, np.uint16) + 900
+    scene[..., -9:, :] = 4000
+    pixels = np.array(drawn(scene, two_boxes()))
+    assert pixels.shape == (*shape[-2:], 3)
+    assert (pixels[0, 0].tolist(), pixels[-1, -1].tolist()) == ([0] * 3, [255] * 3)
+    assert (pixels[40, 50:70, 1] > pixels[40, 50:70, 0]).all()
+    (axes,) = mt.plot.detections(scene, two_boxes()).axes
+    assert axes.axis() == (-0.5, shape[-1] - 0.5, shape[-2] - 0.5, -0.5)
+    assert_close(axes.images[0].get_extent(), axes.axis(), 1)

@@ -1,7 +1,5 @@
 """``manitorch match --aligned``: each image upright, at the size and depth of its file."""
 
-import os
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,6 +8,7 @@ import torch
 from torch import Tensor
 
 from manitorch.bank import Bank, Match
+from manitorch.cli.outputs import MirroredFolder
 from manitorch.cli.queries import Query
 from manitorch.io.decode import decode
 from manitorch.io.picture import Picture
@@ -19,26 +18,12 @@ from manitorch.render.moving import moved, whole_poses
 
 
 class AlignedFiles:
-    """A folder that mirrors the sources' own. No source is ever replaced."""
+    """Writes the queries of one run, with their poses undone."""
 
     def __init__(self, bank: Bank, paths: list[Path], folder: Path, frames: str | None) -> None:
         if not all(isinstance(manifold, PatternManifold) for manifold in bank.manifolds):
             raise ValueError("--aligned undoes the pose of a pattern; fit the bank to images")
-        if folder.exists() and not folder.is_dir():
-            raise ValueError(f"--aligned {folder} must be a folder")
-        whole = {path: Path(os.path.abspath(path)) for path in paths}
-        root = os.path.commonpath([own.parent for own in whole.values()])
-        places = {path: folder / own.relative_to(root) for path, own in whole.items()}
-        taken = {own for path in paths for own in (path.parent.resolve(), path.resolve().parent)}
-        if any(place.parent.resolve() in taken for place in places.values()):
-            raise ValueError(f"--aligned {folder} would write among the images; choose another")
-        # Files that differ only in their suffix keep it.
-        stems = {path: place.with_suffix("") for path, place in places.items()}
-        uses = Counter(str(stem).casefold() for stem in stems.values())
-        self._stems = {
-            path: stem if uses[str(stem).casefold()] == 1 else places[path]
-            for path, stem in stems.items()
-        }
+        self._folder = MirroredFolder("--aligned", folder, paths)
         self._bank, self._frames = bank, frames or "first"
         self._pictures: Iterator[Picture] = iter(())
 
@@ -51,11 +36,9 @@ class AlignedFiles:
             pose[:, 2] *= query.size[0] / manifold.signal_shape[-2]
             if not query.frame:
                 self._pictures = decode(query.path, self._frames)
-            picture, stem = next(self._pictures), self._stems[query.path]
-            number = f"-{query.frame:04}" * (self._frames == "all")
-            stem.parent.mkdir(parents=True, exist_ok=True)
-            name = stem.name + number + lossless_suffix(picture, query.path)
-            write_picture(_upright(picture, pose.float()), stem.with_name(name))
+            picture, frame = next(self._pictures), query.frame if self._frames == "all" else None
+            place = self._folder.place(query.path, frame, lossless_suffix(picture, query.path))
+            write_picture(_upright(picture, pose.float()), place)
 
 
 def _upright(picture: Picture, pose: Tensor) -> Picture:

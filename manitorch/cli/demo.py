@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from manitorch import plot
-from manitorch.cli.sources import require_safe_output
+from manitorch.cli.outputs import require_safe_output
 from manitorch.discretize import discretize
 from manitorch.evaluation import registration_error
 from manitorch.manifolds.pattern import PatternManifold

@@ -13,8 +13,9 @@ from manitorch.bank import Bank
 from manitorch.bank.doubt import variation_of
 from manitorch.bank.file import SAVING_COPIES
 from manitorch.cli.info import summary
+from manitorch.cli.outputs import require_safe_output
 from manitorch.cli.photos import always_covered, chosen_preparation, needed_shift, swing
-from manitorch.cli.sources import files_by_class, is_mesh, require_safe_output
+from manitorch.cli.sources import files_by_class, is_mesh
 from manitorch.core.checks import image_size
 from manitorch.core.limits import require_bank_fits
 from manitorch.discretize import discretize

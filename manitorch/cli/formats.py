@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+from collections.abc import Sequence
 from typing import Any
 
 FORMATS = ("table", "csv", "json")
@@ -15,20 +16,23 @@ _NOT_TEXT = re.compile(
 Row = dict[str, str | int | float | None]
 
 
-def formatted(rows: list[Row], kind: str) -> str:
-    """Rows with the same keys, in one of the ``FORMATS``."""
-    return {"table": _table, "csv": _csv, "json": _json}[kind](rows)
+def formatted(columns: Sequence[str], rows: list[Row], kind: str) -> str:
+    """Any number of rows that have these keys, in one of the ``FORMATS``."""
+    if kind == "json":
+        return json.dumps(rows, indent=2) + "\n"
+    lines: list[Any] = [list(columns), *([row[name] for name in columns] for row in rows)]
+    return _csv(lines) if kind == "csv" else _table(lines)
 
 
-def _table(rows: list[Row]) -> str:
+def _table(values: list[list[Any]]) -> str:
     def cell(value: Any) -> str:
         if isinstance(value, bool):
             return "yes" if value else "no"
         return f"{value:z.3f}" if isinstance(value, float) else "" if value is None else str(value)
 
-    lines = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
+    lines = [[cell(value) for value in line] for line in values]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    aligns = [str.ljust if isinstance(value, str) else str.rjust for value in rows[0].values()]
+    aligns = [str.ljust if isinstance(value, str) else str.rjust for value in values[:2][-1]]
     return "".join(
         "  ".join(align(text, n) for align, text, n in zip(aligns, line, widths, strict=True))
         + "\n"
@@ -36,13 +40,9 @@ def _table(rows: list[Row]) -> str:
     )
 
 
-def _json(rows: list[Row]) -> str:
-    return json.dumps(rows, indent=2) + "\n"
-
-
-def _csv(rows: list[Row]) -> str:
+def _csv(lines: list[list[Any]]) -> str:
     buffer = io.StringIO()
-    for values in [list(rows[0]), *(row.values() for row in rows)]:
+    for values in lines:
         cells = [_as_text(v) if isinstance(v, str) else v for v in values]
         csv.writer(buffer).writerow([f"{c:.7g}" if isinstance(c, float) else c for c in cells])
     return buffer.getvalue()

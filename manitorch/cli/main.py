@@ -1,6 +1,7 @@
 """Parsing the command line, and turning errors into one line each."""
 
 import argparse
+import contextlib
 import functools
 import io
 import math
@@ -18,6 +19,7 @@ from manitorch.cli.demo import demo
 from manitorch.cli.fit import fit
 from manitorch.cli.formats import FORMATS
 from manitorch.cli.info import info
+from manitorch.cli.locate import locate
 from manitorch.cli.match import match
 from manitorch.core.normalization import NORMALIZATIONS
 from manitorch.fitting.budget import COVERAGE, MAX_SIZE
@@ -56,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _cause(error: Exception) -> str:
     # torch's CPU allocator has no exception of its own.
     if isinstance(error, MemoryError | torch.OutOfMemoryError) or "CPUAllocator" in str(error):
-        return "out of memory; use fewer templates, fewer images or a smaller --resize"
+        return "out of memory; use fewer templates, fewer or smaller images, or a smaller --resize"
     return str(error) or type(error).__name__
 
 
@@ -79,10 +81,22 @@ def _radians(degrees: str) -> float:
         raise argparse.ArgumentTypeError(f"{degrees!r} is not a number of degrees") from error
 
 
+def _share(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 <= float(text) <= 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to 1")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="manitorch", description="Fit template banks, and match images with them."
-    )
+    description = "Fit template banks, match images with them, and find patterns in scenes."
+    parser = _Parser(prog="manitorch", description=description)
     parser.add_argument("--version", action="version", version=f"manitorch {__version__}")
     device: Any = {"type": _device, "help": "where to compute, such as cuda (default: cpu)"}
     parser.add_argument("--device", default="cpu", **device)
@@ -104,9 +118,10 @@ def _parser() -> argparse.ArgumentParser:
     add("sources", type=Path, nargs="+", help="images or meshes, folders of them, or class folders")
     add("--refine", action="store_true", help="project on the manifold for an exact pose")
     add("--aligned", type=Path, metavar="FOLDER", help="write each image upright; implies --refine")
-    add("--format", choices=FORMATS, help="default: by the suffix of --output, else table")
-    add("-o", "--output", type=Path, help="write to this file, not to the terminal")
+    _report_arguments(add)
     _reading_arguments(add, "as the bank was fitted")
+
+    _locate_arguments(command(locate).add_argument)
 
     command(info).add_argument("bank", type=Path, help="a file written by fit or Bank.save")
 
@@ -154,6 +169,27 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("meshes").add_argument
     add("--align", choices=("pca", "none"), help="turn to principal axes first (default: pca)")
+
+
+def _locate_arguments(add: Any) -> None:
+    default = "(default: %(default)s)"
+    add("pattern", type=Path, help="an image of the part, or a folder with one for each class")
+    add("scenes", type=Path, nargs="+", help="images, or folders of them")
+    add("--min-score", type=_share, default=0.7, help=f"the least correlation {default}")
+    add("--max-count", type=_count, help="the most copies in a scene (default: all)")
+    add("--max-overlap", type=_share, default=0.7, help=f"of two copies' areas {default}")
+    add("--angle", type=_radians, default="180", metavar="DEGREES", help=f"either way {default}")
+    add("--scale", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: no scaling")
+    add("--mask", type=Path, help="white where the pattern counts (default: where it is opaque)")
+    add("--color", action="store_true", help="compare RGB")
+    add("--frames", choices=FRAMES, default="first", help=f"of a stack or an animation {default}")
+    add("--draw", type=Path, metavar="FOLDER", help="write each scene with its boxes")
+    _report_arguments(add)
+
+
+def _report_arguments(add: Any) -> None:
+    add("--format", choices=FORMATS, help="default: by the suffix of --output, else table")
+    add("-o", "--output", type=Path, help="write to this file, not to the terminal")
 
 
 def _reading_arguments(add: Any, default: str) -> None:

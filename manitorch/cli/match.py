@@ -9,10 +9,11 @@ import torch
 from manitorch.bank import Bank, Match, doubts
 from manitorch.bank.records import AbsentManifold
 from manitorch.cli.aligned import AlignedFiles
-from manitorch.cli.formats import FORMATS, Row, formatted
+from manitorch.cli.formats import Row
 from manitorch.cli.info import parameter_columns
+from manitorch.cli.outputs import Report
 from manitorch.cli.queries import Query, query_batches
-from manitorch.cli.sources import files_by_class, require_safe_output
+from manitorch.cli.sources import files_by_class
 
 _FILE_SHIFTS = {"shift_x_px": ("shift_x_file_px", -1), "shift_y_px": ("shift_y_file_px", -2)}
 # Why a row is doubtful; the first that holds is reported.
@@ -27,11 +28,7 @@ def match(options: Namespace) -> None:
     """Give the class, pose and distance of each image, and mark the doubtful ones."""
     bank = Bank.load(options.bank, device=options.device)
     paths = [path for files in files_by_class(options.sources).values() for path in files]
-    kind = options.format or "table"
-    if options.output:
-        require_safe_output(options.output, [options.bank, *paths])
-        suffix = options.output.suffix.lower()[1:]
-        kind = options.format or (suffix if suffix in FORMATS else "table")
+    report = Report(options.output, options.format, [options.bank, *paths])
     aligned = options.aligned and AlignedFiles(bank, paths, options.aligned, options.frames)
     rows: list[Row] = []
     doubted: dict[str, list[str]] = {}
@@ -43,7 +40,7 @@ def match(options: Namespace) -> None:
             rows.append(row | {"doubtful": None if reason is None else bool(reason)})
             if reason:
                 doubted.setdefault(reason, []).append(str(row["file"]))
-    _write(formatted(rows, kind), kind, options)
+    report.write(list(rows[0]), rows)
     if doubted:
         counts = (f"In {len(own)}, such as {own[0]}, {why}." for why, own in doubted.items())
         total = sum(map(len, doubted.values()))
@@ -76,12 +73,3 @@ def _rows(bank: Bank, queries: list[Query], found: Match, frames: str | None) ->
             if name in blank:
                 row[in_file] = pose[name] * query.size[axis] / shape[axis] if name in pose else None
         yield row
-
-
-def _write(text: str, kind: str, options: Namespace) -> None:
-    if options.output:
-        # Spreadsheets read a CSV file as UTF-8 only after a byte-order mark.
-        encoding = "utf-8-sig" if kind == "csv" else "utf-8"
-        options.output.write_bytes(text.encode(encoding, "backslashreplace"))
-    else:
-        print(text, end="", flush=True)

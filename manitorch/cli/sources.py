@@ -67,11 +67,3 @@ def _contents(folder: Path) -> list[Path]:
 
 def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=1)
-
-
-def require_safe_output(output: Path, inputs: list[Path]) -> None:
-    """Refuse, before any long work, an output that cannot be written or would replace an input."""
-    if output.is_dir() or not output.absolute().parent.is_dir():
-        raise ValueError(f"--output {output} must be a file in a folder that exists")
-    if output.exists() and any(output.samefile(path) for path in inputs):
-        raise ValueError(f"--output {output} is also an input; choose another name")

@@ -38,15 +38,27 @@ def checked_patterns(patterns: Any, masks: Any) -> dict[str, tuple[Tensor, Tenso
         name: _pattern(own, masks_by_name.get(name), f"pattern {name!r}" if several else "pattern")
         for name, own in named.items()
     }
-    kinds = {name: (len(_planes(own, name)), own.device) for name, (own, _) in checked.items()}
+    kinds = {name: (len(planes_of(own, name)), own.device) for name, (own, _) in checked.items()}
     if len(set(kinds.values())) > 1:
         raise ValueError(f"the patterns must have the same channels and device, got {kinds}")
     return checked
 
 
+def planes_of(image: Tensor, name: str) -> Tensor:
+    """An ``(H, W)`` or ``(C, H, W)`` image as the latter."""
+    shape = tuple(image.shape)
+    if image.ndim not in (2, 3) or not image.numel():
+        raise ValueError(f"{name} must be (H, W) or (C, H, W), got {shape}")
+    if image.ndim == 3 and shape[2] <= _MOST_CHANNELS < min(shape[:2]):
+        raise ValueError(
+            f"{name} of shape {shape} has its colours last; move them first with permute(2, 0, 1)"
+        )
+    return image if image.ndim == 3 else image[None]
+
+
 def unit_planes(pattern: Tensor, mask: Tensor) -> Tensor:
     """A pattern as float32 ``(C, H, W)`` planes, centred and of unit peak within the mask."""
-    planes = _planes(pattern, "pattern").double() * mask
+    planes = planes_of(pattern, "pattern").double() * mask
     planes /= planes.abs().max()
     planes = (planes - planes.sum((1, 2), keepdim=True) / mask.sum()) * mask
     return (planes / planes.abs().max()).float()
@@ -54,10 +66,8 @@ def unit_planes(pattern: Tensor, mask: Tensor) -> Tensor:
 
 def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
     """``(C, H, W)`` planes beside the pattern. Bytes and ordinary float32 are not copied."""
-    planes, channels = (
-        _planes(as_tensor(scene, "scene").detach(), "scene"),
-        len(_planes(pattern, "")),
-    )
+    planes = planes_of(as_tensor(scene, "scene").detach(), "scene")
+    channels = len(planes_of(pattern, "pattern"))
     if len(planes) != channels:
         raise ValueError(
             f"scene has {len(planes)} channels, but the pattern has {channels}; load both in "
@@ -131,7 +141,7 @@ def _is_row(item: Any) -> bool:
 
 def _pattern(given: Any, mask: Any, name: str) -> tuple[Tensor, Tensor]:
     pattern = as_float(given, name).detach()
-    planes = _planes(pattern, name)
+    planes = planes_of(pattern, name)
     size = tuple(planes.shape[1:])
     kept = torch.ones_like(planes[0], dtype=torch.bool) if mask is None else binary_mask(mask)
     kept = kept[0] if kept.ndim == 3 and len(kept) == 1 else kept
@@ -150,14 +160,3 @@ def _pattern(given: Any, mask: Any, name: str) -> tuple[Tensor, Tensor]:
             f"{name} is flat, so nothing correlates with it; {remedy} to take in edges"
         )
     return pattern, kept
-
-
-def _planes(image: Tensor, name: str) -> Tensor:
-    shape = tuple(image.shape)
-    if image.ndim not in (2, 3) or not image.numel():
-        raise ValueError(f"{name} must be (H, W) or (C, H, W), got {shape}")
-    if image.ndim == 3 and shape[2] <= _MOST_CHANNELS < min(shape[:2]):
-        raise ValueError(
-            f"{name} of shape {shape} has its colours last; move them first with permute(2, 0, 1)"
-        )
-    return image if image.ndim == 3 else image[None]

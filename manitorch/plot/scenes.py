@@ -1,0 +1,100 @@
+"""A scene with a box around each copy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from manitorch.core.checks import as_tensor
+from manitorch.locator import Detections
+from manitorch.plot.figures import as_array, new_figure
+from manitorch.scenes.inputs import planes_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from PIL.Image import Image
+
+_INCHES = 8  # the longer side
+_MOST_PIXELS = 4e6  # in a figure, since matplotlib takes over 100 bytes for each
+_COLOURS = ("#39ff6a", "#ff4fd8", "#28d7ff", "#ffd21f", "#ff6b35", "#b38cff")  # bright on grey
+_LEAST_TEXT = 8  # of the scene's pixels, so that it reads at the scene's own size
+_DIM = 0.25  # of white; a scene with nothing brighter, as 12 bits in 16, is stretched
+
+
+def detections(scene: Any, found: Detections, names: Sequence[str] | None = None) -> Figure:
+    """Each copy's box and score, in a colour for its class. A dot marks the pattern's top left.
+
+    Args:
+        names: written in the boxes if there are several, as ``locator.class_names``.
+    """
+    image = _shown(scene)
+    figure = _boxes(*image.size, found, names)
+    axes, factor = figure.axes[0], math.ceil(math.sqrt(image.width * image.height / _MOST_PIXELS))
+    smaller = image.reduce(factor)
+    right, bottom = (side * factor - 0.5 for side in smaller.size)
+    axes.imshow(np.asarray(smaller), extent=(-0.5, right, bottom, -0.5))
+    return figure
+
+
+def drawn(scene: Any, found: Detections, names: Sequence[str] | None = None) -> Image:
+    """The same picture, in the scene's own pixels."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL.Image import frombuffer
+
+    image = _shown(scene)
+    figure = _boxes(*image.size, found, names)
+    figure.set_dpi((max(image.size) + 1e-3) / _INCHES)  # the canvas rounds its size down
+    figure.set_facecolor("none")
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    boxes = frombuffer("RGBA", image.size, canvas.buffer_rgba(), "raw", "RGBA", 0, 1)
+    image.paste(boxes, mask=boxes)
+    return image
+
+
+def _boxes(width: int, height: int, found: Detections, names: Sequence[str] | None) -> Figure:
+    """A figure that one scene would fill, with all but the scene."""
+    from matplotlib.collections import PolyCollection
+    from matplotlib.patheffects import withStroke
+
+    inches = _INCHES / max(height, width)  # of a pixel
+    figure = new_figure(width * inches, height * inches)
+    figure.set_layout_engine("none")
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5))
+    axes.set_axis_off()
+
+    corners, labels, scores = map(as_array, (found.corners, found.label, found.score))
+    if names is not None and labels.max(initial=-1) >= len(names):
+        raise ValueError(f"names has {len(names)} items, but a copy has the label {labels.max()}")
+    sides = as_array(found.width.minimum(found.height))
+    sizes = np.minimum(sides / 4, max(height, width) / 50).clip(_LEAST_TEXT) * inches * 72
+    colours = [_COLOURS[label % len(_COLOURS)] for label in labels]
+    boxes = PolyCollection(list(corners), facecolor="none", edgecolor=colours, linewidth=sizes / 8)
+    axes.add_collection(boxes)
+    axes.scatter(corners[:, 0, 0], corners[:, 0, 1], s=(sizes / 2) ** 2, c=colours, linewidths=0)
+    for row, (x, y) in enumerate(corners.mean(1)):
+        name, size = f"{names[labels[row]]}\n" if names and len(names) > 1 else "", sizes[row]
+        text = axes.text(x, y, f"{name}{scores[row]:.2f}", ha="center", va="center", size=size)
+        text.set(color=colours[row], parse_math=False, clip_on=True)
+        text.set_path_effects([withStroke(linewidth=size / 5, foreground="black")])
+    return figure
+
+
+def _shown(scene: Any) -> Image:
+    """In 8-bit RGB. Other than three channels are averaged."""
+    from PIL.Image import fromarray
+
+    planes = planes_of(as_tensor(scene, "scene"), "scene")
+    white = 255 if planes.element_size() == 1 else 1
+    values = as_array(planes.float() if planes.element_size() <= 2 else planes)
+    values = values.transpose(1, 2, 0) if len(values) == 3 else values.mean(0)
+    low, high = float(values.min()), float(values.max())
+    if not math.isfinite(high - low):
+        raise ValueError("scene holds NaN or infinite values")
+    if low >= 0 and _DIM * white <= high <= white:
+        low, high = 0, white
+    values = (values - low) * (255 / ((high - low) or 1))
+    return fromarray(np.rint(values, out=values).astype(np.uint8)).convert("RGB")

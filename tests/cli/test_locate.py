@@ -1,0 +1,159 @@
+"""``manitorch locate``, on files with copies at known poses."""
+
+import csv
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+from benchmarks import composed
+from tests.helpers import assert_close
+from tests.scenes.copies import part_of, scene_of
+
+POSES = [(70.3, 80.6, math.radians(25)), (230.8, 145.1, math.radians(-120))]
+PART = part_of()
+pytestmark = pytest.mark.filterwarnings("always::UserWarning")
+
+
+def save(path, image, white=255):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(np.rint(image.clip(0, 1) * white).astype(np.min_scalar_type(white))).save(path)
+
+
+@pytest.fixture
+def rows_of(run):
+    save("part.png", PART.pattern)
+    save("scene.png", scene_of(PART, POSES))
+
+    def rows_of(*arguments):
+        rows = json.loads(run("locate", *arguments, "--format", "json"))
+        return sorted(rows, key=lambda row: (row["file"], row.get("frame"), row["x_px"]))
+
+    return rows_of
+
+
+def assert_poses(rows, poses):
+    expected = [(x, y, math.degrees(angle)) for x, y, angle, *_ in poses]
+    assert_close([[row["x_px"], row["y_px"], row["angle_deg"]] for row in rows], expected, 0.2)
+
+
+def test_rows_are_in_the_scenes_pixels_and_in_degrees(rows_of, run):
+    rows = rows_of("part.png", "scene.png")
+    assert_poses(rows, POSES)
+    assert {(row["file"], row["class"], row["scale"]) for row in rows} == {("scene.png", "part", 1)}
+    assert run("locate", "part.png", "scene.png", "-o", "found.csv") == ""
+    with open("found.csv", encoding="utf-8-sig") as file:
+        saved = sorted(float(row["x_px"]) for row in csv.DictReader(file))
+    assert_close(saved, [row["x_px"] for row in rows], 1e-4)
+
+
+def test_flags_limit_the_search(rows_of):
+    assert_poses(rows_of("part.png", "scene.png", "--angle", 30), POSES[:1])
+    assert len(rows_of("part.png", "scene.png", "--max-count", 1)) == 1
+    save("pair.png", scene_of(PART, [(100, 100, 0), (100, 100 + 0.8 * len(PART.pattern), 0)]))
+    assert [len(rows_of("part.png", "pair.png", "--max-overlap", o)) for o in (0.1, 0.3)] == [1, 2]
+    save("deep.png", scene_of(PART, [(*POSES[0], 1.2)]) / 16, 65535)
+    (row,) = rows_of("part.png", "deep.png", "--scale", 0.9, 1.3)
+    assert row["scale"] == pytest.approx(1.2, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("kind", "text"),
+    [
+        ("table", "file  class  score  x_px  y_px  angle_deg  scale\n"),
+        ("csv", "file,class,score,x_px,y_px,angle_deg,scale\r\n"),
+        ("json", "[]\n"),
+    ],
+)
+def test_no_copy_is_an_empty_result(kind, text, rows_of, run):
+    upright = ("locate", "part.png", "scene.png", "--angle", 0, "--format", kind, "--draw", "out")
+    assert run(*upright) == text
+    assert "1 of 1 scenes, such as scene.png, have no copy" in run(*upright, warned=True)
+    assert (np.array(Image.open("out/scene.png"))[..., 1] == Image.open("scene.png")).all()
+
+
+def test_a_folder_of_patterns_gives_classes_and_a_stack_gives_frames(rows_of):
+    word = part_of("text")
+    save("parts/word.png", word.pattern)
+    save("parts/cloth.png", PART.pattern)
+    stack = np.stack([scene_of(word, POSES[:1]), scene_of(PART, POSES[1:])])
+    tifffile.imwrite("stack.tif", stack.astype(np.float32), photometric="minisblack")
+    rows = rows_of("parts", "stack.tif", "--frames", "all", "--draw", "out")
+    assert_poses(rows, POSES)
+    assert [(row["frame"], row["class"]) for row in rows] == [(0, "word"), (1, "cloth")]
+    assert sorted(path.name for path in Path("out").iterdir()) == [
+        f"stack-000{n}.png" for n in "01"
+    ]
+
+
+def test_a_mask_comes_from_a_file_or_from_opacity(rows_of):
+    part = part_of("masked texture")
+    save("scene.png", scene_of(part, POSES))
+    save("plain.png", part.pattern * part.mask)
+    save("mask.jpg", part.mask * 1.0)
+    save("cut-out.png", np.dstack([part.pattern, part.mask]))
+    for given in (["cut-out.png"], ["plain.png", "--mask", "mask.jpg"]):
+        assert_poses(rows_of(*given, "scene.png", "--min-score", 0.95), POSES)
+    assert rows_of("plain.png", "scene.png", "--min-score", 0.95) == []
+
+
+@pytest.mark.parametrize("ink", [0, 1])
+def test_a_cut_out_of_one_colour_is_found_by_its_outline(ink, rows_of):
+    letters = 1 - part_of("text").pattern
+    save("logo.png", np.dstack([*[np.full_like(letters, ink)] * 3, letters]))
+    save("scene.png", scene_of(composed.Part(letters if ink else 1 - letters), POSES))
+    assert_poses(rows_of("logo.png", "scene.png"), POSES)
+
+
+def test_colour_is_compared_only_when_asked(rows_of):
+    def tinted(grey, channel):
+        return np.dstack([grey if own == channel else grey * 0 for own in range(3)])
+
+    save("red.png", tinted(PART.pattern, 0))
+    save(
+        "scene.png",
+        tinted(scene_of(PART, POSES[:1]), 0)
+        + tinted(scene_of(PART, POSES[1:]), 1) * (np.arange(320) > 150)[:, None],
+    )
+    assert len(rows_of("red.png", "scene.png")) == 2
+    assert_poses(rows_of("red.png", "scene.png", "--color"), POSES[:1])
+
+
+def test_a_drawing_is_the_scene_with_boxes_on_the_copies(rows_of):
+    height, width = PART.pattern.shape
+    save("frames/left/a.png", scene_of(PART, [(100, 90, 0)], (203, 317)))
+    save("frames/right/a.png", scene_of(PART, POSES))
+    rows_of("part.png", "frames", "--draw", "out")
+    assert Path("out/right/a.png").exists()
+    drawing, scene = (np.array(Image.open(f"{own}/left/a.png")) for own in ("out", "frames"))
+    rows, columns = np.nonzero((drawing != scene[..., None]).any(2))
+    assert_close([columns.max(), rows.max()], [100 + width / 2, 90 + height / 2], 1.5)
+    assert_close([columns.min(), rows.min()], [100 - width / 2, 90 - height / 2], 4)  # the dot
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("flat.png scene.png", 1, "pattern 'flat' is flat"),
+        ("scene.png part.png", 1, "cannot search part.png: the pattern of 320 x 240"),
+        ("part.png missing.png", 1, "missing.png does not exist"),
+        ("part.png scene.png --mask flat.png", 1, "mask has shape"),
+        ("part.png scene.png --draw .", 1, "--draw . would write among the images"),
+        ("kept/scene.png scene.png --draw kept", 1, "would write among the images"),
+        ("part.png scene.png -o part.png", 1, "is also an input"),
+        ("part.png scene.png --angle 200", 1, "--angle"),
+        ("part.png scene.png --min-score 70", 2, "'70' is not a number from 0 to 1"),
+        ("part.png scene.png --max-count 0", 2, "'0' is not a whole number above 0"),
+    ],
+)
+def test_bad_input_is_one_line_and_nothing_is_replaced(arguments, status, message, rows_of, run):
+    save("flat.png", np.ones((20, 20)))
+    save("kept/scene.png", PART.pattern)
+    before = {path: path.read_bytes() for path in Path().rglob("*.png")}
+    (line,) = run("locate", *arguments.split(), status=status).splitlines()
+    assert message in line
+    assert {path: path.read_bytes() for path in Path().rglob("*.png")} == before

@@ -1,0 +1,115 @@
+"""The locator as a module, and what it refuses."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import manitorch as mt
+from tests.helpers import PLACE, assert_close, placed
+from tests.scenes.copies import assert_finds, locator_of, part_of, scene_of, tensor
+
+POSES = [(70.3, 80.6, 0.4)]
+PART = part_of()
+PATTERN, SCENE = PART.pattern, scene_of(PART, POSES, (150, 160))
+
+
+def with_value(image, value):
+    changed = image.copy()
+    changed[3, 4] = value
+    return changed
+
+
+@pytest.mark.parametrize(
+    ("patterns", "options", "message"),
+    [
+        (np.full((20, 20), 7), {}, "pattern is flat"),
+        (np.ones((3, 20, 20)) * [[[1]], [[2]], [[3]]], {}, "pattern is flat"),
+        ({"a": PATTERN, "b": PATTERN * 0}, {}, "pattern 'b' is flat"),
+        (np.eye(20), {"mask": np.eye(20) == 0}, "flat.*widen its mask"),
+        (with_value(PATTERN, np.nan), {}, "NaN"),
+        (PATTERN[:2], {}, "too small"),
+        (PATTERN[0], {}, r"must be \(H, W\) or \(C, H, W\)"),
+        (np.stack([PATTERN] * 3, -1), {}, "colours last"),
+        ([PATTERN, np.stack([PATTERN] * 3)], {}, "same channels"),
+        ([], {}, "at least one image"),
+        (PATTERN, {"mask": np.ones((5, 5))}, "mask has shape"),
+        (PATTERN, {"mask": PATTERN}, "binary"),
+        (PATTERN, {"mask": PATTERN * 0}, "keeps nothing"),
+        ([PATTERN] * 2, {"mask": [None]}, "1 items for 2 patterns"),
+        ({"a": PATTERN}, {"mask": {"b": PATTERN > 0}}, "not among"),
+        (PATTERN, {"angle": (-30, 30)}, "radians"),
+        (PATTERN, {"scale": (0, 2)}, "above 0"),
+        (PATTERN, {"scale": (2, 1)}, "scale"),
+    ],
+)
+def test_a_bad_pattern_is_refused(patterns, options, message):
+    with pytest.raises(ValueError, match=message):
+        mt.Locator(patterns, **options)
+
+
+@pytest.mark.parametrize(
+    ("scene", "options", "message"),
+    [
+        (with_value(SCENE, np.nan), {}, "NaN"),
+        (with_value(SCENE, -np.inf).astype(np.float32), {}, "infinite"),
+        (SCENE[:30], {}, "larger than the scene"),
+        (np.stack([SCENE] * 3), {}, "3 channels, but the pattern has 1"),
+        (np.stack([SCENE] * 3, -1), {}, "colours last"),
+        (SCENE[None, None], {}, r"must be \(H, W\)"),
+        (torch.zeros(1).expand(13000, 13000), {}, "over the limit"),
+        (torch.zeros(1).expand(100, 70000), {}, "over the limit"),
+        (SCENE, {"min_score": 70}, "min_score must lie between 0 and 1"),
+        (SCENE, {"max_overlap": float("nan")}, "max_overlap must lie"),
+        (SCENE, {"max_count": 0}, "max_count"),
+    ],
+)
+def test_a_bad_scene_is_refused(scene, options, message):
+    with pytest.raises(ValueError, match=message):
+        locator_of(PART).find(scene, **options)
+
+
+def test_a_pattern_that_fits_only_turned_or_smaller_is_not_too_large():
+    tall = PATTERN[:44, :20]
+    assert_finds(mt.Locator(tall).find(np.rot90(tall)), [(21.5, 9.5, np.pi / 2)])
+    with pytest.raises(ValueError, match="larger than the scene"):
+        mt.Locator(tall, angle=None).find(np.rot90(tall))
+    assert len(mt.Locator(tall, scale=(0.5, 1)).find(np.zeros((24, 24)))) == 0
+
+
+def test_results_follow_the_module_and_carry_no_gradient():
+    found = locator_of(PART)(tensor(SCENE).requires_grad_())
+    assert_finds(found, POSES)
+    assert (found.x.dtype, found.x.device) == (PLACE["dtype"], PLACE["device"])
+    assert not found.score.requires_grad
+    assert mt.Locator(PATTERN).double()(SCENE).x.dtype == torch.float64
+    assert_finds(mt.Locator(PATTERN).half()(SCENE), POSES)
+
+
+def test_a_locator_owns_its_pattern_and_follows_a_loaded_state():
+    given = np.flipud(PATTERN).copy()
+    locator = placed(mt.Locator(given))
+    given[:] = PATTERN
+    assert len(locator(SCENE)) == 0
+    locator.load_state_dict(mt.Locator(PATTERN).state_dict())
+    assert_finds(locator(SCENE), POSES)
+
+
+def test_a_locator_can_be_copied_and_pickled():
+    locator = mt.Locator({"part": PATTERN})
+    for other in (copy.deepcopy(locator), pickle.loads(pickle.dumps(locator))):
+        assert other.class_names == ("part",)
+        assert_finds(other(SCENE), POSES)
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu")])
+def test_torchs_modes_change_nothing(mode, twin):
+    expected, state = mt.Locator(PATTERN)(SCENE), torch.get_rng_state()
+    with mode():
+        locator = mt.Locator(PATTERN)
+        inside = locator(SCENE)
+    for found in (inside, locator(SCENE)):
+        assert_close(torch.cat([found.x, found.score]), torch.cat([expected.x, expected.score]))
+    assert torch.equal(state, torch.get_rng_state())

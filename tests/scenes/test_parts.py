@@ -1,0 +1,106 @@
+"""The pyramid, the sweep, the templates and the overlaps, each against plain arithmetic."""
+
+import itertools
+import math
+
+import cv2
+import numpy as np
+import pytest
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+import manitorch as mt
+from manitorch.scenes import sweep
+from manitorch.scenes.overlaps import Rule, Shapes, survivors
+from manitorch.scenes.pyramid import Pyramid, halved
+from tests.helpers import array, assert_close, randn, seeded
+from tests.scenes.copies import assert_finds, locator_of, part_of, scene_of
+
+
+@pytest.mark.parametrize("size", [(3, 3), (20, 31), (37, 64)])
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float32])
+def test_a_halving_is_scipys_filter(size, dtype, twin):
+    planes = (128 + 30 * randn(2, *size)).to(dtype)
+    expected = array(planes)
+    for axis in (1, 2):
+        expected = ndimage.correlate1d(expected, [1, 3, 3, 1], axis, mode="nearest", origin=-1) / 8
+    assert_close(halved(planes), expected[:, ::2, ::2], 1e-4)
+
+
+@pytest.mark.parametrize("spacing", [1, 1.7, 2.8, 6.7])
+def test_a_view_keeps_a_ramp_in_its_place(spacing, twin):
+    rows, columns = torch.arange(200.0)[:, None], torch.arange(220.0)
+    view = Pyramid((columns + 3 * rows)[None]).view(40.3, 50.6, spacing, (9, 12), 0.7 * spacing)
+    expected = 40.3 + spacing * columns[:12] + 3 * (50.6 + spacing * rows[:9])
+    assert_close(view.planes[0], expected, 1e-3)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_sweep_gives_every_local_maximum(channels, twin, monkeypatch):
+    monkeypatch.setattr(sweep, "_STRIP_PIXELS", 1500)
+    planes, masks = 5 + randn(channels, 61, 75), randn(3, 7, 7, seed=1) > -0.8
+    values, expected = torch.zeros(3, channels, 7, 7), set()
+    windows = sliding_window_view(array(planes), (7, 7), (1, 2))
+    for number, mask in enumerate(masks):
+        own = randn(channels, int(mask.sum()), seed=number)
+        own -= own.mean(1, keepdim=True)
+        values[number][:, mask] = own / own.norm()
+        seen = windows[..., mask.numpy()]
+        seen = seen - seen.mean(3, keepdims=True)
+        scores = np.einsum("chwn,cn->hw", seen, array(own / own.norm()))
+        scores /= np.sqrt((seen**2).sum((0, 3)))
+        highest = (scores == ndimage.maximum_filter(scores, 3)) & (scores > 0.2)
+        expected |= {(number, x + 4, y + 4) for y, x in np.argwhere(highest[1:-1, 1:-1])}
+    strips = list(sweep.peaks(planes, sweep.Templates(torch.arange(3.0), values, masks), 0.2))
+    assert len(strips) > 1
+    assert len(expected) > 50
+    assert sorted(map(tuple, torch.cat(strips).tolist())) == sorted(expected)
+
+
+def test_a_symmetric_part_needs_fewer_templates():
+    def count(kind):
+        return len(mt.Locator(part_of(kind).pattern)._prepared().plans[0].templates.angles)
+
+    assert max(count("ring"), count("gear")) < count("solid") / 2
+
+
+def test_fine_detail_is_swept_at_a_finer_resolution():
+    noise = np.random.default_rng(0).normal(size=(90, 90))
+    fine, smooth = (
+        mt.Locator(ndimage.gaussian_filter(noise, blur))._prepared().plans[0].stages[0].spacing
+        for blur in (0.6, 6)
+    )
+    assert fine < smooth / 1.5
+
+
+def test_strips_of_a_scene_lose_no_copy(monkeypatch, twin):
+    monkeypatch.setattr(sweep, "_STRIP_PIXELS", 1)
+    part, poses = part_of(), [(70.0 + 90 * n, 60.0 + 55 * n, n) for n in range(3)]
+    assert_finds(locator_of(part).find(scene_of(part, poses)), poses)
+
+
+def test_survivors_are_those_of_a_greedy_pass_over_opencvs_overlaps(twin):
+    sides = [(40, 16), (22, 30)]
+    shapes = Shapes.of([torch.ones(h, w, dtype=torch.bool) for w, h in sides], [torch.zeros(2)] * 2)
+    decided = 0
+    for seed in range(40):
+        spans, lows = torch.tensor([6.3, 50, 50, 0.6]), torch.tensor([0, -10, -10, 0.7])
+        poses = torch.rand(7, 4, generator=seeded(seed)) * spans + lows
+        labels, scores = torch.arange(7) % 2, torch.rand(7, generator=seeded(seed + 100))
+        boxes = [
+            ((x, y), tuple(scale * side for side in sides[row % 2]), -math.degrees(angle))
+            for row, (angle, x, y, scale) in enumerate(poses.tolist())
+        ]
+        shares = np.zeros((7, 7))
+        for a, b in itertools.permutations(range(7), 2):
+            shared = cv2.intersectConvexConvex(cv2.boxPoints(boxes[a]), cv2.boxPoints(boxes[b]))[0]
+            shares[a, b] = shared / min(math.prod(boxes[a][1]), math.prod(boxes[b][1]))
+        if (abs(shares - 0.3) < 0.015).any():
+            continue
+        kept = []
+        for row in scores.argsort(descending=True).tolist():
+            kept += [row] * bool((shares[row, kept] <= 0.3).all())
+        assert survivors(shapes, Rule(60, 0.01, 0.3), poses, scores, labels).tolist() == kept
+        decided += 7 - len(kept)
+    assert decided > 40
