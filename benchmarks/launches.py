@@ -8,11 +8,12 @@ import statistics
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 import manitorch as mt
-from benchmarks import common
+from benchmarks import common, composed
 from tests import helpers, second_device
 
 _SIGNALS, _SIZE = 256, (50, 60)
@@ -110,6 +111,18 @@ def _fit(method: str, classes: int = 2, **options: Any) -> Callable[[float], Wor
     return ready
 
 
+def finding(copies: int, **options: Any) -> Callable[[float], Work]:
+    def ready(noise: float) -> Work:
+        rng = np.random.default_rng(0)
+        part = composed.KINDS["solid"](rng)
+        scene = composed.composed(part, rng, count=copies, scale=(1, 1), noise=noise)[0]
+        locator = mt.Locator(part.pattern, **options).float().to(second_device.DEVICE)
+        locator.find(scene[:150, :150])  # uploads its plans
+        return functools.partial(locator.find, torch.from_numpy(scene).to(second_device.DEVICE))
+
+    return ready
+
+
 _ONCE = (_NEAR,)
 CASES = {
     "`match`, 64 templates": Case(_on_bank(64, mt.Bank.match), 30, 1),
@@ -127,6 +140,8 @@ CASES = {
     "`project`": Case(_on_manifold(mt.project), 1200, 12, (0, _NEAR, _FAR, _LOST)),
     "`project`, a function of 3 parameters": Case(_on_manifold(mt.project, _chirp), 2200, 42),
     "`project`, 32 views of a mesh": Case(_on_manifold(mt.project, _object, 32), 4200, 46, _ONCE),
+    "`find`, 640 x 480": Case(finding(8), 3700, 55, _ONCE),
+    "`find`, scales 0.8 to 1.25": Case(finding(8, scale=(0.8, 1.25)), 5900, 62, _ONCE),
     "REMD": Case(_fit("remd"), 12000, 128),
     "CMD": Case(_fit("cmd"), 26000, 220),
     "MDPA": Case(_fit("mdpa"), 31000, 160),

@@ -12,7 +12,7 @@ from unittest import mock
 import torch
 
 import manitorch as mt
-from benchmarks import common, protocols, registration
+from benchmarks import common, protocols, registration, scenes
 from benchmarks.speed import Rows, noisy, screw_of
 from manitorch.core import matmul
 
@@ -47,6 +47,12 @@ def _project(options: Namespace) -> Work:
     return functools.partial(mt.project, screw, noisy(screw, 20 if options.quick else 500))
 
 
+def _find(name: str, options: Namespace) -> Work:
+    frame = scenes.frames(options.data)["gears" if options.quick else name]
+    locator = scenes.locator_of(frame.pattern, options.device)
+    return functools.partial(locator.find, frame.scene, min_score=frame.min_score)
+
+
 def _fit(method: str, size: int, classes: int, options: Namespace) -> Work:
     split = protocols.load("rice", options.data, 0, options.device, options.quick)
     own = split.train_labels < classes
@@ -66,6 +72,7 @@ def speed(options: Namespace) -> Rows:
         "`match`, on a bright ground": functools.partial(_match, 1024, 3),
         "the dense bound's product": _product,
         "`project`": _project,
+        "`find`, LEDs": functools.partial(_find, "leds"),
         "CMD": functools.partial(_fit, "cmd", 40, 5),
         "MDSA": functools.partial(_fit, "mdsa", 40, 5),
         "MDPA": functools.partial(_fit, "mdpa", 40, 5),
@@ -74,6 +81,8 @@ def speed(options: Namespace) -> Rows:
     paths = [
         ("kernels", "`project`", _set("core.devices._HOSTS", ())),
         ("torch's own threads", "`project`", _set("kernels.launch._openmp_parallel", None)),
+        ("kernels", "`find`, LEDs", _set("core.devices._HOSTS", ())),
+        ("sweeping by sums", "`find`, LEDs", _set("scenes.sweep._MOST_TAPS", 0)),
         ("oneDNN", "the dense bound's product", _set("core.matmul._ONEDNN_FROM", math.inf)),
         ("subspace bound", "`match`, 16,384 templates", _set("search.planner._RANKS", ())),
         ("centring", "`match`, on a bright ground", _set("search.nearest._OFFSET_DOMINATES", 2)),

@@ -8,7 +8,7 @@ from tests.helpers import PLACE, ROOT
 if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
     pytest.skip("the simulated device needs a later torch", allow_module_level=True)
 
-from benchmarks.launches import CASES
+from benchmarks.launches import CASES, Case, finding
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -18,6 +18,12 @@ def test_the_call_is_within_its_budget(name, monkeypatch):
     launches, waits = case.counted()
     assert 0 < launches <= case.launches
     assert 0 < waits <= case.waits
+
+
+def test_finding_costs_the_same_for_any_number_of_copies():
+    one, many = (Case(finding(copies), 0, 0, (0.01,)) for copies in (1, 12))
+    assert len(many.ready(0.01)()) > len(one.ready(0.01)()) + 5
+    assert many.counted() == one.counted()
 
 
 def test_the_manual_gives_these_budgets():

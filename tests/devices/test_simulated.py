@@ -28,6 +28,7 @@ from tests.helpers import (
     seeded,
     two_classes,
 )
+from tests.scenes.copies import assert_finds, part_of, scene_of
 
 KINDS = {
     "pattern": lambda: pattern_manifold(center="mass"),
@@ -135,6 +136,24 @@ def test_a_calibration_agrees_with_the_cpu(moved):
     here, there = ([b.calibration.far, *b.calibration.peakedness] for b in banks)
     assert_close(there, here)
     assert banks[1].doubtful(torch.tensor([[1, 1.2], [1, 9], [12, 1]])).tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float64])
+def test_a_locator_agrees_with_the_cpu(dtype, moved):
+    part, poses = part_of("masked texture"), [(60.3, 70.6, 0.4, 1.05), (170.8, 75.1, -2.9, 0.95)]
+    scene = torch.from_numpy(255 * scene_of(part, poses, (150, 230)).clip(0, 1)).to(dtype)
+    pattern, mask = torch.from_numpy(part.pattern).float(), torch.from_numpy(part.mask)
+    here = mt.Locator(pattern, mask=mask, scale=(0.9, 1.1))
+    if dtype == torch.uint8:
+        there, given = mt.Locator(moved(pattern), mask=mask, scale=(0.9, 1.1)), moved(scene)
+    else:
+        there, given = moved(here), scene
+    found, expected = there(given), here(scene)
+    assert_finds(found, poses)
+    assert {field.device.type for field in (*vars(found).values(), found.corners)} == {"sim"}
+    assert_close(found.corners, expected.corners, 0.03)
+    assert len(mt.plot.detections(given, found).axes[0].texts) == 2
+    assert there(given * 0).corners.shape == (0, 4, 2)
 
 
 def test_plots_read_a_bank_on_the_device(moved):
