@@ -75,7 +75,7 @@ def test_detections_are_drawn_in_the_scenes_pixels():
     boxes = [path.vertices[:4] for path in axes.collections[0].get_paths()]
     assert_close(boxes[0], [[40, 40], [80, 40], [80, 60], [40, 60]])
     assert_close(boxes[1], [[190, 100], [190, 60], [210, 60], [210, 100]], 1e-4)
-    assert [text.get_text() for text in axes.texts] == ["nut\n0.91", "$bolt_$\n0.80"]
+    assert [text.get_text() for text in axes.texts] == ["nut 0.91", "$bolt_$ 0.80"]
     assert_close(axes.images[0].get_array()[..., 0], 255 * scene, 0.51)
     assert figure._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(ValueError, match="names has 1 items"):
@@ -89,7 +89,7 @@ def test_a_scene_of_any_depth_and_size_fills_its_drawing(shape):
     pixels = np.array(drawn(scene, two_boxes()))
     assert pixels.shape == (*shape[-2:], 3)
     assert (pixels[0, 0].tolist(), pixels[-1, -1].tolist()) == ([0] * 3, [255] * 3)
-    assert (pixels[40, 50:70, 1] > pixels[40, 50:70, 0]).all()
+    assert (pixels[50:60, 80, 1] > pixels[50:60, 80, 0]).all()
     (axes,) = mt.plot.detections(scene, two_boxes()).axes
     assert axes.axis() == (-0.5, shape[-1] - 0.5, shape[-2] - 0.5, -0.5)
     assert_close(axes.images[0].get_extent(), axes.axis(), 1)

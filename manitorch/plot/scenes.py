@@ -28,7 +28,7 @@ def detections(scene: Any, found: Detections, names: Sequence[str] | None = None
     """Each copy's box and score, in a colour for its class. A dot marks the pattern's top left.
 
     Args:
-        names: written in the boxes if there are several, as ``locator.class_names``.
+        names: written on the boxes if there are several, as ``locator.class_names``.
     """
     image = _shown(scene)
     figure = _boxes(*image.size, found, names)
@@ -69,17 +69,19 @@ def _boxes(width: int, height: int, found: Detections, names: Sequence[str] | No
     corners, labels, scores = map(as_array, (found.corners, found.label, found.score))
     if names is not None and labels.max(initial=-1) >= len(names):
         raise ValueError(f"names has {len(names)} items, but a copy has the label {labels.max()}")
-    sides = as_array(found.width.minimum(found.height))
-    sizes = np.minimum(sides / 4, max(height, width) / 50).clip(_LEAST_TEXT) * inches * 72
+    side = float(np.median(as_array(found.width * found.height))) ** 0.5 if len(found) else 0
+    size = max(min(side / 5, max(height, width) / 50), _LEAST_TEXT) * inches * 72
     colours = [_COLOURS[label % len(_COLOURS)] for label in labels]
-    boxes = PolyCollection(list(corners), facecolor="none", edgecolor=colours, linewidth=sizes / 8)
+    boxes = PolyCollection(list(corners), facecolor="none", edgecolor=colours, linewidth=size / 8)
     axes.add_collection(boxes)
-    axes.scatter(corners[:, 0, 0], corners[:, 0, 1], s=(sizes / 2) ** 2, c=colours, linewidths=0)
-    for row, (x, y) in enumerate(corners.mean(1)):
-        name, size = f"{names[labels[row]]}\n" if names and len(names) > 1 else "", sizes[row]
+    axes.scatter(corners[:, 0, 0], corners[:, 0, 1], s=(size / 2) ** 2, c=colours, linewidths=0)
+    # Each text lies along the pattern's top edge, where it hides little, and never upside down.
+    slants = (np.degrees(as_array(found.angle)) + 90) % 180 - 90
+    for row, (x, y) in enumerate(corners[:, :2].mean(1)):
+        name = f"{names[labels[row]]} " if names and len(names) > 1 else ""
         text = axes.text(x, y, f"{name}{scores[row]:.2f}", ha="center", va="center", size=size)
-        text.set(color=colours[row], parse_math=False, clip_on=True)
-        text.set_path_effects([withStroke(linewidth=size / 5, foreground="black")])
+        text.set(color=colours[row], rotation=slants[row], parse_math=False, clip_on=True)
+        text.set_path_effects([withStroke(linewidth=size / 3, foreground="black")])
     return figure
 
 

@@ -132,7 +132,7 @@ def test_a_drawing_is_the_scene_with_boxes_on_the_copies(rows_of):
     drawing, scene = (np.array(Image.open(f"{own}/left/a.png")) for own in ("out", "frames"))
     rows, columns = np.nonzero((drawing != scene[..., None]).any(2))
     assert_close([columns.max(), rows.max()], [100 + width / 2, 90 + height / 2], 1.5)
-    assert_close([columns.min(), rows.min()], [100 - width / 2, 90 - height / 2], 4)  # the dot
+    assert_close([columns.min(), rows.min()], [100 - width / 2, 90 - height / 2], 6)  # the marks
 
 
 @pytest.mark.parametrize(
