@@ -79,9 +79,9 @@ class Search(NamedTuple):
         inside = (x.minimum(y) >= -0.5) & (x <= width - 0.5) & (y <= height - 0.5)
         return Found(poses, scores).where(inside & (scores >= self.min_score) & (scores > 0))
 
-    def _floor(self, stage: Stage) -> float:
-        """The least score of a copy at a stage. Its faults may be smooth and outlast the blur."""
-        faults = (1 - self.min_score**2) / stage.share
+    def _floor(self, share: float) -> float:
+        """The least score of a copy under a blur that leaves this share of it, and all faults."""
+        faults = (1 - self.min_score**2) / share
         return max(_SAFETY * self.min_score / math.sqrt(self.min_score**2 + faults), _LEAST_FLOOR)
 
     def _swept(self, scale: float) -> list[Found]:
@@ -91,8 +91,9 @@ class Search(NamedTuple):
         height, width = (math.ceil((side - 1) / spacing) + 1 + 2 * rim for side in self.scene.size)
         corner = -rim * spacing
         layer = self.scene.view(corner, corner, spacing, (height, width), plan.blur * scale)
-        parts = []
-        for places in peaks(layer.planes, plan.templates, self._floor(top) * plan.worst):
+        # A copy is seldom both as faulty and as ill placed as can be, and chance peaks are many.
+        floor, parts = self._floor(math.sqrt(top.share)) * plan.worst, []
+        for places in peaks(layer.planes, plan.templates, floor):
             poses = torch.nn.functional.pad(places, (0, 1), value=scale)
             poses[:, 1:3].mul_(spacing).add_(corner)
             parts.append(self._descended(layer, top, poses, scale))
@@ -105,7 +106,7 @@ class Search(NamedTuple):
             places = placed(poses, twins[:, 1:3].T).mT
             angles, scales = poses[:, None, :1] + twins[:, :1], poses[:, None, 3:] * twins[:, 3:]
             poses = self.domain.wrap(torch.cat([angles, places, scales], dim=2).flatten(0, 1))
-        reach, floor = stage.reach * _REACH, self._floor(stage)
+        reach, floor = stage.reach * _REACH, self._floor(stage.share)
         reach[1:] *= scale
         precision = _EXACT if stage is self.plan.stages[-1] else _ROUGH * stage.spacing
         goal = Goal(self.domain, reach, _STEPS, precision, floor)
