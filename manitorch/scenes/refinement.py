@@ -59,6 +59,8 @@ def refined(layer: Layer, stencil: Stencil, poses: Tensor, goal: Goal) -> tuple[
         trial = domain.advanced(walkers.params, stepper.limited(stepper.step(walkers)))
         tried = _models(layer, stencil, trial)
         walkers = stepper.updated(walkers, trial, tried, trial - walkers.params, LIMITS.climb)
+    # Nothing checks the last step, and a length that suits a weak direction overshoots the others.
+    walkers = walkers._replace(length=walkers.length.clamp_min(-1))
     ends = domain.wrap(walkers.params + stepper.limited(stepper.step(walkers)))
     return ends, 1 - walkers.cost / 2
 

@@ -22,7 +22,7 @@ _LEAST_FLOOR = 0.15  # below this, every few pixels of noise are a candidate
 
 # Descents, in the pixels of their stage.
 _REACH = 1.25
-_STEPS = 6
+_STEPS, _LAST_STEPS = 6, 8
 _ROUGH, _EXACT = 0.1, 0.01  # the step at which one ends
 
 # Thinning.
@@ -108,8 +108,9 @@ class Search(NamedTuple):
             poses = self.domain.wrap(torch.cat([angles, places, scales], dim=2).flatten(0, 1))
         reach, floor = stage.reach * _REACH, self._floor(stage.share)
         reach[1:] *= scale
-        precision = _EXACT if stage is self.plan.stages[-1] else _ROUGH * stage.spacing
-        goal = Goal(self.domain, reach, _STEPS, precision, floor)
+        last = stage is self.plan.stages[-1]
+        steps, precision = (_LAST_STEPS, _EXACT) if last else (_STEPS, _ROUGH * stage.spacing)
+        goal = Goal(self.domain, reach, steps, precision, floor)
         found = Found(*refined(layer, stage.stencil, poses, goal))
         if len(twins) > _KEPT_TWINS:
             best = found.scores.view(count, len(twins)).topk(_KEPT_TWINS).indices

@@ -25,6 +25,14 @@ def test_each_kind_of_part_is_found_at_any_scale(kind):
     assert_finds(found, poses, part.symmetry)
 
 
+@pytest.mark.parametrize("seed", [107, 134])
+def test_an_angle_that_hardly_shows_does_not_spoil_the_place(seed, twin):
+    rng = np.random.default_rng([seed, 3])
+    ring = composed.KINDS["ring"](rng)
+    scene, poses = composed.composed(ring, rng)
+    assert_finds(locator_of(ring, scale=(0.7, 1.4)).find(scene, min_score=0.9), poses, symmetry=0)
+
+
 @pytest.mark.parametrize("kind", ["text", "gear with a keyway", "masked texture"])
 def test_the_score_is_the_correlation_at_the_pose(kind, twin):
     part = part_of(kind)
