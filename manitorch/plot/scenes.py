@@ -73,6 +73,7 @@ def _boxes(width: int, height: int, found: Detections, names: Sequence[str] | No
     size = max(min(side / 5, max(height, width) / 50), _LEAST_TEXT) * inches * 72
     colours = [_COLOURS[label % len(_COLOURS)] for label in labels]
     boxes = PolyCollection(list(corners), facecolor="none", edgecolor=colours, linewidth=size / 8)
+    boxes.set_snap(False)
     axes.add_collection(boxes)
     axes.scatter(corners[:, 0, 0], corners[:, 0, 1], s=(size / 2) ** 2, c=colours, linewidths=0)
     # Each text lies along the pattern's top edge, where it hides little, and never upside down.
