@@ -193,8 +193,8 @@ class Domain(nn.Module):
         return self._width
 
 
-def checked_bounds(name: str, pair: Any) -> Bounds:
-    """``(low, high)`` as two finite floats in rising order."""
+def checked_bounds(name: str, pair: Any, if_fixed: str = "leave a fixed parameter out") -> Bounds:
+    """``(low, high)`` as two finite floats in rising order. ``if_fixed`` advises on equal ones."""
     try:
         low, high = (float(bound) for bound in pair)
     except (TypeError, ValueError) as error:
@@ -202,7 +202,7 @@ def checked_bounds(name: str, pair: Any) -> Bounds:
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError(f"the bounds of {name!r} must be finite, got ({low}, {high})")
     if low >= high:
-        remedy = "swap them" if low > high else "leave a fixed parameter out"
+        remedy = "swap them" if low > high else if_fixed
         raise ValueError(f"the bounds of {name!r} need low < high, got ({low}, {high}); {remedy}")
     return low, high
 

@@ -8,7 +8,11 @@ from manitorch.domains.box import Bounds, Domain, checked_bounds
 
 def pose_domain(ranges: Mapping[str, Bounds | None]) -> Domain:
     """A domain of the ranges that are not ``None``. An angle over a full turn is periodic."""
-    bounds = {name: checked_bounds(name, pair) for name, pair in ranges.items() if pair is not None}
+    bounds = {
+        name: checked_bounds(name, pair, "pass None for one that does not vary")
+        for name, pair in ranges.items()
+        if pair is not None
+    }
     if not bounds:
         raise ValueError(f"{', '.join(ranges)} are all None; give at least one of them a range")
     periodic = []

@@ -18,6 +18,7 @@ _LEAST_SIDE, _LEAST_PIXELS = 3, 16  # fewer give no slopes, and would match anyt
 _MOST_CHANNELS = 4  # a last axis this short, after two longer ones, holds colours
 _FLAT = 4  # in units of eps: a pattern that varies by less shows only rounding
 _ORDINARY = (1e-9, 1e9)  # sizes whose squares, and sums of them, float32 holds
+_DWARFED = 1e-15  # of the largest value; smaller ones have no squares once that is scaled to 1
 
 
 def checked_patterns(patterns: Any, masks: Any) -> dict[str, tuple[Tensor, Tensor]]:
@@ -86,8 +87,14 @@ def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
     planes = planes.contiguous()
     low, high = torch.stack(planes.aminmax()).tolist()
     if not (math.isfinite(low) and math.isfinite(high)):
-        raise ValueError("scene holds NaN or infinite values; replace them, as by torch.nan_to_num")
-    if planes.dtype == torch.float64 or not _ORDINARY[0] < max(-low, high) < _ORDINARY[1]:
+        raise ValueError("scene holds NaN or infinite values; replace them with its median")
+    peak = max(-low, high)
+    if peak > _ORDINARY[1] and ((planes.abs() < _DWARFED * peak) & (planes != 0)).any():
+        raise ValueError(
+            f"scene holds values of size {peak:.3g}, which drown its others; if they mark missing "
+            "data, replace them with its median"
+        )
+    if planes.dtype == torch.float64 or not _ORDINARY[0] < peak < _ORDINARY[1]:
         # The score ignores gain and offset, so they may as well suit float32.
         offset = min(max(low, 0), high)
         planes = _converted(planes, offset, max(high - offset, offset - low) or 1)

@@ -12,6 +12,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from manitorch.core import chunking
+from manitorch.core.memory import require_memory
 from manitorch.domains.box import Bounds
 from manitorch.manifolds.base import embedding_of
 from manitorch.manifolds.pattern import PatternManifold
@@ -106,11 +108,21 @@ def _poses(angles: Tensor | None = None, scales: Tensor | None = None) -> Tensor
 
 
 def _rendered(fine: Tensor, angles: Tensor, side: int) -> Templates:
+    shape = (len(angles), len(fine) - 1, side, side)
+    what = f"a pattern that takes {len(angles):,} templates of {side} x {side} pixels"
+    remedy = "crop a long thin one shorter or wider, or narrow its range of angles"
+    require_memory(math.prod(shape) * (fine.element_size() + 1), fine.device, what, remedy)
     poses = _poses(angles)
     poses[:, 3] = 1 / _FINER
     middle = fine.new_full((2,), (fine.shape[1] - 1) / 2)
-    planes = Cells(fine[None], middle, Canvas((side, side), fine)).warped(poses)
-    values, masks = planes[:, :-1], planes[:, -1:] >= INSIDE
-    means = (values * masks).sum((2, 3), keepdim=True) / masks.sum((2, 3), keepdim=True)
-    values = torch.nn.functional.normalize(((values - means) * masks).flatten(1)).view_as(values)
-    return Templates(angles, values, masks[:, 0].contiguous())
+    cells = Cells(fine[None], middle, Canvas((side, side), fine))
+    values = fine.new_empty(shape)
+    masks = torch.empty_like(values[:, 0], dtype=torch.bool)
+    for part in chunking.chunks(len(poses), len(fine) * side**2, fine.device):
+        planes = cells.warped(poses[part])
+        own, kept = planes[:, :-1], planes[:, -1:] >= INSIDE
+        means = (own * kept).sum((2, 3), keepdim=True) / kept.sum((2, 3), keepdim=True)
+        centred = (own - means) * kept
+        values[part] = torch.nn.functional.normalize(centred.flatten(1)).view_as(centred)
+        masks[part] = kept[:, 0]
+    return Templates(angles, values, masks)

@@ -6,8 +6,10 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 import manitorch as mt
+from manitorch.core import memory
 from tests.helpers import PLACE, assert_close, placed
 from tests.scenes.copies import assert_finds, locator_of, part_of, scene_of, tensor
 
@@ -41,6 +43,7 @@ def with_value(image, value):
         ([PATTERN] * 2, {"mask": [None]}, "1 items for 2 patterns"),
         ({"a": PATTERN}, {"mask": {"b": PATTERN > 0}}, "not among"),
         (PATTERN, {"angle": (-30, 30)}, "radians"),
+        (PATTERN, {"angle": (0, 0)}, "pass None"),
         (PATTERN, {"scale": (0, 2)}, "above 0"),
         (PATTERN, {"scale": (2, 1)}, "scale"),
     ],
@@ -55,6 +58,8 @@ def test_a_bad_pattern_is_refused(patterns, options, message):
     [
         (with_value(SCENE, np.nan), {}, "NaN"),
         (with_value(SCENE, -np.inf).astype(np.float32), {}, "infinite"),
+        (np.nan_to_num(with_value(SCENE, -np.inf)), {}, "1.8e.308, which drown its others"),
+        (with_value(SCENE, 9.97e36).astype(np.float32), {}, "mark missing data"),
         (SCENE[:30], {}, "larger than the scene"),
         (np.stack([SCENE] * 3), {}, "3 channels, but the pattern has 1"),
         (np.stack([SCENE] * 3, -1), {}, "colours last"),
@@ -77,6 +82,15 @@ def test_a_pattern_that_fits_only_turned_or_smaller_is_not_too_large():
     with pytest.raises(ValueError, match="larger than the scene"):
         mt.Locator(tall, angle=None).find(np.rot90(tall))
     assert len(mt.Locator(tall, scale=(0.5, 1)).find(np.zeros((24, 24)))) == 0
+
+
+def test_a_long_thin_pattern_is_found_unless_its_templates_outgrow_memory(monkeypatch):
+    scene = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(130, 130)), 2)
+    found = mt.Locator(scene[60:66, 10:120]).find(np.rot90(scene), min_score=0.95)
+    assert_finds(found, [(62.5, 64.5, np.pi / 2)])
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 1e8)
+    with pytest.raises(ValueError, match=r"templates of \d+ x \d+ pixels needs .* long thin"):
+        mt.Locator(np.tile(scene[:3], 2))
 
 
 def test_results_follow_the_module_and_carry_no_gradient():
