@@ -6,13 +6,16 @@ export MANITORCH_DATA ?= $(DATA)
 # The tests are small, so a process for each core beats threads.
 PYTEST = OMP_NUM_THREADS=1 $(<D)/bin/pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test lint test-floor test-pytorch3d notebooks quick-benchmarks
+.PHONY: demo test test-slow lint test-floor test-pytorch3d notebooks quick-benchmarks
 
 demo: .venv/.installed
 	.venv/bin/manitorch demo
 
 test: .venv/.dev
-	$(PYTEST) $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: .venv/.dev
+	$(PYTEST) -m slow $(ARGS)
 
 lint: .venv/.dev
 	.venv/bin/ruff check .

@@ -10,8 +10,13 @@ if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_pytho
 
 from benchmarks.launches import CASES, Case, finding
 
+NAMES = [
+    pytest.param(name, marks=pytest.mark.slow if case.launches > 10_000 else ())
+    for name, case in CASES.items()
+]
 
-@pytest.mark.parametrize("name", CASES)
+
+@pytest.mark.parametrize("name", NAMES)
 def test_the_call_is_within_its_budget(name, monkeypatch):
     monkeypatch.setitem(PLACE, "dtype", torch.float32)
     case = CASES[name]

@@ -171,6 +171,7 @@ def test_plots_read_a_bank_on_the_device(moved):
     assert all(figure.axes for figure in figures)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_method_makes_the_cpus_moves(method, dtype, simulated):
@@ -200,6 +201,7 @@ def test_auto_and_tolerance_on_one_manifold(given, moved, monkeypatch):
         assert_close(found.history.errors[-1], expected.history.errors[-1], 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_learning_agrees_with_the_cpu(kind, moved, monkeypatch, tmp_path):
     monkeypatch.setattr(templates, "_MOST_STEPS", 128)

@@ -14,6 +14,8 @@ import torch.distributed as dist
 import manitorch as mt
 from tests.helpers import PLACE, ROOT, assert_close, circle, noisy, pattern_manifold, two_classes
 
+pytestmark = pytest.mark.slow
+
 SPLITS = {"uneven": 70, "empty": 0}
 
 

@@ -148,6 +148,7 @@ def test_bad_arguments_are_named(mesh, options, message):
         mt.ObjectManifold(mesh, **options)
 
 
+@pytest.mark.slow
 def test_every_psb_mesh_gives_whole_views(data):
     paths = sorted(data.glob("psb8/*/*.off"))
     assert len(paths) == 117
