@@ -32,7 +32,7 @@ def _table(values: list[list[Any]]) -> str:
 
     lines = [[cell(value) for value in line] for line in values]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    aligns = [str.ljust if isinstance(value, str) else str.rjust for value in values[:2][-1]]
+    aligns = [str.ljust if isinstance(value, str) else str.rjust for value in values[-1]]
     return "".join(
         "  ".join(align(text, n) for align, text, n in zip(aligns, line, widths, strict=True))
         + "\n"

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from manitorch.cli.formats import Row
 from manitorch.cli.outputs import MirroredFolder, Report
-from manitorch.cli.sources import files_by_class
+from manitorch.cli.sources import files_of
 from manitorch.core.progress import progress_bar
 from manitorch.io.decode import decode
 from manitorch.io.files import image_files
@@ -31,7 +31,7 @@ def locate(options: Namespace) -> None:
     """Give the place, angle and scale of each copy of a pattern in whole scenes."""
     patterns = image_files(options.pattern)
     given = [*patterns, *([options.mask] if options.mask else [])]
-    scenes = [path for files in files_by_class(options.scenes).values() for path in files]
+    scenes = files_of(options.scenes)
     locator = _locator(patterns, options).to(options.device)
     report = Report(options.output, options.format, given + scenes)
     drawings = options.draw and MirroredFolder("--draw", options.draw, scenes, given)
@@ -96,7 +96,7 @@ def _pattern(path: Path, color: bool) -> tuple[Tensor, Tensor | None]:
     if picture.opacity is None:
         return _planes(picture, path, color), None
     opaque = picture.opacity[..., 0] >= _OPAQUE * picture.opacity.max()
-    colours = picture.values / np.maximum(picture.opacity, 1e-6)
+    colours = picture.colours()
     inside = colours[opaque]
     if np.ptp(inside, axis=0).max() > _ONE_COLOUR * np.abs(inside).max():
         return _planes(Picture(colours, None, None), path, color), torch.from_numpy(opaque)

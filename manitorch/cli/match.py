@@ -13,7 +13,7 @@ from manitorch.cli.formats import Row
 from manitorch.cli.info import parameter_columns
 from manitorch.cli.outputs import Report
 from manitorch.cli.queries import Query, query_batches
-from manitorch.cli.sources import files_by_class
+from manitorch.cli.sources import files_of
 
 _FILE_SHIFTS = {"shift_x_px": ("shift_x_file_px", -1), "shift_y_px": ("shift_y_file_px", -2)}
 # Why a row is doubtful; the first that holds is reported.
@@ -27,7 +27,7 @@ _DOUBTS = (
 def match(options: Namespace) -> None:
     """Give the class, pose and distance of each image, and mark the doubtful ones."""
     bank = Bank.load(options.bank, device=options.device)
-    paths = [path for files in files_by_class(options.sources).values() for path in files]
+    paths = files_of(options.sources)
     report = Report(options.output, options.format, [options.bank, *paths])
     aligned = options.aligned and AlignedFiles(bank, paths, options.aligned, options.frames)
     rows: list[Row] = []

@@ -58,6 +58,11 @@ def files_by_class(sources: list[Path]) -> dict[str, list[Path]]:
     return merged
 
 
+def files_of(sources: list[Path]) -> list[Path]:
+    """The same files, whatever their class."""
+    return [path for files in files_by_class(sources).values() for path in files]
+
+
 def _contents(folder: Path) -> list[Path]:
     meshes, images = files_in(folder, MESH_SUFFIXES), files_in(folder, IMAGE_SUFFIXES)
     if meshes and images:

@@ -22,6 +22,10 @@ class Picture(NamedTuple):
     opacity: ndarray | None
     white: int | None
 
+    def colours(self) -> ndarray:
+        """The values as they would look if opaque."""
+        return self.values if self.opacity is None else self.values / np.maximum(self.opacity, 1e-6)
+
 
 def picture_of(
     levels: ndarray, white: int | None, opacity: ndarray | None, premultiplied: bool = False

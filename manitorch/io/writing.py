@@ -20,9 +20,9 @@ def lossless_suffix(picture: Picture, source: Path) -> str:
 
 def write_picture(picture: Picture, path: Path) -> None:
     """Write the format that ``lossless_suffix`` chose."""
-    levels, opacity, stored = picture.values, picture.opacity, _stored_type(picture)
+    levels, opacity, stored = picture.colours(), picture.opacity, _stored_type(picture)
     if opacity is not None:
-        levels = np.concatenate([levels / np.maximum(opacity, 1e-6), opacity], axis=2)
+        levels = np.concatenate([levels, opacity], axis=2)
     if picture.white is not None:
         # Fewer than 8 bits have no room for what interpolation gives.
         white, limits = max(picture.white, 255), np.iinfo(stored)

@@ -165,7 +165,7 @@ def refine_rows(
                 pace = adapted(rules, problem.eps, pace, -gain, change, better)
             if better:
                 pose, trial, model, tried = trial, pose, tried, model
-            if iteration == problem.iterations - 1:
+            if iteration == problem.iterations - 1:  # nothing checks the last step
                 pace = (pace[0], min(pace[1], 1.0))
             propose(problem, rules, pose, model, pace, system, step)
             move(problem, pose, step, trial)
