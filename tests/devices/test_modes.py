@@ -29,6 +29,7 @@ def meta_default():
 
 @pytest.mark.usefixtures("twin")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_the_whole_job_makes_no_tensor_on_the_default_device(meta_default, dtype, tmp_path):
     pattern, (_, signals, labels) = blob().to(dtype), two_classes(20)
     signals = signals.cpu()
@@ -89,6 +90,7 @@ def test_cuda_is_asked_for_its_free_memory_once_in_a_call(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [pattern_manifold, object_manifold, chirp])
+@pytest.mark.slow
 def test_manifolds_and_banks_compile_to_one_graph(kind):
     if PLACE["device"].type == "sim":
         pytest.skip("the compiler cannot trace the simulated device's tensors")
