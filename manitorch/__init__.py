@@ -5,6 +5,7 @@ from manitorch.bank import Bank, Match
 from manitorch.bank.history import History
 from manitorch.discretize import discretize
 from manitorch.domains.box import Domain
+from manitorch.domains.rotations import Rotations
 from manitorch.evaluation import Evaluation, evaluate, registration_error
 from manitorch.io.images import ImageClasses, list_images, load_image_classes, load_images
 from manitorch.io.meshes import load_mesh
@@ -32,6 +33,7 @@ __all__ = [
     "ObjectManifold",
     "PatternManifold",
     "Projection",
+    "Rotations",
     "discretize",
     "evaluate",
     "learn",

@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.bank import Bank
-from manitorch.core import chunking, devices
+from manitorch.bank import Bank, projected
+from manitorch.core import chunking, devices, phases
 from manitorch.core.batches import SignalSource
 from manitorch.core.checks import require_positive
 from manitorch.core.progress import progress_bar
 from manitorch.manifolds.base import embedding_of
-from manitorch.search.projection import locate
 
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
 
@@ -140,20 +139,20 @@ def _measured(
     names = bank.class_names if labels is not None or len(bank.class_names) > 1 else None
 
     def measure(rows: Tensor, truth: Tensor | None) -> tuple[Tensor, ...]:
-        index = bank.match(rows.unflatten(1, first.space.shape)).index
+        index = bank.match(first.space.signals(rows)).index
         (errors, distances), label = rows.new_zeros(2, len(rows)), bank.labels[index]
         for position, manifold in enumerate(manifolds):
             if len(own := (label == position).nonzero()[:, 0]):
-                targets, start = rows[own], bank.params[index[own], : len(manifold.domain)]
-                points = manifold.points(locate(manifold, targets, start).params)
-                errors[own] = (points - bank.templates[index[own]].flatten(1)).norm(dim=1)
+                targets, templates = rows[own], phases.as_rows(bank.templates[index[own]])
+                points = manifold.points(projected(bank, position, manifold, targets))
+                errors[own] = (points - manifold.normalizer.aligned(templates, points)).norm(dim=1)
                 distances[own] = manifold.normalizer.distance(targets, points)
         # Every point is a projection of a blank signal, which must not pass for a perfect one.
         errors = torch.where(first.normalizer.handicap(rows) > 0, 1, errors)
         if truth is None:
             truth = torch.full((len(rows),), -1, device="cpu")
         elif refine:
-            label = bank.predict(rows.unflatten(1, first.space.shape), refine=True)
+            label = bank.predict(first.space.signals(rows), refine=True)
         bar.update(len(rows))
         return errors, distances, label, truth
 

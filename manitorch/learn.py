@@ -76,6 +76,8 @@ def learn(
             raise ValueError("learn needs signals; without any, use discretize")
         if size is None:
             raise ValueError("give size, the number of templates")
+        if len(named) > 1 and first.normalizer.is_complex:
+            raise ValueError("learn tells only real signals apart; for complex ones use discretize")
         counts, pinned = class_counts(named, size, None, None)
         require_bank_fits(sum(counts), first.length, first.domain.low, _WORKING_COPIES)
         if len(named) > 1:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.core import chunking, devices
+from manitorch.core import chunking, devices, phases
 from manitorch.core.batches import SignalSource
 from manitorch.core.checks import as_tensor, require_choice
 from manitorch.manifolds.base import Manifold, embedding_of
@@ -24,12 +24,15 @@ class Projection:
         signals: ``(B, *signal_shape)`` manifold points.
         distance: ``(B,)`` distances from the prepared inputs.
         converged: ``(B,)`` false where the iterations ran out first.
+        gain: for a complex manifold, ``(B,)`` factors that bring ``render(params)`` nearest to
+            the signals as they were given. Otherwise ``None``.
     """
 
     params: Tensor
     signals: Tensor
     distance: Tensor
     converged: Tensor
+    gain: Tensor | None = None
 
 
 def project(
@@ -63,7 +66,8 @@ def project(
 
     embedding, parts, count = embedding_of(manifold), [], 0
     with devices.public_call(manifold.device):
-        for rows, _ in SignalSource(embedding.space, signals).prepared():
+        for chunk in SignalSource(embedding.space, signals).chunks():
+            rows = embedding.space.prepared(chunk.signals, chunk.first)
             with devices.plain_mode(manifold.device):
                 targets = rows.detach().clone() if rows.is_inference() else rows.detach()
                 if starts is None:
@@ -78,13 +82,13 @@ def project(
                         raise ValueError(f"init has {len(starts)} rows; give one for each signal")
                     found = descend(embedding, targets, manifold.domain.wrap(own), method=method)
             count += len(rows)
-            parts.append(_measured(embedding, rows, found))
+            parts.append(_measured(embedding, chunk.signals, rows, found))
     if starts is not None and not shared and len(starts) != count:
         raise ValueError(f"init has {len(starts)} rows for {count} signals; give one for each")
     return Projection(*(chunking.joined(list(field)) for field in zip(*parts, strict=True)))
 
 
-def _measured(manifold: Embedding, rows: Tensor, found: Descent) -> tuple[Tensor, ...]:
+def _measured(manifold: Embedding, raw: Tensor, rows: Tensor, found: Descent) -> tuple[Tensor, ...]:
     # At a minimum the parameters' own motion adds nothing to the gradient of the distance.
     if torch.is_grad_enabled() and manifold.is_trainable(found.params):
         points = manifold.rendered(found.params)
@@ -93,4 +97,8 @@ def _measured(manifold: Embedding, rows: Tensor, found: Descent) -> tuple[Tensor
             points = manifold.points(found.params)
     parts = chunking.row_chunks(rows)
     distance = chunking.joined([manifold.normalizer.distance(rows[p], points[p]) for p in parts])
-    return found.params, points.unflatten(1, manifold.space.shape), distance, found.converged
+    fields = found.params, manifold.space.signals(points), distance, found.converged
+    if not manifold.normalizer.is_complex:
+        return fields
+    with torch.no_grad():
+        return *fields, phases.gains(raw, *manifold.with_norms(found.params))

@@ -16,7 +16,7 @@ from manitorch.bank import doubt, file
 from manitorch.bank.calibration import REFINED_CLASSES, calibration_of
 from manitorch.bank.history import History
 from manitorch.bank.shortcut import by_shortcut
-from manitorch.core import chunking, devices
+from manitorch.core import chunking, devices, phases
 from manitorch.core.batches import Chunk, SignalSource
 from manitorch.core.checks import require_count
 from manitorch.core.limits import require_bank_fits
@@ -27,7 +27,7 @@ from manitorch.manifolds.base import Manifold, embedding_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import TemplateIndex, index_of, nearest_template_op
-from manitorch.search.projection import locate
+from manitorch.search.starts import TemplateStarts
 
 _TIE = 1e-3  # of the squared distance to a template; projections that near differ by rounding
 
@@ -41,12 +41,15 @@ class Match:
         distance: ``(B,)`` distances from the prepared signals.
         params: ``(B, d)`` parameters, as in ``bank.params``.
         label: ``(B,)`` positions in ``bank.class_names``.
+        gain: for complex manifolds, ``(B,)`` factors that bring ``render(params)`` nearest to
+            the signals as they were given. Otherwise ``None``.
     """
 
     index: Tensor
     distance: Tensor
     params: Tensor
     label: Tensor
+    gain: Tensor | None = None
 
 
 class Bank(nn.Module):
@@ -60,6 +63,7 @@ class Bank(nn.Module):
         labels: ``(N,)`` positions in ``class_names``.
         offsets: ``(N,)`` distances of the templates from the points at their ``params``, or
             ``None`` if they are those points.
+        norms: ``(N,)`` sizes that complex templates had as rendered, for ``Match.gain``.
         overrule: how many times nearer a projection on another class must be, for a refined match
             to leave the class of the nearest template. It is 1 unless ``learn`` chose it.
         class_names: the keys of a dict of manifolds, else ``"0"``, ``"1"`` and so on.
@@ -82,6 +86,7 @@ class Bank(nn.Module):
     params: Tensor
     labels: Tensor
     offsets: Tensor | None
+    norms: Tensor | None
     overrule: float = 1.0
     calibration: doubt.Calibration | None = None
     _indexes: dict[int | None, TemplateIndex]
@@ -95,7 +100,7 @@ class Bank(nn.Module):
         self.manifolds = cast(Sequence[Manifold], nn.ModuleList(contents.manifolds.values()))
         self.history, self.metadata = contents.history, contents.metadata
         self.calibration, self.overrule = contents.calibration, contents.overrule
-        for name in ("templates", "params", "labels", "offsets"):
+        for name in ("templates", "params", "labels", "offsets", "norms"):
             self.register_buffer(name, getattr(contents, name))
         self._take_stock()
 
@@ -120,24 +125,20 @@ class Bank(nn.Module):
             ]
             if not all(len(own) for own in rows):
                 raise ValueError("params leaves a class without templates; give each at least one")
-            counts, length = [len(own) for own in rows], embedding_of(first).length
-            require_bank_fits(sum(counts), length, rows[0])
+            counts, space = [len(own) for own in rows], embedding_of(first).space
+            require_bank_fits(sum(counts), space.length, rows[0])
             width = max(own.shape[1] for own in rows)
-            # Filled in place, since joining parts would take twice the bank's memory.
-            templates = rows[0].new_empty(sum(counts), length)
-            embeddings = map(embedding_of, named.values())
-            for manifold, own, out in zip(embeddings, rows, templates.split(counts), strict=True):
-                for part in manifold.chunks(len(own)):
-                    out[part] = manifold.rendered(own[part])
+            templates, norms = _rendered(list(map(embedding_of, named.values())), rows)
             contents = file.Contents(
                 manifolds=named,
-                templates=templates.unflatten(1, first.signal_shape),
+                templates=space.signals(templates),
                 params=torch.cat([F.pad(own, (0, width - own.shape[1])) for own in rows]),
                 labels=torch.cat(
                     [own.new_full((len(own),), i, dtype=torch.long) for i, own in enumerate(rows)]
                 ),
                 history=History("from_params"),
                 metadata={},
+                norms=norms,
             )
         return cls(contents)
 
@@ -181,7 +182,7 @@ class Bank(nn.Module):
         if refine:
             return self._matched(signals, self._refined)
         found = self.topk(signals, 1)
-        return Match(found.index[:, 0], found.distance[:, 0], found.params[:, 0], found.label[:, 0])
+        return Match(*(field[:, 0] for field in _fields(found)))
 
     def topk(self, signals: Any, k: int) -> Match:
         """The ``k`` nearest templates of each signal, nearest first."""
@@ -220,19 +221,19 @@ class Bank(nn.Module):
         first = self._first()
         with devices.public_call(first.device):
             rows = first.space.prepared(first.space.batch(signals))
-            templates, scores = self.templates.flatten(1), []
+            templates, scores, normalizer = phases.as_rows(self.templates), [], first.normalizer
             for label, span in enumerate(self._spans()):
                 if torch.compiler.is_compiling():
-                    own = templates[span]
-                    index = nearest_template_op(rows.detach(), own, first.normalizer.handicap(own))
+                    own, free = templates[span], normalizer.free_phase
+                    index = nearest_template_op(rows.detach(), own, normalizer.handicap(own), free)
                 else:
                     index = self._index(label).nearest(rows)[1]
-                scores.append(-first.normalizer.distance(rows, templates[span][index]))
+                scores.append(-normalizer.distance(rows, templates[span][index]))
             return torch.stack(scores, dim=1)
 
     def _first(self) -> Embedding:
         """The manifold that prepares queries. Another owner may have moved it."""
-        ours = (self.templates.device, self.templates.dtype)
+        ours = (self.templates.device, self.params.dtype)
         for manifold in self.manifolds:
             if (manifold.device, manifold.dtype) != ours:
                 raise ValueError(
@@ -244,11 +245,8 @@ class Bank(nn.Module):
     def _matched(self, signals: Any, search: Callable[[Chunk], Match]) -> Match:
         first = self._first()
         with devices.plain_mode(first.device):
-            parts = (
-                list(vars(search(chunk)).values())
-                for chunk in SignalSource(first.space, signals).chunks()
-            )
-            return Match(*chunking.collected(parts))
+            chunks = SignalSource(first.space, signals).chunks()
+            return Match(*chunking.collected(_fields(search(chunk)) for chunk in chunks))
 
     def _nearest(self, chunk: Chunk, k: int) -> Match:
         space, search, raw = self._first().space, self._index(), chunk.signals
@@ -257,26 +255,45 @@ class Bank(nn.Module):
             each = [search.search(space.prepared(raw[p], chunk.first + p.start), k) for p in parts]
             found = chunking.joined([f[0] for f in each]), chunking.joined([f[1] for f in each])
         squared, index = found
-        return Match(index, squared.sqrt(), self.params[index], self.labels[index])
+        gain = None
+        if self.norms is not None:
+            parts = chunking.chunks(len(raw), k * space.length, space.device)
+            points, norms = phases.as_rows(self.templates), self.norms[index]
+            gain = torch.cat([phases.gains(raw[p], points[index[p]], norms[p]) for p in parts])
+        return Match(index, squared.sqrt(), self.params[index], self.labels[index], gain)
 
     def _refined(self, chunk: Chunk) -> Match:
         rows = self._first().space.prepared(chunk.signals, chunk.first)
-        found = [self._index(label).search(rows) for label in range(len(self.manifolds))]
-        squared = torch.cat([class_squared for class_squared, _ in found], dim=1)
-        index = torch.cat([i + s.start for (_, i), s in zip(found, self._spans(), strict=True)], 1)
+        manifolds = [embedding_of(manifold) for manifold in self.manifolds]
+        starts = [self._starts(label, manifold) for label, manifold in enumerate(manifolds)]
+        found = [own.shortlist(rows) for own in starts]
+        squared = torch.cat([own[:, :1] for own, _ in found], dim=1)
+        spans = zip(found, self._spans(), strict=True)
+        index = torch.cat([own[:, :1] + span.start for (_, own), span in spans], dim=1)
         params, ranks = self.params[index], squared.argsort(dim=1, stable=True).argsort(1)
         tried, tie = ranks < REFINED_CLASSES, _TIE * squared
-        for label, manifold in enumerate(map(embedding_of, self.manifolds)):
+        gains = None if self.norms is None else self.templates.new_zeros(squared.shape)
+        for label, manifold in enumerate(manifolds):
             if len(chosen := tried[:, label].nonzero()[:, 0]):
-                used, targets = len(manifold.domain), rows[chosen]
-                ends = locate(manifold, targets, params[chosen, label, :used]).params
-                params[chosen, label, :used] = ends
-                distance = manifold.normalizer.distance(targets, manifold.points(ends))
-                squared[chosen, label] = distance.square()
+                targets = rows[chosen]
+                ends = starts[label].projected(targets, chosen, *found[label])
+                params[chosen, label, : len(manifold.domain)] = ends
+                if gains is None:
+                    points = manifold.points(ends)
+                else:
+                    points, norms = manifold.with_norms(ends)
+                    raw = chunk.signals.to(gains)[chosen]
+                    gains[chosen, label] = phases.gains(raw, points, norms)
+                squared[chosen, label] = manifold.normalizer.distance(targets, points).square()
         judged = squared + (self.overrule**2 - 1) * (ranks > 0) * (squared + tie)
         winner = judged.masked_fill(~tried, torch.inf).argmin(1)
         won = (torch.arange(len(rows), device=rows.device), winner)
-        return Match(index[won], squared[won].sqrt(), params[won], winner)
+        gain = None if gains is None else gains[won]
+        return Match(index[won], squared[won].sqrt(), params[won], winner, gain)
+
+    def _starts(self, label: int, manifold: Embedding) -> TemplateStarts:
+        params = self.params[self._spans()[label], : len(manifold.domain)]
+        return TemplateStarts(manifold, self._index(label), params, self.offsets is None)
 
     def _spans(self) -> list[slice]:
         ends = itertools.accumulate(self._counts)
@@ -291,8 +308,8 @@ class Bank(nn.Module):
         key = label if len(self._counts) > 1 else None
         if key not in self._indexes:
             with devices.plain_mode(templates.device):
-                rows = templates.flatten(1)[slice(None) if key is None else self._spans()[key]]
-                self._indexes[key] = index_of(self._first(), rows)
+                span = slice(None) if key is None else self._spans()[key]
+                self._indexes[key] = index_of(self._first(), phases.as_rows(templates)[span])
         return self._indexes[key]
 
     def _take_stock(self) -> None:
@@ -301,7 +318,14 @@ class Bank(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Bank:
         self._indexes = {}
-        return cast(Bank, super()._apply(fn, recurse))
+        if not self.templates.is_complex():
+            return cast(Bank, super()._apply(fn, recurse))
+        # A cast to a real type would skip complex values, or drop their imaginary parts.
+        self.templates = torch.view_as_real(self.templates)
+        try:
+            return cast(Bank, super()._apply(fn, recurse))
+        finally:
+            self.templates = torch.view_as_complex(self.templates)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
@@ -309,7 +333,8 @@ class Bank(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._buffers.setdefault("offsets", None)  # older pickles have none
+        for name in ("offsets", "norms"):  # older pickles have none
+            self._buffers.setdefault(name, None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_indexes": {}, "_indexed": None}
@@ -330,7 +355,7 @@ def doubts(bank: Bank, signals: Tensor, refined: Match) -> tuple[Tensor, Tensor]
         # A signal is no stranger if any manifold explains it, even one that did not win.
         impartial = copy.copy(bank)
         impartial.overrule = 1
-        nearest = impartial.match(rows[own].unflatten(1, first.space.shape), refine=True).distance
+        nearest = impartial.match(first.space.signals(rows[own]), refine=True).distance
         far[own] = doubt.lie_far(rows[own], nearest, bank.calibration, first, bank.templates)
     pressed = torch.zeros_like(far)
     for label, domain in enumerate(manifold.domain for manifold in bank.manifolds):
@@ -338,7 +363,32 @@ def doubts(bank: Bank, signals: Tensor, refined: Match) -> tuple[Tensor, Tensor]
     return far, pressed
 
 
+def projected(bank: Bank, label: int, manifold: Embedding, rows: Tensor) -> Tensor:
+    """The parameters of prepared rows on one class's manifold, as a refined match finds them."""
+    starts = bank._starts(label, manifold)  # noqa: SLF001
+    return starts.projected(rows, slice(None), *starts.shortlist(rows))
+
+
 def class_params(bank: Bank) -> list[Tensor]:
     """Each class's ``(N_m, d_m)`` parameters, without the padding."""
     parts = bank.params.split(bank.labels.cpu().bincount().tolist())
     return [own[:, : len(m.domain)] for own, m in zip(parts, bank.manifolds, strict=True)]
+
+
+def _rendered(manifolds: list[Embedding], params: list[Tensor]) -> tuple[Tensor, Tensor | None]:
+    """All the classes' templates as rows, with their norms if they are complex."""
+    counts, norms = [len(own) for own in params], []
+    # Filled in place, since joining parts would take twice the bank's memory.
+    templates = params[0].new_empty(sum(counts), manifolds[0].length)
+    for manifold, own, out in zip(manifolds, params, templates.split(counts), strict=True):
+        for part in manifold.chunks(len(own)):
+            if manifold.normalizer.is_complex:
+                out[part], norm = manifold.with_norms(own[part])
+                norms.append(norm)
+            else:
+                out[part] = manifold.rendered(own[part])
+    return templates, torch.cat(norms) if norms else None
+
+
+def _fields(match: Match) -> list[Tensor]:
+    return [field for field in vars(match).values() if field is not None]

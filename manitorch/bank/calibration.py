@@ -40,7 +40,7 @@ def calibration_of(
         chosen = rows[_some(rows, max(_PROJECTED // ranks.size, 1))]
         own = _roughly_refined(chosen, manifolds, scores).amin(0) if len(rows) else rows[:, 0]
     distances, peakedness = (
-        ranks.gather(part).cpu().double() for part in (own, peakedness_of(rows))
+        ranks.gather(part).cpu().double() for part in (own, peakedness_of(manifolds[0], rows))
     )
     if not (count := len(peakedness := peakedness[peakedness.isfinite()])):
         return None
@@ -59,7 +59,7 @@ def overrule_of(
     """A ``Bank.overrule`` at which refining spoils none of the right answers on these rows."""
     chosen = _some(rows, _JUDGES)
     rows, labels = rows[chosen], labels.to(rows.device)[chosen][None]
-    right = scores(rows.unflatten(1, manifolds[0].space.shape)).argmax(1) == labels[0]
+    right = scores(manifolds[0].space.signals(rows)).argmax(1) == labels[0]
     distances = _roughly_refined(rows, manifolds, scores)
     ratios = distances.gather(0, labels)[0] / distances.scatter(0, labels, torch.inf).amin(0)
     worst = float(ratios.where(right, 1).nan_to_num(1).max().clamp(1, _NEVER))
@@ -75,7 +75,7 @@ def _roughly_refined(rows: Tensor, manifolds: Sequence[Embedding], scores: Score
     """The ``(classes, B)`` distances of a refined match, from one start and a few steps."""
     costs, nearest = rows.new_full((len(manifolds), len(rows)), torch.inf), None
     if len(manifolds) > REFINED_CLASSES:
-        nearest = scores(rows.unflatten(1, manifolds[0].space.shape)).topk(REFINED_CLASSES).indices
+        nearest = scores(manifolds[0].space.signals(rows)).topk(REFINED_CLASSES).indices
     for label, manifold in enumerate(manifolds):
         own = slice(None) if nearest is None else (nearest == label).nonzero()[:, 0]
         if len(targets := rows[own]):

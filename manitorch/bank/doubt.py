@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from manitorch.core import chunking
+from manitorch.core import chunking, phases
 from manitorch.manifolds.embedding import Embedding
 
 _ENOUGH = 128  # templates, to tell how much they vary
@@ -34,11 +34,11 @@ class Calibration:
     peakedness: tuple[float, float]
 
 
-def peakedness_of(rows: Tensor) -> Tensor:
+def peakedness_of(first: Embedding, rows: Tensor) -> Tensor:
     """For each prepared row, as in ``Calibration``. It is NaN for a blank one."""
     found = []
     for part in chunking.row_chunks(rows):
-        sizes = rows[part].abs()
+        sizes = first.normalizer.moduli(rows[part])
         squares = sizes.div_(sizes.amax(1, keepdim=True)).square()
         found.append(sizes.sum(1) ** 2 * squares.square().sum(1) / squares.sum(1) ** 3)
     return chunking.joined(found).log()
@@ -51,15 +51,15 @@ def lie_far(
     blank = first.normalizer.handicap(rows) > 0
     if own is None:
         return blank | (distances > least_far(first, templates, 1))
-    peakedness = peakedness_of(rows)
+    peakedness = peakedness_of(first, rows)
     unlike = (peakedness < own.peakedness[0]) | (peakedness > own.peakedness[1])
     return blank | (distances > own.far) | (unlike & (distances > own.typical))
 
 
 def variation_of(first: Embedding, templates: Tensor) -> float:
     """How far a template lies from a flat signal, which any two of them have in common."""
-    rows = templates.flatten(1)[:: max(len(templates) // _ENOUGH, 1)]
-    return float(first.normalizer.centred(rows, first.space.shape)[0].norm(dim=1).mean())
+    rows = phases.as_rows(templates[:: max(len(templates) // _ENOUGH, 1)])
+    return float(first.normalizer.centred(rows, first.space.real_shape)[0].norm(dim=1).mean())
 
 
 def least_far(first: Embedding, templates: Tensor, count: int) -> float:

@@ -16,7 +16,8 @@ from torch import Tensor
 
 from manitorch.bank.doubt import Calibration
 from manitorch.bank.history import History
-from manitorch.bank.records import AbsentManifold, described, restored
+from manitorch.bank.records import AbsentManifold, described, needs_version_3, restored
+from manitorch.core import phases
 from manitorch.core.checks import FLOAT_TYPES, require_finite
 from manitorch.core.limits import MAX_BANK_VALUES, require_bank_fits
 from manitorch.core.memory import require_memory
@@ -25,9 +26,10 @@ from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
 from manitorch.manifolds.pattern import PatternManifold
 
-VERSION = 2  # the newest; only what learn adds needs more than version 1
+VERSION = 3  # the newest; a file has the oldest one that can hold its bank
 SAVING_COPIES = 2  # of the templates, which safetensors makes in memory
 _KEY = "manitorch"
+_OPTIONAL = ("offsets", "norms")  # tensors with a value for each template
 _PROBES = 4  # templates of a class to render again; another manifold changes all of them
 _SAME = 0.05  # of a template's norm; far above what another device or back end changes
 
@@ -44,6 +46,7 @@ class Contents(NamedTuple):
     calibration: Calibration | None = None
     offsets: Tensor | None = None
     overrule: float = 1.0
+    norms: Tensor | None = None
 
 
 def write(contents: Contents, path: PathLike) -> None:
@@ -51,8 +54,8 @@ def write(contents: Contents, path: PathLike) -> None:
     from safetensors.torch import save
 
     tensors = {name: getattr(contents, name) for name in ("templates", "params", "labels")}
-    if contents.offsets is not None:
-        tensors["offsets"] = contents.offsets
+    tensors["templates"] = phases.real_view(contents.templates)
+    tensors |= {name: own for name in _OPTIONAL if (own := getattr(contents, name)) is not None}
     classes = []
     for position, (name, manifold) in enumerate(contents.manifolds.items()):
         record, state = described(manifold)
@@ -68,6 +71,8 @@ def write(contents: Contents, path: PathLike) -> None:
     header = {"version": 1, "classes": classes, "history": vars(contents.history)}
     if contents.offsets is not None or contents.overrule != 1:
         header |= {"version": 2, "overrule": contents.overrule}
+    if contents.norms is not None or any(map(needs_version_3, contents.manifolds.values())):
+        header |= {"version": 3, "overrule": contents.overrule}
     header["metadata"] = contents.metadata
     if contents.calibration is not None:
         header["calibration"] = vars(contents.calibration)
@@ -91,8 +96,9 @@ def read(path: PathLike, manifolds: Manifolds | None, device: torch.device) -> C
     templates, params, labels = (tensor.to(device) for tensor in contents[1:4])
     named = {name: manifold.to(device) for name, manifold in contents.manifolds.items()}
     contents = contents._replace(manifolds=named, templates=templates, params=params, labels=labels)
-    if contents.offsets is not None:
-        contents = contents._replace(offsets=contents.offsets.to(device))
+    for name in _OPTIONAL:
+        if (own := getattr(contents, name)) is not None:
+            contents = contents._replace(**{name: own.to(device)})
     if manifolds is not None:
         named.update(_replacements(contents, manifolds))
     return contents
@@ -163,6 +169,8 @@ def _assembled(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
         raise ValueError("its templates and params must both be float32 or float64")
     require_finite(templates, "templates")
     require_finite(params, "params")
+    if "norms" in tensors:
+        templates = torch.view_as_complex(templates)
     manifolds = {}
     for position, record in enumerate(header["classes"]):
         prefix = f"manifolds.{position}."
@@ -176,13 +184,14 @@ def _assembled(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
     in_order = labels.dtype == torch.long and labels.unique_consecutive().tolist() == positions
     if not in_order or len(manifolds) != len(positions):
         raise ValueError("it is inconsistent: the labels do not list its classes in order")
-    offsets, overrule = tensors.get("offsets"), header["overrule"] if header["version"] > 1 else 1.0
+    overrule = header["overrule"] if header["version"] > 1 else 1.0
     if not 1 <= overrule < math.inf:
         raise ValueError(f"its overrule must be a factor of at least 1, got {overrule}")
-    if offsets is not None:
-        require_finite(offsets, "offsets")
-        if (offsets.shape, offsets.dtype) != (labels.shape, params.dtype):
-            raise ValueError("it is inconsistent: its offsets do not fit the templates")
+    optional = {name: tensors[name] for name in _OPTIONAL if name in tensors}
+    for name, values in optional.items():
+        require_finite(values, name)
+        if (values.shape, values.dtype) != (labels.shape, params.dtype):
+            raise ValueError(f"it is inconsistent: its {name} do not fit the templates")
     history = History(**header["history"])
     history = dataclasses.replace(history, errors=tuple(map(float, history.errors)))
     calibration = None
@@ -193,7 +202,15 @@ def _assembled(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
         )
     metadata = dict(header["metadata"])
     return Contents(
-        manifolds, templates, params, labels, history, metadata, calibration, offsets, overrule
+        manifolds,
+        templates,
+        params,
+        labels,
+        history,
+        metadata,
+        calibration,
+        overrule=overrule,
+        **optional,
     )
 
 

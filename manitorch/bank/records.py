@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from manitorch.domains.box import Domain
+from manitorch.domains.rotations import Rotations
 from manitorch.io.meshes import as_mesh
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
@@ -16,6 +17,12 @@ from manitorch.render.mesh import FittedMesh
 
 class AbsentManifold(Manifold):
     """Stands in for a user's own manifold: it prepares signals, but cannot render."""
+
+    _renders_complex = False  # in older pickles
+
+    def __init__(self, domain: Domain, like: Tensor, **options: Any) -> None:
+        super().__init__(domain, like.shape[1:], **options)
+        self._take_kind(like.is_complex())
 
     def render(self, params: Tensor) -> Tensor:
         raise ValueError(
@@ -35,6 +42,10 @@ def described(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "normalize": manifold.normalize,
     }
     tensors = {} if manifold.mask is None else {"mask": manifold.mask}
+    if manifold.domain.log:
+        record["log"] = list(manifold.domain.log)
+    if isinstance(manifold.domain, Rotations):
+        tensors["symmetry"] = manifold.domain.symmetry
     # A subclass may render anything, so only the exact types are stored.
     if type(manifold) is PatternManifold:
         record |= {"kind": "pattern", "center": manifold.center}
@@ -45,6 +56,11 @@ def described(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return record, tensors
 
 
+def needs_version_3(manifold: Manifold) -> bool:
+    """Whether an older release would take its domain for a plain box."""
+    return bool(manifold.domain.log) or isinstance(manifold.domain, Rotations)
+
+
 def restored(record: dict[str, Any], tensors: dict[str, Tensor], templates: Tensor) -> Manifold:
     """A manifold on the CPU, with the signal shape and dtype of ``templates``."""
     bounds = {entry["name"]: (entry["low"], entry["high"]) for entry in record["parameters"]}
@@ -53,19 +69,23 @@ def restored(record: dict[str, Any], tensors: dict[str, Tensor], templates: Tens
     manifold: Manifold
     with torch.device("cpu"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", RAISED_GROUND)  # said when it was made
+        rotations = Rotations(tensors["symmetry"]) if "symmetry" in tensors else None
         if record["kind"] == "pattern":
             ranges = {"angle": None, **bounds, "center": record["center"]}
             manifold = PatternManifold(tensors["pattern"], shape[-2:], **ranges, **common)
         elif record["kind"] == "object":
             ranges = {"angle_x": None, "angle_y": None, "angle_z": None, **bounds}
+            if rotations is not None:
+                ranges = {"rotations": rotations}
             mesh = FittedMesh(*as_mesh((tensors["vertices"], tensors["faces"])))
             options = {name: record[name] for name in VIEW_OPTIONS}
             manifold = ObjectManifold(mesh, shape, **ranges, **options, **common)
         elif record["kind"] == "custom":
             periodic = [entry["name"] for entry in record["parameters"] if entry["periodic"]]
-            manifold = AbsentManifold(Domain(bounds, periodic), shape, **common)
+            domain = rotations or Domain(bounds, periodic, log=record.get("log", ()))
+            manifold = AbsentManifold(domain, templates, **common)
         else:
             raise ValueError(f"it holds a manifold of the unknown kind {record['kind']!r}")
     if manifold.signal_shape != shape or manifold.domain.names != tuple(bounds):
         raise ValueError("it is inconsistent: a manifold does not fit the templates")
-    return manifold.to(templates.dtype)
+    return manifold.to(templates.real.dtype)

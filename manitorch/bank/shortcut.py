@@ -14,7 +14,7 @@ def by_shortcut(
     space: SignalSpace, search: TemplateIndex, raw: Tensor, k: int
 ) -> tuple[Tensor, Tensor] | None:
     """The search of ordinary raw signals, or ``None`` if they must be prepared with all care."""
-    if space.narrows(raw):
+    if space.narrows(raw) or space.normalizer.is_complex:
         return None
     normalizer = space.normalizer
     if devices.has_kernels(space.device):

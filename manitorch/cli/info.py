@@ -53,4 +53,5 @@ def parameter_columns(manifold: Manifold) -> dict[str, float]:
         taken = ("file", "class", "template", "distance", "doubtful")
         return {name + "_param" * (name in taken): 1.0 for name in manifold.domain.names}
     units = {"angle": ("_deg", math.degrees(1)), "shift": ("_px", 1.0), "scale": ("", 1.0)}
+    units["rotat"] = units["angle"]
     return {name + units[name[:5]][0]: units[name[:5]][1] for name in manifold.domain.names}

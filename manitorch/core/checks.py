@@ -14,6 +14,13 @@ FLOAT_TYPES = (torch.float32, torch.float64)
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """View a tensor, array or nested list as a real tensor, copying only where torch needs it."""
+    if (tensor := as_any_tensor(value, name)).is_complex():
+        raise TypeError(f"{name} is complex; pass torch.view_as_real({name}) or its magnitude")
+    return tensor
+
+
+def as_any_tensor(value: Any, name: str) -> Tensor:
+    """``as_tensor`` for values that may be complex."""
     # A tuple of types, since torch 2.9 cannot compile a union of them.
     if isinstance(value, (list, tuple)) and value and all(isinstance(v, Tensor) for v in value):
         shapes = sorted({tuple(item.shape) for item in value})
@@ -32,8 +39,6 @@ def as_tensor(value: Any, name: str) -> Tensor:
         if not array.flags.writeable or min(array.strides, default=0) < 0 or array.dtype != native:
             array = np.array(array, dtype=native, order="C")
         value = torch.from_numpy(array)
-    if value.is_complex():
-        raise TypeError(f"{name} is complex; pass torch.view_as_real({name}) or its magnitude")
     return value
 
 

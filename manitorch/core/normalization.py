@@ -23,6 +23,7 @@ class Normalizer(nn.Module):
     """
 
     mask: Tensor | None
+    is_complex = False
 
     def __init__(self, mode: str, mask: Any = None) -> None:
         super().__init__()
@@ -32,6 +33,23 @@ class Normalizer(nn.Module):
 
     def extra_repr(self) -> str:
         return repr(self.mode)
+
+    @property
+    def free_phase(self) -> bool:
+        """Whether signals that differ by a complex phase count as the same."""
+        return False
+
+    def aligned(self, rows: Tensor, onto: Tensor) -> Tensor:
+        """Of all that counts as the same as each row, what is nearest to its row of ``onto``."""
+        return rows
+
+    def levelled(self, frames: Tensor) -> Tensor:
+        """Take from normalized frames, in place, the motion that ``aligned`` would undo."""
+        return frames
+
+    def moduli(self, rows: Tensor) -> Tensor:
+        """The size of each value."""
+        return rows.abs()
 
     def keep(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         """The mask as flat zeros and ones for signals of ``shape``."""
@@ -94,6 +112,7 @@ class Normalizer(nn.Module):
         """``forward`` for a user's signals: refuses bad values, and prefers the CPU kernel."""
         if (
             self.mode == "none"
+            or (self.mode == "zncc" and self.is_complex)
             or torch.compiler.is_compiling()
             or (signals.requires_grad and torch.is_grad_enabled())
             or not devices.has_kernels(signals.device)
@@ -147,7 +166,7 @@ class Normalizer(nn.Module):
 
     def distance(self, rows: Tensor, points: Tensor) -> Tensor:
         """Distances of prepared rows from manifold points, by subtraction and differentiably."""
-        plain = torch.linalg.vector_norm(rows - points, dim=-1)
+        plain = torch.linalg.vector_norm(rows - self.aligned(points, rows), dim=-1)
         blank = self.handicap(points)
         return torch.where(blank > 0, (plain.square() + 1).sqrt(), plain)
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.core.checks import as_tensor
+from manitorch.core import phases
+from manitorch.core.checks import as_any_tensor
 from manitorch.core.normalization import Normalizer
 
 
@@ -21,12 +22,27 @@ class SignalSpace(NamedTuple):
 
     @property
     def length(self) -> int:
-        """The values in one signal."""
-        return math.prod(self.shape)
+        """The real numbers in one signal."""
+        return math.prod(self.real_shape)
+
+    @property
+    def real_shape(self) -> tuple[int, ...]:
+        """The shape of one signal, with a last axis for the two parts of a complex one."""
+        return (*self.shape, 2) if self.normalizer.is_complex else self.shape
+
+    def signals(self, rows: Tensor) -> Tensor:
+        """``(..., n)`` rows as the user sees signals."""
+        values = phases.complex_view(rows) if self.normalizer.is_complex else rows
+        return values.unflatten(-1, self.shape)
 
     def batch(self, signals: Any) -> Tensor:
         """A user's signals as a ``(B, *shape)`` tensor, wherever and whatever type they are."""
-        batch = as_tensor(signals, "signals")
+        batch = as_any_tensor(signals, "signals")
+        if batch.is_complex() and not self.normalizer.is_complex:
+            raise TypeError(
+                "signals is complex, but the manifold is real; pass their magnitude, or let it "
+                "render complex values"
+            )
         if batch.shape[1:] != self.shape:
             hint = "; for one signal pass signals[None]" * (batch.shape == self.shape)
             if batch.shape[1:] == (1, *self.shape):
@@ -40,6 +56,9 @@ class SignalSpace(NamedTuple):
     def prepared(self, batch: Tensor, first: int = 0) -> Tensor:
         """A ``batch`` as checked ``(B, n)`` rows; ``first`` numbers them in error messages."""
         normalizer = self.normalizer
+        if normalizer.is_complex and not batch.is_complex():
+            batch = torch.stack([batch, torch.zeros_like(batch)], dim=-1)
+        batch = phases.real_view(batch)
         # float64 is narrowed only once it is normalized, and so within the range of float32.
         # That happens where it is, since the manifold's device may have no float64.
         if not self.narrows(batch):

@@ -66,6 +66,8 @@ def _place_blindly(method: str, plan: Plan, run: Run) -> list[Tensor]:
     for label, (manifold, count) in enumerate(zip(plan.manifolds, plan.counts, strict=True)):
         if method == "grid":
             params.append(manifold.domain.grid(plan.shape or count))
+            if not len(params[-1]):
+                raise ValueError(f"where allows no point of shape={plan.shape}; raise the counts")
             continue
         kept = [] if plan.start is None else [plan.start[label]]
         if missing := count - sum(map(len, kept)):

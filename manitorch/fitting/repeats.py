@@ -24,6 +24,6 @@ def separated(manifold: Embedding, params: Tensor, run: Run, reach: float) -> Te
             break
         # Towards a random point, so that the step stays inside the domain.
         towards = domain.difference(domain.sample(len(params), run.generator), params)
-        moved = domain.wrap(params + towards * min(reach * 4**nudge, 1))
+        moved = domain.moved(params, towards * min(reach * 4**nudge, 1))
         params = torch.where(repeats[:, None], moved, params)
     return params

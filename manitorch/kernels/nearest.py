@@ -13,7 +13,33 @@ _RUN = 2048  # values summed in their own type, spread over vector lanes, before
 
 
 @kernel
-def _squared_distance(query: ndarray, template: ndarray) -> float:
+def _at_best_phase(query: ndarray, template: ndarray) -> float:
+    """The squared distance of complex rows, with the template turned towards the query."""
+    real, imaginary, total = 0.0, 0.0, 0.0
+    for first in range(0, len(query), _RUN):
+        ours, theirs = query[first : first + _RUN], template[first : first + _RUN]
+        along, across = query.dtype.type(0), query.dtype.type(0)
+        for i in range(len(ours) // 2):
+            along += ours[2 * i] * theirs[2 * i] + ours[2 * i + 1] * theirs[2 * i + 1]
+            across += ours[2 * i + 1] * theirs[2 * i] - ours[2 * i] * theirs[2 * i + 1]
+        real, imaginary = real + along, imaginary + across
+    angle = math.atan2(imaginary, real)
+    cosine, sine = query.dtype.type(math.cos(angle)), query.dtype.type(math.sin(angle))
+    for first in range(0, len(query), _RUN):
+        ours, theirs = query[first : first + _RUN], template[first : first + _RUN]
+        run = query.dtype.type(0)
+        for i in range(len(ours) // 2):
+            x = ours[2 * i] - (cosine * theirs[2 * i] - sine * theirs[2 * i + 1])
+            y = ours[2 * i + 1] - (sine * theirs[2 * i] + cosine * theirs[2 * i + 1])
+            run += x * x + y * y
+        total += run
+    return total
+
+
+@kernel
+def _squared_distance(query: ndarray, template: ndarray, free_phase: bool) -> float:
+    if free_phase:
+        return _at_best_phase(query, template)
     total = 0.0
     for first in range(0, len(query), _RUN):
         ours, theirs = query[first : first + _RUN], template[first : first + _RUN]
@@ -82,6 +108,7 @@ def shortlist_rows(
     queries: ndarray,
     templates: ndarray,
     handicap: ndarray,
+    free_phase: bool,
     scores: ndarray,
     query_floor: ndarray,
     template_floor: ndarray,
@@ -96,7 +123,7 @@ def shortlist_rows(
         best, places[q, 0] = math.inf, places[q, 1]
         for t in places[q, 1:]:
             if t < len(bounds) and bounds[t] < best:
-                exact = _squared_distance(queries[q], templates[t]) + handicap[t]
+                exact = _squared_distance(queries[q], templates[t], free_phase) + handicap[t]
                 if exact < best:
                     best, places[q, 0] = exact, t
 
@@ -108,6 +135,7 @@ def verify_rows(
     queries: ndarray,
     templates: ndarray,
     handicap: ndarray,
+    free_phase: bool,
     scores: ndarray,
     query_floor: ndarray,
     template_floor: ndarray,
@@ -137,7 +165,7 @@ def verify_rows(
         _find_lowest(bounds, lanes, lowest, seeds)
         for seed in seeds:
             if seed < count:
-                exact = _squared_distance(query, templates[seed]) + handicap[seed]
+                exact = _squared_distance(query, templates[seed], free_phase) + handicap[seed]
                 _insert(best, found, exact, first + seed)
                 bounds[seed] = math.nan
         checked = 0
@@ -146,6 +174,6 @@ def verify_rows(
                 for t in range(block, min(block + _BLOCK, count)):
                     if bounds[t] <= best[-1]:
                         checked += 1
-                        exact = _squared_distance(query, templates[t]) + handicap[t]
+                        exact = _squared_distance(query, templates[t], free_phase) + handicap[t]
                         _insert(best, found, exact, first + t)
         gave_up[q] |= checked > limit

@@ -1,5 +1,6 @@
 """The base class of all manifolds: one method to write, and what follows from it."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Sequence
@@ -8,8 +9,9 @@ from typing import Any, final
 import torch
 from torch import Tensor, nn
 
-from manitorch.core import devices
+from manitorch.core import devices, phases
 from manitorch.core.checks import FLOAT_TYPES, require_count
+from manitorch.core.complex_normalization import ComplexNormalizer
 from manitorch.core.normalization import Normalizer
 from manitorch.core.signals import SignalSpace
 from manitorch.domains.box import Domain
@@ -18,9 +20,10 @@ from manitorch.manifolds.embedding import Definition, Embedding
 
 
 class Manifold(nn.Module):
-    """A family of signals over a box of parameters (the paper's mapping U).
+    """A family of signals over a domain of parameters (the paper's mapping U).
 
-    A subclass writes :meth:`render`, and may override :meth:`linearize`.
+    A subclass writes :meth:`render`, and may override :meth:`linearize`. If ``render`` gives
+    complex values, signals are matched up to a phase as well as a size.
 
     Args:
         domain: the parameters. The manifold keeps a copy, and takes its device and dtype.
@@ -38,6 +41,7 @@ class Manifold(nn.Module):
     """
 
     _roughness = 0.0
+    _renders_complex: bool | None = None  # until a signal has been seen
 
     def __init__(
         self,
@@ -51,7 +55,7 @@ class Manifold(nn.Module):
         if not isinstance(domain, Domain):
             raise TypeError(f"domain must be a Domain, not {type(domain).__name__}; wrap it in one")
         with torch.inference_mode(False):
-            self.domain = copy.deepcopy(domain)
+            self.domain = copy.deepcopy(domain, {id(domain.where): domain.where})
             self._normalizer = Normalizer(normalize, mask).to(domain.low.device)
         self._shape: tuple[int, ...] | None = None
         if signal_shape is not None:
@@ -66,7 +70,7 @@ class Manifold(nn.Module):
             )
         # A parent's shortcuts describe the parent's signals, not those of a new ``render``.
         if {"render", "linearize"} & vars(cls).keys():
-            for name in ("linearize", "_embedding"):
+            for name in ("linearize", "_embedding", "_renders_complex"):
                 if name not in vars(cls):
                     setattr(cls, name, getattr(Manifold, name))
 
@@ -84,13 +88,14 @@ class Manifold(nn.Module):
         axes = torch.eye(dimensions, device=params.device, dtype=params.dtype).repeat(count, 1)
         try:
             signals, slopes = torch.func.jvp(self._raw, (points,), (axes,))[:2]
-            if 0 < float(torch.linalg.vector_norm(slopes.detach(), torch.inf)) < math.inf:
+            peak = torch.linalg.vector_norm(phases.real_view(slopes.detach()), torch.inf)
+            if 0 < float(peak) < math.inf:
                 return signals[::dimensions], slopes.unflatten(0, (count, dimensions))
         except RuntimeError:  # a true fault of render is raised again below
             pass
-        step = axes * self.domain.width * 2 * torch.finfo(params.dtype).eps ** 0.5
-        ahead, behind = self.domain.wrap(points + step), self.domain.wrap(points - step)
-        spans = (self.domain.difference(ahead, behind) * axes).sum(1, keepdim=True)
+        share = 2 * torch.finfo(params.dtype).eps ** 0.5
+        ahead, behind, spans = self.domain.straddle(points, axes * share)
+        spans = (spans * axes).sum(1, keepdim=True)
         change = (self._raw(ahead) - self._raw(behind)).flatten(1)
         slopes = torch.where(spans > 0, change / spans, 0)
         return self._raw(params), slopes.reshape(count, dimensions, *self.signal_shape)
@@ -99,8 +104,8 @@ class Manifold(nn.Module):
     def signal_shape(self) -> tuple[int, ...]:
         """The shape of one signal."""
         if self._shape is None:
-            with torch.no_grad():
-                self._shape = tuple(self._raw(self.domain.spread(2)).shape[1:])
+            self._probe()
+        assert self._shape is not None
         return self._shape
 
     @property
@@ -129,23 +134,23 @@ class Manifold(nn.Module):
     def forward(self, params: Any) -> Tensor:
         """Normalized ``(B, *signal_shape)`` signals of ``(B, d)`` parameters, differentiably."""
         params = self.domain.checked_rows(params)
-        if not len(params):
-            return params.new_empty(0, *self.signal_shape)
         with devices.public_call(self.device):
-            return self._embedding().rendered(params).unflatten(1, self.signal_shape)
+            own = self._embedding()
+            return own.space.signals(own.rendered(params) if len(params) else own.points(params))
 
     @final
     def jacobian(self, params: Any) -> Tensor:
         """The ``(B, d, *signal_shape)`` derivative of ``manifold(params)``, without a graph."""
         with devices.plain_mode(self.device):
-            tangents = self._embedding().tangents(self.domain.checked_rows(params).clone())[1]
-        return tangents.unflatten(2, self.signal_shape).contiguous()
+            own = self._embedding()
+            slopes = own.derivatives(self.domain.checked_rows(params).clone())
+        return own.space.signals(slopes).contiguous()
 
     @final
     def prepare(self, signals: Any) -> Tensor:
         """Give ``(B, *signal_shape)`` signals this manifold's mask, normalization and device."""
         space = self._definition().space
-        return space.prepared(space.batch(signals)).unflatten(1, self.signal_shape)
+        return space.signals(space.prepared(space.batch(signals)))
 
     @final
     def check(self) -> None:
@@ -166,11 +171,28 @@ class Manifold(nn.Module):
                 f"{source} must have shape (B, *{self._shape or 'signal_shape'}), one signal for "
                 f"each row of params; got {tuple(signals.shape)} for B = {len(params)}"
             )
-        if signals.is_complex():
-            raise TypeError(f"{source} is complex; return torch.view_as_real of it")
+        if signals.is_complex() and self._renders_complex is False:
+            raise TypeError(f"{source} is complex, but was real before; always return one kind")
+        if signals.is_complex() or self._renders_complex:
+            return signals.to(torch.promote_types(params.dtype, torch.complex64))
         return signals.to(params.dtype)
 
+    def _probe(self) -> None:
+        """Learn the shape and the kind of the signals from two of them."""
+        with torch.no_grad():
+            signals = self._raw(self.domain.spread(2))
+        self._shape = tuple(signals.shape[1:])
+        self._take_kind(signals.is_complex())
+
+    def _take_kind(self, is_complex: bool) -> None:
+        self._renders_complex = is_complex
+        if is_complex:
+            self._normalizer = ComplexNormalizer(self.normalize, self.mask)
+
     def _definition(self) -> Definition:
+        if self._renders_complex is None:
+            with contextlib.suppress(NotImplementedError):  # preparing signals needs no render
+                self._probe()
         space = SignalSpace(self.signal_shape, self._normalizer, self.device, self.dtype)
         costs = (self._working_values(), self._roughness)
         return Definition(self, self.domain, space, self._raw, self.linearize, *costs)

@@ -35,16 +35,23 @@ def named_manifolds(manifolds: Manifolds) -> dict[str, Manifold]:
 
 def mismatch(one: Manifold, other: Manifold) -> str | None:
     """What keeps the signals of two manifolds from being compared, if anything."""
+    kinds = [("real", "complex")[embedding_of(m).normalizer.is_complex] for m in (one, other)]
+    if kinds[0] != kinds[1]:
+        return f"kind: {kinds[0]} and {kinds[1]}; let both render complex values, or neither"
     for attribute in ("signal_shape", "normalize", "device", "dtype"):
         ours, theirs = getattr(one, attribute), getattr(other, attribute)
         if ours != theirs:
             return f"{attribute}: {ours} and {theirs}; give them the same"
     if one.mask is None and other.mask is None:
         return None
-    masks = [embedding_of(m).normalizer.keep(m.signal_shape, m.domain.low) for m in (one, other)]
+    spaces = (embedding_of(manifold).space for manifold in (one, other))
+    masks = [space.normalizer.keep(space.real_shape, one.domain.low) for space in spaces]
     return None if torch.equal(*masks) else "mask; give them the same"
 
 
 def geometry_of(named: dict[str, Manifold]) -> list[tuple[object, ...]]:
     """Plain values that two processes can compare, to see whether they hold the same problem."""
-    return [(name, m.signal_shape, m.dtype, m.domain.bounds) for name, m in named.items()]
+    return [
+        (name, m.signal_shape, m.dtype, m.domain.bounds, repr(m.domain))
+        for name, m in named.items()
+    ]

@@ -11,6 +11,7 @@ _PROBES = 16  # a broken promise shows almost anywhere
 
 # Relative differences. The check looks for mistakes, such as a sign or a unit, not for rounding.
 _SAME = 1e-3
+_SYMMETRIC = 0.1  # sampled data, such as a mesh or a map, keeps a symmetry only roughly
 _SLOPE_ERROR = 0.5
 _ROUGH_SLOPE_ERROR = 0.8  # sampling noise enters the finite differences
 _STEPS = (3e-2, 1e-2, 1e-3, 1e-4)  # of each range; rough and fast signals need different ones
@@ -20,9 +21,10 @@ def check_contract(manifold: Embedding) -> None:
     """Raise a ``ValueError`` that lists every broken promise."""
     with devices.plain_mode(manifold.device):
         domain = manifold.domain
-        middle = (domain.low + domain.high) / 2
-        params = middle + 0.85 * (domain.spread(_PROBES + 1)[1:] - middle)
+        middle, probes = domain.spread(_PROBES + 1).split([1, _PROBES])
+        params = domain.moved(middle, 0.85 * domain.difference(probes, middle))
         faults = _value_faults(manifold, params) or [
+            *_equivalence_faults(manifold, params),
             *_axis_faults(manifold, params),
             *_autograd_faults(manifold, params),
         ]
@@ -57,39 +59,51 @@ def _value_faults(manifold: Embedding, params: Tensor) -> list[str]:
     return []
 
 
+def _equivalence_faults(manifold: Embedding, params: Tensor) -> list[str]:
+    tolerance, faults = _SAME if manifold.domain.periodic else _SYMMETRIC, []
+    for first, second, fault in manifold.domain.equivalents(params):
+        points = manifold.rendered(first)
+        if _differ(
+            points, manifold.normalizer.aligned(manifold.rendered(second), points), tolerance
+        ):
+            faults.append(fault)
+    return list(dict.fromkeys(faults))
+
+
 def _axis_faults(manifold: Embedding, params: Tensor) -> list[str]:
     domain, faults = manifold.domain, []
-    jacobian = manifold.tangents(params)[1]
+    points, tangents = manifold.tangents(params)
     allowed = _ROUGH_SLOPE_ERROR if manifold.roughness else _SLOPE_ERROR
-    for axis, name in enumerate(domain.names):
-        low, high = params.clone(), params.clone()
-        low[:, axis], high[:, axis] = domain.low[axis], domain.high[axis]
-        if name in domain.periodic and _differ(manifold.rendered(low), manifold.rendered(high)):
-            faults.append(f"{name!r} is periodic, but the signals at its two bounds differ")
-        spans = [(high - low) * step for step in _STEPS]
-        changes = [
-            manifold.rendered(params + span) - manifold.rendered(params - span) for span in spans
-        ]
-        if not _differ(manifold.rendered(params + 2 * spans[0]), manifold.rendered(params), 1e-6):
+
+    def change(step: Tensor) -> tuple[Tensor, Tensor]:
+        """What a step does to the signals, and what the tangents say of the step taken."""
+        end, taken = domain.advanced(params, step.expand_as(params))
+        moved = manifold.normalizer.aligned(manifold.rendered(domain.wrap(end)), points)
+        return moved, (tangents * taken[..., None]).sum(1)
+
+    def agrees(step: Tensor) -> bool:
+        (ahead, forwards), (behind, backwards) = change(step), change(-step)
+        return not _differ(ahead - behind, forwards - backwards, allowed)
+
+    for name, across in zip(domain.names, domain.extent.diag(), strict=True):
+        if not _differ(change(2 * _STEPS[0] * across)[0], manifold.rendered(params), 1e-6):
             faults.append(f"{name!r} has no effect on the normalized signals")
-        elif all(
-            _differ(change / (2 * span[0, axis]), jacobian[:, axis], allowed)
-            for change, span in zip(changes, spans, strict=True)
-        ):
+        elif not any(agrees(share * across) for share in _STEPS):
             faults.append(f"the derivative along {name!r} disagrees with finite differences")
     return faults
 
 
 def _autograd_faults(manifold: Embedding, params: Tensor) -> list[str]:
     weights = manifold.rendered(params).roll(1, 0)
-    expected = (manifold.tangents(params)[1] * weights[:, None]).sum(2)
+    expected = (manifold.derivatives(params) * weights[:, None]).sum(2)
     with torch.enable_grad():
         leaf = params.clone().requires_grad_()
         total = (manifold.rendered(leaf) * weights).sum()
         found = torch.autograd.grad(total, leaf, allow_unused=True) if total.requires_grad else ()
     if not found or found[0] is None:
         return ["autograd does not reach the parameters; keep render in torch, without detach"]
-    width = manifold.domain.width
-    if _differ(found[0] * width, expected * width, _SLOPE_ERROR):
+    domain = manifold.domain
+    slopes = domain.along_steps(params, torch.stack([found[0], expected], dim=2))
+    if _differ(slopes[..., 0] * domain.extent, slopes[..., 1] * domain.extent, _SLOPE_ERROR):
         return ["autograd disagrees with linearize"]
     return []

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from manitorch.core import chunking
+from manitorch.core import chunking, phases
 from manitorch.core.signals import SignalSpace
 from manitorch.domains.box import Domain
 
@@ -65,16 +65,22 @@ class Embedding:
 
     def chunks(self, count: int, copies: int = 1) -> list[slice]:
         """Slices of ``count`` poses that can be rendered at once, ``copies`` times each."""
-        return chunking.chunks(count, self.definition.working_values * copies, self.device)
+        values = self.definition.working_values * copies * (1 + self.normalizer.is_complex)
+        return chunking.chunks(count, values, self.device)
 
     def rendered(self, params: Tensor) -> Tensor:
         """The points as ``render`` gives them, differentiably."""
-        parts = []
+        raws = (self._raw(params[part]) for part in self.chunks(len(params)))
+        return chunking.joined([self.normalizer(raw, self.space.dtype) for raw in raws])
+
+    def with_norms(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        """The points, and their products with the raw signals: the size that they had as those."""
+        points, norms = [], []
         for part in self.chunks(len(params)):
-            raw = self.definition.render(params[part])
-            self._require_finite(raw, params[part])
-            parts.append(self.normalizer(raw, self.space.dtype))
-        return chunking.joined(parts)
+            raw = self._raw(params[part])
+            points.append(self.normalizer(raw, self.space.dtype))
+            norms.append((points[-1] * raw.flatten(1)).sum(1))
+        return chunking.joined(points), chunking.joined(norms)
 
     def points(self, params: Tensor) -> Tensor:
         """The points by the fastest way, which need not have a gradient."""
@@ -85,11 +91,15 @@ class Embedding:
         return points
 
     def tangents(self, params: Tensor) -> tuple[Tensor, Tensor]:
-        """The points and their ``(B, d, n)`` derivative."""
-        parts = self.chunks(len(params), len(self.domain))
-        frames = [self.normalizer.linearized(self._raw_frames(params[part]))[0] for part in parts]
+        """The points and their ``(B, d, n)`` derivative along the domain's steps."""
+        frames = [self._frames(params[p])[0] for p in self.chunks(len(params), len(self.domain))]
         points = chunking.joined([frame[:, 0] for frame in frames])
         return points, chunking.joined([frame[:, 1:] for frame in frames])
+
+    def derivatives(self, params: Tensor) -> Tensor:
+        """The ``(B, d, n)`` derivative of the points in the parameters themselves."""
+        frames = (self._raw_frames(params[p]) for p in self.chunks(len(params), len(self.domain)))
+        return chunking.joined([self.normalizer.linearized(own)[0][:, 1:] for own in frames])
 
     def local_model(self, params: Tensor, targets: Tensor, owners: Tensor) -> Tensor:
         """The Gauss-Newton model of the squared distance from ``targets[owners]``.
@@ -99,14 +109,26 @@ class Embedding:
         """
         models = []
         for part in self.chunks(len(params), len(self.domain)):
-            frames, blank = self.normalizer.linearized(self._raw_frames(params[part]))
-            frames[:, 0].sub_(targets[owners[part]])
+            frames, blank = self._frames(params[part])
+            frames[:, 0].sub_(self.normalizer.aligned(targets[owners[part]], frames[:, 0]))
             models.append(model := frames @ frames.mT)
             # The curvature only steers. Cost and gradient decide, and must not round as TF32 does.
             torch.sum(frames * frames[:, :1], 2, out=model[:, :, 0])
             if blank is not None:
                 model[:, 0, 0].add_(blank)
         return chunking.joined(models)
+
+    def _raw(self, params: Tensor) -> Tensor:
+        raw = phases.real_view(self.definition.render(params))
+        self._require_finite(raw, params)
+        return raw
+
+    def _frames(self, params: Tensor) -> tuple[Tensor, Tensor | None]:
+        """As ``Normalizer.linearized``, with the derivatives that change a distance."""
+        frames = self._raw_frames(params)
+        self.domain.along_steps(params, frames.flatten(2)[:, 1:])
+        frames, blank = self.normalizer.linearized(frames)
+        return self.normalizer.levelled(frames), blank
 
     def _raw_frames(self, params: Tensor) -> Tensor:
         """Fresh ``(B, 1 + d, *shape)`` signals of ordinary size, followed by their derivatives."""
@@ -116,7 +138,8 @@ class Embedding:
                 f"{self.name}.linearize must give a derivative of shape "
                 f"(B, d, *signal_shape), got {tuple(slopes.shape)}"
             )
-        frames = torch.cat([signals[:, None], slopes], dim=1).to(params.dtype).contiguous()
+        frames = phases.real_view(torch.cat([signals[:, None], slopes], dim=1))
+        frames = frames.to(params.dtype).contiguous()
         self._require_finite(frames, params)
         if self.normalizer.mode != "none":
             rows = self.normalizer.masked(frames[:, 0]).flatten(1)

@@ -39,7 +39,7 @@ class FunctionManifold(Manifold):
         super().__init__(domain, normalize=normalize, mask=mask)
         if isinstance(function, nn.Module):
             state = (*function.parameters(), *function.buffers())
-            if floats := [tensor for tensor in state if tensor.is_floating_point()]:
+            if floats := [t.real for t in state if t.is_floating_point() or t.is_complex()]:
                 self.to(floats[0])
         self.function = function
 

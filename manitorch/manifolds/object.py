@@ -1,5 +1,6 @@
 """A 3-D object under viewpoint (the paper's second set-up)."""
 
+import copy
 import math
 from typing import Any
 
@@ -8,13 +9,14 @@ from torch import Tensor
 
 from manitorch.core.checks import image_size, require_choice, require_count, require_positive
 from manitorch.core.limits import MAX_VIEW_SAMPLES
-from manitorch.domains.box import Bounds
+from manitorch.domains.box import Bounds, Domain
 from manitorch.domains.poses import pose_domain
+from manitorch.domains.rotations import Rotations, turning_axes
 from manitorch.io.meshes import LoadedMesh, as_mesh
 from manitorch.manifolds.base import Manifold
 from manitorch.render.film import MARGIN
 from manitorch.render.mesh import FittedMesh, face_normals, fitted
-from manitorch.render.views import Renderer
+from manitorch.render.views import Renderer, rotations_and_axes, tilted
 from manitorch.render.visibility import BACKENDS, import_pytorch3d
 
 VIEW_OPTIONS = ("align", "camera_distance", "oversampling")  # arguments kept as attributes
@@ -34,6 +36,7 @@ class ObjectManifold(Manifold):
         size: ``(height, width)`` of a view.
         angle_x, angle_y, angle_z: ranges in radians, applied in this order. ``None`` leaves one
             out, and a full turn is periodic. ``angle_z`` is counter-clockwise as displayed.
+        rotations: in place of the angles, ``Rotations()`` shows the object from every side.
         align: ``"pca"`` first turns the longest axis of the surface to x and the shortest to z.
         backend: ``"numba"``, ``"torch"``, ``"pytorch3d"`` or ``"auto"``.
         camera_distance: for perspective, in radii of the object. By default it is orthographic.
@@ -50,6 +53,7 @@ class ObjectManifold(Manifold):
     vertices: Tensor
     faces: Tensor
     _normals: Tensor
+    _renders_complex = False
 
     def __init__(
         self,
@@ -59,6 +63,7 @@ class ObjectManifold(Manifold):
         angle_x: Bounds | None = _QUARTER,
         angle_y: Bounds | None = _QUARTER,
         angle_z: Bounds | None = _QUARTER,
+        rotations: Rotations | None = None,
         align: str | None = None,
         backend: str = "auto",
         camera_distance: float | None = None,
@@ -82,7 +87,7 @@ class ObjectManifold(Manifold):
             camera_distance = require_positive(camera_distance, "camera_distance")
             if camera_distance < 1.1:
                 raise ValueError("camera_distance is in radii of the object; give at least 1.1")
-        domain = pose_domain(dict(zip(_ANGLES, (angle_x, angle_y, angle_z), strict=True)))
+        domain = _domain(dict(zip(_ANGLES, (angle_x, angle_y, angle_z), strict=True)), rotations)
         with torch.inference_mode(False):
             given = mesh if isinstance(mesh, FittedMesh) else as_mesh(mesh)
             vertices, faces = mesh if given is mesh else fitted(*given, align=align is not None)
@@ -119,14 +124,32 @@ class ObjectManifold(Manifold):
     def linearize(self, params: Tensor) -> tuple[Tensor, Tensor]:
         views, slopes = self._views(params, slopes=True)
         assert slopes is not None
-        return views, torch.stack([slopes[:, _ANGLES.index(n)] for n in self.domain.names], dim=1)
+        if len(self.domain) < 3:
+            slopes = torch.stack([slopes[:, _ANGLES.index(n)] for n in self.domain.names], dim=1)
+        return views, slopes
 
     def _views(self, params: Tensor, slopes: bool) -> tuple[Tensor, Tensor | None]:
-        given = dict(zip(self.domain.names, params.detach().unbind(1), strict=True))
-        zero = params.new_zeros(len(params))
-        angles = torch.stack([given.get(name, zero) for name in _ANGLES], dim=1)
+        params = params.detach()
+        if isinstance(self.domain, Rotations):
+            rotations = tilted(self.domain.matrices(params))
+            axes = tilted(turning_axes(params).mT).mT if slopes else None
+        else:
+            given = dict(zip(self.domain.names, params.unbind(1), strict=True))
+            zero = params.new_zeros(len(params))
+            angles = torch.stack([given.get(name, zero) for name in _ANGLES], dim=1)
+            rotations, axes = rotations_and_axes(angles)
         mesh = (self.vertices, self.faces, self._normals)
-        return self._renderer.forward(mesh, angles, self.backend, slopes)
+        return self._renderer.forward(mesh, rotations, axes if slopes else None, self.backend)
 
     def _working_values(self) -> int:
         return self._renderer.film.side**2 + len(self.faces) // 2
+
+
+def _domain(angles: dict[str, Bounds | None], rotations: Rotations | None) -> Domain:
+    if rotations is None:
+        return pose_domain(angles)
+    if not isinstance(rotations, Rotations):
+        raise TypeError(f"rotations must be such as Rotations(), not {type(rotations).__name__}")
+    if given := [name for name, bounds in angles.items() if bounds is not _QUARTER]:
+        raise ValueError(f"give rotations or {given[0]}, not both")
+    return copy.deepcopy(rotations)

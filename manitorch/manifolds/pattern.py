@@ -51,6 +51,7 @@ class PatternManifold(Manifold):
     """
 
     pattern: Tensor
+    _renders_complex = False
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ from manitorch.bank import Bank
 from manitorch.core import devices
 from manitorch.core.batches import SignalSource
 from manitorch.core.checks import require_count
+from manitorch.core.phases import as_rows
 from manitorch.manifolds.base import embedding_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds
 from manitorch.manifolds.pattern import PatternManifold
@@ -73,12 +74,13 @@ def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> F
     with devices.plain_mode(bank.templates.device):
         space, limit = embedding_of(bank.manifolds[0]).space, require_count(limit, "limit")
         rows = (row for batch, _ in SignalSource(space, signals).prepared() for row in batch)
-        queries = torch.stack(list(itertools.islice(rows, limit))).unflatten(1, space.shape)
+        queries = space.signals(torch.stack(list(itertools.islice(rows, limit))))
         found = bank.match(queries, refine)
         fits = bank.templates[found.index]
         for row, position in enumerate(found.label.tolist() if refine else []):
             manifold = bank.manifolds[position]
             fits[row] = manifold(found.params[row, None, : len(manifold.domain)])[0]
+        fits = space.signals(space.normalizer.aligned(as_rows(fits), as_rows(queries)))
     figure = new_figure(1.3 * len(queries) + 0.5, 4.2)
     grid = figure.subplots(3, len(queries), squeeze=False)
     for column, (query, fit) in enumerate(zip(queries, fits, strict=True)):
@@ -99,7 +101,12 @@ def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> F
 def _draw_signal(
     axes: Axes, signal: Tensor, peak: float | None = None, signed: bool = False
 ) -> None:
-    """An image for two or three dimensions, and a curve otherwise."""
+    """An image for two or three dimensions, and a curve otherwise.
+
+    A complex curve shows its two parts, and a complex image its modulus.
+    """
+    if signal.is_complex():
+        signal = torch.view_as_real(signal).T if signal.ndim == 1 else signal.abs()
     values = as_array(signal) / (peak or float(signal.abs().max()) or 1.0)
     axes.set(xticks=[], yticks=[])
     if values.ndim == 3 and (len(values) != 3 or signed):

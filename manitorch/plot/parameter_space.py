@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from manitorch.bank import Bank, class_params
-from manitorch.core import chunking, devices
+from manitorch.core import chunking, devices, phases
 from manitorch.core.batches import SignalSource
 from manitorch.core.labels import class_positions
+from manitorch.domains.box import Domain
 from manitorch.manifolds.base import embedding_of
 from manitorch.manifolds.embedding import Embedding
 from manitorch.plot.figures import as_array, new_figure
@@ -39,7 +40,7 @@ def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
 def _cells(bank: Bank, signals: Any, position: int) -> Figure:
     manifold = embedding_of(bank.manifolds[position])
     samples = as_array(class_params(bank)[position])
-    index = index_of(manifold, bank.templates[bank.labels == position].flatten(1))
+    index = index_of(manifold, phases.as_rows(bank.templates[bank.labels == position]))
     domain, shown = manifold.domain, range(min(len(manifold.domain), _MOST_PARAMETERS))
     pairs = [(x, y) for x in shown for y in shown if x < y] or [(0, 0)]
     columns, rows = min(len(pairs), 3), math.ceil(len(pairs) / 3)
@@ -58,27 +59,36 @@ def _cells(bank: Bank, signals: Any, position: int) -> Figure:
             up = (-1, 1)
             axes.set_yticks([])
         if signals is None:
-            nearest = _slice_of_cells(manifold, index, x, y)
-            box: Any = {"extent": (*across, *up), "origin": "lower", "aspect": "auto"}
-            axes.imshow(nearest % 20, interpolation="nearest", **box, **_CELL_COLOURS)
+            owners = _slice_of_cells(manifold, index, x, y)
+            nearest = owners.compressed()
+            # The slice is regular on the page, whether an axis is logarithmic or not.
+            box: Any = {"extent": (0, 1, 0, 1), "transform": axes.transAxes, "origin": "lower"}
+            axes.imshow(owners % 20, interpolation="nearest", aspect="auto", **box, **_CELL_COLOURS)
         else:
             style: Any = {"s": 900, "marker": "|"} if x == y else {"s": 12, "linewidths": 0}
             heights = points[:, y] * (x != y)
             axes.scatter(points[:, x], heights, c=nearest % 20, **style, **_CELL_COLOURS)
         fills = np.where(np.isin(np.arange(len(samples)), nearest), "black", "none")
-        dots: Any = {"s": 24, "facecolors": fills, "edgecolors": "black", "clip_on": False}
+        dots: Any = {"s": min(24, 4000 / len(samples)), "linewidths": min(1, 200 / len(samples))}
+        dots |= {"facecolors": fills, "edgecolors": "black", "clip_on": False}
         axes.scatter(samples[:, x], samples[:, y] * (x != y), **dots)
         axes.set(xlabel=domain.names[x], xlim=across, ylabel=domain.names[y] * (x != y), ylim=up)
+        scales = ["log" if domain.names[axis] in domain.log else "linear" for axis in (x, y)]
+        axes.set(xscale=scales[0], yscale=scales[1] if x != y else "linear")
     name = f" of {bank.class_names[position]}" * (len(bank.class_names) > 1)
     sliced = ", sliced through the middle" * (signals is None and len(domain) > 2)
     figure.suptitle(f"{len(samples)} samples{name} and their cells{sliced}", parse_math=False)
     return figure
 
 
-def _slice_of_cells(manifold: Embedding, index: TemplateIndex, x: int, y: int) -> np.ndarray:
-    """The nearest sample over parameters ``x`` and ``y``, as an image with a row for each ``y``."""
-    shape = [_SLICE_SIDE ** ((axis == x) + (axis == y)) for axis in range(len(manifold.domain))]
-    params = manifold.domain.grid(shape)
+def _slice_of_cells(manifold: Embedding, index: TemplateIndex, x: int, y: int) -> Any:
+    """The nearest sample over ``x`` and ``y``, with a row for each ``y``; masked off the domain."""
+    domain = manifold.domain
+    shape = [_SLICE_SIDE ** ((axis == x) + (axis == y)) for axis in range(len(domain))]
+    box = Domain(domain.bounds, log=domain.log).to(domain.low).grid(shape)
+    inside, owners = domain.contains(box), np.ma.masked_all(len(box), dtype=int)
+    params = box[inside]
     parts = chunking.chunks(len(params), manifold.length, params.device, chunking.BATCH_VALUES)
     found = [as_array(index.nearest(manifold.points(params[part]))[1]) for part in parts]
-    return np.concatenate(found).reshape(shape[x], -1).T
+    owners[inside.cpu().numpy()] = np.concatenate(found)
+    return owners.reshape(shape[x], -1).T

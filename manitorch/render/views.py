@@ -38,14 +38,13 @@ class Renderer(nn.Module):
         return points.float()
 
     def forward(
-        self, mesh: tuple[Tensor, Tensor, Tensor], angles: Tensor, backend: str, slopes: bool
+        self, mesh: tuple[Tensor, ...], rotations: Tensor, axes: Tensor | None, backend: str
     ) -> tuple[Tensor, Tensor | None]:
-        """``(B, H, W)`` views at ``(B, 3)`` angles, with ``(B, 3, H, W)`` slopes on request.
+        """``(B, H, W)`` views, and their ``(B, 3, H, W)`` slopes about the rows of any ``axes``.
 
-        ``mesh`` holds vertices, faces and face normals.
+        ``mesh`` holds vertices, faces and face normals. The others are in the lattice's frame.
         """
         vertices, faces, normals = mesh
-        rotations, axes = rotations_and_axes(angles)
         rasterize = visible_faces_op if torch.compiler.is_compiling() else visible_faces
         points = self.screen_points(vertices, rotations)
         index, depth = rasterize(points, faces, self.film.side, backend)
@@ -53,9 +52,9 @@ class Renderer(nn.Module):
         def at_samples(per_face: Tensor) -> Tensor:
             return F.pad(per_face, (0, 1)).gather(1, index.flatten(1)).view_as(index)
 
-        normals = _turned(rotations if slopes else rotations[:, 2:], normals)
+        normals = _turned(rotations[:, 2:] if axes is None else rotations, normals)
         shades = at_samples(normals[:, -1].abs().mul_(1 - AMBIENT).add_(AMBIENT))
-        if not slopes:
+        if axes is None:
             return self.film(shades), None
         about_x, about_y, about_z = self._edge_motion(shades, depth.to(shades.dtype))
         facing = normals[:, 2].sign().mul_(1 - AMBIENT)
@@ -101,6 +100,13 @@ def rotations_and_axes(angles: Tensor) -> tuple[Tensor, Tensor]:
     ]
     axes = [*rotations[::3], *(-sz, cz, zero), *(zero, zero, zero + 1)]
     return torch.stack(rotations, dim=1).view(-1, 3, 3), torch.stack(axes, dim=1).view(-1, 3, 3)
+
+
+def tilted(columns: Tensor) -> Tensor:
+    """``(B, 3, k)`` vectors of the viewer's frame in the lattice's."""
+    x, y, z = columns.unbind(1)
+    cosine, sine = math.cos(TILT), math.sin(TILT)
+    return torch.stack([cosine * x - sine * y, sine * x + cosine * y, z], dim=1)
 
 
 def _turned(rotations: Tensor, vectors: Tensor) -> Tensor:

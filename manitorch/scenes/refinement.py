@@ -56,9 +56,9 @@ def refined(layer: Layer, stencil: Stencil, poses: Tensor, goal: Goal) -> tuple[
     stepper, domain = Stepper(goal.domain, goal.reach), goal.domain
     walkers = Walkers.at(poses, _models(layer, stencil, poses))
     for _ in range(goal.steps - 1):
-        trial = domain.advanced(walkers.params, stepper.limited(stepper.step(walkers)))
+        trial, taken = domain.advanced(walkers.params, stepper.limited(stepper.step(walkers)))
         tried = _models(layer, stencil, trial)
-        walkers = stepper.updated(walkers, trial, tried, trial - walkers.params, LIMITS.climb)
+        walkers = stepper.updated(walkers, trial, tried, taken, LIMITS.climb)
     # Nothing checks the last step, and a length that suits a weak direction overshoots the others.
     walkers = walkers._replace(length=walkers.length.clamp_min(-1))
     ends = domain.wrap(walkers.params + stepper.limited(stepper.step(walkers)))

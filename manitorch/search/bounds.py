@@ -1,6 +1,7 @@
 """Three ways to bound squared distances from below by one matrix product.
 
-Each allows for its own rounding, so that no true nearest template is ever excluded.
+Each allows for its own rounding, so that no true nearest template is ever excluded. With a free
+phase, the modulus of the complex product takes the place of the real one in each.
 """
 
 import functools
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.core import matmul
+from manitorch.core import matmul, phases
 
 _SAMPLE = 2048  # templates that show the principal directions well enough
 _INTEGER_SPEEDUP = 3.3  # of an 8-bit product over a float32 one, with VNNI
@@ -57,18 +58,19 @@ class _Floors:
         return energies * (1 - rounding), self._lowered(rounding)[tile]
 
 
-def dense(templates: Tensor, floors: Tensor) -> Bounder:
+def dense(templates: Tensor, floors: Tensor, free_phase: bool = False) -> Bounder:
     """The plain product. ``floors`` are the templates' squared distances from zero."""
     lowered = _Floors(templates, floors)
+    products = phases.best_products if free_phase else matmul.products
 
     def bounds(queries: Tensor, tile: slice) -> Bounds:
         own = lowered(energies_of(queries), tile, matmul.product_rounding(queries))
-        return Bounds(matmul.products(queries, templates[tile]), *own)
+        return Bounds(products(queries, templates[tile]), *own)
 
     return Bounder("dense", templates.numel(), bounds)
 
 
-def quantized(templates: Tensor, floors: Tensor) -> list[Bounder]:
+def quantized(templates: Tensor, floors: Tensor, free_phase: bool = False) -> list[Bounder]:
     """The exact product of 8-bit roundings, where the processor has instructions for it.
 
     With roundings Q and T, ``q.t <= Q.T + |q - Q| |t| + |Q| |t - T|``.
@@ -84,7 +86,10 @@ def quantized(templates: Tensor, floors: Tensor) -> list[Bounder]:
         if unit:
             gain = torch.where(norm == norm.clamp(1e-22, 1e22), 1 / norm, torch.nan)
             step, norm, error = step * gain, norm * gain, error * gain
-        scores = matmul.integer_products(own_levels, levels[tile]).float().mul_(step[:, None])
+        scores = matmul.integer_products(own_levels, levels[tile]).float()
+        if free_phase:
+            scores.hypot_(matmul.integer_products(phases.turned(own_levels), levels[tile]).float())
+        scores.mul_(step[:, None])
         floor, others = lowered(norm.square(), tile, matmul.product_rounding(queries))
         floor = floor.sub_(error, alpha=2.01 * (longest + worst)).sub_(norm, alpha=2.01 * worst)
         return Bounds(scores.mul_(steps[tile]), floor, others)
@@ -102,14 +107,16 @@ def _rounded(rows: Tensor) -> tuple[Tensor, ...]:
     return levels, *measures.T.contiguous()
 
 
-def subspaces(templates: Tensor, floors: Tensor, ranks: list[int]) -> list[Bounder]:
+def subspaces(
+    templates: Tensor, floors: Tensor, ranks: list[int], free_phase: bool = False
+) -> list[Bounder]:
     """Products of short vectors: coordinates in the templates' leading principal directions.
 
     By Cauchy-Schwarz, ``q.t <= coordinates(q).coordinates(t) + |remainder(q)| |remainder(t)|``.
     That is tight when the templates lie near the subspace, as those of a smooth family do.
     """
     built_with, lowered = matmul.product_rounding(templates), _Floors(templates, floors)
-    basis = _principal_directions(templates, max(ranks))
+    basis = (_complex_directions if free_phase else _principal_directions)(templates, max(ranks))
     coordinates, energies = matmul.products(templates, basis), energies_of(templates)
 
     def of_rank(rank: int) -> Bounder:
@@ -120,7 +127,11 @@ def subspaces(templates: Tensor, floors: Tensor, ranks: list[int]) -> list[Bound
         def bounds(queries: Tensor, tile: slice) -> Bounds:
             rounding, own = max(matmul.product_rounding(queries), built_with), energies_of(queries)
             short = _with_remainder(matmul.products(queries, basis[:rank]), own, rounding)
-            scores = matmul.products(short, embedded()[tile])
+            if free_phase:
+                scores = phases.best_products(short[:, :-1], embedded()[tile, :-1])
+                scores.addcmul_(short[:, -1:], embedded()[tile, -1].contiguous())
+            else:
+                scores = matmul.products(short, embedded()[tile])
             return Bounds(scores, *lowered(own, tile, rounding))
 
         return Bounder(f"rank {rank}", rank * sum(templates.shape), bounds)
@@ -148,3 +159,14 @@ def _principal_directions(templates: Tensor, rank: int) -> Tensor:
     # The last step is a QR, so that the rows are orthonormal whatever the precision of products.
     ordered = matmul.products(directions.T, rotation.flip(1).T.to(sample))
     return torch.linalg.qr(ordered).Q.T.contiguous()
+
+
+def _complex_directions(templates: Tensor, rank: int) -> Tensor:
+    """The same in pairs ``u, i u``, so that a signal's phase turns its coordinates alike."""
+
+    def in_pairs(rows: Tensor) -> Tensor:
+        return torch.stack([rows, phases.turned(rows)], dim=1).flatten(0, 1)
+
+    some = templates[:: -(-2 * len(templates) // _SAMPLE)]
+    directions = phases.complex_view(_principal_directions(in_pairs(some), rank)[::2])
+    return in_pairs(phases.as_rows(torch.linalg.qr(directions.T).Q.T))

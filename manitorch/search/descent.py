@@ -20,6 +20,7 @@ Evaluate = Callable[[Tensor, Tensor, Tensor], Tensor]  # as ``Embedding.local_mo
 
 ITERATIONS = {"gauss-newton": 100, "gradient": 500}  # guards; a descent ends by its tolerance
 _STEPS_PER_WAIT = 2  # on a device; a finished start takes the extra step without harm
+_FAINTEST = 0.2  # a correlation; a step for a lower one would be too long to trust
 _KERNEL_WORK = 16  # passes over a signal that its descent is worth, for splitting among threads
 
 # Gradient descent on a rough manifold, in units of that roughness.
@@ -42,17 +43,20 @@ def descend(
     owners: Tensor | None = None,
     method: str = "gauss-newton",
     iterations: int | None = None,
+    faint: bool = False,
 ) -> Descent:
     """Refine starts within the domain towards ``targets[owner]``, and keep each target's best.
 
     No end point is worse than its start. Every target must own a start; by default, its own row.
+    ``faint`` says that the targets are prepared signals, which may be mostly noise.
     """
     iterations, one_each = iterations or ITERATIONS[method], owners is None
     if owners is None:
         owners = torch.arange(len(starts), device=starts.device)
     if method == "gauss-newton" and manifold.kernel_source is not None:
         return _by_kernel(manifold, targets, starts, owners, iterations)
-    ends, costs, converged = _by_torch(manifold, targets, starts, owners, method, iterations)
+    faint = faint and manifold.normalizer.mode != "none"
+    ends, costs, converged = _by_torch(manifold, targets, starts, owners, method, iterations, faint)
     if not one_each:
         beaten = costs > _lowest(costs, owners, len(targets))[owners]
         places = torch.arange(len(starts), device=starts.device).masked_fill_(beaten, len(starts))
@@ -75,6 +79,7 @@ def _by_torch(
     owners: Tensor,
     method: str,
     iterations: int,
+    faint: bool,
 ) -> Descent:
     """The end point of every start. Those that have finished drop out of the batch."""
     domain, newton, eps = manifold.domain, method == "gauss-newton", torch.finfo(targets.dtype).eps
@@ -84,6 +89,8 @@ def _by_torch(
     share = max(eps**0.75, roughness / 4)
     floors = targets.square().sum(1).mul_(-(max(manifold.rounding * eps, roughness) ** 2) / 2)
     stepper, walkers = Stepper(domain), Walkers.at(starts, evaluate(starts, targets, owners))
+    if faint:  # the cost curves only by the share of the target that the manifold explains
+        walkers.length.div_((1 - walkers.cost[:, None] / 2).clamp_min(_FAINTEST))
     live, own = torch.arange(len(starts), device=starts.device), owners
     found = Descent(starts.clone(), walkers.cost.clone(), torch.empty_like(live, dtype=torch.bool))
 
@@ -110,8 +117,8 @@ def _by_torch(
             if len(going) < len(live):
                 live, own, step = live[going], own[going], step[going]
                 walkers = Walkers(*(part[going] for part in walkers))
-        trial = domain.advanced(walkers.params, stepper.limited(step))
-        taken, trial = trial - walkers.params, trial if manifold.is_builtin else domain.wrap(trial)
+        trial, taken = domain.advanced(walkers.params, stepper.limited(step))
+        trial = trial if manifold.is_builtin else domain.wrap(trial)
         climb = None if newton else (_CLIMB * manifold.roughness) ** 2 * _FADING**iteration
         walkers = stepper.updated(walkers, trial, evaluate(trial, targets, own), taken, climb)
     record()
@@ -131,7 +138,7 @@ def _by_kernel(
     from manitorch.kernels.launch import launch
 
     domain, count = manifold.domain, len(targets)
-    problem = kernel_problem(domain, RULES.longest_step * domain.width, iterations)
+    problem = kernel_problem(domain, RULES.longest_step * domain.extent, iterations)
     owners, order = owners.sort(stable=True)
     firsts = torch.searchsorted(owners, torch.arange(count + 1, device=owners.device))
     converged = owners.new_empty(count, dtype=torch.bool)
@@ -152,8 +159,10 @@ def _gradient_model(manifold: Embedding) -> Evaluate:
         with torch.enable_grad():
             leaf = params.detach().clone().requires_grad_()
             points = manifold.rendered(leaf)
-            cost = (points - targets).square().sum(1) + manifold.normalizer.handicap(points)
+            nearest = manifold.normalizer.aligned(targets, points)
+            cost = (points - nearest).square().sum(1) + manifold.normalizer.handicap(points)
             gradient = torch.autograd.grad(cost.sum() / 2, leaf)[0].nan_to_num(0, 0, 0)
+        gradient = manifold.domain.along_steps(params, gradient[..., None])[..., 0]
         return torch.cat([cost.detach()[:, None], gradient], dim=1)
 
     def evaluate(params: Tensor, targets: Tensor, owners: Tensor) -> Tensor:

@@ -23,8 +23,8 @@ _SHORTLIST = 16  # enough to hold the neighbours of the best few
 _BASINS = 4  # a pattern's near symmetries rarely give more
 
 
-_by_module: "weakref.WeakKeyDictionary[object, CoarseGrid]" = weakref.WeakKeyDictionary()
-_by_call: "weakref.WeakKeyDictionary[Embedding, CoarseGrid]" = weakref.WeakKeyDictionary()
+_by_module: "weakref.WeakKeyDictionary[object, Survey]" = weakref.WeakKeyDictionary()
+_by_call: "weakref.WeakKeyDictionary[Embedding, Survey]" = weakref.WeakKeyDictionary()
 
 
 def parameter_speeds(manifold: Embedding) -> Tensor:
@@ -32,50 +32,73 @@ def parameter_speeds(manifold: Embedding) -> Tensor:
     return _brisk(manifold.tangents(manifold.domain.spread(PROBES))[1])
 
 
-class CoarseGrid:
-    """Manifold points, about equally far apart in signal space along each parameter."""
+class Survey:
+    """How fast a manifold's signals change, and so how many points its coarse grid needs.
+
+    Attributes:
+        spread: how far the signals lie from their mean.
+        reach: the step along each axis that moves a signal about that far.
+        counts, size: the grid's cells along each axis, and its points after any limit.
+    """
 
     def __init__(self, manifold: Embedding) -> None:
         require_repeatable(manifold)
-        self._domain = domain = manifold.domain
-        self._fingerprint = manifold.fingerprint()
+        domain, self._fingerprint = manifold.domain, manifold.fingerprint()
         probes, tangents = manifold.tangents(domain.spread(PROBES))
-        speeds, width = _brisk(tangents), domain.width
-        spread = (probes - probes.mean(0)).square().sum(1).mean().sqrt()
-        # The change of each parameter that moves a signal about as far as signals lie apart.
-        self.reach = (spread / speeds).nan_to_num(math.inf).minimum(width)
-        steps = (speeds * width / (_SPACING * spread)).nan_to_num(1, 1).tolist()
+        probes, speeds = manifold.normalizer.aligned(probes, probes[:1]), _brisk(tangents)
+        self.spread = (probes - probes.mean(0)).square().sum(1).mean().sqrt()
+        self.reach = (self.spread / speeds).nan_to_num(math.inf).minimum(domain.extent)
+        steps = (speeds * domain.extent / (_SPACING * self.spread)).nan_to_num(1, 1).tolist()
         counts = [max(math.ceil(n), _LEAST_COUNT if n > 0.1 else 1) for n in steps]
-        finer = max(1.0, (_LEAST_POINTS / math.prod(counts)) ** (1 / len(counts)))
-        counts = [round(count * finer) for count in counts]
+        finer = max(1.0, (_LEAST_POINTS / domain.share / math.prod(counts)) ** (1 / len(counts)))
+        self.counts = [round(count * finer) for count in counts]
         limit = max(min(_MOST_POINTS, _MOST_VALUES // manifold.length), _SHORTLIST)
-        # A lattice within the limit would have two or three points an axis in many dimensions.
-        complete = math.prod(counts) <= limit
-        self.params = domain.grid(counts) if complete else domain.spread(limit)
-        self._cell = torch.stack([side / count for side, count in zip(width, counts, strict=True)])
-        self._basins = _BASINS if complete else _SHORTLIST
-        self._index = index_of(manifold, manifold.points(self.params))
-        self._listed = min(_SHORTLIST, len(self.params))
-        self._better = width.new_ones(1 + self._listed, 1 + self._listed, dtype=torch.bool).tril(-1)
+        needed = math.ceil(math.prod(self.counts) * domain.share)
+        self.size, self.complete = min(needed, limit), needed <= limit
+        self.grid: CoarseGrid | None = None
 
     @classmethod
-    def of(cls, manifold: Embedding) -> "CoarseGrid":
-        """The manifold's grid, rebuilt if it has been trained, edited or moved since."""
+    def of(cls, manifold: Embedding) -> "Survey":
+        """The manifold's survey, made again if it has been trained, edited or moved since."""
         if manifold not in _by_call:
-            grid = _by_module.get(manifold.definition.module)
-            if grid is None or not grid.describes(manifold):
-                grid = _by_module[manifold.definition.module] = cls(manifold)
-            _by_call[manifold] = grid
+            survey = _by_module.get(manifold.definition.module)
+            if survey is None or not survey.describes(manifold):
+                survey = _by_module[manifold.definition.module] = cls(manifold)
+            _by_call[manifold] = survey
         return _by_call[manifold]
 
     def describes(self, manifold: Embedding) -> bool:
-        """Whether the manifold still gives the signals that the grid was built from."""
+        """Whether the manifold still gives the signals that were surveyed."""
         old, new = self._fingerprint, manifold.fingerprint()
         if (old.device, old.dtype, old.shape) != (new.device, new.dtype, new.shape):
             return False
         if manifold.is_builtin:
             return torch.equal(old, new)
         return bool((old - new).abs().max() <= 1e-6 * old.abs().max())
+
+
+class CoarseGrid:
+    """Manifold points, about equally far apart in signal space along each parameter."""
+
+    def __init__(self, manifold: Embedding, survey: Survey) -> None:
+        self._domain = domain = manifold.domain
+        self.reach, counts = survey.reach, survey.counts
+        # A lattice within the limit would have two or three points an axis in many dimensions.
+        self.params = domain.grid(counts) if survey.complete else domain.spread(survey.size)
+        if 2 * len(self.params) < survey.size:  # a thin constraint slips between its rows
+            self.params = domain.spread(survey.size)
+        self._cell = torch.stack([side / n for side, n in zip(domain.extent, counts, strict=True)])
+        self._basins = _BASINS if survey.complete else _SHORTLIST
+        self._index = index_of(manifold, manifold.points(self.params))
+        self._listed = listed = min(_SHORTLIST, len(self.params))
+        self._better = self.reach.new_ones(1 + listed, 1 + listed, dtype=torch.bool).tril(-1)
+
+    @classmethod
+    def of(cls, manifold: Embedding) -> "CoarseGrid":
+        """The manifold's grid, which lasts as long as its survey."""
+        survey = Survey.of(manifold)
+        survey.grid = survey.grid or cls(manifold, survey)
+        return survey.grid
 
     def nearest(self, rows: Tensor) -> Tensor:
         """The ``(B, d)`` parameters of the nearest point in each row's shortlist."""

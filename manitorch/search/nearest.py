@@ -31,23 +31,28 @@ _FEW = 16  # templates; on a device, measuring them all may cost less than the w
 
 
 class TemplateIndex:
-    """Finds the nearest rows of ``(N, n)`` templates; ``handicap`` adds to squared distances."""
+    """Finds the nearest rows of ``(N, n)`` templates; ``handicap`` adds to squared distances.
 
-    def __init__(self, templates: Tensor, handicap: Tensor) -> None:
+    With ``free_phase`` the rows are complex, and each pair is measured at its best phase.
+    """
+
+    def __init__(self, templates: Tensor, handicap: Tensor, free_phase: bool = False) -> None:
         self.templates = centred = templates.detach().contiguous()
-        self._measured, self._offset = Templates(self.templates, handicap), None
+        self._measured, self._offset = Templates(self.templates, handicap, free_phase), None
         energies = energies_of(centred)
         self._few = len(centred) <= _FEW and not devices.waits_are_free(centred.device)
         if len(centred) > 1 and not self._few:
             mean = centred.mean(0)
             facts = [mean.square().sum() > _OFFSET_DOMINATES * energies.mean(), handicap.any()]
             shifted, handicapped = torch.stack(facts).tolist()
-            self._measured = Templates(self.templates, handicap if handicapped else None)
+            self._measured = Templates(
+                self.templates, handicap if handicapped else None, free_phase
+            )
             # Rounding grows with the energy, so a shared offset would leave nothing excluded.
-            if shifted:
+            if shifted and not free_phase:
                 self._offset, centred = mean, centred - mean
                 energies = energies_of(centred)
-        self._planner = Planner(centred, energies + handicap)
+        self._planner = Planner(centred, energies + handicap, free_phase)
 
     def search(self, queries: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
         """``(B, k)`` squared distances and indices, nearest first, ties to the lower index."""
@@ -140,16 +145,22 @@ class TemplateIndex:
 def index_of(manifold: Embedding, points: Tensor) -> TemplateIndex:
     """A search index over flat points of the manifold."""
     manifold.normalizer.require_measurable(points)
-    return TemplateIndex(points, manifold.normalizer.handicap(points))
+    return TemplateIndex(
+        points, manifold.normalizer.handicap(points), manifold.normalizer.free_phase
+    )
 
 
 @torch.library.custom_op("manitorch::nearest_template", mutates_args=())
-def nearest_template_op(queries: Tensor, templates: Tensor, handicap: Tensor) -> Tensor:
+def nearest_template_op(
+    queries: Tensor, templates: Tensor, handicap: Tensor, free_phase: bool = False
+) -> Tensor:
     """The index of each query's nearest template, as one opaque node of a compiled graph."""
     with devices.public_call(queries.device):
-        return TemplateIndex(templates, handicap).nearest(queries)[1]
+        return TemplateIndex(templates, handicap, free_phase).nearest(queries)[1]
 
 
 @nearest_template_op.register_fake
-def _shape(queries: Tensor, templates: Tensor, handicap: Tensor) -> Tensor:
+def _shape(
+    queries: Tensor, templates: Tensor, handicap: Tensor, free_phase: bool = False
+) -> Tensor:
     return queries.new_empty(len(queries), dtype=torch.long)

@@ -33,9 +33,9 @@ Survivors = Callable[[Tensor, list[Bounder]], Tensor]  # how many pairs each bou
 class Planner:
     """The bounds on distances from some templates. ``plans`` has the one in use for each ``k``."""
 
-    def __init__(self, templates: Tensor, floors: Tensor) -> None:
-        self._templates, self._floors = templates, floors
-        self.dense = bounds.dense(templates, floors)
+    def __init__(self, templates: Tensor, floors: Tensor, free_phase: bool) -> None:
+        self._templates, self._floors, self._free_phase = templates, floors, free_phase
+        self.dense = bounds.dense(templates, floors, free_phase)
         self.plans: dict[int, Bounder] = {}
         self._quantized: list[Bounder] | None = None
         self._subspaces: list[Bounder] = []
@@ -73,12 +73,14 @@ class Planner:
     def _built(self) -> list[Bounder]:
         """The bounds besides the dense one that the queries so far have paid for."""
         if self._quantized is None:
-            self._quantized = bounds.quantized(self._templates, self._floors)
+            self._quantized = bounds.quantized(self._templates, self._floors, self._free_phase)
         if not self._subspaces:
             count, length = self._templates.shape
             cheapest = min(bounder.cost for bounder in (self.dense, *self._quantized))
             ranks = [rank for rank in _RANKS if 1.5 * rank * (count + length) <= cheapest]
             if ranks and self._asked * cheapest >= ranks[-1] * (count + _BUILD_COST) * length:
-                self._subspaces = bounds.subspaces(self._templates, self._floors, ranks)
+                self._subspaces = bounds.subspaces(
+                    self._templates, self._floors, ranks, self._free_phase
+                )
                 self.plans = {}
         return [*self._quantized, *self._subspaces]

@@ -63,7 +63,7 @@ class Stepper:
 
     def __init__(self, domain: Domain, reach: Tensor | None = None) -> None:
         self._domain = domain
-        self._reach = reach = RULES.longest_step * domain.width if reach is None else reach
+        self._reach = reach = RULES.longest_step * domain.extent if reach is None else reach
         self._back, self._two = -reach, reach.new_full((), 2)
         # Mixes the curvature's diagonal with a trace of its mean, in units of each reach.
         self._mix = (reach[:, None] / reach).square_().mul_(RULES.least_effect / len(domain))
@@ -75,15 +75,26 @@ class Stepper:
             place.fill_(value)
 
     def step(self, walkers: Walkers) -> Tensor:
-        """The damped step, which holds parameters that press against a bound."""
+        """The damped step, which holds parameters at a bound, and slides along a constraint."""
         params, model, damping, length = walkers
         speeds = (model.diagonal(dim1=1, dim2=2)[:, 1:] @ self._mix).sqrt_()
         # With each equation over its parameter's speed, pivoting does not depend on the units.
         held = self._domain.blocked(params, model[:, 1:, 0])
-        system = model[:, 1:] / speeds.masked_fill(held, torch.inf)[..., None]
+        scales = speeds.masked_fill(held, torch.inf)[..., None]
+        system = model[:, 1:] / scales
         system.diagonal(1, dim1=1, dim2=2).addcmul_(speeds, damping)
         solution = torch.linalg.solve_ex(system[..., 1:], system[..., :1]).result[..., 0]
-        return solution.mul_(length).nan_to_num_(0, 0, 0)
+        step = solution.mul_(length).nan_to_num_(0, 0, 0)
+        if wall := self._domain.wall(params, step, self._reach):
+            # The model's best point on the wall's tangent plane, by a Lagrange multiplier.
+            rows, normals, free = wall
+            away = torch.linalg.solve_ex(system[rows, :, 1:], normals[..., None] / scales[rows])
+            push = away.result[..., 0]
+            excess = ((step[rows] - free) * normals).sum(1, keepdim=True).clamp_min_(0)
+            step[rows] -= (push * excess / (push * normals).sum(1, keepdim=True)).nan_to_num(
+                0, 0, 0
+            )
+        return step
 
     def limited(self, step: Tensor) -> Tensor:
         """The step, cut to the longest allowed."""

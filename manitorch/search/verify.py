@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.core import chunking, devices
+from manitorch.core import chunking, devices, phases
 from manitorch.search.bounds import Bounds
 
 # Templates beyond the k lowest bounds that the torch code measures unasked. For few queries they
@@ -20,15 +20,16 @@ class Templates(NamedTuple):
 
     rows: Tensor
     handicap: Tensor | None  # what adds to each one's squared distances, if anything does
+    free_phase: bool
     first: int = 0
 
     def tile(self, part: slice) -> "Templates":
         handicap = None if self.handicap is None else self.handicap[part]
-        return Templates(self.rows[part], handicap, part.start)
+        return Templates(self.rows[part], handicap, self.free_phase, part.start)
 
-    def for_kernel(self) -> tuple[Tensor, Tensor]:
+    def for_kernel(self) -> tuple[Tensor, Tensor, bool]:
         own = self.rows.new_zeros(len(self.rows)) if self.handicap is None else self.handicap
-        return self.rows, own
+        return self.rows, own, self.free_phase
 
 
 class Nearest(NamedTuple):
@@ -140,6 +141,8 @@ def _squared_distances(queries: Tensor, templates: Templates, places: Tensor) ->
     sums = []
     for part in chunking.chunks(places.shape[1], queries.numel(), queries.device):
         rows = templates.rows[places[:, part]]
+        if templates.free_phase:
+            rows = phases.aligned(rows, queries[:, None])
         sums.append(F.mse_loss(rows, queries[:, None].expand_as(rows), reduction="none").sum(2))
     squared = sums[0] if len(sums) == 1 else torch.cat(sums, dim=1)
     return squared if templates.handicap is None else squared.add_(templates.handicap[places])

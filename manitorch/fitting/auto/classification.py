@@ -81,7 +81,7 @@ def _candidates(table: Table, label: int, homes: Tensor, run: Run) -> Tensor:
         if len(centres):
             picks = run.order(max(len(centres), _CANDIDATES))[:_CANDIDATES] % len(centres)
             steps = (run.normal(_CANDIDATES, len(domain)) * spread).to(centres) * reach
-            places.append(domain.wrap(centres[picks.to(centres.device)] + steps))
+            places.append(domain.moved(centres[picks.to(centres.device)], steps))
     return run.ranks.share(torch.cat(places))
 
 

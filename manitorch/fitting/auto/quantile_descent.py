@@ -48,7 +48,7 @@ def tightened(signals: ProjectedSignals, params: Tensor, coverage: float, run: R
         inertia = _INERTIA * ranks.mean(pulls) * count / len(params)
         centroids = signals.centroids(params, nearest, pulls, inertia / ranks.size, run)
         velocity = _MOMENTUM * velocity + first_step(manifold, centroids, params)
-        params = ranks.share(manifold.domain.wrap(params + rate * (1 - step / steps) * velocity))
+        params = ranks.share(manifold.domain.moved(params, rate * (1 - step / steps) * velocity))
     return min(start, params, key=lambda own: _quantile(signals.errors(own)[0], coverage, run))
 
 

@@ -36,8 +36,8 @@ def descended(table: Table, temperature: float, steps: int) -> Table:
             means[label].lerp_(gradient.mul_(reach), 1 - _MOMENTUM)
             squares[label].lerp_(gradient.square().sum(1, keepdim=True), 1 / (step + 1))
             direction = (means[label] / squares[label].sqrt()).nan_to_num_(0, 0, 0)
-            moved = table.params[label].addcmul(reach, direction, value=-rate)
-            params.append(table.ranks.share(domain.wrap(moved)))
+            moved = domain.moved(table.params[label], direction.mul_(reach).mul_(-rate))
+            params.append(table.ranks.share(moved))
     return Table(signals, best)
 
 
@@ -54,7 +54,8 @@ def gradients(
     for own, cell, pull in zip(weights.split(sizes), table.cell, pulls, strict=True):
         own.scatter_(0, cell[None], pull[None])
     totals = table.ranks.sum(weights.sum(1, keepdim=True)).split(sizes)
-    sums = table.ranks.sum(signals.weighted_sums(weights)).split(sizes)
+    sums = signals.weighted_sums(weights, lambda: torch.cat([points for points, _ in frames]))
+    sums = table.ranks.sum(sums).split(sizes)
     return [
         torch.linalg.vecdot(tangents, (total * points - pulled)[:, None])
         for (points, tangents), total, pulled in zip(frames, totals, sums, strict=True)

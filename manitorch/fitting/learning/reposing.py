@@ -40,7 +40,7 @@ class Reposer:
         if type(self._module) is ObjectManifold and "angle_z" in self._domain.names:
             return self._rolled(sources)
         steps = self._normal(len(sources), len(self._domain)) * (_NEAR * self._grid.reach)
-        return self._shown(sources, self._domain.wrap(self._params[sources] + steps))
+        return self._shown(sources, self._domain.moved(self._params[sources], steps))
 
     def far(self, sources: Tensor) -> Tensor:
         """The rows ``sources``, at poses drawn from a kernel estimate of the class's own."""
@@ -52,7 +52,7 @@ class Reposer:
         spread = self._domain.difference(pairs[0], pairs[1]).abs().quantile(0.5, dim=0)
         bandwidth = spread * known**-0.2 * (1 + _UNSURE / known)  # Scott's rule, widened
         steps = self._normal(count, len(self._domain)) * bandwidth
-        return self._shown(sources, self._domain.wrap(pairs[0] + steps))
+        return self._shown(sources, self._domain.moved(pairs[0], steps))
 
     def _shown(self, sources: Tensor, params: Tensor) -> Tensor:
         manifold, module, parts = self._manifold, self._module, []

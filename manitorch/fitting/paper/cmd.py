@@ -75,6 +75,7 @@ def _line(table: Table, sample: Sample, regions: Tensor, steps: Tensor) -> tuple
     """Steps towards each region's projected centroid (mu or nu), and the distances from there."""
     domain = table.signals.manifolds[sample.label].domain
     here = table.params[sample.label][sample.place]
-    directions = domain.difference(table.signals.projected_centroids(sample.label, regions), here)
-    trials = domain.wrap(here.addcmul(steps[..., None], directions[:, None]).flatten(0, 1))
+    centroids = table.signals.projected_centroids(sample.label, regions, here)
+    directions = domain.difference(centroids, here)
+    trials = domain.moved(here, (steps[..., None] * directions[:, None]).flatten(0, 1))
     return trials, table.signals.distances_at(sample.label, trials)

@@ -36,7 +36,8 @@ def dmd(table: Table, pinned: bool, run: Run) -> Outcome:
 
 def transferred(table: Table, donor: Sample, poor: Sample) -> Table:
     """A table with ``donor`` moved to the Theta of ``poor``, or ``table`` if that is no better."""
-    place = table.signals.projected_centroids(poor.label, table.regions(poor)[:1])[0]
+    here = table.params[poor.label][poor.place]
+    place = table.signals.projected_centroids(poor.label, table.regions(poor)[:1], here)[0]
     trial, vacated = table.copy(), table.params[donor.label][donor.place]
     trial.add(poor.label, place, table.signals.distances_at(poor.label, place[None])[0])
     trial.delete(donor)
@@ -68,6 +69,6 @@ def _donors(table: Table, poor: Sample, pinned: bool) -> Sequence[Sample]:
 def _neighbours(table: Table, label: int, params: Tensor, count: int) -> list[Sample]:
     manifold = table.signals.manifolds[label]
     points = manifold.points(torch.cat([params[None], table.params[label]]))
-    gaps = (points[1:] - points[0]).norm(dim=1)
+    gaps = (manifold.normalizer.aligned(points[1:], points[0]) - points[0]).norm(dim=1)
     places = table.ranks.share(gaps).argsort(stable=True)[:count]
     return [Sample(label, place) for place in places.tolist()]

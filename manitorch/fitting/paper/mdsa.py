@@ -59,6 +59,6 @@ def _proposals(table: Table, run: Run) -> list[Tensor]:
     steps = torch.cat(draws).to(table.nearest).split([len(draw) for draw in draws])
     trials = []
     for label, (own, step) in enumerate(zip(table.params, steps, strict=True)):
-        moved = own.addcmul(step.view_as(own), table.signals.grid(label).reach)
-        trials.append(run.ranks.share(table.signals.manifolds[label].domain.wrap(moved)))
+        domain, reach = table.signals.manifolds[label].domain, table.signals.grid(label).reach
+        trials.append(run.ranks.share(domain.moved(own, step.view_as(own) * reach)))
     return trials

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from manitorch.core import chunking
 from manitorch.fitting.state.run import Run
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import index_of
@@ -23,7 +24,7 @@ def random_samples(
         proposals = manifold.domain.sample(_PROPOSALS, run.generator)
         new = manifold.points(proposals)
         free = index_of(manifold, points).nearest(new)[0] >= min_spacing**2
-        clashes = torch.cdist(new, new, compute_mode="donot_use_mm_for_euclid_dist") < min_spacing
+        clashes = _gaps(manifold, new) < min_spacing
         # Each proposal also yields to the free ones before it.
         kept = run.ranks.share(free & ~(clashes & free).tril(-1).any(1))
         fruitless = 0 if kept.any() else fruitless + 1
@@ -34,3 +35,10 @@ def random_samples(
             "lower it"
         )
     return params[:count]
+
+
+def _gaps(manifold: Embedding, points: Tensor) -> Tensor:
+    if not manifold.normalizer.free_phase:
+        return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+    parts = chunking.chunks(len(points), points.numel(), points.device)
+    return torch.cat([manifold.normalizer.distance(points[p, None], points) for p in parts])

@@ -67,6 +67,8 @@ def _partition(
         total = samples.new_zeros((), dtype=devices.sum_type(samples))
         for rows, _ in training.batches():
             squared, nearest = index.nearest(rows)
+            if manifold.normalizer.free_phase:
+                rows = manifold.normalizer.aligned(rows, samples[nearest])
             sums.index_add_(0, nearest, rows)
             counts.index_add_(0, nearest, torch.ones_like(nearest))
             total += squared.sum(dtype=total.dtype)

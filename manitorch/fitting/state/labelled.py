@@ -1,11 +1,11 @@
 """Labelled signals, held so that their distances from manifold points come cheaply."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from manitorch.core import devices, matmul
+from manitorch.core import devices, matmul, phases
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.descent import descend
@@ -32,6 +32,9 @@ class LabelledSignals:
         self.count = ranks.count(labels)
         # Centring keeps a shared offset from drowning the distances in rounding.
         self.mean = ranks.sum(rows.sum(0)) / max(self.count, 1)
+        self._free_phase = manifolds[0].normalizer.free_phase
+        if self._free_phase:  # a shift would tie the phase down
+            self.mean.zero_()
         self._rows = rows - self.mean
         self._energies = torch.linalg.vector_norm(self._rows, dim=1).square()
 
@@ -39,21 +42,32 @@ class LabelledSignals:
         """``(T, B)`` squared distances of flat manifold points from the signals."""
         centred = points - self.mean
         energies = centred.square().sum(1) + self.manifolds[0].normalizer.handicap(points)
-        products = matmul.products(centred, self._rows)
+        products = (phases.best_products if self._free_phase else matmul.products)(
+            centred, self._rows
+        )
         return products.mul_(-2).add_(self._energies).add_(energies[:, None]).clamp_min_(0)
 
     def distances_at(self, label: int, params: Tensor) -> Tensor:
         """The same for the points of one manifold at ``(T, d)`` parameters."""
         return self.squared_distances(self.manifolds[label].points(params))
 
-    def weighted_sums(self, weights: Tensor) -> Tensor:
-        """``weights @ rows`` for ``(T, B)`` weights, on this rank."""
+    def weighted_sums(self, weights: Tensor, near: Callable[[], Tensor]) -> Tensor:
+        """``weights @ rows`` for ``(T, B)`` weights, on this rank.
+
+        Where the phase is free, the rows take that of the ``(T or 1, n)`` points ``near()``.
+        """
+        if self._free_phase:
+            angles = torch.atan2(*reversed(phases.inner_products(near(), self._rows)))
+            along, across = ((weights * own) @ self._rows for own in (angles.cos(), angles.sin()))
+            return along - phases.turned(across)
         return (weights @ self._rows).addcmul_(weights.sum(1, keepdim=True), self.mean)
 
-    def projected_centroids(self, label: int, regions: Tensor) -> Tensor:
-        """The parameters nearest to the centroid of each of ``(T, B)`` sets of signals."""
+    def projected_centroids(self, label: int, regions: Tensor, near: Tensor) -> Tensor:
+        """The parameters nearest to the centroids of ``(T, B)`` sets of signals, ``near`` some."""
         weights = regions.to(self._rows.dtype)
-        if devices.waits_are_free(regions.device):  # regions are small, so pick their rows out
+        if self._free_phase:
+            sums = self.weighted_sums(weights, lambda: self.manifolds[label].points(near[None]))
+        elif devices.waits_are_free(regions.device):  # regions are small, so pick their rows out
             sums = torch.stack([self._rows[region].sum(0) for region in regions])
         else:
             sums = weights @ self._rows

@@ -40,7 +40,8 @@ class ProjectedSignals:
             parts = chunking.row_chunks(rows, chunking.BATCH_VALUES)
             found = [locate(manifold, rows[part]).params for part in parts if len(rows)]
             params = torch.cat([rows.new_empty(0, len(manifold.domain)), *found])
-            return cls(manifold, rows, manifold.points(params), params)
+            points = manifold.points(params)
+            return cls(manifold, manifold.normalizer.aligned(rows, points), points, params)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -55,18 +56,24 @@ class ProjectedSignals:
         squared, nearest = index_of(self.manifold, samples).nearest(self.rows)
         if self.params is None:
             return squared.sqrt(), nearest
-        parts = chunking.row_chunks(self.rows)
-        gaps = [samples[nearest[part]].sub_(self.points[part]).norm(dim=1) for part in parts]
+        aligned, gaps = self.manifold.normalizer.aligned, []
+        for part in chunking.row_chunks(self.rows):
+            own = aligned(samples[nearest[part]], self.points[part])
+            gaps.append(own.sub_(self.points[part]).norm(dim=1))
         return chunking.joined(gaps), nearest
 
     def centroids(
         self, params: Tensor, nearest: Tensor, weights: Tensor, inertia: float, run: Run
     ) -> Tensor:
         """The weighted mean of each cell's projections; its own sample weighs ``inertia``."""
-        sums = self.manifold.points(params).mul_(inertia)
+        samples, normalizer = self.manifold.points(params), self.manifold.normalizer
+        sums = samples * inertia
         totals = torch.full_like(params[:, 0], inertia).index_add_(0, nearest, weights)
         for part in chunking.row_chunks(self.points):
-            sums.index_add_(0, nearest[part], self.points[part] * weights[part, None])
+            points = self.points[part]
+            if normalizer.free_phase:
+                points = normalizer.aligned(points, samples[nearest[part]])
+            sums.index_add_(0, nearest[part], points * weights[part, None])
         return run.ranks.sum(sums) / run.ranks.sum(totals)[:, None]
 
     def redraw(self, first: int, count: int, run: Run) -> None:

@@ -1,0 +1,71 @@
+"""The wall of a constraint that only ever says yes or no, in the unit cube."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from manitorch.core import chunking
+from manitorch.domains.evenness import even_sequence
+
+Allows = Callable[[Tensor], Tensor]  # (..., d) points to (...) booleans
+
+_SURVEYS = (2**12, 2**16, 2**20)  # points to try, until enough of them are allowed
+_ANCHORS = 256  # allowed points to come back towards
+_TICKS, _ROUNDS = 32, 4  # of a search along a line, which ends within a millionth of its length
+_FAN, _FAN_RADIUS = 32, 2e-3  # pairs of directions that tell roughly which way is out
+_RAY = 8  # its half length, in radii of the fan
+
+
+def survey(allows: Allows, dimensions: int, like: Tensor) -> tuple[Tensor, float]:
+    """Evenly spread allowed points, and the share of the cube that is allowed."""
+    for count in _SURVEYS:
+        points = even_sequence(count, dimensions).to(like)
+        if len(allowed := points[allows(points)]) >= _ANCHORS:
+            break
+    if not len(allowed):
+        raise ValueError(
+            f"where is false at all of {count:,} points within the bounds; check it, or narrow "
+            "the bounds to the region that it allows. An equality needs fewer parameters instead"
+        )
+    return allowed[torch.arange(_ANCHORS, device=like.device) % len(allowed)], len(allowed) / count
+
+
+def retreat(allows: Allows, anchors: Tensor, outside: Tensor) -> Tensor:
+    """The first allowed place on the way from each ``(B, d)`` point to its nearest anchor."""
+    found = []
+    for part in chunking.chunks(len(outside), anchors.numel(), anchors.device):
+        home = anchors[(outside[part, None] - anchors).square().sum(2).argmin(1)]
+        # A hair inside, so that the place is still allowed after rounding.
+        share = crossing(allows, home, outside[part]).sub_(_TICKS**-_ROUNDS).clamp_min_(0)
+        place = home.lerp(outside[part], share)
+        found.append(torch.where(allows(place)[:, None], place, home))
+    return chunking.joined(found)
+
+
+def crossing(allows: Allows, inside: Tensor, outside: Tensor) -> Tensor:
+    """The ``(..., 1)`` share of the way to ``outside`` at which the last allowed point lies."""
+    ticks = torch.arange(_TICKS, device=inside.device, dtype=inside.dtype)[:, None]
+    share = torch.zeros_like(inside[..., None, :1])
+    for _ in range(_ROUNDS):
+        ticks = ticks / _TICKS
+        allowed = allows(inside[..., None, :].lerp(outside[..., None, :], share + ticks))
+        share += (ticks * allowed[..., None]).amax(-2, keepdim=True)
+    return share[..., 0, :]
+
+
+def normals(allows: Allows, places: Tensor) -> Tensor:
+    """Outward normals of about unit length, at ``(B, d)`` places on the wall."""
+    dimensions = places.shape[1]
+    fan = torch.special.ndtri(even_sequence(_FAN, dimensions, first=1)).to(places)
+    fan = torch.nn.functional.normalize(torch.cat([fan, -fan]))
+    refused = ~allows(places[:, None] + _FAN_RADIUS * fan)
+    out = torch.nn.functional.normalize((fan * refused[..., None]).sum(1))[:, None]
+    # Parallel rays, shifted along each axis, meet the wall earlier by that axis's component.
+    axes = torch.eye(dimensions, device=places.device, dtype=places.dtype)
+    middles, ray = (
+        places[:, None] + _FAN_RADIUS * torch.cat([-axes, axes]),
+        _RAY * _FAN_RADIUS * out,
+    )
+    behind, ahead = crossing(allows, middles - ray, middles + ray)[..., 0].chunk(2, dim=1)
+    return (behind - ahead) * _RAY

@@ -1,0 +1,103 @@
+"""Projection from a bank's own templates, where they are fine enough to replace the coarse grid.
+
+The descent starts from the nearest template. Another of the nearest few gets a start of its own
+only if a better point could hide beside it, and a ridge parts it from the point that was found.
+"""
+
+import weakref
+
+import torch
+from torch import Tensor
+
+from manitorch.manifolds.embedding import Embedding
+from manitorch.search.descent import descend
+from manitorch.search.grid import Survey
+from manitorch.search.nearest import TemplateIndex
+from manitorch.search.projection import locate
+
+# When a bank is fine enough: it is not far smaller than the grid, and finds known points again.
+_LEAST_SHARE, _LEAST_TEMPLATES = 1 / 4, 256
+_PROBES = 128
+_FOUND = 0.3  # of the gap; a descent that ends farther from its probe has lost it
+
+# Which templates get a start.
+_SHORTLIST = 16  # enough to hold the neighbours of the best few
+_CAUTION = 1.5  # on what the gap alone would hide
+_DEVIATIONS = 3  # of what white noise adds to that
+
+_gaps: "weakref.WeakKeyDictionary[TemplateIndex, tuple[Survey, float | None]]"
+_gaps = weakref.WeakKeyDictionary()
+
+
+class TemplateStarts:
+    """The templates of one class at their ``params``, as starts for the length of one call."""
+
+    def __init__(
+        self, manifold: Embedding, index: TemplateIndex, params: Tensor, on_manifold: bool
+    ) -> None:
+        self._manifold, self._index, self._params = manifold, index, params
+        # How far a point of the manifold may lie from all templates; None if they are too coarse.
+        self._gap: float | None = None
+        if on_manifold and len(params) >= _LEAST_TEMPLATES:
+            survey = Survey.of(manifold)
+            if _gaps.get(index, [None])[0] is not survey:
+                _gaps[index] = survey, self._gap_if_fine(survey)
+            self._gap = _gaps[index][1]
+
+    def shortlist(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``TemplateIndex.search`` that ``projected`` needs."""
+        return self._index.search(rows, 1 if self._gap is None else _SHORTLIST)
+
+    def projected(
+        self, targets: Tensor, chosen: Tensor | slice, squared: Tensor, near: Tensor
+    ) -> Tensor:
+        """The parameters of prepared targets, which are the rows ``chosen`` of a ``shortlist``."""
+        if self._gap is None:
+            return locate(self._manifold, targets, self._params[near[chosen, 0]]).params
+        return self._descended(targets, squared[chosen], near[chosen], self._gap)[0]
+
+    def _gap_if_fine(self, survey: Survey) -> float | None:
+        if len(self._params) < _LEAST_SHARE * survey.size:
+            return None
+        # Not the seed of any fit, whose draws might be the templates themselves.
+        generator = torch.Generator().manual_seed(2**31 - 1)
+        probes = self._manifold.points(self._manifold.domain.sample(_PROBES, generator))
+        squared, near = self._index.search(probes, _SHORTLIST)
+        gap = float(squared[:, 0].max().sqrt())
+        worst = float(self._descended(probes, squared, near, gap)[1].max())
+        return gap if worst <= (_FOUND * gap) ** 2 else None
+
+    def _descended(
+        self, targets: Tensor, squared: Tensor, near: Tensor, gap: float
+    ) -> tuple[Tensor, Tensor]:
+        """Each target's best parameters and their squared distance."""
+        manifold, domain = self._manifold, self._manifold.domain
+        ends, costs, _ = descend(manifold, targets, self._params[near[:, 0]], faint=True)
+        hidden = costs + self._slack(costs, gap)
+        owners, ranks = (squared[:, 1:] < hidden[:, None]).nonzero().unbind(1)
+        if not len(owners):
+            return ends, costs
+        rivals, heights = self._params[near[owners, ranks + 1]], squared[owners, ranks + 1]
+        halfway = domain.moved(rivals, domain.difference(ends[owners], rivals) / 2)
+        ridges = [
+            manifold.normalizer.distance(targets[owners[part]], manifold.points(halfway[part]))
+            for part in manifold.chunks(len(owners))
+        ]
+        if not len(parted := (torch.cat(ridges).square() > heights).nonzero()[:, 0]):
+            return ends, costs
+        doubted, owners = owners[parted].unique_consecutive(return_inverse=True)
+        # The point that was found competes too, so that hopeless starts are dropped early.
+        starts = torch.cat([ends[doubted], rivals[parted]])
+        owners = torch.cat([torch.arange(len(doubted), device=owners.device), owners])
+        ends[doubted], costs[doubted], _ = descend(
+            manifold, targets[doubted], starts, owners, faint=True
+        )
+        return ends, costs
+
+    def _slack(self, costs: Tensor, gap: float) -> Tensor:
+        """How much more than a point's squared distance that of its nearest template may be."""
+        noise = 2 * _DEVIATIONS * gap * (costs.clamp_min(0) / self._manifold.length).sqrt()
+        if self._manifold.normalizer.mode == "none":
+            return noise + _CAUTION * gap**2
+        # Only the part of a unit signal that the manifold explains is lost across the gap.
+        return noise + _CAUTION * gap**2 * (1 - costs / 2).clamp_min(0)
