@@ -39,7 +39,7 @@ def discretize(
     seed: int = 0,
     tolerance: float | None = None,
     coverage: float = COVERAGE,
-    max_size: int = MAX_SIZE,
+    max_size: int | None = None,
     shape: Sequence[int] | None = None,
     min_spacing: float | None = None,
     max_iterations: int | None = None,
@@ -61,7 +61,8 @@ def discretize(
         seed: fixes every random choice.
         tolerance: in place of ``size``, the registration error to stay within.
         coverage: with ``tolerance``, the share of held-out signals that must stay within it.
-        max_size: with ``tolerance``, the size at which to give up with a warning.
+        max_size: with ``tolerance``, the size at which to give up with a warning. By default,
+            what fills 1 GB in float32, up to 524,288; with ``signals``, 4,096.
         shape: for ``"grid"``, the count along each parameter; ``size`` may then be left out.
         min_spacing: the least distance between the signals of a random start.
         max_iterations: a limit for each stage of the method.
@@ -83,7 +84,7 @@ def discretize(
         _check_method(method, len(named), signals, labels, init, shape, min_spacing)
         start = _start(named, init)
         if tolerance is None:
-            if (coverage, max_size) != (COVERAGE, MAX_SIZE):
+            if coverage != COVERAGE or max_size not in (None, MAX_SIZE):
                 raise ValueError(
                     "coverage and max_size go with tolerance; give it in place of size"
                 )
@@ -91,7 +92,9 @@ def discretize(
             copies = 1 if method in BLIND else max(_WORKING_COPIES * max(counts) / sum(counts), 1)
             require_bank_fits(sum(counts), first.length, first.domain.low, copies)
         else:
-            target = checked_target(tolerance, coverage, max_size, size, method, named, start)
+            target = checked_target(
+                tolerance, coverage, max_size, size, method, named, start, signals is None
+            )
         if min_spacing is not None:
             min_spacing = require_positive(min_spacing, "min_spacing")
         if max_iterations is not None:

@@ -18,7 +18,7 @@ from manitorch.bank.history import History
 from manitorch.bank.shortcut import by_shortcut
 from manitorch.core import chunking, devices, phases
 from manitorch.core.batches import Chunk, SignalSource
-from manitorch.core.checks import require_count
+from manitorch.core.checks import FLOAT_TYPES, require_count
 from manitorch.core.limits import require_bank_fits
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.training import read_training
@@ -320,6 +320,8 @@ class Bank(nn.Module):
         self._indexes = {}
         if not self.templates.is_complex():
             return cast(Bank, super()._apply(fn, recurse))
+        if fn(self.params[:0]).dtype not in FLOAT_TYPES:
+            raise TypeError("a complex bank takes .float() or .double(), and no other cast")
         # A cast to a real type would skip complex values, or drop their imaginary parts.
         self.templates = torch.view_as_real(self.templates)
         try:

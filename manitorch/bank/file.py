@@ -22,7 +22,7 @@ from manitorch.core.checks import FLOAT_TYPES, require_finite
 from manitorch.core.limits import MAX_BANK_VALUES, require_bank_fits
 from manitorch.core.memory import require_memory
 from manitorch.io.files import PathLike, existing
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.base import Manifold, embedding_of
 from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
 from manitorch.manifolds.pattern import PatternManifold
 
@@ -228,6 +228,9 @@ def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifol
             raise ValueError(f"manifold {name!r} and the loaded bank differ in {difference}")
         if manifold.domain.names != saved.domain.names:
             raise ValueError(f"manifold {name!r} needs the parameters {saved.domain.names}")
+        own = contents.params[contents.labels == names.index(name), : len(saved.domain)]
+        if manifold.domain.where is not None:
+            manifold.domain.checked_inside(own)
         if not _gives_the_templates(manifold, contents, name):
             learned = contents.history.method == "learn" and isinstance(saved, PatternManifold)
             remedy = "pass the one that the bank was built on"
@@ -244,6 +247,10 @@ def _gives_the_templates(manifold: Manifold, contents: Contents, name: str) -> b
     own = (contents.labels == list(contents.manifolds).index(name)).nonzero()[:, 0]
     own = own[:: max(1, len(own) // _PROBES)]
     params, templates = contents.params[own, : len(saved.domain)], contents.templates[own]
+    if contents.norms is not None:  # gains would be wrong for a simulator of another scale
+        norms = embedding_of(manifold).with_norms(params)[1]
+        if ((norms - contents.norms[own]).abs() > _SAME * norms).any():
+            return False
     if contents.offsets is None:
         change = manifold(params) - templates
     elif isinstance(saved, AbsentManifold):

@@ -19,7 +19,7 @@ from manitorch.cli.sources import files_by_class, is_mesh
 from manitorch.core.checks import image_size
 from manitorch.core.limits import require_bank_fits
 from manitorch.discretize import discretize
-from manitorch.fitting.budget import COVERAGE, MAX_SIZE
+from manitorch.fitting.budget import COVERAGE
 from manitorch.io.decode import decode
 from manitorch.io.images import load_images
 from manitorch.io.resampling import shrunk_size
@@ -34,7 +34,7 @@ _SPARE_SHIFT = 0.5  # pixels by which a pose may differ from the centre of mass
 _UNEXPLAINED = 0.7  # of a template's variation; a correlation of about 0.75
 _VIEWS = 500  # for each class of meshes
 _IMAGE_FLAGS = ("pattern", "shift", "scale", "center", "color", "background", "threshold", "frames")
-_NO_TARGET = {"tolerance": None, "coverage": COVERAGE, "max_size": MAX_SIZE}
+_NO_TARGET = {"tolerance": None, "coverage": COVERAGE, "max_size": None}
 
 Problem = tuple[dict[str, Manifold], list[Tensor] | None, dict[str, Any]]
 

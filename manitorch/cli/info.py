@@ -4,6 +4,7 @@ import math
 from argparse import Namespace
 
 from manitorch.bank import Bank, class_params
+from manitorch.domains.rotations import Rotations
 from manitorch.fitting.state.table import MEASURE as MISCLASSIFIED
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import ObjectManifold
@@ -18,16 +19,12 @@ def info(options: Namespace) -> None:
 def summary(bank: Bank) -> str:
     """A few lines on what a bank holds and how it was fitted."""
     first, history = bank.manifolds[0], bank.history
-    shape = " x ".join(map(str, first.signal_shape))
+    shape = " x ".join(map(str, first.signal_shape)) + " complex" * bank.templates.is_complex()
     lines = [f"{len(bank)} templates of {shape} values, normalize={first.normalize}"]
     for name, manifold, own in zip(
         bank.class_names, bank.manifolds, class_params(bank), strict=True
     ):
-        pairs = zip(
-            parameter_columns(manifold).items(), manifold.domain.bounds.values(), strict=True
-        )
-        ranges = [f"{c} {low * unit:.4g} to {high * unit:.4g}" for (c, unit), (low, high) in pairs]
-        lines.append(f"  {name}: {len(own)} templates; {', '.join(ranges)}")
+        lines.append(f"  {name}: {len(own)} templates; {_ranges(manifold)}")
     lines.append(f"method {history.method}: {history.reason}")
     if history.errors:
         change = f"{history.errors[0]:.4g} at the start, {history.errors[-1]:.4g} at the end"
@@ -55,3 +52,14 @@ def parameter_columns(manifold: Manifold) -> dict[str, float]:
     units = {"angle": ("_deg", math.degrees(1)), "shift": ("_px", 1.0), "scale": ("", 1.0)}
     units["rotat"] = units["angle"]
     return {name + units[name[:5]][0]: units[name[:5]][1] for name in manifold.domain.names}
+
+
+def _ranges(manifold: Manifold) -> str:
+    domain = manifold.domain
+    if isinstance(domain, Rotations):
+        return ", with a ".join(filter(None, ["all rotations", domain.extra_repr()]))
+    pairs = zip(parameter_columns(manifold).items(), domain.bounds.items(), strict=True)
+    return ", ".join(
+        f"{column} {low * unit:.4g} to {high * unit:.4g}" + " (log)" * (name in domain.log)
+        for (column, unit), (name, (low, high)) in pairs
+    )

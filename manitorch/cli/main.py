@@ -22,7 +22,7 @@ from manitorch.cli.info import info
 from manitorch.cli.locate import locate
 from manitorch.cli.match import match
 from manitorch.core.normalization import NORMALIZATIONS
-from manitorch.fitting.budget import COVERAGE, MAX_SIZE
+from manitorch.fitting.budget import COVERAGE
 from manitorch.fitting.methods import METHODS
 from manitorch.io.decode import FRAMES
 from manitorch.io.preparation import BACKGROUNDS
@@ -142,7 +142,7 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--coverage", type=float, default=COVERAGE, help="within --tolerance (default: %(default)s)"
     )
-    add("--max-size", type=int, default=MAX_SIZE, help="for --tolerance (default: %(default)s)")
+    add("--max-size", type=int, help="the size at which --tolerance gives up")
     add("--method", choices=METHODS, help="default: learn from the images or views, else auto")
     add("--seed", type=int, default=0, help="default: 0")
     add("--normalize", choices=NORMALIZATIONS, default="l2", help="default: l2")

@@ -27,6 +27,11 @@ def turned(rows: Tensor) -> Tensor:
     return torch.stack([-imaginary, real], dim=-1).flatten(-2)
 
 
+def in_pairs(rows: Tensor) -> Tensor:
+    """Each of ``(B, n)`` rows, followed by itself times ``i``."""
+    return torch.stack([rows, turned(rows)], dim=1).flatten(0, 1)
+
+
 def aligned(rows: Tensor, onto: Tensor) -> Tensor:
     """Each row at the phase that brings it nearest to its row of ``onto``."""
     # At the best phase, the phase's own motion adds nothing to the gradient of a distance.

@@ -32,8 +32,11 @@ class SignalSpace(NamedTuple):
 
     def signals(self, rows: Tensor) -> Tensor:
         """``(..., n)`` rows as the user sees signals."""
-        values = phases.complex_view(rows) if self.normalizer.is_complex else rows
-        return values.unflatten(-1, self.shape)
+        if not self.normalizer.is_complex:
+            return rows.unflatten(-1, self.shape)
+        values = phases.complex_view(rows).unflatten(-1, self.shape)
+        # torch.compile cannot take what it sees to be a complex view of real rows.
+        return values.clone() if values.requires_grad else values.detach()
 
     def batch(self, signals: Any) -> Tensor:
         """A user's signals as a ``(B, *shape)`` tensor, wherever and whatever type they are."""

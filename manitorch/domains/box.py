@@ -4,7 +4,7 @@ Algorithms move through a domain by steps, and never add to parameters themselve
 a difference along an ordinary axis, and the logarithm of a ratio along a logarithmic one.
 """
 
-import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -14,11 +14,12 @@ from torch import Tensor, nn
 
 from manitorch.core.checks import as_tensor, require_count, require_finite
 from manitorch.domains import constraint
-from manitorch.domains.evenness import cell_centres, even_factors, even_sequence
+from manitorch.domains.evenness import cell_centres, even_factors, even_sequence, sobol_sequence
 
 Bounds = tuple[float, float]
 _LEAST_STEPS = 64  # numbers that a float type must have within each range
 _TOUCHING = 1e-3  # of a range; a descent may stop this far short of a bound
+_GRAZE = 0.02  # of a step; one along a curved wall always leaves it by a little
 _MOST_DRAWS = 2**22  # at once, of which a constraint keeps some
 PROBES = 64  # points of ``spread`` that stay on the device, for checks and estimates
 
@@ -52,6 +53,7 @@ class Domain(nn.Module):
     _seam: Tensor  # ``high`` of periodic parameters, and infinity for the others
     _walls: Tensor  # the bounds that stop a step, which periodic parameters have not
     _probes: Tensor
+    _surveyed: tuple[Tensor, float] | None
 
     def __init__(
         self,
@@ -84,8 +86,13 @@ class Domain(nn.Module):
         # Bounds are needed as numbers, which the meta device cannot hold.
         self._place(torch.device("cpu") if device.type == "meta" else device, None)
         if where is not None:
-            with contextlib.suppress(RuntimeError):  # it may hold tensors of a later device
+            try:
                 self._survey()
+            except RuntimeError as error:  # it may hold tensors of a later device or type
+                if "ambiguous" in str(error):
+                    raise ValueError(
+                        "where must join conditions by & and |, not by words"
+                    ) from error
 
     def _among(self, option: str, names: Iterable[str]) -> tuple[str, ...]:
         chosen = {names} if isinstance(names, str) else set(names)
@@ -122,7 +129,8 @@ class Domain(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Domain":
         # A cast from float32 would keep its rounding, and a period would no longer be 2 pi.
-        moved = fn(self.low)
+        if (moved := fn(self.low)).is_complex():
+            raise TypeError("parameters are real; call .double() for complex128 signals")
         if moved is not self.low:
             self._place(moved.device, moved.dtype)
         if isinstance(self.where, nn.Module):
@@ -220,18 +228,36 @@ class Domain(nn.Module):
         """How much of the box the constraint allows."""
         return 1.0 if self.where is None else self._survey()[1]
 
-    def spread(self, n: int) -> Tensor:
-        """``n`` fixed points that fill the domain evenly in any number of dimensions."""
+    def spread(self, n: int, seed: int | None = None) -> Tensor:
+        """``n`` fixed points that fill the domain evenly in any number of dimensions.
+
+        A ``seed`` gives points fit to stand for uniform draws. A larger ``n`` only adds points.
+        """
         self._resolved_extent()
-        if n <= PROBES:
+        if n <= PROBES and seed is None:
             return (
                 self._probes[:n].clone() if self.where is None else self._at(self._survey()[0][:n])
             )
 
-        def points(count: int, first: int) -> Tensor:
-            return self._at(even_sequence(count, len(self), first).to(self.low))
+        def points(count: int, tried: int) -> Tensor:
+            fill = even_sequence if seed is None else functools.partial(sobol_sequence, seed=seed)
+            return self._boxed(self._at(fill(count, len(self), tried).to(self.low)))
 
         return self._first_allowed(n, points)
+
+    def lattice(self, count: int, speeds: Tensor) -> tuple[list[int], Tensor]:
+        """The ``grid`` shape of at most ``count`` cells that is most even at these ``speeds``.
+
+        With it come the steps across a cell. Both they and the speeds are on the CPU.
+        """
+        extent, shape = self.extent.cpu().to(speeds), [1] * len(self)
+        lengths = (extent * speeds).tolist()
+        for _ in range(count):
+            cells = math.prod(shape)
+            if not (free := [a for a, n in enumerate(shape) if cells + cells // n <= count]):
+                break
+            shape[max(free, key=lambda axis: lengths[axis] / (shape[axis] + 0.5))] += 1
+        return shape, extent / extent.new_tensor(shape)
 
     def contains(self, params: Tensor) -> Tensor:
         """Which of ``(B, d)`` parameters within the box belong to the domain."""
@@ -260,28 +286,43 @@ class Domain(nn.Module):
         """Turn ``(B, d, n)`` derivatives in the parameters into ones along steps, in place."""
         return slopes.mul_(params.where(self._logs, 1)[..., None]) if self.log else slopes
 
-    def straddle(self, params: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Points ahead and behind by ``shares`` of the extent, and the parameters between them."""
+    def straddle(self, params: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """Points ahead and behind by ``shares`` of the extent, or as far as can be rendered."""
         ends = [self._boxed(self._plain_end(params, s * self.extent)) for s in (shares, -shares)]
         if self.where is not None:
             ends = [end.where(self.contains(end)[:, None], params) for end in ends]
-        return ends[0], ends[1], torch.where(self._logs, ends[0] - ends[1], self.difference(*ends))
+        return ends[0], ends[1]
+
+    def span(self, to: Tensor, start: Tensor) -> Tensor:
+        """How much the parameters themselves differ between two points of a ``straddle``."""
+        return torch.where(self._logs, to - start, self.difference(to, start))
 
     def blocked(self, params: Tensor, gradient: Tensor) -> Tensor:
         """Which parameters sit on a bound that a descent against ``gradient`` would cross."""
         return params == torch.where(gradient > 0, self._walls[0], self._walls[1])
 
-    def wall(self, params: Tensor, step: Tensor, reach: Tensor) -> tuple[Tensor, ...] | None:
-        """The rows that a constraint stops within ``reach``, its normals, and the steps to it."""
-        if self.where is None:
+    def room(self, params: Tensor) -> Tensor:
+        """``(B, 2 d)``: how far a step may go up each axis, and then down, within the bounds."""
+        unit = self._unit(params)
+        sides = torch.stack([1 - unit, unit], dim=1) * self.extent
+        return sides.masked_fill_(self.wraps, torch.inf).flatten(1)
+
+    def wall(self, params: Tensor, step: Tensor, inset: bool) -> tuple[Tensor, ...] | None:
+        """The rows whose step the constraint stops, and planes ``normals @ step <= limits`` there.
+
+        With ``inset``, the wall is sought near the end of the step, and a graze does not count.
+        """
+        start = origin = self._unit(params)
+        end = tested = start + step / self.extent
+        if inset:
+            origin = constraint.inward(self._allows, self._survey()[0], start, end)
+            tested = end.lerp(origin, _GRAZE)
+        if not len(rows := (~self._allows(tested)).nonzero()[:, 0]):
             return None
-        start, step = self._unit(params), step.clamp(-reach, reach)
-        end = start + step / self.extent
-        if not len(rows := (~self._allows(end)).nonzero()[:, 0]):
-            return None
-        share = constraint.crossing(self._allows, start[rows], end[rows])
-        normals = constraint.normals(self._allows, start[rows].lerp(end[rows], share))
-        return rows, normals / self.extent, step[rows] * share
+        start, origin, end = start[rows], origin[rows], end[rows]
+        places = origin.lerp(end, constraint.crossing(self._allows, origin, end))
+        normals = constraint.normals(self._allows, places)
+        return rows, normals / self.extent, (normals * (places - start)).sum(1).clamp_min(0)
 
     def on_a_bound(self, params: Tensor) -> Tensor:
         """Which rows of parameters a bound or the constraint has stopped, or all but."""
@@ -378,7 +419,8 @@ class Domain(nn.Module):
         """``n`` of the parameters that ``source(count, first)`` gives."""
         if self.where is None or not n:
             return source(n, 0)
-        kept, tried = [], 0
+        kept: list[Tensor] = []
+        tried = 0
         while (missing := n - sum(map(len, kept))) > 0:
             params = source(min(math.ceil((1.1 * missing + 16) / self.share), _MOST_DRAWS), tried)
             kept.append(params[self.contains(params)])

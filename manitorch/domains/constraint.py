@@ -11,9 +11,10 @@ from manitorch.domains.evenness import even_sequence
 Allows = Callable[[Tensor], Tensor]  # (..., d) points to (...) booleans
 
 _SURVEYS = (2**12, 2**16, 2**20)  # points to try, until enough of them are allowed
+_LEAST_HITS = 16  # fewer may be luck, as with an equality
 _ANCHORS = 256  # allowed points to come back towards
 _TICKS, _ROUNDS = 32, 4  # of a search along a line, which ends within a millionth of its length
-_FAN, _FAN_RADIUS = 32, 2e-3  # pairs of directions that tell roughly which way is out
+_FAN, _FAN_RADIUS = 32, 5e-4  # pairs of directions that tell roughly which way is out
 _RAY = 8  # its half length, in radii of the fan
 
 
@@ -23,10 +24,11 @@ def survey(allows: Allows, dimensions: int, like: Tensor) -> tuple[Tensor, float
         points = even_sequence(count, dimensions).to(like)
         if len(allowed := points[allows(points)]) >= _ANCHORS:
             break
-    if not len(allowed):
+    if len(allowed) < _LEAST_HITS:
+        nearly = f"but {len(allowed)} " * bool(len(allowed))
         raise ValueError(
-            f"where is false at all of {count:,} points within the bounds; check it, or narrow "
-            "the bounds to the region that it allows. An equality needs fewer parameters instead"
+            f"where is false at all {nearly}of {count:,} points within the bounds; check it, or "
+            "narrow the bounds to the region that it allows. An equality needs fewer parameters"
         )
     return allowed[torch.arange(_ANCHORS, device=like.device) % len(allowed)], len(allowed) / count
 
@@ -35,12 +37,21 @@ def retreat(allows: Allows, anchors: Tensor, outside: Tensor) -> Tensor:
     """The first allowed place on the way from each ``(B, d)`` point to its nearest anchor."""
     found = []
     for part in chunking.chunks(len(outside), anchors.numel(), anchors.device):
-        home = anchors[(outside[part, None] - anchors).square().sum(2).argmin(1)]
+        home = _nearest(anchors, outside[part])
         # A hair inside, so that the place is still allowed after rounding.
         share = crossing(allows, home, outside[part]).sub_(_TICKS**-_ROUNDS).clamp_min_(0)
         place = home.lerp(outside[part], share)
         found.append(torch.where(allows(place)[:, None], place, home))
     return chunking.joined(found)
+
+
+def inward(allows: Allows, anchors: Tensor, starts: Tensor, ends: Tensor) -> Tensor:
+    """Allowed places on the way from ``starts`` to an anchor, as far off as the ``ends`` are."""
+    parts = chunking.chunks(len(starts), anchors.numel(), anchors.device)
+    homes = chunking.joined([_nearest(anchors, starts[part]) for part in parts])
+    shares = (ends - starts).norm(dim=1) / (homes - starts).norm(dim=1)
+    places = starts.lerp(homes, shares.nan_to_num(1).clamp_max(1)[:, None])
+    return torch.where(allows(places)[:, None], places, starts)
 
 
 def crossing(allows: Allows, inside: Tensor, outside: Tensor) -> Tensor:
@@ -69,3 +80,7 @@ def normals(allows: Allows, places: Tensor) -> Tensor:
     )
     behind, ahead = crossing(allows, middles - ray, middles + ray)[..., 0].chunk(2, dim=1)
     return (behind - ahead) * _RAY
+
+
+def _nearest(anchors: Tensor, points: Tensor) -> Tensor:
+    return anchors[(points[:, None] - anchors).square().sum(2).argmin(1)]

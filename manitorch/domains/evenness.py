@@ -15,6 +15,13 @@ def even_sequence(n: int, dimensions: int, first: int = 0) -> Tensor:
     return (0.5 + torch.arange(first, first + n, device="cpu")[:, None] * steps) % 1
 
 
+def sobol_sequence(n: int, dimensions: int, first: int, seed: int) -> Tensor:
+    """The same by a scrambled Sobol sequence, which has no planes for samples to line up with."""
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=seed)
+        return engine.fast_forward(first).draw(max(n, 1), dtype=torch.float64)[:n]
+
+
 def even_factors(total: int, parts: int) -> tuple[int, ...]:
     """The factors of ``total`` that are nearest to equal, largest first."""
     if parts == 1 or total == 1:

@@ -19,8 +19,9 @@ from manitorch.domains.evenness import cell_centres, even_sequence
 
 NAMES = ("rotation_x", "rotation_y", "rotation_z")
 _TYPED = 2e-3  # the error of matrices that were typed with three digits
-_ASIDE = (0.8, 0.5, 0.33)  # no axis of a usual symmetry, nor at right angles to one
-_TIE = 16  # in units of eps: equivalents whose angles differ by less are told apart by their axes
+_ASIDE = (0.68, 0.49, 0.24)  # no axis of a usual symmetry, nor at right angles to one
+# Equivalents whose angles differ by less are told apart by their axes: in eps, and at least.
+_TIE, _LEAST_TIE = 16, 1e-11
 _SURVEY, _SURVEY_ERROR = 2**13, 0.25  # rotations that find the zone's largest angle; in radians
 
 
@@ -51,9 +52,9 @@ class Rotations(Domain):
         super().__init__(dict.fromkeys(NAMES, (-largest, largest)))
 
     def _own_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        group, eps = self._exact_group(), torch.finfo(like.dtype).eps
+        group, tie = self._exact_group(), max(_TIE * torch.finfo(like.dtype).eps, _LEAST_TIE)
         both = torch.cat([group, -group])
-        centre = group.new_tensor([1, *(_TIE * eps * part for part in _ASIDE)])
+        centre = group.new_tensor([1, *(tie * part for part in _ASIDE)])
         side = (8 * math.pi**2 / len(group)) ** (1 / 3)  # of a cube as large as the zone
         return {
             "_equivalents": both.to(like),
@@ -75,10 +76,7 @@ class Rotations(Domain):
         They have the device and float type of ``params``, so a manifold's function may call this
         on the domain that it was built from, wherever the manifold has moved since.
         """
-        vectors = as_tensor(params, "params")
-        if vectors.shape[-1:] != (3,):
-            raise ValueError(f"params must be (B, 3) rotation vectors, got {tuple(vectors.shape)}")
-        if not vectors.is_floating_point():
+        if not (vectors := _as_vectors(params, "params")).is_floating_point():
             vectors = vectors.to(self.low.dtype)
         return quaternions.to_matrices(quaternions.from_vectors(vectors))
 
@@ -107,7 +105,7 @@ class Rotations(Domain):
 
     def wrap(self, params: Tensor) -> Tensor:
         """The equivalent of the smallest angle, for each of ``(..., 3)`` rotation vectors."""
-        params = as_tensor(params, "params").to(self.low)
+        params = _as_vectors(params, "params").to(self.low)
         smallest, choice = self._smallest(quaternions.from_vectors(params))
         # What is in the zone already stays bit for bit.
         stays = (choice == 0) & (params.detach().norm(dim=-1) < math.tau)
@@ -118,12 +116,15 @@ class Rotations(Domain):
 
         Its length is the angle between the two, which crystallographers call the disorientation.
         """
-        ends = (as_tensor(to, "to"), as_tensor(start, "start"))
+        ends = (_as_vectors(to, "to"), _as_vectors(start, "start"))
         to, start = (quaternions.from_vectors(end.to(self.low)) for end in ends)
         own = self._smallest(quaternions.product(quaternions.inverse(start), to))[0]
         return (quaternions.to_matrices(start) * own[..., None, :]).sum(-1)
 
     # From here on, the methods are for the package's own algorithms.
+
+    def lattice(self, count: int, speeds: Tensor) -> tuple[list[int], Tensor]:
+        return [count, 1, 1], self.extent.cpu().to(speeds) / count ** (1 / 3)
 
     def contains(self, params: Tensor) -> Tensor:
         return (self.wrap(params) == params).all(1)
@@ -138,9 +139,11 @@ class Rotations(Domain):
     def along_steps(self, params: Tensor, slopes: Tensor) -> Tensor:
         return slopes.copy_(torch.linalg.inv_ex(turning_axes(params)).inverse @ slopes)
 
-    def straddle(self, params: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        ahead, behind = params + shares * self.extent, params - shares * self.extent
-        return ahead, behind, ahead - behind
+    def straddle(self, params: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        return params + shares * self.extent, params - shares * self.extent
+
+    def span(self, to: Tensor, start: Tensor) -> Tensor:
+        return to - start
 
     def blocked(self, params: Tensor, gradient: Tensor) -> Tensor:
         return torch.zeros_like(params, dtype=torch.bool)
@@ -188,6 +191,12 @@ def turning_axes(vectors: Tensor) -> Tensor:
         vectors[..., None] * vectors[:, None] - vectors.square().sum(1)[:, None, None] * identity
     )
     return identity - first * quaternions.cross_matrices(vectors) + second * across
+
+
+def _as_vectors(values: Any, name: str) -> Tensor:
+    if (vectors := as_tensor(values, name)).shape[-1:] != (3,):
+        raise ValueError(f"{name} must be (B, 3) rotation vectors, got {tuple(vectors.shape)}")
+    return vectors
 
 
 def _ball_to_vectors(points: Tensor) -> Tensor:

@@ -9,7 +9,9 @@ from torch import Tensor
 from manitorch.core.checks import require_count, require_positive
 from manitorch.manifolds.embedding import Embedding
 
-COVERAGE, MAX_SIZE = 0.95, 4096  # the defaults
+COVERAGE = 0.95  # the default
+# The default ``max_size``. Drawn signals never run out, so their bank may fill some memory.
+MAX_SIZE, _MAX_DRAWN_SIZE, _MAX_DRAWN_VALUES = 4096, 2**19, 2**28
 
 
 class Target(NamedTuple):
@@ -68,6 +70,7 @@ def checked_target(
     method: str,
     named: dict[str, Embedding],
     start: list[Tensor] | None,
+    drawn: bool,
 ) -> Target:
     """The arguments of a fit to a tolerance."""
     if size is not None:
@@ -77,5 +80,8 @@ def checked_target(
     if (coverage := require_positive(coverage, "coverage")) > 1:
         raise ValueError(f"coverage is a share of at most 1, got {coverage}")
     least = len(named) if start is None else sum(map(len, start))
+    if max_size is None:
+        fitting = min(_MAX_DRAWN_VALUES // next(iter(named.values())).length, _MAX_DRAWN_SIZE)
+        max_size = max(MAX_SIZE, fitting * drawn, least)
     max_size = require_count(max_size, "max_size", minimum=least)
     return Target(require_positive(tolerance, "tolerance"), coverage, max_size)

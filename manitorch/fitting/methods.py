@@ -9,6 +9,7 @@ from torch import Tensor
 from manitorch.core.limits import require_table_fits
 from manitorch.fitting.auto.classification import for_classification
 from manitorch.fitting.auto.registration import LEAST_SIGNALS, SIGNALS_PER_SAMPLE, for_registration
+from manitorch.fitting.large.placement import LARGE, for_uniform_signals
 from manitorch.fitting.paper.cmd import cmd
 from manitorch.fitting.paper.dmd import dmd
 from manitorch.fitting.paper.mdpa import mdpa
@@ -50,6 +51,9 @@ def to_size(method: str, plan: Plan, training: Training | None, run: Run) -> Out
     """Run a method. Without ``training``, one that needs signals draws them from the manifolds."""
     if method in BLIND:
         return Outcome(_place_blindly(method, plan, run), [], "", "nothing to optimize", 0)
+    if training is None and method == "auto" and len(plan.counts) == 1 and plan.counts[0] > LARGE:
+        start = None if plan.start is None else plan.start[0]
+        return for_uniform_signals(plan.manifolds[0], plan.counts[0], start, run)
     if training is None:
         least = LEAST_SIGNALS // min(len(plan.manifolds), 4)
         draws = [max(SIGNALS_PER_SAMPLE * count, least) for count in plan.counts]

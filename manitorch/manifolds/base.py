@@ -9,12 +9,13 @@ from typing import Any, final
 import torch
 from torch import Tensor, nn
 
-from manitorch.core import devices, phases
+from manitorch.core import devices
 from manitorch.core.checks import FLOAT_TYPES, require_count
 from manitorch.core.complex_normalization import ComplexNormalizer
 from manitorch.core.normalization import Normalizer
 from manitorch.core.signals import SignalSpace
 from manitorch.domains.box import Domain
+from manitorch.manifolds import derivatives
 from manitorch.manifolds.contract import check_contract
 from manitorch.manifolds.embedding import Definition, Embedding
 
@@ -41,6 +42,9 @@ class Manifold(nn.Module):
     """
 
     _roughness = 0.0
+    _has_forward_mode = True  # until an operator says otherwise; trying costs three renders
+    _is_stepwise = False
+    _difference_step: float | None = None  # for a stepwise one; 0 if none is exact enough
     _renders_complex: bool | None = None  # until a signal has been seen
 
     def __init__(
@@ -83,22 +87,13 @@ class Manifold(nn.Module):
 
         The default is forward-mode autograd, or central differences where ``render`` has none.
         """
-        count, dimensions = params.shape
-        points = params.repeat_interleave(dimensions, 0)
-        axes = torch.eye(dimensions, device=params.device, dtype=params.dtype).repeat(count, 1)
-        try:
-            signals, slopes = torch.func.jvp(self._raw, (points,), (axes,))[:2]
-            peak = torch.linalg.vector_norm(phases.real_view(slopes.detach()), torch.inf)
-            if 0 < float(peak) < math.inf:
-                return signals[::dimensions], slopes.unflatten(0, (count, dimensions))
-        except RuntimeError:  # a true fault of render is raised again below
-            pass
-        share = 2 * torch.finfo(params.dtype).eps ** 0.5
-        ahead, behind, spans = self.domain.straddle(points, axes * share)
-        spans = (spans * axes).sum(1, keepdim=True)
-        change = (self._raw(ahead) - self._raw(behind)).flatten(1)
-        slopes = torch.where(spans > 0, change / spans, 0)
-        return self._raw(params), slopes.reshape(count, dimensions, *self.signal_shape)
+        if self._has_forward_mode:
+            try:
+                if found := derivatives.forward_mode(self._raw, params):
+                    return found
+            except RuntimeError as error:  # a true fault of render is raised again below
+                self._has_forward_mode = not isinstance(error, NotImplementedError)
+        return derivatives.central_differences(self._raw, self.domain, params)
 
     @property
     def signal_shape(self) -> tuple[int, ...]:
@@ -143,6 +138,7 @@ class Manifold(nn.Module):
         """The ``(B, d, *signal_shape)`` derivative of ``manifold(params)``, without a graph."""
         with devices.plain_mode(self.device):
             own = self._embedding()
+            own.definition = own.definition._replace(linearize=self.linearize)
             slopes = own.derivatives(self.domain.checked_rows(params).clone())
         return own.space.signals(slopes).contiguous()
 
@@ -179,10 +175,23 @@ class Manifold(nn.Module):
 
     def _probe(self) -> None:
         """Learn the shape and the kind of the signals from two of them."""
-        with torch.no_grad():
-            signals = self._raw(self.domain.spread(2))
-        self._shape = tuple(signals.shape[1:])
+        params, count = self.domain.spread(2), derivatives.OperatorCount()
+        with torch.no_grad(), contextlib.nullcontext() if torch.compiler.is_compiling() else count:
+            signals = self._raw(params)
+        self._shape, self._is_stepwise = tuple(signals.shape[1:]), count.is_stepwise(len(params))
         self._take_kind(signals.is_complex())
+
+    def _quickly_linearized(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        """``linearize`` for a descent. Forward mode makes each small step ten times as slow."""
+        own, is_default = (self._raw, self.domain), type(self).linearize is Manifold.linearize
+        if is_default and not self._has_forward_mode:
+            return derivatives.forward_differences(*own, params)
+        if is_default and self._is_stepwise:
+            if self._difference_step is None:
+                self._difference_step = derivatives.sufficient_step(*own, self.linearize)
+            if self._difference_step:
+                return derivatives.central_differences(*own, params, self._difference_step)
+        return self.linearize(params)
 
     def _take_kind(self, is_complex: bool) -> None:
         self._renders_complex = is_complex
@@ -194,8 +203,8 @@ class Manifold(nn.Module):
             with contextlib.suppress(NotImplementedError):  # preparing signals needs no render
                 self._probe()
         space = SignalSpace(self.signal_shape, self._normalizer, self.device, self.dtype)
-        costs = (self._working_values(), self._roughness)
-        return Definition(self, self.domain, space, self._raw, self.linearize, *costs)
+        costs = (self._working_values(), self._is_stepwise, self._roughness)
+        return Definition(self, self.domain, space, self._raw, self._quickly_linearized, *costs)
 
     def _embedding(self) -> Embedding:
         return Embedding(self._definition())

@@ -16,6 +16,7 @@ from manitorch.core.signals import SignalSpace
 from manitorch.domains.box import Domain
 
 _FINGERPRINT_POINTS = 8  # training moves all signals, so a few show it
+_STEPWISE_VALUES = 2**24
 
 
 class Definition(NamedTuple):
@@ -27,6 +28,7 @@ class Definition(NamedTuple):
     render: Callable[[Tensor], Tensor]  # with its output's shape and type checked
     linearize: Callable[[Tensor], tuple[Tensor, Tensor]]
     working_values: int  # about how many numbers are alive while one signal is rendered
+    is_stepwise: bool  # whether it loops over small steps, and so wants many signals at once
     roughness: float  # the relative noise of sampling, below which no descent can see
 
 
@@ -66,7 +68,8 @@ class Embedding:
     def chunks(self, count: int, copies: int = 1) -> list[slice]:
         """Slices of ``count`` poses that can be rendered at once, ``copies`` times each."""
         values = self.definition.working_values * copies * (1 + self.normalizer.is_complex)
-        return chunking.chunks(count, values, self.device)
+        at_once = _STEPWISE_VALUES if self.definition.is_stepwise else chunking.CACHE_VALUES
+        return chunking.chunks(count, values, self.device, at_once)
 
     def rendered(self, params: Tensor) -> Tensor:
         """The points as ``render`` gives them, differentiably."""
@@ -92,7 +95,7 @@ class Embedding:
 
     def tangents(self, params: Tensor) -> tuple[Tensor, Tensor]:
         """The points and their ``(B, d, n)`` derivative along the domain's steps."""
-        frames = [self._frames(params[p])[0] for p in self.chunks(len(params), len(self.domain))]
+        frames = [self.frames(params[p])[0] for p in self.chunks(len(params), len(self.domain))]
         points = chunking.joined([frame[:, 0] for frame in frames])
         return points, chunking.joined([frame[:, 1:] for frame in frames])
 
@@ -109,7 +112,7 @@ class Embedding:
         """
         models = []
         for part in self.chunks(len(params), len(self.domain)):
-            frames, blank = self._frames(params[part])
+            frames, blank = self.frames(params[part])
             frames[:, 0].sub_(self.normalizer.aligned(targets[owners[part]], frames[:, 0]))
             models.append(model := frames @ frames.mT)
             # The curvature only steers. Cost and gradient decide, and must not round as TF32 does.
@@ -118,17 +121,17 @@ class Embedding:
                 model[:, 0, 0].add_(blank)
         return chunking.joined(models)
 
-    def _raw(self, params: Tensor) -> Tensor:
-        raw = phases.real_view(self.definition.render(params))
-        self._require_finite(raw, params)
-        return raw
-
-    def _frames(self, params: Tensor) -> tuple[Tensor, Tensor | None]:
+    def frames(self, params: Tensor) -> tuple[Tensor, Tensor | None]:
         """As ``Normalizer.linearized``, with the derivatives that change a distance."""
         frames = self._raw_frames(params)
         self.domain.along_steps(params, frames.flatten(2)[:, 1:])
         frames, blank = self.normalizer.linearized(frames)
         return self.normalizer.levelled(frames), blank
+
+    def _raw(self, params: Tensor) -> Tensor:
+        raw = phases.real_view(self.definition.render(params))
+        self._require_finite(raw, params)
+        return raw
 
     def _raw_frames(self, params: Tensor) -> Tensor:
         """Fresh ``(B, 1 + d, *shape)`` signals of ordinary size, followed by their derivatives."""

@@ -75,10 +75,21 @@ def _cells(bank: Bank, signals: Any, position: int) -> Figure:
         axes.set(xlabel=domain.names[x], xlim=across, ylabel=domain.names[y] * (x != y), ylim=up)
         scales = ["log" if domain.names[axis] in domain.log else "linear" for axis in (x, y)]
         axes.set(xscale=scales[0], yscale=scales[1] if x != y else "linear")
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() == "log":
+                _label_plainly(axis)
     name = f" of {bank.class_names[position]}" * (len(bank.class_names) > 1)
     sliced = ", sliced through the middle" * (signals is None and len(domain) > 2)
     figure.suptitle(f"{len(samples)} samples{name} and their cells{sliced}", parse_math=False)
     return figure
+
+
+def _label_plainly(axis: Any) -> None:
+    """Powers of ten written out would run into one another on so small a logarithmic axis."""
+    low, high = axis.get_view_interval()
+    if high < 100 * low:
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(lambda x, _: f"{x:g}" * (high < 4 * low or f"{x:e}"[0] in "25"))
 
 
 def _slice_of_cells(manifold: Embedding, index: TemplateIndex, x: int, y: int) -> Any:

@@ -116,7 +116,7 @@ def subspaces(
     That is tight when the templates lie near the subspace, as those of a smooth family do.
     """
     built_with, lowered = matmul.product_rounding(templates), _Floors(templates, floors)
-    basis = (_complex_directions if free_phase else _principal_directions)(templates, max(ranks))
+    basis = leading_directions(templates, max(ranks), free_phase)
     coordinates, energies = matmul.products(templates, basis), energies_of(templates)
 
     def of_rank(rank: int) -> Bounder:
@@ -139,6 +139,15 @@ def subspaces(
     return [of_rank(rank) for rank in ranks]
 
 
+def leading_directions(templates: Tensor, rank: int, free_phase: bool) -> Tensor:
+    """``(rank, n)`` orthonormal rows. With a free phase they come in pairs ``u, i u``."""
+    if not free_phase:
+        return _principal_directions(templates, rank)
+    some = phases.in_pairs(templates[:: -(-2 * len(templates) // _SAMPLE)])
+    directions = phases.complex_view(_principal_directions(some, rank)[::2])
+    return phases.in_pairs(phases.as_rows(torch.linalg.qr(directions.T).Q.T))
+
+
 def _with_remainder(coordinates: Tensor, energies: Tensor, rounding: float) -> Tensor:
     # The difference cancels, so it is rounded up by all that the products may have lost.
     remainder = (energies * (1 + rounding) - coordinates.square().sum(1)).clamp_min(0).sqrt()
@@ -159,14 +168,3 @@ def _principal_directions(templates: Tensor, rank: int) -> Tensor:
     # The last step is a QR, so that the rows are orthonormal whatever the precision of products.
     ordered = matmul.products(directions.T, rotation.flip(1).T.to(sample))
     return torch.linalg.qr(ordered).Q.T.contiguous()
-
-
-def _complex_directions(templates: Tensor, rank: int) -> Tensor:
-    """The same in pairs ``u, i u``, so that a signal's phase turns its coordinates alike."""
-
-    def in_pairs(rows: Tensor) -> Tensor:
-        return torch.stack([rows, phases.turned(rows)], dim=1).flatten(0, 1)
-
-    some = templates[:: -(-2 * len(templates) // _SAMPLE)]
-    directions = phases.complex_view(_principal_directions(in_pairs(some), rank)[::2])
-    return in_pairs(phases.as_rows(torch.linalg.qr(directions.T).Q.T))

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import chunking, devices
+from manitorch.domains.box import Domain
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.grid import parameter_speeds
 from manitorch.search.steps import RULES, Stepper, Walkers, kernel_problem
@@ -65,11 +66,10 @@ def descend(
     return Descent(manifold.domain.wrap(ends), costs, converged)
 
 
-def first_step(manifold: Embedding, targets: Tensor, params: Tensor) -> Tensor:
-    """The Gauss-Newton step from each row of ``params`` towards its target, untried."""
-    model = manifold.local_model(params, targets, torch.arange(len(params), device=params.device))
-    stepper = Stepper(manifold.domain)
-    return stepper.limited(stepper.step(Walkers.at(params, model)))
+def first_step(domain: Domain, params: Tensor, residuals: Tensor, tangents: Tensor) -> Tensor:
+    """The Gauss-Newton steps, untried, for points that lie ``residuals`` from their targets."""
+    frames, stepper = torch.cat([residuals[:, None], tangents], dim=1), Stepper(domain)
+    return stepper.limited(stepper.step(Walkers.at(params, frames @ frames.mT)))
 
 
 def _by_torch(

@@ -14,7 +14,7 @@ from torch import Tensor
 from manitorch.core import chunking, devices
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.bounds import Bounder, Bounds, energies_of
-from manitorch.search.planner import Planner
+from manitorch.search.planner import Planner, probes_of
 from manitorch.search.verify import (
     Nearest,
     Templates,
@@ -72,7 +72,10 @@ class TemplateIndex:
     def shortlist(self, queries: Tensor, k: int) -> Tensor:
         """``(B, 1 + k)`` indices: the ``k`` lowest bounds in order, after the nearest of them."""
         queries, found = queries.detach().contiguous(), []
-        bounder = self._plan(queries, 1)
+        bounder, dense = self._plan(queries, 1), self._planner.dense
+        # A bound that was chosen for clean queries says nothing of noisy ones.
+        if bounder is not dense and self._search(probes_of(queries), 1, bounder).gave_up.any():
+            bounder = dense
         for part in self._chunks(queries):
             lower = bounder.bounds(self._shifted(queries[part]), slice(None))
             found.append(shortlist(queries[part], self._measured, lower, k))

@@ -30,6 +30,11 @@ _REPLAN_SOON = 16 * _PROBES  # after a plan from fewer probes than it should hav
 Survivors = Callable[[Tensor, list[Bounder]], Tensor]  # how many pairs each bound leaves of probes
 
 
+def probes_of(queries: Tensor) -> Tensor:
+    """A few queries from all over a batch."""
+    return queries[:: max(1, len(queries) // _PROBES)][:_PROBES].contiguous()
+
+
 class Planner:
     """The bounds on distances from some templates. ``plans`` has the one in use for each ``k``."""
 
@@ -51,7 +56,7 @@ class Planner:
             return self.dense
         ways = self._built()
         if k not in self.plans or self._asked > self._replan_at:
-            probes = queries[:: max(1, len(queries) // _PROBES)][:_PROBES]
+            probes = probes_of(queries)
             left = (survivors(probes, ways).cpu() / len(probes)).tolist() if ways else []
             check = _CHECK_COST * self._templates.shape[1]
             options = zip([self.dense, *ways], [k, *left], strict=True)

@@ -1,7 +1,8 @@
 """Projection from a bank's own templates, where they are fine enough to replace the coarse grid.
 
 The descent starts from the nearest template. Another of the nearest few gets a start of its own
-only if a better point could hide beside it, and a ridge parts it from the point that was found.
+only if a better point could hide beside it, and the way from it to the point that was found does
+not simply lead down.
 """
 
 import weakref
@@ -9,6 +10,7 @@ import weakref
 import torch
 from torch import Tensor
 
+from manitorch.core import chunking
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.descent import descend
 from manitorch.search.grid import Survey
@@ -73,17 +75,15 @@ class TemplateStarts:
         """Each target's best parameters and their squared distance."""
         manifold, domain = self._manifold, self._manifold.domain
         ends, costs, _ = descend(manifold, targets, self._params[near[:, 0]], faint=True)
-        hidden = costs + self._slack(costs, gap)
-        owners, ranks = (squared[:, 1:] < hidden[:, None]).nonzero().unbind(1)
+        owners, ranks = self._rivals(ends, costs, squared[:, 1:], near[:, 1:], gap)
         if not len(owners):
             return ends, costs
         rivals, heights = self._params[near[owners, ranks + 1]], squared[owners, ranks + 1]
         halfway = domain.moved(rivals, domain.difference(ends[owners], rivals) / 2)
-        ridges = [
-            manifold.normalizer.distance(targets[owners[part]], manifold.points(halfway[part]))
-            for part in manifold.chunks(len(owners))
-        ]
-        if not len(parted := (torch.cat(ridges).square() > heights).nonzero()[:, 0]):
+        measure, parts = manifold.normalizer.distance, manifold.chunks(len(owners))
+        between = [measure(targets[owners[p]], manifold.points(halfway[p])) for p in parts]
+        middles = torch.cat(between).square()
+        if not len(parted := ((middles > heights) | (middles < costs[owners])).nonzero()[:, 0]):
             return ends, costs
         doubted, owners = owners[parted].unique_consecutive(return_inverse=True)
         # The point that was found competes too, so that hopeless starts are dropped early.
@@ -94,10 +94,22 @@ class TemplateStarts:
         )
         return ends, costs
 
-    def _slack(self, costs: Tensor, gap: float) -> Tensor:
-        """How much more than a point's squared distance that of its nearest template may be."""
-        noise = 2 * _DEVIATIONS * gap * (costs.clamp_min(0) / self._manifold.length).sqrt()
-        if self._manifold.normalizer.mode == "none":
-            return noise + _CAUTION * gap**2
-        # Only the part of a unit signal that the manifold explains is lost across the gap.
-        return noise + _CAUTION * gap**2 * (1 - costs / 2).clamp_min(0)
+    def _rivals(
+        self, ends: Tensor, costs: Tensor, squared: Tensor, near: Tensor, gap: float
+    ) -> tuple[Tensor, Tensor]:
+        """The rows and columns of the templates beside which a point could beat ``ends``."""
+        manifold, templates = self._manifold, self._index.templates
+        noise = 2 * _DEVIATIONS * (costs.clamp_min(0) / manifold.length).sqrt()
+        # Only the part of a unit signal that the manifold explains is lost across a gap.
+        explained = (1 - costs / 2).clamp_min(0) ** (manifold.normalizer.mode != "none")
+        slack = _CAUTION * gap**2 * explained + gap * noise
+        owners, ranks = (squared < (costs + slack)[:, None]).nonzero().unbind(1)
+        points, indices = manifold.points(ends), near[owners, ranks]
+        parts = chunking.chunks(len(owners), manifold.length, manifold.device)
+        measure = manifold.normalizer.distance
+        apart = torch.cat([measure(points[owners[p]], templates[indices[p]]) for p in parts])
+        # A far template counts if it is nearer to the signal than the point found accounts for.
+        lead = costs[owners] + explained[owners] * apart.square() - squared[owners, ranks]
+        least = torch.minimum(noise[owners] * apart, explained[owners] * apart.square() / 4)
+        kept = ((apart <= gap) | (lead > least)).nonzero()[:, 0]
+        return owners[kept], ranks[kept]

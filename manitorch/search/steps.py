@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from manitorch.domains.box import Domain
+from manitorch.search.walls import within_walls
 
 
 class Rules(NamedTuple):
@@ -85,16 +86,13 @@ class Stepper:
         system.diagonal(1, dim1=1, dim2=2).addcmul_(speeds, damping)
         solution = torch.linalg.solve_ex(system[..., 1:], system[..., :1]).result[..., 0]
         step = solution.mul_(length).nan_to_num_(0, 0, 0)
-        if wall := self._domain.wall(params, step, self._reach):
-            # The model's best point on the wall's tangent plane, by a Lagrange multiplier.
-            rows, normals, free = wall
-            away = torch.linalg.solve_ex(system[rows, :, 1:], normals[..., None] / scales[rows])
-            push = away.result[..., 0]
-            excess = ((step[rows] - free) * normals).sum(1, keepdim=True).clamp_min_(0)
-            step[rows] -= (push * excess / (push * normals).sum(1, keepdim=True)).nan_to_num(
-                0, 0, 0
-            )
-        return step
+        if self._domain.where is None:
+            return step
+        scaled = model[:, 1:, 1:] / speeds[..., None] / speeds[:, None]
+        scaled.diagonal(dim1=1, dim2=2).add_(damping)
+        inverse = torch.linalg.inv_ex(scaled).inverse / speeds[..., None] / speeds[:, None]
+        free = (inverse @ model[:, 1:, :1])[..., 0] * length
+        return within_walls(self._domain, params, step, free, inverse, self._reach)
 
     def limited(self, step: Tensor) -> Tensor:
         """The step, cut to the longest allowed."""

@@ -59,7 +59,7 @@ def _to_middles(
             return params, CONVERGED
         weights = (errors / losses[-1]).clamp_min(0.05) ** (power - 2)
         # A trace of its own place keeps a sample without signals where it is.
-        centroids = signals.centroids(params, nearest, weights, 1e-6, run)
+        centroids = signals.centroids(manifold.points(params), nearest, weights, 1e-6, run)
         moved = ranks.share(descend(manifold, centroids, params, iterations=5).params)
         errors, nearest = signals.errors(moved)
         after = ranks.mean(errors**power)

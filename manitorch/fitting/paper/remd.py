@@ -13,12 +13,15 @@ from manitorch.core import devices
 from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
 from manitorch.fitting.state.training import Training
 from manitorch.manifolds.embedding import Embedding
+from manitorch.search.descent import descend
 from manitorch.search.nearest import TemplateIndex, index_of
 from manitorch.search.projection import locate
 
 MEASURE = "mean squared distance"
 _ITERATIONS = 200  # a guard; it settles within a few dozen
 _SETTLED = 1e-5  # relative fall of the error
+# Among many samples, a centroid projects next to its own, and some cell is always still moving.
+_MANY, _LOCAL_STEPS, _MANY_SETTLED = 256, 3, 1e-3
 _SPARE_SEEDS = 8  # signals tried beyond two for each empty cell, as some gain nothing
 
 
@@ -38,11 +41,16 @@ def remd(manifold: Embedding, params: Tensor, training: Training, run: Run) -> O
     """Improve ``params`` until the error settles. It never rises."""
     cells = _partition(manifold, params, training, run)
     errors, reason = [cells.error], ITERATION_LIMIT
+    small_cells = len(params) > _MANY
     for _ in run.iterations("remd", _ITERATIONS):
         moved = params.clone()
         if cells.stale:
             chosen = cells.order[: cells.stale]
-            moved[chosen] = locate(manifold, cells.centroids[chosen], params[chosen]).params
+            targets, own = cells.centroids[chosen], params[chosen]
+            if small_cells:
+                moved[chosen] = descend(manifold, targets, own, iterations=_LOCAL_STEPS).params
+            else:
+                moved[chosen] = locate(manifold, targets, own).params
         if cells.empty:
             seeds = _seeds(manifold, cells, training.rows, run)
             moved[cells.order[-cells.empty :][: len(seeds)]] = seeds
@@ -51,7 +59,7 @@ def remd(manifold: Embedding, params: Tensor, training: Training, run: Run) -> O
             new = _partition(manifold, moved, training, run, cells)
             params, cells = (moved, new) if new.error < cells.error else (params, cells)
         errors.append(cells.error)
-        if errors[-2] - errors[-1] <= _SETTLED * errors[-2]:
+        if errors[-2] - errors[-1] <= (_MANY_SETTLED if small_cells else _SETTLED) * errors[-2]:
             reason = CONVERGED
             break
     return Outcome([params], errors, MEASURE, reason, training.counts[0])

@@ -50,9 +50,9 @@ class ProjectedSignals:
         params = None if self.params is None else self.params[part]
         return ProjectedSignals(self.manifold, self.rows[part], self.points[part], params)
 
-    def errors(self, params: Tensor) -> tuple[Tensor, Tensor]:
-        """Each signal's registration error with samples at ``params``, and its nearest sample."""
-        samples = self.manifold.points(params)
+    def errors(self, params: Tensor, samples: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each signal's registration error and nearest sample. ``samples`` spare a rendering."""
+        samples = self.manifold.points(params) if samples is None else samples
         squared, nearest = index_of(self.manifold, samples).nearest(self.rows)
         if self.params is None:
             return squared.sqrt(), nearest
@@ -63,28 +63,17 @@ class ProjectedSignals:
         return chunking.joined(gaps), nearest
 
     def centroids(
-        self, params: Tensor, nearest: Tensor, weights: Tensor, inertia: float, run: Run
+        self, samples: Tensor, nearest: Tensor, weights: Tensor, inertia: float, run: Run
     ) -> Tensor:
         """The weighted mean of each cell's projections; its own sample weighs ``inertia``."""
-        samples, normalizer = self.manifold.points(params), self.manifold.normalizer
-        sums = samples * inertia
-        totals = torch.full_like(params[:, 0], inertia).index_add_(0, nearest, weights)
+        sums, normalizer = samples * inertia, self.manifold.normalizer
+        totals = torch.full_like(samples[:, 0], inertia).index_add_(0, nearest, weights)
         for part in chunking.row_chunks(self.points):
             points = self.points[part]
             if normalizer.free_phase:
                 points = normalizer.aligned(points, samples[nearest[part]])
             sums.index_add_(0, nearest[part], points * weights[part, None])
         return run.ranks.sum(sums) / run.ranks.sum(totals)[:, None]
-
-    def redraw(self, first: int, count: int, run: Run) -> None:
-        """Replace ``count`` uniform draws by new ones, cyclically. Given signals stay."""
-        if self.params is not None:
-            return
-        slots = torch.arange(first, first + min(count, len(self)), device=self.rows.device)
-        with run.ranks.together():
-            for part in chunking.row_chunks(self.rows[:count], chunking.BATCH_VALUES):
-                params = self.manifold.domain.sample(len(slots[part]), run.generator)
-                self.rows[slots[part] % len(self)] = self.manifold.points(params)
 
     def places(self, count: int, run: Run) -> Tensor:
         """``count`` parameters where signals project, the same on all ranks."""

@@ -61,10 +61,13 @@ class Run:
         order = order[labels[order].argsort(stable=True)]
         return order.argsort() - torch.searchsorted(labels[order], labels)
 
+    def seed(self) -> int:
+        """A seed for another generator."""
+        return int(torch.randint(2**62, (), generator=self.generator, device="cpu"))
+
     def local(self) -> "Run":
         """The same fit with draws of this rank's own, whose number may depend on its shard."""
-        seed = int(torch.randint(2**62, (), generator=self.generator, device="cpu"))
-        generator = torch.Generator().manual_seed(seed + self.ranks.rank)
+        generator = torch.Generator().manual_seed(self.seed() + self.ranks.rank)
         return Run(self.ranks, generator, self.max_iterations, self.progress)
 
 
