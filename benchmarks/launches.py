@@ -111,6 +111,10 @@ def _fit(method: str, classes: int = 2, **options: Any) -> Callable[[float], Wor
     return ready
 
 
+def _large(_: float) -> Work:
+    return functools.partial(mt.discretize, _chirp().to(second_device.DEVICE), 2048)
+
+
 def finding(copies: int, **options: Any) -> Callable[[float], Work]:
     def ready(noise: float) -> Work:
         rng = np.random.default_rng(0)
@@ -131,6 +135,7 @@ CASES = {
     "`topk`, 5 of 64": Case(_on_bank(64, functools.partial(mt.Bank.topk, k=5)), 35, 1),
     "`bank(signals)`": Case(_on_bank(64, mt.Bank.forward), 60, 2),
     "`match(refine=True)`": Case(_on_bank(64, _refined), 1500, 16),
+    "`match(refine=True)`, 4,096 templates": Case(_on_bank(4096, _refined), 1400, 18),
     "`doubtful`": Case(_on_bank(64, mt.Bank.doubtful), 1200, 15, _ONCE),
     "`evaluate`": Case(_on_bank(64, mt.evaluate), 1500, 17),
     "`manifold(params)`": Case(_of_params(mt.Manifold.forward), 55, 2, _ONCE),
@@ -139,6 +144,11 @@ CASES = {
     "`align`": Case(_on_manifold(_aligned), 70, 2, _ONCE),
     "`project`": Case(_on_manifold(mt.project), 1200, 12, (0, _NEAR, _FAR, _LOST)),
     "`project`, a function of 3 parameters": Case(_on_manifold(mt.project, _chirp), 2200, 42),
+    "`project`, all rotations": Case(_on_manifold(mt.project, helpers.crystal), 5200, 86, _ONCE),
+    "`project`, under a constraint": Case(
+        _on_manifold(mt.project, helpers.decays), 5000, 60, _ONCE
+    ),
+    "`project`, complex": Case(_on_manifold(mt.project, helpers.waves), 1000, 20, _ONCE),
     "`project`, 32 views of a mesh": Case(_on_manifold(mt.project, _object, 32), 4200, 46, _ONCE),
     "`find`, 640 x 480": Case(finding(8), 3900, 55, _ONCE),
     "`find`, scales 0.8 to 1.25": Case(finding(8, scale=(0.8, 1.25)), 6100, 62, _ONCE),
@@ -149,6 +159,7 @@ CASES = {
     "MDSA, 30 sweeps": Case(_fit("mdsa", max_iterations=30), 16000, 300, _ONCE),
     "DMD, 1 sweep": Case(_fit("dmd", max_iterations=1), 15000, 140, _ONCE),
     "auto, one manifold": Case(_fit("auto", classes=1), 12000, 140, _ONCE),
+    "auto, 2,048 templates, no signals": Case(_large, 5500, 125, _ONCE),
     "`learn`": Case(_fit("learn"), 76000, 340, _ONCE),
 }
 

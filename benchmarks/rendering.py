@@ -20,7 +20,7 @@ from manitorch.render.views import rotations_and_axes
 from manitorch.render.visibility import import_pytorch3d, visible_faces
 
 Rows = Iterator[dict[str, Any]]
-_EQUIVALENT = 0.05  # distance; less than a turn of one degree changes a view
+EQUIVALENT = 0.05  # distance; less than a turn of one degree changes a view
 
 
 def _backends(device: torch.device) -> list[str]:
@@ -117,7 +117,7 @@ def recovery(options: Namespace) -> Rows:
             found = mt.project(views, views(truth), method=method)
             ours, theirs = (rotations_and_axes(params)[0] for params in (found.params, truth))
             close = ((ours * theirs).sum((1, 2)) - 1) / 2 >= math.cos(math.radians(2))
-            either = close | (found.distance < _EQUIVALENT)
+            either = close | (found.distance < EQUIVALENT)
             row[method] = f"{close.double().mean():.1%}, {either.double().mean():.1%}"
         yield row
 

@@ -53,7 +53,7 @@ def sizes(options: Namespace) -> Iterator[dict[str, Any]]:
             "fresh coverage": f"{coverage:.1%}",
             "stochastic": rival,
             "ratio": f"{len(bank) / rival:.2f}",
-            "fit": f"{seconds:.0f} s",
+            "fit": f"{seconds:.1f} s",
         }
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import torch
 import trimesh
+from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 
 import manitorch as mt
 from manitorch.fitting.state.labelled import LabelledSignals
@@ -31,8 +33,8 @@ def randn(*shape, seed=0):
 
 def array(values):
     if isinstance(values, torch.Tensor):
-        values = values.detach().cpu()
-    return np.asarray(values, dtype=np.float64)
+        values = values.detach().cpu().resolve_conj().numpy()
+    return np.asarray(values, dtype=np.complex128 if np.iscomplexobj(values) else np.float64)
 
 
 def assert_close(found, expected, atol=1e-5, rtol=0):
@@ -65,7 +67,7 @@ def toy_mesh():
 
 
 def object_manifold(**options):
-    return placed(mt.ObjectManifold(toy_mesh(), **{"size": (24, 24), **options}))
+    return placed(mt.ObjectManifold(**{"mesh": toy_mesh(), "size": (24, 24), **options}))
 
 
 def on_circle(angles):
@@ -86,6 +88,44 @@ def chirp_signals(params):
 def chirp(**options):
     domain = mt.Domain({"frequency": (500, 900), "rate": (1e4, 9e4), "decay": (4e-3, 2e-2)})
     return placed(mt.FunctionManifold(chirp_signals, domain, **options))
+
+
+def decays(**options):
+    """A rise and a faster fall: logarithmic axes under a constraint."""
+
+    def signals(params):
+        time = torch.logspace(-2.5, 1, 48, device=params.device, dtype=params.dtype)
+        return torch.cat([1 - 2 * (-time / params[:, :1]).exp(), (-time / params[:, 1:]).exp()], 1)
+
+    bounds = {"slow": (0.1, 4), "fast": (0.01, 2)}
+    domain = mt.Domain(bounds, log=bounds, where=lambda p: p[:, 1] < p[:, 0])
+    return placed(mt.FunctionManifold(signals, domain, **options))
+
+
+def waves(shift=0, **options):
+    """Complex tones that fade."""
+
+    def signals(params):
+        time = torch.linspace(0, 1, 128, device=params.device, dtype=params.dtype)
+        return 3 * torch.complex(-time / params[:, 1:], time * (params[:, :1] + shift * time)).exp()
+
+    domain = mt.Domain({"rate": (10, 60), "fade": (0.1, 2)}, log=["fade"])
+    return placed(mt.FunctionManifold(signals, domain, **options))
+
+
+def crystal(symmetry="C1", tilt=0, sharpness=12, **options):
+    """How well some directions line up with the equivalents of two axes, under all rotations."""
+    group = Rotation.create_group(symmetry)
+    domain, own = mt.Rotations(group.as_matrix()), ([0.6, tilt, 0.8], [0.2, 0.9, 0.4])
+    axes = torch.cat([torch.tensor(group.apply(axis)) for axis in own]).float()
+    weights = torch.tensor([1, 0.5]).repeat_interleave(len(group))[:, None]
+    rays = torch.nn.functional.normalize(randn(3, 120), dim=0)
+
+    def signals(params):
+        cosines = axes.to(params) @ domain.matrices(params).mT @ rays.to(params)
+        return (weights.to(params) * (sharpness * (cosines - 1)).exp()).sum(1)
+
+    return placed(mt.FunctionManifold(signals, domain, **options))
 
 
 def line(height, low=-10, high=10):
@@ -112,8 +152,6 @@ def two_classes(count=120, seed=0):
 
 def brute_force(queries, templates):
     """All distances, by SciPy in float64."""
-    from scipy.spatial.distance import cdist
-
     return cdist(
         array(queries).reshape(len(queries), -1), array(templates).reshape(len(templates), -1)
     )

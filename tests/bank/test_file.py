@@ -13,6 +13,7 @@ from safetensors.torch import save_file
 
 import manitorch as mt
 from manitorch.bank import file as bank_file
+from manitorch.cli.info import summary
 from tests.helpers import (
     PLACE,
     ROOT,
@@ -22,7 +23,9 @@ from tests.helpers import (
     noisy,
     object_manifold,
     pattern_manifold,
+    placed,
     randn,
+    waves,
 )
 
 
@@ -101,6 +104,20 @@ def test_the_wrong_manifold_is_noticed(path):
         mt.Bank.load(path, {"b": line(1)}, device=PLACE["device"])
 
 
+def test_another_scale_or_a_narrower_constraint_is_noticed(path):
+    manifold = waves()
+    mt.discretize(manifold, 9, method="grid").save(path)
+    narrower = mt.Domain(manifold.domain.bounds, where=lambda p: p[:, 0] < 30)
+    for function, domain, message in (
+        (lambda p: 2 * manifold.render(p), manifold.domain, "does not give the bank's templates"),
+        (manifold.render, narrower, "where is false"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            mt.Bank.load(
+                path, placed(mt.FunctionManifold(function, domain)), device=PLACE["device"]
+            )
+
+
 def test_the_version_1_file_opens_whole():
     bank = mt.Bank.load(ROOT / "tests" / "fixtures" / "bank-v1.safetensors")
     assert (bank.class_names, bank.labels.tolist()) == (("blob", "boxes", "own"), [0, 0, 1, 2])
@@ -126,6 +143,32 @@ def test_the_version_2_file_opens_whole():
     assert_close(gaps.flatten(1).norm(dim=1), bank.offsets[:2])
     assert bank.offsets.min() > 0.1
     assert bank.match(3 * bank.templates).index.tolist() == [0, 1, 2]
+
+
+def test_the_version_3_file_opens_whole():
+    path = ROOT / "tests" / "fixtures" / "bank-v3.safetensors"
+    bank = mt.Bank.load(path)
+    assert (version_of(path), bank.metadata) == (3, {"note": "version 3"})
+    assert (bank.class_names, bank.labels.tolist()) == (("waves", "turns"), [0, 0, 1])
+    assert_close(bank.params, [[20, 0.5, 0], [40, 1, 0], [0.1, -0.2, 0.3]])
+    assert (bank.manifolds[0].domain.log, len(bank.manifolds[1].domain.symmetry)) == (("fade",), 24)
+    assert "complex" in (text := summary(bank))
+    assert "fade 0.1 to 2 (log)" in text
+    assert "all rotations, with a symmetry of order 24" in text
+    signals = 2j * waves().render(placed(bank.params[:2, :2]))
+    assert_close(bank.match(signals).gain, 2j)
+    whole = mt.Bank.load(path, {"waves": waves()}, device=PLACE["device"])
+    assert_close(whole.manifolds[0](whole.params[:2, :2]), bank.templates[:2])
+
+
+def test_views_from_every_side_need_nothing_passed_back(path):
+    half_turn = torch.stack([torch.eye(3), torch.tensor([-1.0, -1, 1]).diag()])
+    bank = mt.discretize(object_manifold(rotations=mt.Rotations(half_turn)), 6, method="grid")
+    bank.save(path)
+    (views,) = mt.Bank.load(path, device=PLACE["device"]).manifolds
+    assert version_of(path) == 3
+    assert_close(views.domain.symmetry, half_turn)
+    assert_close(views(bank.params), bank.templates)
 
 
 def test_a_pickle_from_before_offsets_still_refines_and_saves(path):
@@ -168,7 +211,7 @@ def test_a_cut_or_altered_file_is_refused(path, saved, seed):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda header, _: header.update(version=3), "upgrade manitorch"),
+        (lambda header, _: header.update(version=4), "upgrade manitorch"),
         (lambda header, _: header.update(version=2), "inconsistent.*overrule"),
         (lambda header, _: header["classes"].pop(), "inconsistent"),
         (lambda header, _: header["classes"][0].update(kind="spline"), "unknown kind"),

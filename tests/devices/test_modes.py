@@ -18,6 +18,7 @@ from tests.helpers import (
     pattern_manifold,
     toy_mesh,
     two_classes,
+    waves,
 )
 
 
@@ -89,7 +90,7 @@ def test_cuda_is_asked_for_its_free_memory_once_in_a_call(monkeypatch):
         assert len(asked) == 1
 
 
-@pytest.mark.parametrize("kind", [pattern_manifold, object_manifold, chirp])
+@pytest.mark.parametrize("kind", [pattern_manifold, object_manifold, chirp, waves])
 @pytest.mark.slow
 def test_manifolds_and_banks_compile_to_one_graph(kind):
     if PLACE["device"].type == "sim":
@@ -103,7 +104,7 @@ def test_manifolds_and_banks_compile_to_one_graph(kind):
         for function in (module, torch.compile(module, backend="aot_eager", fullgraph=True)):
             leaf = given.clone().requires_grad_()
             output = function(leaf)
-            results.append((output, *torch.autograd.grad(output.flatten()[::3].sum(), leaf)))
+            results.append((output, *torch.autograd.grad(output.real.flatten()[::3].sum(), leaf)))
         for found, expected in zip(*results, strict=True):
             assert_close(found, expected, 1e-5, rtol=1e-3)
 

@@ -20,6 +20,8 @@ from tests.helpers import (
     brute_force,
     chirp,
     circle,
+    crystal,
+    decays,
     line,
     noisy,
     object_manifold,
@@ -27,6 +29,7 @@ from tests.helpers import (
     randn,
     seeded,
     two_classes,
+    waves,
 )
 from tests.scenes.copies import assert_finds, part_of, scene_of
 
@@ -51,6 +54,10 @@ def moved(simulated):
     """Gives a copy on the device, which has no float64 for the length of the test."""
     with simulated.without_float64():
         yield lambda item: copy.deepcopy(item).to(simulated.DEVICE)
+
+
+def fields(result):
+    return [field for field in vars(result).values() if field is not None]
 
 
 def test_the_device_refuses_what_a_real_one_would(simulated, moved):
@@ -104,8 +111,8 @@ def test_a_bank_agrees_with_the_cpu(moved, tmp_path):
     def results(bank):
         report = mt.evaluate(bank, array(signals), labels, refine=True, tolerance=0.5)
         return (
-            *vars(bank.match(signals)).values(),
-            *vars(bank.topk(array(signals), 3)).values(),
+            *fields(bank.match(signals)),
+            *fields(bank.topk(array(signals), 3)),
             bank.match(signals, refine=True).distance,
             bank.predict(torch.utils.data.DataLoader(signals, batch_size=5)),
             bank(signals),
@@ -125,6 +132,38 @@ def test_a_bank_agrees_with_the_cpu(moved, tmp_path):
     for found, expected in zip(results(loaded), results(bank), strict=True):
         assert found.device.type == "sim"
         assert_close(found, expected, 2e-3)
+
+
+@pytest.mark.parametrize("kind", [decays, crystal, waves])
+def test_a_dictionary_agrees_with_the_cpu(kind, moved, tmp_path):
+    def results(manifold):
+        manifold.check()
+        mt.discretize(manifold, 300, method="grid").save(tmp_path / "bank")
+        bank = mt.Bank.load(tmp_path / "bank", manifold, device=manifold.device)
+        return (
+            manifold.domain.sample(5, seeded()),
+            manifold.domain.wrap(3 * array(params)),
+            manifold.jacobian(params),
+            *fields(bank.topk(array(signals), 2)),
+            *fields(bank.match(signals, refine=True)),
+            mt.project(manifold, signals).params,
+            bank(signals),
+        )
+
+    params, signals = noisy(kind(), 6, 0.002)
+    for found, expected in zip(results(moved(kind())), results(kind()), strict=True):
+        assert found.device.type == "sim"
+        assert_close(found, expected, 1e-3 * float(expected.abs().max()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [decays, crystal, waves])
+@pytest.mark.parametrize("target", [{"size": 9}, {"size": 600}, {"tolerance": 0.8}], ids=str)
+def test_a_dictionary_is_fitted_as_well_as_on_the_cpu(kind, target, moved):
+    signals, options = noisy(kind(), 500, noise=0)[1], {**target, "max_iterations": 4}
+    expected, found = (mt.discretize(m, **options) for m in (kind(), moved(kind())))
+    assert found.params.device.type == "sim"
+    assert_close(*(b.match(signals).distance.mean() for b in (found, expected)), 0, rtol=0.1)
 
 
 def test_a_calibration_agrees_with_the_cpu(moved):

@@ -12,7 +12,16 @@ import torch
 import torch.distributed as dist
 
 import manitorch as mt
-from tests.helpers import PLACE, ROOT, assert_close, circle, noisy, pattern_manifold, two_classes
+from tests.helpers import (
+    PLACE,
+    ROOT,
+    assert_close,
+    circle,
+    decays,
+    noisy,
+    pattern_manifold,
+    two_classes,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -37,6 +46,8 @@ def jobs(shard, group):
         "drawn": mt.discretize(manifold, 4, method="remd", group=group, max_iterations=3),
         "tolerance": mt.discretize(manifold, tolerance=1.0, max_iterations=4, **single),
         "drawn tolerance": mt.discretize(circle(), tolerance=0.5, group=group, max_iterations=4),
+        "large": mt.discretize(decays(), 600, group=group),
+        "large tolerance": mt.discretize(decays(), tolerance=0.009, group=group),
     }
     return {
         name: (b.params, b.history.errors, repr((b.calibration, b.templates.sum(0).tolist())))

@@ -31,7 +31,9 @@ def test_phi_holds_what_a_sample_steals(table):
 
 
 def test_the_centroid_is_projected(table):
-    centroids = table.signals.projected_centroids(0, table.regions(Sample(0, 1)))
+    centroids = table.signals.projected_centroids(
+        0, table.regions(Sample(0, 1)), table.params[0][1]
+    )
     assert_close(centroids, [[4], [0.5]], 1e-3)
 
 

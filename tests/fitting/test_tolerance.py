@@ -3,14 +3,15 @@ import math
 import pytest
 
 import manitorch as mt
-from tests.helpers import circle, line, noisy, pattern_manifold, placed
+from tests.helpers import circle, line, noisy, on_circle, pattern_manifold, placed
 
 
-def test_a_circle_gets_about_the_fewest_that_can_cover_it():
-    bank = mt.discretize(circle(), tolerance=0.1)
-    fewest = 0.95 * math.tau / (4 * math.asin(0.05))
-    assert fewest <= len(bank) <= fewest + 2.5
-    assert (bank.history.reason, bank.history.tolerance) == ("tolerance met", 0.1)
+@pytest.mark.parametrize("tolerance", [0.1, 0.02])
+def test_a_circle_gets_about_the_fewest_that_can_cover_it(tolerance):
+    bank = mt.discretize(circle(), tolerance=tolerance)
+    fewest = 0.95 * math.tau / (4 * math.asin(tolerance / 2))
+    assert fewest <= len(bank) <= 1.08 * fewest
+    assert (bank.history.reason, bank.history.tolerance) == ("tolerance met", tolerance)
 
 
 def test_a_square_gets_close_to_the_hexagonal_covering():
@@ -35,6 +36,13 @@ def test_falling_short_warns():
         bank = mt.discretize(circle(), tolerance=0.01, max_size=5)
     assert (len(bank), bank.history.reason) == (5, "size limit")
     assert bank.history.coverage < 0.1
+
+
+def test_blank_signals_that_spoil_the_coverage_are_named():
+    half = mt.FunctionManifold(lambda p: on_circle(p) * (p > 0), mt.Domain({"angle": (-1, 1)}))
+    with pytest.warns(UserWarning, match="raise max_size"), pytest.warns(match="50% .* are blank"):
+        bank = mt.discretize(placed(half), tolerance=0.1, max_iterations=1)
+    assert bank.history.coverage == pytest.approx(0.5, abs=0.01)
 
 
 def test_few_signals_warn_and_too_few_are_refused():

@@ -38,6 +38,7 @@ KINDS = {
     ),
     "object": object_manifold,
     "perspective": lambda: object_manifold(camera_distance=3, angle_x=None, normalize="zncc"),
+    "every side": lambda: object_manifold(rotations=mt.Rotations()),
     "circle": circle,
     "chirp": chirp,
 }
@@ -176,6 +177,35 @@ def test_a_function_never_sees_parameters_outside_its_domain():
 
     manifold = placed(mt.FunctionManifold(checked, mt.Domain({"t": (0, math.tau)}, ["t"])))
     assert_close(mt.project(manifold, [[1, -0.1]], init=[0.3]).params, [[6.1835]], 1e-3)
+
+
+def test_a_function_without_forward_mode_is_exact_at_its_bounds_too():
+    def distances(params):
+        assert 1 <= params.min() <= params.max() <= 2
+        return torch.cdist(params, randn(9, 2).to(params))
+
+    domain = mt.Domain({"x": (1, 2), "y": (1, 2)}, log=["y"])
+    manifold = placed(mt.FunctionManifold(distances, domain, normalize="none"))
+    truth = torch.tensor([[1, 1.5], [2, 2], [1.3, 1], [1.7, 1.2]])
+    assert_close(mt.project(manifold, manifold(truth), init=[2.0, 2.0]).params, truth, 1e-4)
+    assert not manifold._has_forward_mode
+
+
+@pytest.mark.parametrize("rate", [3, 10_000], ids=["smooth", "too fast for differences"])
+def test_a_simulator_that_loops_is_exact(rate):
+    def stepped(params):
+        state, turn, states = torch.ones_like(params), (0.5j * rate * params).exp(), []
+        for _ in range(1100):
+            states.append(state := state * turn)
+        return torch.cat(states[:8], dim=1)
+
+    manifold = mt.FunctionManifold(stepped, mt.Domain({"x": (0, 1)}), normalize="none")
+    manifold, times = placed(manifold), 0.5j * rate * torch.arange(1, 9)
+    assert_close(manifold.jacobian([[0.25]])[0, 0], times * (times / 4).exp(), 0, rtol=5e-3)
+    found = mt.project(manifold, manifold([[0.25]]), init=[0.25 + 0.1 / rate])
+    assert_close(found.params, 0.25, 1e-4 / rate)
+    assert manifold._is_stepwise
+    assert bool(manifold._difference_step) == (rate == 3)
 
 
 @pytest.mark.parametrize("magnitude", [1e-30, 1e30])

@@ -112,6 +112,27 @@ def test_a_full_turn_is_periodic():
     manifold.check()
 
 
+def test_a_rotation_vector_gives_the_view_of_its_angles(backend):
+    turn = (-math.pi, math.pi)
+    by_angles = raw(toy_mesh(), angle_x=turn, angle_y=turn, angle_z=turn, backend=backend)
+    by_vectors = raw(toy_mesh(), rotations=mt.Rotations(), backend=backend)
+    rotations = Rotation.random(5, random_state=0)
+    gaps = by_vectors(rotations.as_rotvec()) - by_angles(rotations.as_euler("xyz"))
+    assert gaps.abs().mean() < 1e-4
+
+
+def test_an_object_is_found_from_every_side_up_to_its_symmetry():
+    group = Rotation.create_group("D2")
+    brick = object_manifold(rotations=mt.Rotations(group), mesh=trimesh.creation.box((3, 2, 1)))
+    brick.check()
+    for manifold in (object_manifold(rotations=mt.Rotations()), brick):
+        truth = Rotation.random(30, random_state=1).as_rotvec()
+        found = mt.project(manifold, manifold(truth))
+        angles = manifold.domain.difference(found.params, truth).norm(dim=1)
+        assert ((angles < math.radians(2)) | (found.distance < 0.03)).sum() >= 28
+        assert torch.equal(manifold.domain.wrap(found.params), found.params)
+
+
 def test_takes_a_pytorch3d_mesh():
     structures = pytest.importorskip("pytorch3d.structures", reason="runs in make test-pytorch3d")
     vertices, faces = torch.tensor(toy_mesh().vertices).float(), torch.tensor(toy_mesh().faces)
@@ -137,6 +158,8 @@ def test_a_missing_pytorch3d_points_to_the_official_one(monkeypatch):
         (trimesh.PointCloud(PLATE[0]), {}, "point cloud"),
         (3, {}, "mesh must be"),
         (PLATE, {"backend": "opengl"}, "backend"),
+        (PLATE, {"rotations": mt.Rotations(), "angle_x": (0, 1)}, "not both"),
+        (PLATE, {"rotations": True}, "such as Rotations"),
         (PLATE, {"align": "box"}, "align"),
         (PLATE, {"size": (4, 4)}, "size"),
         (PLATE, {"size": (10**5, 10**5)}, "size"),

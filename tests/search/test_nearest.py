@@ -129,3 +129,12 @@ def test_crowds_of_near_ties_of_any_size_are_resolved(k):
     centres = randn(5, 200).repeat_interleave(torch.tensor([1, 6, 12, 60, 400]), 0)
     templates = placed(centres + 1e-4 * randn(479, 200, seed=1))
     assert_exact(index_of(templates), placed(centres + 1e-4 * randn(479, 200, seed=2))[::3], k)
+
+
+def test_a_shortlist_of_noisy_queries_does_not_trust_the_bound_of_clean_ones():
+    templates = smooth_family(3000)
+    templates[::10] = torch.nn.functional.normalize(templates[::10] + placed(randn(300, 576)) / 50)
+    index, queries = index_of(templates), smooth_family(100, 0.15, seed=2)
+    index.search(smooth_family(8000, seed=1))
+    assert index._planner.plans[1].name.startswith("rank")
+    assert index.shortlist(queries, 16)[:, 0].tolist() == index.nearest(queries)[1].tolist()
