@@ -102,7 +102,9 @@ class TemplateStarts:
         noise = 2 * _DEVIATIONS * (costs.clamp_min(0) / manifold.length).sqrt()
         # Only the part of a unit signal that the manifold explains is lost across a gap.
         explained = (1 - costs / 2).clamp_min(0) ** (manifold.normalizer.mode != "none")
-        slack = _CAUTION * gap**2 * explained + gap * noise
+        # A twin's template may lie beyond the probes' gap, but not where all signals do.
+        reach = Survey.of(manifold).spread.clamp(gap, _CAUTION * gap)
+        slack = _CAUTION * gap * reach * explained + gap * noise
         owners, ranks = (squared < (costs + slack)[:, None]).nonzero().unbind(1)
         points, indices = manifold.points(ends), near[owners, ranks]
         parts = chunking.chunks(len(owners), manifold.length, manifold.device)
@@ -111,5 +113,5 @@ class TemplateStarts:
         # A far template counts if it is nearer to the signal than the point found accounts for.
         lead = costs[owners] + explained[owners] * apart.square() - squared[owners, ranks]
         least = torch.minimum(noise[owners] * apart, explained[owners] * apart.square() / 4)
-        kept = ((apart <= gap) | (lead > least)).nonzero()[:, 0]
+        kept = ((apart <= reach) | (lead > least)).nonzero()[:, 0]
         return owners[kept], ranks[kept]

@@ -157,7 +157,7 @@ def test_the_version_3_file_opens_whole():
     assert "all rotations, with a symmetry of order 24" in text
     signals = 2j * waves().render(placed(bank.params[:2, :2]))
     assert_close(bank.match(signals).gain, 2j)
-    whole = mt.Bank.load(path, {"waves": waves()}, device=PLACE["device"])
+    whole = mt.Bank.load(path, {"waves": waves().float()}, device=PLACE["device"])
     assert_close(whole.manifolds[0](whole.params[:2, :2]), bank.templates[:2])
 
 

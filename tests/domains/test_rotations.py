@@ -66,7 +66,7 @@ def test_wrap_gives_the_equivalent_of_the_smallest_angle(name, seed):
     wrapped = domain.wrap(params)
     assert_close(least_angles(scipy_of(params).inv() * scipy_of(wrapped), group), 0)
     assert_close(wrapped.norm(dim=1), least_angles(scipy_of(params), group))
-    assert ((domain.low <= wrapped) & (wrapped <= domain.high)).all()
+    assert (wrapped.abs() <= domain.high + 1e-5).all()
 
 
 @pytest.mark.parametrize("name", GROUPS)

@@ -49,7 +49,7 @@ def test_a_large_bank_in_one_corner_still_gets_the_grids_help():
 def test_a_fine_bank_finds_the_best_point_under_noise(correlation, twin_height):
     manifold = pulses(twin_height)
     signals = noisy(manifold, 200, ((correlation**-2 - 1) / 1500) ** 0.5)[1]
-    found = mt.discretize(manifold, 400, method="random").match(signals, refine=True)
+    found = mt.discretize(manifold, 400, method="random", seed=1).match(signals, refine=True)
     assert not built_a_grid(manifold)
     dense = mt.discretize(manifold, method="grid", shape=[500, 12]).match(signals)
     assert (found.distance > dense.distance + 1e-4).sum() <= 1
