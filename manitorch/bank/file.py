@@ -228,8 +228,8 @@ def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifol
             raise ValueError(f"manifold {name!r} and the loaded bank differ in {difference}")
         if manifold.domain.names != saved.domain.names:
             raise ValueError(f"manifold {name!r} needs the parameters {saved.domain.names}")
-        own = contents.params[contents.labels == names.index(name), : len(saved.domain)]
         if manifold.domain.where is not None:
+            own = contents.params[contents.labels == names.index(name), : len(saved.domain)]
             manifold.domain.checked_inside(own)
         if not _gives_the_templates(manifold, contents, name):
             learned = contents.history.method == "learn" and isinstance(saved, PatternManifold)

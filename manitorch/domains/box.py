@@ -19,7 +19,6 @@ from manitorch.domains.evenness import cell_centres, even_factors, even_sequence
 Bounds = tuple[float, float]
 _LEAST_STEPS = 64  # numbers that a float type must have within each range
 _TOUCHING = 1e-3  # of a range; a descent may stop this far short of a bound
-_GRAZE = 0.02  # of a step; one along a curved wall always leaves it by a little
 _MOST_DRAWS = 2**22  # at once, of which a constraint keeps some
 PROBES = 64  # points of ``spread`` that stay on the device, for checks and estimates
 
@@ -312,17 +311,13 @@ class Domain(nn.Module):
 
         With ``inset``, the wall is sought near the end of the step, and a graze does not count.
         """
-        start = origin = self._unit(params)
-        end = tested = start + step / self.extent
-        if inset:
-            origin = constraint.inward(self._allows, self._survey()[0], start, end)
-            tested = end.lerp(origin, _GRAZE)
-        if not len(rows := (~self._allows(tested)).nonzero()[:, 0]):
+        start, anchors = self._unit(params), self._survey()[0] if inset else None
+        if not (
+            found := constraint.planes(self._allows, start, start + step / self.extent, anchors)
+        ):
             return None
-        start, origin, end = start[rows], origin[rows], end[rows]
-        places = origin.lerp(end, constraint.crossing(self._allows, origin, end))
-        normals = constraint.normals(self._allows, places)
-        return rows, normals / self.extent, (normals * (places - start)).sum(1).clamp_min(0)
+        rows, normals, limits = found
+        return rows, normals / self.extent, limits
 
     def on_a_bound(self, params: Tensor) -> Tensor:
         """Which rows of parameters a bound or the constraint has stopped, or all but."""

@@ -16,6 +16,7 @@ _ANCHORS = 256  # allowed points to come back towards
 _TICKS, _ROUNDS = 32, 4  # of a search along a line, which ends within a millionth of its length
 _FAN, _FAN_RADIUS = 32, 5e-4  # pairs of directions that tell roughly which way is out
 _RAY = 8  # its half length, in radii of the fan
+_GRAZE = 0.02  # of a step; one along a curved wall always leaves it by a little
 
 
 def survey(allows: Allows, dimensions: int, like: Tensor) -> tuple[Tensor, float]:
@@ -45,7 +46,26 @@ def retreat(allows: Allows, anchors: Tensor, outside: Tensor) -> Tensor:
     return chunking.joined(found)
 
 
-def inward(allows: Allows, anchors: Tensor, starts: Tensor, ends: Tensor) -> Tensor:
+def planes(
+    allows: Allows, starts: Tensor, ends: Tensor, anchors: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """The rows whose ``ends`` are refused, the wall's normals, and its distances from ``starts``.
+
+    With ``anchors``, the wall is sought from further inside, and a graze does not count.
+    """
+    origins, tested = starts, ends
+    if anchors is not None:
+        origins = _inward(allows, anchors, starts, ends)
+        tested = ends.lerp(origins, _GRAZE)
+    if not len(rows := (~allows(tested)).nonzero()[:, 0]):
+        return None
+    starts, origins, ends = starts[rows], origins[rows], ends[rows]
+    places = origins.lerp(ends, crossing(allows, origins, ends))
+    outward = normals(allows, places)
+    return rows, outward, (outward * (places - starts)).sum(1).clamp_min(0)
+
+
+def _inward(allows: Allows, anchors: Tensor, starts: Tensor, ends: Tensor) -> Tensor:
     """Allowed places on the way from ``starts`` to an anchor, as far off as the ``ends`` are."""
     parts = chunking.chunks(len(starts), anchors.numel(), anchors.device)
     homes = chunking.joined([_nearest(anchors, starts[part]) for part in parts])

@@ -88,11 +88,15 @@ class Stepper:
         step = solution.mul_(length).nan_to_num_(0, 0, 0)
         if self._domain.where is None:
             return step
-        scaled = model[:, 1:, 1:] / speeds[..., None] / speeds[:, None]
-        scaled.diagonal(dim1=1, dim2=2).add_(damping)
-        inverse = torch.linalg.inv_ex(scaled).inverse / speeds[..., None] / speeds[:, None]
-        free = (inverse @ model[:, 1:, :1])[..., 0] * length
-        return within_walls(self._domain, params, step, free, inverse, self._reach)
+
+        def unbounded(rows: Tensor) -> tuple[Tensor, Tensor]:
+            across, down = speeds[rows, None], speeds[rows, :, None]
+            scaled = model[rows, 1:, 1:] / down / across
+            scaled.diagonal(dim1=1, dim2=2).add_(damping[rows])
+            inverse = torch.linalg.inv_ex(scaled).inverse / down / across
+            return (inverse @ model[rows, 1:, :1])[..., 0] * length[rows], inverse
+
+        return within_walls(self._domain, params, step, unbounded, self._reach)
 
     def limited(self, step: Tensor) -> Tensor:
         """The step, cut to the longest allowed."""

@@ -4,6 +4,8 @@ The constraint is known only by its tangent planes. Each round adds the one that
 crossed, so a step can follow the edge where walls meet each other or a bound.
 """
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -14,16 +16,20 @@ _RIDGE = 32  # in units of eps; it lets planes repeat one another
 
 
 def within_walls(
-    domain: Domain, params: Tensor, step: Tensor, free: Tensor, inverse: Tensor, reach: Tensor
+    domain: Domain,
+    params: Tensor,
+    step: Tensor,
+    unbounded: Callable[[Tensor], tuple[Tensor, Tensor]],
+    reach: Tensor,
 ) -> Tensor:
     """Replace each ``step`` that crosses the constraint, in place.
 
-    ``free`` is the model's best step anywhere, and ``inverse`` is that of its curvature.
+    For some rows, ``unbounded`` gives the model's best step anywhere and its inverse curvature.
     """
     if not (wall := domain.wall(params, step.clamp(-reach, reach), inset=False)):
         return step
     rows, normals, limits = wall
-    params, free, inverse = params[rows], free[rows], inverse[rows]
+    params, (free, inverse) = params[rows], unbounded(rows)
     axes = torch.eye(len(domain), device=step.device, dtype=step.dtype)
     planes = torch.cat([torch.cat([axes, -axes]).expand(len(rows), -1, -1), normals[:, None]], 1)
     limits = torch.cat([domain.room(params).minimum(reach.repeat(2)), limits[:, None]], 1)
