@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import warnings
+import weakref
 from datetime import timedelta
 from pathlib import Path
 
@@ -75,8 +76,10 @@ def run_rank(rank, folder):
     results["bad size"] = refusal(size=3 * rank, signals=signals)
     results["other size"] = refusal(size=3 + rank, signals=signals)
     results["all empty"] = refusal(size=3, signals=signals[:0])
-    torch.save(results, folder / f"{rank}.pt")
+    group = weakref.ref(dist.group.WORLD)
     dist.destroy_process_group()
+    results["group freed"] = group() is None
+    torch.save(results, folder / f"{rank}.pt")
 
 
 @pytest.fixture(scope="module")
@@ -129,6 +132,11 @@ def test_bad_input_on_one_rank_raises_on_all(ranks):
         assert "ranks differ" in rank["other size"]
         assert "empty" in rank["all empty"]
     assert "rank 1" in ranks[0]["bad signal"]
+
+
+def test_no_fit_keeps_the_group_alive(ranks):
+    # The threads of a group that outlives destroy_process_group can abort the process at exit.
+    assert [rank["group freed"] for rank in ranks] == [True, True]
 
 
 if __name__ == "__main__":

@@ -13,6 +13,11 @@ from torch import Tensor
 
 from manitorch.core import devices
 
+# torch imports distributed.nn during a fit, and that binds the live group into default arguments.
+# Such a group is never freed, and its threads can abort the process at exit. So import it first.
+if dist.is_available() and not dist.is_initialized():
+    import torch.distributed.nn
+
 
 class Ranks:
     """Collective operations over a ``torch.distributed`` process group, or over none."""
