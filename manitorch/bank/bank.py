@@ -204,7 +204,7 @@ class Bank(nn.Module):
         with devices.plain_mode(first.device):
             chunks = SignalSource(first.space, signals).chunks()
             marks = (doubts(self, chunk.signals, self._refined(chunk)) for chunk in chunks)
-            return chunking.collected([far | pressed] for far, pressed in marks)[0]
+            return chunking.streamed(far | pressed for far, pressed in marks)
 
     def calibrate(self, signals: Any) -> None:
         """Take these signals as the ordinary ones, which ``doubtful`` compares others with."""
@@ -250,16 +250,17 @@ class Bank(nn.Module):
 
     def _nearest(self, chunk: Chunk, k: int) -> Match:
         space, search, raw = self._first().space, self._index(), chunk.signals
-        if (found := by_shortcut(space, search, raw, k)) is None:
-            parts = chunking.chunks(len(raw), space.length, space.device)
-            each = [search.search(space.prepared(raw[p], chunk.first + p.start), k) for p in parts]
-            found = chunking.joined([f[0] for f in each]), chunking.joined([f[1] for f in each])
-        squared, index = found
+        squared, index = by_shortcut(space, search, raw, k) or chunking.collected(
+            search.search(space.prepared(raw[part], chunk.first + part.start), k)
+            for part in chunking.chunks(len(raw), space.length, space.device)
+        )
         gain = None
         if self.norms is not None:
             parts = chunking.chunks(len(raw), k * space.length, space.device)
             points, norms = phases.as_rows(self.templates), self.norms[index]
-            gain = torch.cat([phases.gains(raw[p], points[index[p]], norms[p]) for p in parts])
+            gain = chunking.streamed(
+                phases.gains(raw[p], points[index[p]], norms[p]) for p in parts
+            )
         return Match(index, squared.sqrt(), self.params[index], self.labels[index], gain)
 
     def _refined(self, chunk: Chunk) -> Match:

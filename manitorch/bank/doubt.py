@@ -36,12 +36,13 @@ class Calibration:
 
 def peakedness_of(first: Embedding, rows: Tensor) -> Tensor:
     """For each prepared row, as in ``Calibration``. It is NaN for a blank one."""
-    found = []
-    for part in chunking.row_chunks(rows):
+
+    def ratio(part: slice) -> Tensor:
         sizes = first.normalizer.moduli(rows[part])
         squares = sizes.div_(sizes.amax(1, keepdim=True)).square()
-        found.append(sizes.sum(1) ** 2 * squares.square().sum(1) / squares.sum(1) ** 3)
-    return chunking.joined(found).log()
+        return sizes.sum(1) ** 2 * squares.square().sum(1) / squares.sum(1) ** 3
+
+    return chunking.streamed(map(ratio, chunking.row_chunks(rows))).log()
 
 
 def lie_far(

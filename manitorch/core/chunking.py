@@ -40,7 +40,7 @@ def row_chunks(rows: Tensor, cpu_values: int = CACHE_VALUES) -> list[slice]:
 
 
 def joined(parts: list[Tensor]) -> Tensor:
-    """``torch.cat`` without the copy of a single part."""
+    """``torch.cat`` without the copy of a single part. Many small ones are better ``streamed``."""
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
@@ -62,3 +62,8 @@ def collected(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
                 store[count:end] = field
         count = end
     return [store if len(store) == count else store[:count].clone() for store in stores]
+
+
+def streamed(parts: Iterable[Tensor]) -> Tensor:
+    """``collected`` for results of one field."""
+    return collected([part] for part in parts)[0]

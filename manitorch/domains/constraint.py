@@ -36,14 +36,16 @@ def survey(allows: Allows, dimensions: int, like: Tensor) -> tuple[Tensor, float
 
 def retreat(allows: Allows, anchors: Tensor, outside: Tensor) -> Tensor:
     """The first allowed place on the way from each ``(B, d)`` point to its nearest anchor."""
-    found = []
-    for part in chunking.chunks(len(outside), anchors.numel(), anchors.device):
+
+    def retreated(part: slice) -> Tensor:
         home = _nearest(anchors, outside[part])
         # A hair inside, so that the place is still allowed after rounding.
         share = crossing(allows, home, outside[part]).sub_(_TICKS**-_ROUNDS).clamp_min_(0)
         place = home.lerp(outside[part], share)
-        found.append(torch.where(allows(place)[:, None], place, home))
-    return chunking.joined(found)
+        return torch.where(allows(place)[:, None], place, home)
+
+    parts = chunking.chunks(len(outside), anchors.numel(), anchors.device)
+    return chunking.streamed(map(retreated, parts))
 
 
 def planes(
@@ -68,7 +70,7 @@ def planes(
 def _inward(allows: Allows, anchors: Tensor, starts: Tensor, ends: Tensor) -> Tensor:
     """Allowed places on the way from ``starts`` to an anchor, as far off as the ``ends`` are."""
     parts = chunking.chunks(len(starts), anchors.numel(), anchors.device)
-    homes = chunking.joined([_nearest(anchors, starts[part]) for part in parts])
+    homes = chunking.streamed(_nearest(anchors, starts[part]) for part in parts)
     shares = (ends - starts).norm(dim=1) / (homes - starts).norm(dim=1)
     places = starts.lerp(homes, shares.nan_to_num(1).clamp_max(1)[:, None])
     return torch.where(allows(places)[:, None], places, starts)

@@ -99,7 +99,7 @@ class Rotations(Domain):
         found = quaternions.from_vectors(_ball_to_vectors(points[points.norm(dim=1) <= radius]))
         # The zone holds about ``total`` of them. Those deepest inside it make the count exact.
         others = torch.cat([group[1:], -group])
-        depth = torch.cat([own[:, 0] - (own @ others.T).amax(1) for own in found.split(2**16)])
+        depth = found[:, 0] - chunking.streamed((q @ others.T).amax(1) for q in found.split(2**16))
         kept = depth.topk(total).indices.sort().values
         return self.wrap(quaternions.to_vectors(found[kept]))
 
@@ -171,8 +171,8 @@ class Rotations(Domain):
         """The rotation vector of each quaternion's smallest equivalent, and which one that is."""
         rows = rotations.detach().reshape(-1, 4)
         parts = chunking.chunks(len(rows), self._judges.numel(), rows.device)
-        choices = [(rows[part, None] * self._judges).sum(2).argmax(1) for part in parts]
-        choice = chunking.joined(choices).view(rotations.shape[:-1])
+        choices = ((rows[part, None] * self._judges).sum(2).argmax(1) for part in parts)
+        choice = chunking.streamed(choices).view(rotations.shape[:-1])
         smallest = quaternions.product(rotations, self._equivalents[choice])
         return quaternions.to_vectors(smallest), choice
 

@@ -110,16 +110,18 @@ class Embedding:
         It is ``cost + 2 gradient.step + step.curvature.step``, as ``(B, 1 + d, 1 + d)`` matrices
         with the cost in the corner, the gradient below it, and the curvature beside that.
         """
-        models = []
-        for part in self.chunks(len(params), len(self.domain)):
+
+        def model_of(part: slice) -> Tensor:
             frames, blank = self.frames(params[part])
             frames[:, 0].sub_(self.normalizer.aligned(targets[owners[part]], frames[:, 0]))
-            models.append(model := frames @ frames.mT)
+            model = frames @ frames.mT
             # The curvature only steers. Cost and gradient decide, and must not round as TF32 does.
             torch.sum(frames * frames[:, :1], 2, out=model[:, :, 0])
             if blank is not None:
                 model[:, 0, 0].add_(blank)
-        return chunking.joined(models)
+            return model
+
+        return chunking.streamed(map(model_of, self.chunks(len(params), len(self.domain))))
 
     def frames(self, params: Tensor) -> tuple[Tensor, Tensor | None]:
         """As ``Normalizer.linearized``, with the derivatives that change a distance."""

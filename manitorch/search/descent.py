@@ -168,7 +168,7 @@ def _gradient_model(manifold: Embedding) -> Evaluate:
     def evaluate(params: Tensor, targets: Tensor, owners: Tensor) -> Tensor:
         try:
             parts = manifold.chunks(len(params))
-            column = chunking.joined([by_autograd(params[p], targets[owners[p]]) for p in parts])
+            column = chunking.streamed(by_autograd(params[p], targets[owners[p]]) for p in parts)
         except RuntimeError:
             # Autograd refuses inference tensors, and grid_sample in CUDA's deterministic mode.
             # The Jacobian gives the same gradient, and raises any true fault again.

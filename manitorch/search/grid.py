@@ -106,13 +106,16 @@ class CoarseGrid:
 
     def starts(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """One start in each of the best few basins: their parameters, and the row of each."""
-        shortlist, beaten = self.params[self._index.shortlist(rows, self._listed)], []
-        for part in chunking.chunks(len(rows), self._better.numel() * len(self._cell), rows.device):
+        shortlist = self.params[self._index.shortlist(rows, self._listed)]
+
+        def beaten_by_a_neighbour(part: slice) -> Tensor:
             # With the rows innermost in memory, every operation runs along a long axis.
             near = shortlist[part].permute(1, 2, 0).contiguous().mT
             gaps = self._domain.difference(near[:, None], near).abs_().div_(self._cell).amax(3)
-            beaten.append(((gaps < 1.5) & self._better[..., None]).any(1).T)  # by a neighbour
-        summit = ~chunking.joined(beaten)
+            return ((gaps < 1.5) & self._better[..., None]).any(1).T
+
+        parts = chunking.chunks(len(rows), self._better.numel() * len(self._cell), rows.device)
+        summit = ~chunking.streamed(map(beaten_by_a_neighbour, parts))
         owners, ranks = (summit & (summit.cumsum(1) <= self._basins)).nonzero().unbind(1)
         return shortlist[owners, ranks], owners
 

@@ -60,9 +60,9 @@ class TemplateIndex:
         if self._measures_all(queries):
             return measure_all(queries, self._measured, k)
         bounder = self._plan(queries, k)
-        found = [self._search(queries[part], k, bounder) for part in self._chunks(queries)]
-        squared, indices, _ = (list(field) for field in zip(*found, strict=True))
-        return chunking.joined(squared), chunking.joined(indices)
+        found = (self._search(queries[part], k, bounder)[:2] for part in self._chunks(queries))
+        squared, indices = chunking.collected(found)
+        return squared, indices
 
     def nearest(self, queries: Tensor) -> tuple[Tensor, Tensor]:
         """The ``(B,)`` squared distance and index of each query's nearest template."""
@@ -71,15 +71,15 @@ class TemplateIndex:
 
     def shortlist(self, queries: Tensor, k: int) -> Tensor:
         """``(B, 1 + k)`` indices: the ``k`` lowest bounds in order, after the nearest of them."""
-        queries, found = queries.detach().contiguous(), []
+        queries = queries.detach().contiguous()
         bounder, dense = self._plan(queries, 1), self._planner.dense
         # A bound that was chosen for clean queries says nothing of noisy ones.
         if bounder is not dense and self._search(probes_of(queries), 1, bounder).gave_up.any():
             bounder = dense
-        for part in self._chunks(queries):
-            lower = bounder.bounds(self._shifted(queries[part]), slice(None))
-            found.append(shortlist(queries[part], self._measured, lower, k))
-        return chunking.joined(found)
+        return chunking.streamed(
+            shortlist(own, self._measured, bounder.bounds(self._shifted(own), slice(None)), k)
+            for own in (queries[part] for part in self._chunks(queries))
+        )
 
     def search_hopeful(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor] | None:
         """``search`` off the CPU, or ``None`` if a query holds NaN, at no further wait."""

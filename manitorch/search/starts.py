@@ -81,8 +81,8 @@ class TemplateStarts:
         rivals, heights = self._params[near[owners, ranks + 1]], squared[owners, ranks + 1]
         halfway = domain.moved(rivals, domain.difference(ends[owners], rivals) / 2)
         measure, parts = manifold.normalizer.distance, manifold.chunks(len(owners))
-        between = [measure(targets[owners[p]], manifold.points(halfway[p])) for p in parts]
-        middles = torch.cat(between).square()
+        between = (measure(targets[owners[p]], manifold.points(halfway[p])) for p in parts)
+        middles = chunking.streamed(between).square()
         if not len(parted := ((middles > heights) | (middles < costs[owners])).nonzero()[:, 0]):
             return ends, costs
         doubted, owners = owners[parted].unique_consecutive(return_inverse=True)
@@ -109,7 +109,7 @@ class TemplateStarts:
         points, indices = manifold.points(ends), near[owners, ranks]
         parts = chunking.chunks(len(owners), manifold.length, manifold.device)
         measure = manifold.normalizer.distance
-        apart = torch.cat([measure(points[owners[p]], templates[indices[p]]) for p in parts])
+        apart = chunking.streamed(measure(points[owners[p]], templates[indices[p]]) for p in parts)
         # A far template counts if it is nearer to the signal than the point found accounts for.
         lead = costs[owners] + explained[owners] * apart.square() - squared[owners, ranks]
         least = torch.minimum(noise[owners] * apart, explained[owners] * apart.square() / 4)

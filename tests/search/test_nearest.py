@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -138,3 +140,27 @@ def test_a_shortlist_of_noisy_queries_does_not_trust_the_bound_of_clean_ones():
     index.search(smooth_family(8000, seed=1))
     assert index._planner.plans[1].name.startswith("rank")
     assert index.shortlist(queries, 16)[:, 0].tolist() == index.nearest(queries)[1].tolist()
+
+
+@pytest.mark.parametrize(("method", "step"), [("search", "verify"), ("shortlist", "shortlist")])
+def test_the_results_of_chunks_do_not_pile_up(monkeypatch, method, step):
+    # Each one that is kept can pin a freed block of scores: gigabytes in all, for a large batch.
+    index, queries = index_of(placed(randn(40, 8))), placed(randn(100, 8, seed=1))
+    whole, original, results, alive = (
+        getattr(index, method)(queries, 2),
+        getattr(nearest, step),
+        [],
+        [],
+    )
+
+    def watched(*arguments):
+        alive.append(sum(result() is not None for result in results))
+        found = original(*arguments)
+        results.append(weakref.ref(found if torch.is_tensor(found) else found.indices))
+        return found
+
+    monkeypatch.setattr(nearest, step, watched)
+    monkeypatch.setattr(index, "_chunks", lambda _: [slice(i, i + 5) for i in range(0, 100, 5)])
+    torch.testing.assert_close(getattr(index, method)(queries, 2), whole)
+    assert len(alive) == 20
+    assert max(alive) <= 2

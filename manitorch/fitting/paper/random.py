@@ -41,4 +41,4 @@ def _gaps(manifold: Embedding, points: Tensor) -> Tensor:
     if not manifold.normalizer.free_phase:
         return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
     parts = chunking.chunks(len(points), points.numel(), points.device)
-    return torch.cat([manifold.normalizer.distance(points[p, None], points) for p in parts])
+    return chunking.streamed(manifold.normalizer.distance(points[p, None], points) for p in parts)

@@ -56,11 +56,12 @@ class ProjectedSignals:
         squared, nearest = index_of(self.manifold, samples).nearest(self.rows)
         if self.params is None:
             return squared.sqrt(), nearest
-        aligned, gaps = self.manifold.normalizer.aligned, []
-        for part in chunking.row_chunks(self.rows):
-            own = aligned(samples[nearest[part]], self.points[part])
-            gaps.append(own.sub_(self.points[part]).norm(dim=1))
-        return chunking.joined(gaps), nearest
+
+        def gaps(part: slice) -> Tensor:
+            own = self.manifold.normalizer.aligned(samples[nearest[part]], self.points[part])
+            return own.sub_(self.points[part]).norm(dim=1)
+
+        return chunking.streamed(map(gaps, chunking.row_chunks(self.rows))), nearest
 
     def centroids(
         self, samples: Tensor, nearest: Tensor, weights: Tensor, inertia: float, run: Run
