@@ -173,9 +173,9 @@ class Growth:
         return (self._errors / self._rim()).clamp_max_(1)
 
     def _weights(self) -> Tensor:
-        power, errors = self._aim.power, self._errors / self._rim()
-        if power <= 2:
-            return torch.ones_like(errors)
+        if (power := self._aim.power) <= 2:
+            return torch.ones_like(self._errors)
+        errors = self._errors / self._rim()
         return errors.clamp_max(1) ** power / errors.square().clamp_min(1e-6)
 
     def _loss(self) -> float:
