@@ -16,7 +16,7 @@ from manitorch.core.signals import SignalSpace
 from manitorch.domains.box import Domain
 
 _FINGERPRINT_POINTS = 8  # training moves all signals, so a few show it
-_STEPWISE_VALUES = 2**24
+_STEPWISE_VALUES = 2**24  # of a chunk; a render that loops costs more by the call than by the row
 
 
 class Definition(NamedTuple):

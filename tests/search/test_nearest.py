@@ -146,12 +146,8 @@ def test_a_shortlist_of_noisy_queries_does_not_trust_the_bound_of_clean_ones():
 def test_the_results_of_chunks_do_not_pile_up(monkeypatch, method, step):
     # Each one that is kept can pin a freed block of scores: gigabytes in all, for a large batch.
     index, queries = index_of(placed(randn(40, 8))), placed(randn(100, 8, seed=1))
-    whole, original, results, alive = (
-        getattr(index, method)(queries, 2),
-        getattr(nearest, step),
-        [],
-        [],
-    )
+    whole, original = getattr(index, method)(queries, 2), getattr(nearest, step)
+    results, alive = [], []
 
     def watched(*arguments):
         alive.append(sum(result() is not None for result in results))
