@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from manitorch.core import devices
 from manitorch.core.checks import require_count
 from manitorch.core.limits import MAX_SCENE_SIDE
-from manitorch.domains.box import Bounds, Domain
+from manitorch.domains.axes import Bounds
+from manitorch.domains.box import Domain
 from manitorch.domains.poses import pose_domain
 from manitorch.scenes.inputs import checked_patterns, require_room, scene_planes, unit_planes
 from manitorch.scenes.overlaps import Rule, Shapes, survivors

@@ -1,29 +1,23 @@
-"""The box of parameters that a manifold is defined on (the paper's Lambda).
-
-Algorithms move through a domain by steps, and never add to parameters themselves. Here a step is
-a difference along an ordinary axis, and the logarithm of a ratio along a logarithmic one.
-"""
+"""The parameters that a manifold is defined on (the paper's Lambda): a box, or a part of one."""
 
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from manitorch.core.checks import as_tensor, require_count, require_finite
+from manitorch.core.checks import as_tensor, require_count
 from manitorch.domains import constraint
+from manitorch.domains.axes import PROBES, Axes, Bounds
 from manitorch.domains.evenness import cell_centres, even_factors, even_sequence, sobol_sequence
 
-Bounds = tuple[float, float]
-_LEAST_STEPS = 64  # numbers that a float type must have within each range
 _TOUCHING = 1e-3  # of a range; a descent may stop this far short of a bound
 _MOST_DRAWS = 2**22  # at once, of which a constraint keeps some
-PROBES = 64  # points of ``spread`` that stay on the device, for checks and estimates
 
 
-class Domain(nn.Module):
+class Domain(Axes):
     """A box of named parameters, or the part of one that a constraint allows.
 
     Args:
@@ -43,15 +37,6 @@ class Domain(nn.Module):
         tensor([[100.0000]])
     """
 
-    low: Tensor
-    high: Tensor
-    wraps: Tensor
-    _logs: Tensor
-    _extent: Tensor
-    _period: Tensor  # the width of periodic parameters, and 0 for the others
-    _seam: Tensor  # ``high`` of periodic parameters, and infinity for the others
-    _walls: Tensor  # the bounds that stop a step, which periodic parameters have not
-    _probes: Tensor
     _surveyed: tuple[Tensor, float] | None
 
     def __init__(
@@ -62,28 +47,10 @@ class Domain(nn.Module):
         log: Iterable[str] = (),
         where: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        super().__init__()
-        if not isinstance(bounds, Mapping) or not all(isinstance(name, str) for name in bounds):
-            raise TypeError("bounds must map names to (low, high), such as {'angle': (0, 1)}")
-        if not bounds:
-            raise ValueError("bounds is empty; give at least one parameter a (low, high) range")
+        super().__init__(bounds, periodic, log)
         if where is not None and not callable(where):
             raise TypeError("where must be a function, such as lambda p: p[:, 1] < p[:, 0]")
-        self.bounds = {name: checked_bounds(name, pair) for name, pair in bounds.items()}
-        self.names = tuple(bounds)
-        self.periodic, self.log = self._among("periodic", periodic), self._among("log", log)
         self.where = where
-        for name in self.log:
-            if self.bounds[name][0] <= 0:
-                raise ValueError(
-                    f"{name!r} is logarithmic, so its bounds must lie above 0, got "
-                    f"{self.bounds[name]}; start it at the smallest value that matters"
-                )
-            if name in self.periodic:
-                raise ValueError(f"{name!r} cannot be both periodic and logarithmic")
-        device = torch.empty(0).device  # torch 2.9's get_default_device fails once it was reset
-        # Bounds are needed as numbers, which the meta device cannot hold.
-        self._place(torch.device("cpu") if device.type == "meta" else device, None)
         if where is not None:
             try:
                 self._survey()
@@ -93,47 +60,14 @@ class Domain(nn.Module):
                         "where must join conditions by & and |, not by words"
                     ) from error
 
-    def _among(self, option: str, names: Iterable[str]) -> tuple[str, ...]:
-        chosen = {names} if isinstance(names, str) else set(names)
-        if unknown := chosen - set(self.names):
-            raise ValueError(f"{option} names {sorted(unknown)} are not among {list(self.names)}")
-        return tuple(name for name in self.names if name in chosen)
-
     def _place(self, device: torch.device, dtype: torch.dtype | None) -> None:
-        with torch.inference_mode(False):
-            low, high = torch.tensor(list(self.bounds.values()), device="cpu", dtype=dtype).T
-            kinds = [(name in self.periodic, name in self.log) for name in self.names]
-            wraps, logs = torch.tensor(kinds, device="cpu").T
-            extent = torch.where(logs, high.log() - low.log(), high - low)
-            walls = [low.masked_fill(wraps, -torch.inf), high.masked_fill(wraps, torch.inf)]
-            buffers = {"low": low, "high": high, "wraps": wraps, "_logs": logs, "_extent": extent}
-            buffers |= {"_period": extent * wraps, "_seam": torch.where(wraps, high, torch.inf)}
-            buffers |= {"_walls": torch.stack(walls), **self._own_buffers(low)}
-            for name, values in buffers.items():
-                own = values.to(device, copy=True).contiguous()
-                self.register_buffer(name, own, persistent=False)
-            self._unresolved: list[str] = []
-            probes = self._at(even_sequence(PROBES, len(self)).to(self.low))
-            self.register_buffer("_probes", probes, persistent=False)
-        info, self._surveyed = torch.finfo(low.dtype), None
-        self._unresolved = [
-            name
-            for name, (a, b) in self.bounds.items()
-            if b - a < _LEAST_STEPS * info.eps * max(abs(a), abs(b))
-            or (name in self.log and a < max(info.tiny, b / info.max))
-        ]
+        super()._place(device, dtype)
+        self._surveyed = None
 
-    def _own_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        return {}
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Domain":
-        # A cast from float32 would keep its rounding, and a period would no longer be 2 pi.
-        if (moved := fn(self.low)).is_complex():
-            raise TypeError("parameters are real; call .double() for complex128 signals")
-        if moved is not self.low:
-            self._place(moved.device, moved.dtype)
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
         if isinstance(self.where, nn.Module):
-            self.where.to(moved)
+            self.where.to(self.low)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -142,23 +76,8 @@ class Domain(nn.Module):
             self.log, self.where = (), None
             self._place(self.low.device, self.low.dtype)
 
-    def __len__(self) -> int:
-        return len(self.names)
-
     def extra_repr(self) -> str:
-        ranges = [
-            f"{name}=({low:.4g}, {high:.4g})"
-            + " periodic" * (name in self.periodic)
-            + " log" * (name in self.log)
-            for name, (low, high) in self.bounds.items()
-        ]
-        return ", ".join(ranges) + ", constrained" * (self.where is not None)
-
-    @property
-    def width(self) -> Tensor:
-        """``high - low``, of shape ``(d,)``."""
-        self._resolved_extent()
-        return self.high - self.low
+        return super().extra_repr() + ", constrained" * (self.where is not None)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """``(n, d)`` uniform draws. Without a generator they are fresh on each call."""
@@ -208,19 +127,7 @@ class Domain(nn.Module):
         back = constraint.retreat(self._allows, self._survey()[0], self._unit(rows[refused]))
         return rows.index_copy(0, refused, self._boxed(self._at(back))).view(params.shape)
 
-    def difference(self, to: Tensor, start: Tensor) -> Tensor:
-        """The step ``to - start``: the short way round if periodic, the log of a ratio if log."""
-        to, start = as_tensor(to, "to").to(self.low), as_tensor(start, "start").to(self.low)
-        step = self._plain_step(to, start)
-        turns = (step.detach() / self._resolved_extent()).round_()
-        return step.addcmul(turns, self._period, value=-1)
-
     # From here on, the methods are for the package's own algorithms.
-
-    @property
-    def extent(self) -> Tensor:
-        """The ``(d,)`` steps that cross the box. Not to be changed in place."""
-        return self._resolved_extent()
 
     @property
     def share(self) -> float:
@@ -243,20 +150,6 @@ class Domain(nn.Module):
             return self._boxed(self._at(fill(count, len(self), tried).to(self.low)))
 
         return self._first_allowed(n, points)
-
-    def lattice(self, count: int, speeds: Tensor) -> tuple[list[int], Tensor]:
-        """The ``grid`` shape of at most ``count`` cells that is most even at these ``speeds``.
-
-        With it come the steps across a cell. Both they and the speeds are on the CPU.
-        """
-        extent, shape = self.extent.cpu().to(speeds), [1] * len(self)
-        lengths = (extent * speeds).tolist()
-        for _ in range(count):
-            cells = math.prod(shape)
-            if not (free := [a for a, n in enumerate(shape) if cells + cells // n <= count]):
-                break
-            shape[max(free, key=lambda axis: lengths[axis] / (shape[axis] + 0.5))] += 1
-        return shape, extent / extent.new_tensor(shape)
 
     def contains(self, params: Tensor) -> Tensor:
         """Which of ``(B, d)`` parameters within the box belong to the domain."""
@@ -281,30 +174,12 @@ class Domain(nn.Module):
         end = self._plain_end(params, step).clamp_(*self._walls)
         return end, self._plain_step(end, params)
 
-    def along_steps(self, params: Tensor, slopes: Tensor) -> Tensor:
-        """Turn ``(B, d, n)`` derivatives in the parameters into ones along steps, in place."""
-        return slopes.mul_(params.where(self._logs, 1)[..., None]) if self.log else slopes
-
     def straddle(self, params: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
         """Points ahead and behind by ``shares`` of the extent, or as far as can be rendered."""
         ends = [self._boxed(self._plain_end(params, s * self.extent)) for s in (shares, -shares)]
         if self.where is not None:
             ends = [end.where(self.contains(end)[:, None], params) for end in ends]
         return ends[0], ends[1]
-
-    def span(self, to: Tensor, start: Tensor) -> Tensor:
-        """How much the parameters themselves differ between two points of a ``straddle``."""
-        return torch.where(self._logs, to - start, self.difference(to, start))
-
-    def blocked(self, params: Tensor, gradient: Tensor) -> Tensor:
-        """Which parameters sit on a bound that a descent against ``gradient`` would cross."""
-        return params == torch.where(gradient > 0, self._walls[0], self._walls[1])
-
-    def room(self, params: Tensor) -> Tensor:
-        """``(B, 2 d)``: how far a step may go up each axis, and then down, within the bounds."""
-        unit = self._unit(params)
-        sides = torch.stack([1 - unit, unit], dim=1) * self.extent
-        return sides.masked_fill_(self.wraps, torch.inf).flatten(1)
 
     def wall(self, params: Tensor, step: Tensor, inset: bool) -> tuple[Tensor, ...] | None:
         """The rows whose step the constraint stops, and planes ``normals @ step <= limits`` there.
@@ -358,49 +233,6 @@ class Domain(nn.Module):
             raise ValueError(f"params[{row}] is {point}, for which where is false; leave it out")
         return wrapped
 
-    def checked_rows(self, params: Any, name: str = "params") -> Tensor:
-        """User parameters as a finite ``(B, d)`` tensor of this domain's device and type."""
-        rows = as_tensor(params, name).to(self.low)
-        if rows.ndim != 2 or rows.shape[1] != len(self):
-            raise ValueError(
-                f"{name} must have shape (B, {len(self)}), a column for each of {self.names}; "
-                f"got {tuple(rows.shape)}"
-            )
-        require_finite(rows, name)
-        return rows
-
-    def _checked_shape(self, shape: Sequence[int]) -> list[int]:
-        if len(shape) != len(self):
-            raise ValueError(f"shape {tuple(shape)} needs one count for each of {self.names}")
-        return [require_count(count, "shape") for count in shape]
-
-    def _plain_end(self, params: Tensor, step: Tensor) -> Tensor:
-        if not self.log:
-            return params + step
-        return torch.where(self._logs, params * step.exp(), params + step)
-
-    def _plain_step(self, to: Tensor, start: Tensor) -> Tensor:
-        if not self.log:
-            return to - start
-        ratio = to.where(self._logs, 1) / start.where(self._logs, 1)
-        return torch.where(self._logs, ratio.log(), to - start)
-
-    def _at(self, unit: Tensor) -> Tensor:
-        """The parameters of points of the unit cube. Uniform points give uniform parameters."""
-        return self._plain_end(self.low, unit * self._resolved_extent())
-
-    def _unit(self, params: Tensor) -> Tensor:
-        return self._plain_step(params.detach(), self.low) / self._resolved_extent()
-
-    def _boxed(self, params: Tensor) -> Tensor:
-        extent = self._resolved_extent()
-        if self.periodic:
-            params = params.clamp(*self._walls)
-            turns = (params.detach() - self.low).div_(extent, rounding_mode="floor")
-            params = params.addcmul(turns, self._period, value=-1)
-            params = torch.where(params >= self._seam, self.low, params)
-        return params.clamp(self.low, self.high)
-
     def _allows(self, unit: Tensor) -> Tensor:
         return self.contains(self._boxed(self._at(unit)).flatten(0, -2)).view(unit.shape[:-1])
 
@@ -423,27 +255,3 @@ class Domain(nn.Module):
             if tried > 100 * (n + 16) / self.share:
                 raise ValueError("where no longer allows what it did; make a new Domain for it")
         return torch.cat(kept)[:n]
-
-    def _resolved_extent(self) -> Tensor:
-        # Checked on use and not at construction, which comes before any call of ``.double()``.
-        if self._unresolved:
-            name = self._unresolved[0]
-            raise ValueError(
-                f"{self.low.dtype} cannot tell values of {name!r} apart in {self.bounds[name]}; "
-                "subtract their offset, or call .double() on the manifold"
-            )
-        return self._extent
-
-
-def checked_bounds(name: str, pair: Any, if_fixed: str = "leave a fixed parameter out") -> Bounds:
-    """``(low, high)`` as two finite floats in rising order. ``if_fixed`` advises on equal ones."""
-    try:
-        low, high = (float(bound) for bound in pair)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"the bounds of {name!r} must be (low, high), got {pair!r}") from error
-    if not (math.isfinite(low) and math.isfinite(high)):
-        raise ValueError(f"the bounds of {name!r} must be finite, got ({low}, {high})")
-    if low >= high:
-        remedy = "swap them" if low > high else if_fixed
-        raise ValueError(f"the bounds of {name!r} need low < high, got ({low}, {high}); {remedy}")
-    return low, high

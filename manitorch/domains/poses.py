@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from manitorch.domains.box import Bounds, Domain, checked_bounds
+from manitorch.domains.axes import Bounds, checked_bounds
+from manitorch.domains.box import Domain
 
 
 def pose_domain(ranges: Mapping[str, Bounds | None]) -> Domain:

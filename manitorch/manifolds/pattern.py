@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from manitorch.core import chunking, devices
 from manitorch.core.checks import as_float, image_size, require_choice, require_finite
-from manitorch.domains.box import Bounds
+from manitorch.domains.axes import Bounds
 from manitorch.domains.poses import pose_domain
 from manitorch.io.ground import has_raised_ground
 from manitorch.manifolds.base import Manifold

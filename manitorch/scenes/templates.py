@@ -14,7 +14,7 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.core.memory import require_memory
-from manitorch.domains.box import Bounds
+from manitorch.domains.axes import Bounds
 from manitorch.manifolds.base import embedding_of
 from manitorch.manifolds.pattern import PatternManifold
 from manitorch.render.warp import Canvas, Cells

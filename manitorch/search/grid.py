@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.domains.box import PROBES
+from manitorch.domains.axes import PROBES
 from manitorch.manifolds.contract import require_repeatable
 from manitorch.manifolds.embedding import Embedding
 from manitorch.search.nearest import index_of

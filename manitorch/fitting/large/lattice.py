@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from manitorch.domains.box import PROBES
+from manitorch.domains.axes import PROBES
 from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.sketch import sketched
 from manitorch.manifolds.embedding import Embedding
