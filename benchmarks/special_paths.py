@@ -24,7 +24,7 @@ def _set(name: str, value: Any) -> Any:
 
 
 def _as_on_a_device(module: str) -> Any:
-    return _set(f"{module}.devices", SimpleNamespace(waits_are_free=lambda _: False))
+    return _set(f"{module}.devices", SimpleNamespace(sync_is_free=lambda _: False))
 
 
 def _match(size: int, offset: float, options: Namespace) -> Work:

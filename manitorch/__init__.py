@@ -4,9 +4,9 @@ from manitorch import plot
 from manitorch.bank import Bank, Match
 from manitorch.bank.history import History
 from manitorch.discretize import discretize
-from manitorch.domains.box import Domain
-from manitorch.domains.rotations import Rotations
 from manitorch.evaluation import Evaluation, evaluate, registration_error
+from manitorch.geometry.box import Domain
+from manitorch.geometry.rotations import Rotations
 from manitorch.io.images import ImageClasses, list_images, load_image_classes, load_images
 from manitorch.io.meshes import load_mesh
 from manitorch.learn import learn

@@ -10,7 +10,6 @@ from torch import Tensor
 from manitorch.bank import Bank, calibrate, class_params
 from manitorch.bank.history import History
 from manitorch.core import devices
-from manitorch.core.batches import SignalSource
 from manitorch.core.checks import require_choice, require_count, require_positive
 from manitorch.core.limits import require_bank_fits
 from manitorch.fitting import methods
@@ -20,10 +19,11 @@ from manitorch.fitting.methods import BLIND, CLASSIFYING, METHODS, Plan
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.training import training_for
-from manitorch.manifolds.base import embedding_of
+from manitorch.io.batches import SignalSource
+from manitorch.manifolds.base import model_of
 from manitorch.manifolds.classes import Manifolds, geometry_of, named_manifolds
 from manitorch.manifolds.contract import require_repeatable
-from manitorch.manifolds.embedding import Embedding
+from manitorch.manifolds.model import ManifoldModel
 
 _WORKING_COPIES = 4  # of a class's templates, at least: old and new ones, and their centroids
 
@@ -79,7 +79,7 @@ def discretize(
     ranks = Ranks(group)
     with ranks.together():
         given = named_manifolds(manifolds)
-        named = {name: embedding_of(manifold) for name, manifold in given.items()}
+        named = {name: model_of(manifold) for name, manifold in given.items()}
         first = next(iter(named.values()))
         _check_method(method, len(named), signals, labels, init, shape, min_spacing)
         start = _start(named, init)
@@ -111,7 +111,7 @@ def discretize(
     ranks.require_same((geometry_of(given), settings))
 
     run = Run(ranks, torch.Generator().manual_seed(seed), max_iterations, progress)
-    with devices.plain_mode(first.device):
+    with devices.no_grad_call(first.device):
         with ranks.together():
             for manifold in named.values():
                 require_repeatable(manifold)
@@ -156,7 +156,7 @@ def _check_method(
         raise ValueError(f"min_spacing is for a random start, which method={method!r} has not")
 
 
-def _start(named: dict[str, Embedding], init: Bank | None) -> list[Tensor] | None:
+def _start(named: dict[str, ManifoldModel], init: Bank | None) -> list[Tensor] | None:
     if init is None:
         return None
     if not isinstance(init, Bank):

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from manitorch.bank import Bank, projected
-from manitorch.core import chunking, devices, phases
-from manitorch.core.batches import SignalSource
+from manitorch.core import chunking, devices
 from manitorch.core.checks import require_positive
 from manitorch.core.progress import progress_bar
-from manitorch.manifolds.base import embedding_of
+from manitorch.io.batches import SignalSource
+from manitorch.manifolds.base import model_of
+from manitorch.metrics import phases
 
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
 
@@ -134,7 +135,7 @@ def _measured(
     """Registration errors, distances to the projections, predicted classes and true ones."""
     if not isinstance(bank, Bank):
         raise TypeError(f"bank must be a Bank, not {type(bank).__name__}")
-    manifolds = [embedding_of(manifold) for manifold in bank.manifolds]
+    manifolds = [model_of(manifold) for manifold in bank.manifolds]
     first = manifolds[0]
     names = bank.class_names if labels is not None or len(bank.class_names) > 1 else None
 
@@ -145,10 +146,10 @@ def _measured(
             if len(own := (label == position).nonzero()[:, 0]):
                 targets, templates = rows[own], phases.as_rows(bank.templates[index[own]])
                 points = manifold.points(projected(bank, position, manifold, targets))
-                errors[own] = (points - manifold.normalizer.aligned(templates, points)).norm(dim=1)
-                distances[own] = manifold.normalizer.distance(targets, points)
+                errors[own] = (points - manifold.metric.align_phase(templates, points)).norm(dim=1)
+                distances[own] = manifold.metric.distance(targets, points)
         # Every point is a projection of a blank signal, which must not pass for a perfect one.
-        errors = torch.where(first.normalizer.handicap(rows) > 0, 1, errors)
+        errors = torch.where(first.metric.blank_penalty(rows) > 0, 1, errors)
         if truth is None:
             truth = torch.full((len(rows),), -1, device="cpu")
         elif refine:
@@ -156,7 +157,7 @@ def _measured(
         bar.update(len(rows))
         return errors, distances, label, truth
 
-    with devices.plain_mode(first.device), progress_bar("projecting") as bar:
+    with devices.no_grad_call(first.device), progress_bar("projecting") as bar:
         batches = SignalSource(first.space, signals, labels, names).prepared()
-        errors, distances, predicted, truth = chunking.collected(measure(*b) for b in batches)
+        errors, distances, predicted, truth = chunking.concat_fields(measure(*b) for b in batches)
     return errors, distances, predicted, truth if (truth >= 0).all() else None

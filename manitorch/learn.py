@@ -11,7 +11,6 @@ from manitorch.bank import Bank, calibrate
 from manitorch.bank.calibration import overrule_of
 from manitorch.bank.history import History
 from manitorch.core import devices
-from manitorch.core.batches import SignalSource
 from manitorch.core.checks import require_count
 from manitorch.core.limits import require_bank_fits, require_table_fits
 from manitorch.fitting import methods
@@ -23,11 +22,12 @@ from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.table import MEASURE
 from manitorch.fitting.state.training import training_for
-from manitorch.manifolds.base import Manifold, embedding_of
+from manitorch.io.batches import SignalSource
+from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.classes import Manifolds, geometry_of, named_manifolds
 from manitorch.manifolds.contract import require_repeatable
 from manitorch.manifolds.pattern import PatternManifold
-from manitorch.search.projection import locate
+from manitorch.search.projection import project_rows
 
 _WORKING_COPIES = 4  # of the templates: trained, normalized, their points and the gaps to those
 _SCORED_AT_ONCE = 2**15  # examples: a batch of each setting, with its temporaries
@@ -70,13 +70,13 @@ def learn(
     ranks = Ranks(group)
     with ranks.together():
         given = named_manifolds(manifolds)
-        named = {name: embedding_of(manifold) for name, manifold in given.items()}
+        named = {name: model_of(manifold) for name, manifold in given.items()}
         first = next(iter(named.values()))
         if signals is None:
             raise ValueError("learn needs signals; without any, use discretize")
         if size is None:
             raise ValueError("give size, the number of templates")
-        if len(named) > 1 and first.normalizer.is_complex:
+        if len(named) > 1 and first.metric.is_complex:
             raise ValueError("learn tells only real signals apart; for complex ones use discretize")
         counts, pinned = class_counts(named, size, None, None)
         require_bank_fits(sum(counts), first.length, first.domain.low, _WORKING_COPIES)
@@ -88,7 +88,7 @@ def learn(
     ranks.require_same((geometry_of(given), counts, seed))
 
     run = Run(ranks, torch.Generator().manual_seed(seed))
-    with devices.plain_mode(first.device):
+    with devices.no_grad_call(first.device):
         with ranks.together():
             for manifold in named.values():
                 require_repeatable(manifold)
@@ -103,7 +103,7 @@ def learn(
         if len(learned) > 1:
             bank = _classifier(learned, counts, rows, classes, alone, ranks)
         else:
-            plan = methods.Plan(list(map(embedding_of, learned.values())), counts, pinned)
+            plan = methods.Plan(list(map(model_of, learned.values())), counts, pinned)
             outcome = methods.to_size("auto", plan, training, run)
             bank = Bank.from_params(learned, [ranks.share(own) for own in outcome.params])
             record = (tuple(outcome.errors), outcome.measure, outcome.reason, outcome.signals)
@@ -135,17 +135,17 @@ def _classifier(
     ranks: Ranks,
 ) -> Bank:
     manifolds = list(named.values())
-    space = embedding_of(manifolds[0]).space
+    space = model_of(manifolds[0]).space
     with ranks.together():
         examples = examples_of(manifolds, rows, labels, sum(counts), alone)
-        trained = trained_templates(examples, counts, space.normalizer.mode != "none", alone)
+        trained = trained_templates(examples, counts, space.metric.mode != "none", alone)
     templates = ranks.share(space.prepared(trained.rows.unflatten(1, space.shape)))
-    pairs = zip(map(embedding_of, manifolds), templates.split(counts), strict=True)
-    bank = Bank.from_params(named, [ranks.share(locate(m, own).params) for m, own in pairs])
+    pairs = zip(map(model_of, manifolds), templates.split(counts), strict=True)
+    bank = Bank.from_params(named, [ranks.share(project_rows(m, own).params) for m, own in pairs])
     bank.offsets = (templates - bank.templates.flatten(1)).norm(dim=1)
     bank.templates = templates.unflatten(1, space.shape)
     history = History("learn", tuple(trained.errors), MEASURE, trained.reason, len(rows))
     with ranks.together():
-        overrule = overrule_of(rows, labels, list(map(embedding_of, manifolds)), bank)
+        overrule = overrule_of(rows, labels, list(map(model_of, manifolds)), bank)
     bank.history, bank.overrule = ranks.exchange((history, overrule))[0]
     return bank

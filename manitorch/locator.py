@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from manitorch.core import devices
 from manitorch.core.checks import require_count
 from manitorch.core.limits import MAX_SCENE_SIDE
-from manitorch.domains.axes import Bounds
-from manitorch.domains.box import Domain
-from manitorch.domains.poses import pose_domain
+from manitorch.geometry.axes import Bounds
+from manitorch.geometry.box import Domain
+from manitorch.geometry.poses import pose_domain
 from manitorch.scenes.inputs import checked_patterns, require_room, scene_planes, unit_planes
 from manitorch.scenes.overlaps import Rule, Shapes, survivors
 from manitorch.scenes.plan import Plan, plan_for
@@ -104,8 +104,8 @@ class Locator(nn.Module):
         named = checked_patterns(patterns, mask)
         self.class_names = tuple(named)
         for label, (pattern, own) in enumerate(named.values()):
-            self.register_buffer(f"pattern_{label}", devices.owned(pattern))
-            self.register_buffer(f"mask_{label}", devices.owned(own))
+            self.register_buffer(f"pattern_{label}", devices.detached_copy(pattern))
+            self.register_buffer(f"mask_{label}", devices.detached_copy(own))
         ranges = pose_domain({"angle": angle, "x": (0, 1), "scale": scale}).bounds
         self._angle, self._scale = ranges.get("angle"), ranges.get("scale")
         if self._scale and self._scale[0] <= 0:
@@ -146,7 +146,7 @@ class Locator(nn.Module):
         min_score, max_overlap = _share(min_score, "min_score"), _share(max_overlap, "max_overlap")
         max_count = None if max_count is None else require_count(max_count, "max_count")
         like = self._pairs()[0][0]
-        with devices.plain_mode(like.device):
+        with devices.no_grad_call(like.device):
             planes = scene_planes(scene, like)
             for name, (pattern, _) in zip(self.class_names, self._pairs(), strict=True):
                 whose = "the pattern" if len(self.class_names) == 1 else f"pattern {name!r}"
@@ -200,7 +200,7 @@ class Locator(nn.Module):
         ):
             device, anywhere = sources[0][0].device, (-MAX_SCENE_SIDE, 2 * MAX_SCENE_SIDE)
             # Planning is small work with many decisions, so the host does it.
-            with devices.plain_mode(torch.device("cpu")), torch.device("cpu"):
+            with devices.no_grad_call(torch.device("cpu")), torch.device("cpu"):
                 ranges = {"angle": self._angle or (-1, 1), "x": anywhere, "y": anywhere}
                 domain = pose_domain(ranges | {"scale": self._scale or (0.5, 2)}).float()
                 pairs = [(pattern.cpu(), mask.cpu()) for pattern, mask in self._pairs()]

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.core import chunking, devices, phases
-from manitorch.core.batches import SignalSource
+from manitorch.core import chunking, devices
 from manitorch.core.checks import as_tensor, require_choice
-from manitorch.manifolds.base import Manifold, embedding_of
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.descent import ITERATIONS, Descent, descend
-from manitorch.search.projection import locate
+from manitorch.io.batches import SignalSource
+from manitorch.manifolds.base import Manifold, model_of
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.metrics import phases
+from manitorch.search.projection import project_rows
+from manitorch.search.refinement import ITERATIONS, Refinement, refine_params
 
 
 @dataclass(frozen=True)
@@ -62,16 +63,16 @@ def project(
     starts = None if init is None else as_tensor(init, "init").detach()
     shared = starts is not None and starts.ndim == 1
     if starts is not None:
-        starts = manifold.domain.checked_rows(starts[None] if shared else starts, "init")
+        starts = manifold.domain.check_params(starts[None] if shared else starts, "init")
 
-    embedding, parts, count = embedding_of(manifold), [], 0
+    embedding, parts, count = model_of(manifold), [], 0
     with devices.public_call(manifold.device):
         for chunk in SignalSource(embedding.space, signals).chunks():
             rows = embedding.space.prepared(chunk.signals, chunk.first)
-            with devices.plain_mode(manifold.device):
+            with devices.no_grad_call(manifold.device):
                 targets = rows.detach().clone() if rows.is_inference() else rows.detach()
                 if starts is None:
-                    found = locate(embedding, targets, method=method)
+                    found = project_rows(embedding, targets, method=method)
                 else:
                     own = (
                         starts.expand(len(rows), -1)
@@ -80,15 +81,19 @@ def project(
                     )
                     if len(own) < len(rows):
                         raise ValueError(f"init has {len(starts)} rows; give one for each signal")
-                    found = descend(embedding, targets, manifold.domain.wrap(own), method=method)
+                    found = refine_params(
+                        embedding, targets, manifold.domain.wrap(own), method=method
+                    )
             count += len(rows)
             parts.append(_measured(embedding, chunk.signals, rows, found))
     if starts is not None and not shared and len(starts) != count:
         raise ValueError(f"init has {len(starts)} rows for {count} signals; give one for each")
-    return Projection(*(chunking.joined(list(field)) for field in zip(*parts, strict=True)))
+    return Projection(*(chunking.concat(list(field)) for field in zip(*parts, strict=True)))
 
 
-def _measured(manifold: Embedding, raw: Tensor, rows: Tensor, found: Descent) -> tuple[Tensor, ...]:
+def _measured(
+    manifold: ManifoldModel, raw: Tensor, rows: Tensor, found: Refinement
+) -> tuple[Tensor, ...]:
     # At a minimum the parameters' own motion adds nothing to the gradient of the distance.
     if torch.is_grad_enabled() and manifold.is_trainable(found.params):
         points = manifold.rendered(found.params)
@@ -96,9 +101,9 @@ def _measured(manifold: Embedding, raw: Tensor, rows: Tensor, found: Descent) ->
         with torch.no_grad():
             points = manifold.points(found.params)
     parts = chunking.row_chunks(rows)
-    distance = chunking.joined([manifold.normalizer.distance(rows[p], points[p]) for p in parts])
+    distance = chunking.concat([manifold.metric.distance(rows[p], points[p]) for p in parts])
     fields = found.params, manifold.space.signals(points), distance, found.converged
-    if not manifold.normalizer.is_complex:
+    if not manifold.metric.is_complex:
         return fields
     with torch.no_grad():
         return *fields, phases.gains(raw, *manifold.with_norms(found.params))

@@ -13,7 +13,7 @@ import manitorch as mt
 from manitorch.fitting.state.labelled import LabelledSignals
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.table import Table
-from manitorch.manifolds.base import embedding_of
+from manitorch.manifolds.base import model_of
 
 ROOT = Path(__file__).parent.parent
 PLACE = {}
@@ -161,6 +161,4 @@ def table_of(manifolds, places, signals, labels):
     """A table for manifolds of one parameter."""
     rows, labels = placed(torch.as_tensor(signals)), torch.as_tensor(labels, device=PLACE["device"])
     params = [placed(torch.tensor(own))[:, None] for own in places]
-    return Table(
-        LabelledSignals([embedding_of(m) for m in manifolds], rows, labels, Ranks()), params
-    )
+    return Table(LabelledSignals([model_of(m) for m in manifolds], rows, labels, Ranks()), params)

@@ -5,10 +5,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import manitorch as mt
 from manitorch.core import limits
-from manitorch.core.batches import SignalSource
 from manitorch.fitting.methods import METHODS
 from manitorch.fitting.state import training
-from manitorch.manifolds.base import embedding_of
+from manitorch.io.batches import SignalSource
+from manitorch.manifolds.base import model_of
 from tests.helpers import (
     assert_close,
     circle,
@@ -106,7 +106,7 @@ def test_table_methods_state_their_subsample(method, labelled, planar):
 def test_the_subsample_spans_the_stream_and_keeps_a_rare_class():
     signals = torch.stack([torch.linspace(0, 1, 5000), torch.zeros(5000)], dim=1)
     labels = (torch.arange(5000) == 4321).long()
-    manifolds = [embedding_of(line(height)) for height in (0, 1)]
+    manifolds = [model_of(line(height)) for height in (0, 1)]
     source = SignalSource(manifolds[0].space, list(signals.split(50)), labels, ["a", "b"])
     held = training.read_training(manifolds, source, training.Ranks(), 0)
     assert held.counts == [4999, 1]

@@ -13,7 +13,8 @@ LAYERS = [
     "search",
     "manifolds",
     "render",
-    "io domains",
+    "io geometry",
+    "metrics",
     "core",
     "kernels",
 ]

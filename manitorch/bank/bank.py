@@ -12,21 +12,22 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from manitorch.bank import doubt, file
+from manitorch.bank import file, outliers
 from manitorch.bank.calibration import REFINED_CLASSES, calibration_of
 from manitorch.bank.history import History
 from manitorch.bank.shortcut import by_shortcut
-from manitorch.core import chunking, devices, phases
-from manitorch.core.batches import Chunk, SignalSource
+from manitorch.core import chunking, devices
 from manitorch.core.checks import FLOAT_TYPES, require_count
 from manitorch.core.limits import require_bank_fits
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.training import read_training
+from manitorch.io.batches import Chunk, SignalSource
 from manitorch.io.files import PathLike
-from manitorch.manifolds.base import Manifold, embedding_of
+from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.nearest import TemplateIndex, index_of, nearest_template_op
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.metrics import phases
+from manitorch.search.nearest import TemplateIndex, build_index, nearest_template_op
 from manitorch.search.starts import TemplateStarts
 
 _TIE = 1e-3  # of the squared distance to a template; projections that near differ by rounding
@@ -88,7 +89,7 @@ class Bank(nn.Module):
     offsets: Tensor | None
     norms: Tensor | None
     overrule: float = 1.0
-    calibration: doubt.Calibration | None = None
+    calibration: outliers.Calibration | None = None
     _indexes: dict[int | None, TemplateIndex]
     _indexed: tuple[int, int] | None
 
@@ -118,17 +119,17 @@ class Bank(nn.Module):
         if len(params) != len(named):
             raise ValueError(f"params has {len(params)} entries for {len(named)} manifolds")
         first = next(iter(named.values()))
-        with devices.plain_mode(first.device):
+        with devices.no_grad_call(first.device):
             rows = [
-                manifold.domain.checked_inside(manifold.domain.checked_rows(own).detach())
+                manifold.domain.check_inside(manifold.domain.check_params(own).detach())
                 for manifold, own in zip(named.values(), params, strict=True)
             ]
             if not all(len(own) for own in rows):
                 raise ValueError("params leaves a class without templates; give each at least one")
-            counts, space = [len(own) for own in rows], embedding_of(first).space
+            counts, space = [len(own) for own in rows], model_of(first).space
             require_bank_fits(sum(counts), space.length, rows[0])
             width = max(own.shape[1] for own in rows)
-            templates, norms = _rendered(list(map(embedding_of, named.values())), rows)
+            templates, norms = _rendered(list(map(model_of, named.values())), rows)
             contents = file.Contents(
                 manifolds=named,
                 templates=space.signals(templates),
@@ -201,15 +202,15 @@ class Bank(nn.Module):
         projection presses against a bound of the domain. This costs a refined match.
         """
         first = self._first()
-        with devices.plain_mode(first.device):
+        with devices.no_grad_call(first.device):
             chunks = SignalSource(first.space, signals).chunks()
             marks = (doubts(self, chunk.signals, self._refined(chunk)) for chunk in chunks)
-            return chunking.streamed(far | pressed for far, pressed in marks)
+            return chunking.concat_stream(far | pressed for far, pressed in marks)
 
     def calibrate(self, signals: Any) -> None:
         """Take these signals as the ordinary ones, which ``doubtful`` compares others with."""
         first, alone = self._first(), Ranks(None)
-        with devices.plain_mode(first.device):
+        with devices.no_grad_call(first.device):
             held = read_training([first], SignalSource(first.space, signals), alone, seed=0)
             calibrate(self, held.rows, alone)
 
@@ -221,17 +222,17 @@ class Bank(nn.Module):
         first = self._first()
         with devices.public_call(first.device):
             rows = first.space.prepared(first.space.batch(signals))
-            templates, scores, normalizer = phases.as_rows(self.templates), [], first.normalizer
+            templates, scores, metric = phases.as_rows(self.templates), [], first.metric
             for label, span in enumerate(self._spans()):
                 if torch.compiler.is_compiling():
-                    own, free = templates[span], normalizer.free_phase
-                    index = nearest_template_op(rows.detach(), own, normalizer.handicap(own), free)
+                    own, free = templates[span], metric.free_phase
+                    index = nearest_template_op(rows.detach(), own, metric.blank_penalty(own), free)
                 else:
                     index = self._index(label).nearest(rows)[1]
-                scores.append(-normalizer.distance(rows, templates[span][index]))
+                scores.append(-metric.distance(rows, templates[span][index]))
             return torch.stack(scores, dim=1)
 
-    def _first(self) -> Embedding:
+    def _first(self) -> ManifoldModel:
         """The manifold that prepares queries. Another owner may have moved it."""
         ours = (self.templates.device, self.params.dtype)
         for manifold in self.manifolds:
@@ -240,17 +241,17 @@ class Bank(nn.Module):
                     f"the bank is {ours[1]} on {ours[0]}, but a manifold that it shares has since "
                     f"become {manifold.dtype} on {manifold.device}; move the bank with .to()"
                 )
-        return embedding_of(self.manifolds[0])
+        return model_of(self.manifolds[0])
 
     def _matched(self, signals: Any, search: Callable[[Chunk], Match]) -> Match:
         first = self._first()
-        with devices.plain_mode(first.device):
+        with devices.no_grad_call(first.device):
             chunks = SignalSource(first.space, signals).chunks()
-            return Match(*chunking.collected(_fields(search(chunk)) for chunk in chunks))
+            return Match(*chunking.concat_fields(_fields(search(chunk)) for chunk in chunks))
 
     def _nearest(self, chunk: Chunk, k: int) -> Match:
         space, search, raw = self._first().space, self._index(), chunk.signals
-        squared, index = by_shortcut(space, search, raw, k) or chunking.collected(
+        squared, index = by_shortcut(space, search, raw, k) or chunking.concat_fields(
             search.search(space.prepared(raw[part], chunk.first + part.start), k)
             for part in chunking.chunks(len(raw), space.length, space.device)
         )
@@ -258,14 +259,14 @@ class Bank(nn.Module):
         if self.norms is not None:
             parts = chunking.chunks(len(raw), k * space.length, space.device)
             points, norms = phases.as_rows(self.templates), self.norms[index]
-            gain = chunking.streamed(
+            gain = chunking.concat_stream(
                 phases.gains(raw[p], points[index[p]], norms[p]) for p in parts
             )
         return Match(index, squared.sqrt(), self.params[index], self.labels[index], gain)
 
     def _refined(self, chunk: Chunk) -> Match:
         rows = self._first().space.prepared(chunk.signals, chunk.first)
-        manifolds = [embedding_of(manifold) for manifold in self.manifolds]
+        manifolds = [model_of(manifold) for manifold in self.manifolds]
         starts = [self._starts(label, manifold) for label, manifold in enumerate(manifolds)]
         found = [own.shortlist(rows) for own in starts]
         squared = torch.cat([own[:, :1] for own, _ in found], dim=1)
@@ -285,14 +286,14 @@ class Bank(nn.Module):
                     points, norms = manifold.with_norms(ends)
                     raw = chunk.signals.to(gains)[chosen]
                     gains[chosen, label] = phases.gains(raw, points, norms)
-                squared[chosen, label] = manifold.normalizer.distance(targets, points).square()
+                squared[chosen, label] = manifold.metric.distance(targets, points).square()
         judged = squared + (self.overrule**2 - 1) * (ranks > 0) * (squared + tie)
         winner = judged.masked_fill(~tried, torch.inf).argmin(1)
         won = (torch.arange(len(rows), device=rows.device), winner)
         gain = None if gains is None else gains[won]
         return Match(index[won], squared[won].sqrt(), params[won], winner, gain)
 
-    def _starts(self, label: int, manifold: Embedding) -> TemplateStarts:
+    def _starts(self, label: int, manifold: ManifoldModel) -> TemplateStarts:
         params = self.params[self._spans()[label], : len(manifold.domain)]
         return TemplateStarts(manifold, self._index(label), params, self.offsets is None)
 
@@ -308,9 +309,9 @@ class Bank(nn.Module):
             self._indexes, self._indexed = {}, state
         key = label if len(self._counts) > 1 else None
         if key not in self._indexes:
-            with devices.plain_mode(templates.device):
+            with devices.no_grad_call(templates.device):
                 span = slice(None) if key is None else self._spans()[key]
-                self._indexes[key] = index_of(self._first(), phases.as_rows(templates)[span])
+                self._indexes[key] = build_index(self._first(), phases.as_rows(templates)[span])
         return self._indexes[key]
 
     def _take_stock(self) -> None:
@@ -345,28 +346,28 @@ class Bank(nn.Module):
 
 def calibrate(bank: Bank, rows: Tensor, ranks: Ranks) -> None:
     """Take prepared rows as the bank's ordinary signals, with each rank giving its own."""
-    manifolds = [embedding_of(manifold) for manifold in bank.manifolds]
+    manifolds = [model_of(manifold) for manifold in bank.manifolds]
     bank.calibration = calibration_of(rows, manifolds, bank.templates, bank, ranks)
 
 
 def doubts(bank: Bank, signals: Tensor, refined: Match) -> tuple[Tensor, Tensor]:
     """Which signals lie far from a bank's own, and which of their poses press against a bound."""
-    first = embedding_of(bank.manifolds[0])
+    first = model_of(bank.manifolds[0])
     rows = first.space.prepared(first.space.batch(signals))
-    far = doubt.lie_far(rows, refined.distance, bank.calibration, first, bank.templates)
+    far = outliers.lie_far(rows, refined.distance, bank.calibration, first, bank.templates)
     if bank.overrule != 1 and len(own := far.nonzero()[:, 0]):
         # A signal is no stranger if any manifold explains it, even one that did not win.
         impartial = copy.copy(bank)
         impartial.overrule = 1
         nearest = impartial.match(first.space.signals(rows[own]), refine=True).distance
-        far[own] = doubt.lie_far(rows[own], nearest, bank.calibration, first, bank.templates)
+        far[own] = outliers.lie_far(rows[own], nearest, bank.calibration, first, bank.templates)
     pressed = torch.zeros_like(far)
     for label, domain in enumerate(manifold.domain for manifold in bank.manifolds):
-        pressed |= (refined.label == label) & domain.on_a_bound(refined.params[:, : len(domain)])
+        pressed |= (refined.label == label) & domain.on_boundary(refined.params[:, : len(domain)])
     return far, pressed
 
 
-def projected(bank: Bank, label: int, manifold: Embedding, rows: Tensor) -> Tensor:
+def projected(bank: Bank, label: int, manifold: ManifoldModel, rows: Tensor) -> Tensor:
     """The parameters of prepared rows on one class's manifold, as a refined match finds them."""
     starts = bank._starts(label, manifold)  # noqa: SLF001
     return starts.projected(rows, slice(None), *starts.shortlist(rows))
@@ -378,14 +379,14 @@ def class_params(bank: Bank) -> list[Tensor]:
     return [own[:, : len(m.domain)] for own, m in zip(parts, bank.manifolds, strict=True)]
 
 
-def _rendered(manifolds: list[Embedding], params: list[Tensor]) -> tuple[Tensor, Tensor | None]:
+def _rendered(manifolds: list[ManifoldModel], params: list[Tensor]) -> tuple[Tensor, Tensor | None]:
     """All the classes' templates as rows, with their norms if they are complex."""
     counts, norms = [len(own) for own in params], []
     # Filled in place, since joining parts would take twice the bank's memory.
     templates = params[0].new_empty(sum(counts), manifolds[0].length)
     for manifold, own, out in zip(manifolds, params, templates.split(counts), strict=True):
         for part in manifold.chunks(len(own)):
-            if manifold.normalizer.is_complex:
+            if manifold.metric.is_complex:
                 out[part], norm = manifold.with_norms(own[part])
                 norms.append(norm)
             else:

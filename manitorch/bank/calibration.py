@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from manitorch.bank.doubt import Calibration, least_far, peakedness_of
+from manitorch.bank.outliers import Calibration, least_far, peakedness_of
 from manitorch.fitting.state.ranks import Ranks
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.descent import descend
+from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import CoarseGrid
+from manitorch.search.refinement import refine_params
 
 REFINED_CLASSES = 3  # the nearest; each costs a projection, and a farther one rarely wins
 
@@ -33,7 +33,11 @@ Scores = Callable[[Tensor], Tensor]  # as ``Bank.forward``
 
 
 def calibration_of(
-    rows: Tensor, manifolds: Sequence[Embedding], templates: Tensor, scores: Scores, ranks: Ranks
+    rows: Tensor,
+    manifolds: Sequence[ManifoldModel],
+    templates: Tensor,
+    scores: Scores,
+    ranks: Ranks,
 ) -> Calibration | None:
     """What prepared rows are like, with each rank giving its own. ``None`` if all are blank."""
     with ranks.together():
@@ -54,7 +58,7 @@ def calibration_of(
 
 
 def overrule_of(
-    rows: Tensor, labels: Tensor, manifolds: Sequence[Embedding], scores: Scores
+    rows: Tensor, labels: Tensor, manifolds: Sequence[ManifoldModel], scores: Scores
 ) -> float:
     """A ``Bank.overrule`` at which refining spoils none of the right answers on these rows."""
     chosen = _some(rows, _JUDGES)
@@ -71,7 +75,7 @@ def _some(rows: Tensor, count: int) -> Tensor:
     return order[:count].to(rows.device)
 
 
-def _roughly_refined(rows: Tensor, manifolds: Sequence[Embedding], scores: Scores) -> Tensor:
+def _roughly_refined(rows: Tensor, manifolds: Sequence[ManifoldModel], scores: Scores) -> Tensor:
     """The ``(classes, B)`` distances of a refined match, from one start and a few steps."""
     costs, nearest = rows.new_full((len(manifolds), len(rows)), torch.inf), None
     if len(manifolds) > REFINED_CLASSES:
@@ -80,5 +84,5 @@ def _roughly_refined(rows: Tensor, manifolds: Sequence[Embedding], scores: Score
         own = slice(None) if nearest is None else (nearest == label).nonzero()[:, 0]
         if len(targets := rows[own]):
             starts = CoarseGrid.of(manifold).nearest(targets)
-            costs[label, own] = descend(manifold, targets, starts, iterations=_STEPS).cost
+            costs[label, own] = refine_params(manifold, targets, starts, iterations=_STEPS).cost
     return costs.clamp_min(0).sqrt()

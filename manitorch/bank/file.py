@@ -14,17 +14,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.bank.doubt import Calibration
 from manitorch.bank.history import History
+from manitorch.bank.outliers import Calibration
 from manitorch.bank.records import AbsentManifold, described, needs_version_3, restored
-from manitorch.core import phases
 from manitorch.core.checks import FLOAT_TYPES, require_finite
 from manitorch.core.limits import MAX_BANK_VALUES, require_bank_fits
 from manitorch.core.memory import require_memory
 from manitorch.io.files import PathLike, existing
-from manitorch.manifolds.base import Manifold, embedding_of
+from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
 from manitorch.manifolds.pattern import PatternManifold
+from manitorch.metrics import phases
 
 VERSION = 3  # the newest; a file has the oldest one that can hold its bank
 SAVING_COPIES = 2  # of the templates, which safetensors makes in memory
@@ -230,7 +230,7 @@ def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifol
             raise ValueError(f"manifold {name!r} needs the parameters {saved.domain.names}")
         if manifold.domain.where is not None:
             own = contents.params[contents.labels == names.index(name), : len(saved.domain)]
-            manifold.domain.checked_inside(own)
+            manifold.domain.check_inside(own)
         if not _gives_the_templates(manifold, contents, name):
             learned = contents.history.method == "learn" and isinstance(saved, PatternManifold)
             remedy = "pass the one that the bank was built on"
@@ -248,7 +248,7 @@ def _gives_the_templates(manifold: Manifold, contents: Contents, name: str) -> b
     own = own[:: max(1, len(own) // _PROBES)]
     params, templates = contents.params[own, : len(saved.domain)], contents.templates[own]
     if contents.norms is not None:  # gains would be wrong for a simulator of another scale
-        norms = embedding_of(manifold).with_norms(params)[1]
+        norms = model_of(manifold).with_norms(params)[1]
         if ((norms - contents.norms[own]).abs() > _SAME * norms).any():
             return False
     if contents.offsets is None:

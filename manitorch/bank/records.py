@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.domains.box import Domain
-from manitorch.domains.rotations import Rotations
+from manitorch.geometry.box import Domain
+from manitorch.geometry.rotations import Rotations
 from manitorch.io.meshes import as_mesh
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
-from manitorch.manifolds.pattern import RAISED_GROUND, PatternManifold
+from manitorch.manifolds.pattern import NONZERO_BACKGROUND, PatternManifold
 from manitorch.render.mesh import FittedMesh
 
 
@@ -68,7 +68,7 @@ def restored(record: dict[str, Any], tensors: dict[str, Tensor], templates: Tens
     shape: Any = tuple(templates.shape[1:])
     manifold: Manifold
     with torch.device("cpu"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", RAISED_GROUND)  # said when it was made
+        warnings.filterwarnings("ignore", NONZERO_BACKGROUND)  # said when it was made
         rotations = Rotations(tensors["symmetry"]) if "symmetry" in tensors else None
         if record["kind"] == "pattern":
             ranges = {"angle": None, **bounds, "center": record["center"]}

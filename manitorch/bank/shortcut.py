@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import devices
-from manitorch.core.signals import SignalSpace
+from manitorch.metrics.space import SignalSpace
 from manitorch.search.nearest import TemplateIndex
 
 
@@ -14,14 +14,14 @@ def by_shortcut(
     space: SignalSpace, search: TemplateIndex, raw: Tensor, k: int
 ) -> tuple[Tensor, Tensor] | None:
     """The search of ordinary raw signals, or ``None`` if they must be prepared with all care."""
-    if space.narrows(raw) or space.normalizer.is_complex:
+    if space.narrows(raw) or space.metric.is_complex:
         return None
-    normalizer = space.normalizer
+    metric = space.metric
     if devices.has_kernels(space.device):
-        margin = normalizer.plain_margin(space.dtype)
+        margin = metric.plain_margin(space.dtype)
         return search.search_raw(raw.flatten(1), k, margin) if margin and raw.is_cpu else None
-    found = search.search_hopeful(normalizer.hopeful(raw.to(space.device, space.dtype)), k)
+    found = search.search_hopeful(metric.hopeful(raw.to(space.device, space.dtype)), k)
     if found is None:
         return None
     # A template, normalized once more, is still at distance 0 from itself.
-    return F.threshold(found[0], normalizer.resolution(space.dtype) ** 2, 0.0), found[1]
+    return F.threshold(found[0], metric.resolution(space.dtype) ** 2, 0.0), found[1]

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from manitorch.bank import Bank
-from manitorch.bank.doubt import variation_of
 from manitorch.bank.file import SAVING_COPIES
+from manitorch.bank.outliers import variation_of
 from manitorch.cli.info import summary
 from manitorch.cli.outputs import require_safe_output
 from manitorch.cli.photos import always_covered, chosen_preparation, needed_shift, swing
@@ -24,7 +24,7 @@ from manitorch.io.decode import decode
 from manitorch.io.images import load_images
 from manitorch.io.resampling import shrunk_size
 from manitorch.learn import learn
-from manitorch.manifolds.base import Manifold, embedding_of
+from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
 
@@ -73,7 +73,7 @@ def fit(options: Namespace) -> None:
 
 def _warn_if_unexplained(bank: Bank) -> None:
     """Such a bank takes poor matches for ordinary ones, and so would doubt none of them."""
-    variation = variation_of(embedding_of(bank.manifolds[0]), bank.templates)
+    variation = variation_of(model_of(bank.manifolds[0]), bank.templates)
     if bank.calibration and bank.calibration.typical > _UNEXPLAINED * variation:
         warnings.warn(
             "most images hardly resemble the pattern in any pose, so do not trust their poses; "

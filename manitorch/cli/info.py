@@ -4,8 +4,8 @@ import math
 from argparse import Namespace
 
 from manitorch.bank import Bank, class_params
-from manitorch.domains.rotations import Rotations
 from manitorch.fitting.state.table import MEASURE as MISCLASSIFIED
+from manitorch.geometry.rotations import Rotations
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold

@@ -21,11 +21,11 @@ from manitorch.cli.formats import FORMATS
 from manitorch.cli.info import info
 from manitorch.cli.locate import locate
 from manitorch.cli.match import match
-from manitorch.core.normalization import NORMALIZATIONS
 from manitorch.fitting.budget import COVERAGE
 from manitorch.fitting.methods import METHODS
 from manitorch.io.decode import FRAMES
 from manitorch.io.preparation import BACKGROUNDS
+from manitorch.metrics.metric import NORMALIZATIONS
 
 
 class _Parser(argparse.ArgumentParser):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from manitorch.bank import Bank
 from manitorch.cli.sources import is_mesh
-from manitorch.io.ground import has_raised_ground
+from manitorch.io.background import has_nonzero_background
 from manitorch.io.images import list_images, prepared_images
 from manitorch.io.preparation import Preparation
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
@@ -54,7 +54,7 @@ def _images(bank: Bank, paths: list[Path], options: Namespace) -> Iterator[Query
     count = len(list_images(paths, frames=frames))
     for place, image in enumerate(prepared_images(paths, preparation, frames, count)):
         signal = torch.from_numpy(image.planes).expand(shape[-3] if shape[:-2] else 1, *size)
-        if not (place or options.background or saved) and has_raised_ground(signal):
+        if not (place or options.background or saved) and has_nonzero_background(signal):
             remedy = "try --background auto or --background light"
             warnings.warn(f"{image.path} has a ground that is not zero; {remedy}", stacklevel=1)
         inverted = side not in (None, image.foreground) and bool(image.planes.any())

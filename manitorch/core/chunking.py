@@ -39,12 +39,12 @@ def row_chunks(rows: Tensor, cpu_values: int = CACHE_VALUES) -> list[slice]:
     return chunks(len(rows), rows.shape[1], rows.device, cpu_values)
 
 
-def joined(parts: list[Tensor]) -> Tensor:
-    """``torch.cat`` without the copy of a single part. Many small ones are better ``streamed``."""
+def concat(parts: list[Tensor]) -> Tensor:
+    """``torch.cat`` that does not copy a single part. For many small ones, see ``concat_stream``."""
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-def collected(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+def concat_fields(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
     """Each field of a stream of results, joined along its rows as the results arrive.
 
     Small tensors that outlive each large chunk would fragment the heap by gigabytes.
@@ -64,6 +64,6 @@ def collected(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
     return [store if len(store) == count else store[:count].clone() for store in stores]
 
 
-def streamed(parts: Iterable[Tensor]) -> Tensor:
-    """``collected`` for results of one field."""
-    return collected([part] for part in parts)[0]
+def concat_stream(parts: Iterable[Tensor]) -> Tensor:
+    """``concat_fields`` for results of one field."""
+    return concat_fields([part] for part in parts)[0]

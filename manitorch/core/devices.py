@@ -20,7 +20,7 @@ def has_kernels(device: torch.device) -> bool:
     return device.type in _HOSTS
 
 
-def waits_are_free(device: torch.device) -> bool:
+def sync_is_free(device: torch.device) -> bool:
     """Whether the host can read a value of the device without stalling it."""
     return device.type in _HOSTS
 
@@ -44,13 +44,13 @@ def public_call(device: torch.device) -> contextlib.AbstractContextManager[objec
 
 
 @contextlib.contextmanager
-def plain_mode(device: torch.device) -> Iterator[None]:
+def no_grad_call(device: torch.device) -> Iterator[None]:
     """A ``public_call`` without a graph, and with ordinary tensors even in inference mode."""
     with torch.inference_mode(False), torch.no_grad(), public_call(device):
         yield
 
 
-def owned(tensor: Tensor) -> Tensor:
+def detached_copy(tensor: Tensor) -> Tensor:
     """A copy for a module to keep, which autograd may use wherever it was made."""
     with torch.inference_mode(False):
         return tensor.detach().clone(memory_format=torch.contiguous_format)

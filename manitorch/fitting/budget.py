@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from manitorch.core.checks import require_count, require_positive
-from manitorch.manifolds.embedding import Embedding
+from manitorch.manifolds.model import ManifoldModel
 
 COVERAGE = 0.95  # the default
 # The default ``max_size``. Drawn signals never run out, so their bank may fill some memory.
@@ -23,7 +23,7 @@ class Target(NamedTuple):
 
 
 def class_counts(
-    named: dict[str, Embedding], size: Any, shape: Any, start: list[Tensor] | None
+    named: dict[str, ManifoldModel], size: Any, shape: Any, start: list[Tensor] | None
 ) -> tuple[list[int], bool]:
     """The samples of each manifold, and whether the user fixed those counts."""
     if shape is not None:
@@ -68,7 +68,7 @@ def checked_target(
     max_size: Any,
     size: Any,
     method: str,
-    named: dict[str, Embedding],
+    named: dict[str, ManifoldModel],
     start: list[Tensor] | None,
     drawn: bool,
 ) -> Target:

@@ -21,7 +21,7 @@ from manitorch.fitting.state.labelled import LabelledSignals
 from manitorch.fitting.state.run import Outcome, Run, merged
 from manitorch.fitting.state.table import Table
 from manitorch.fitting.state.training import Training, draw_training, held_capacity
-from manitorch.manifolds.embedding import Embedding
+from manitorch.manifolds.model import ManifoldModel
 
 METHODS = ("auto", "random", "grid", "remd", "cmd", "mdsa", "mdpa", "dmd")
 BLIND = ("random", "grid")
@@ -39,7 +39,7 @@ class Plan:
         start: earlier samples to continue from; at most ``counts`` of them.
     """
 
-    manifolds: Sequence[Embedding]
+    manifolds: Sequence[ManifoldModel]
     counts: list[int]
     pinned: bool
     start: list[Tensor] | None = None

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from manitorch.core.checks import require_choice
-from manitorch.io.ground import FOREGROUNDS, Ground, find_ground
+from manitorch.io.background import FOREGROUNDS, Ground, find_ground
 from manitorch.io.picture import Picture
 from manitorch.io.resampling import area_resized
 

@@ -107,7 +107,7 @@ def shortlist_rows(
     stop: int,
     queries: ndarray,
     templates: ndarray,
-    handicap: ndarray,
+    blank_penalty: ndarray,
     free_phase: bool,
     scores: ndarray,
     query_floor: ndarray,
@@ -123,7 +123,7 @@ def shortlist_rows(
         best, places[q, 0] = math.inf, places[q, 1]
         for t in places[q, 1:]:
             if t < len(bounds) and bounds[t] < best:
-                exact = _squared_distance(queries[q], templates[t], free_phase) + handicap[t]
+                exact = _squared_distance(queries[q], templates[t], free_phase) + blank_penalty[t]
                 if exact < best:
                     best, places[q, 0] = exact, t
 
@@ -134,7 +134,7 @@ def verify_rows(
     stop: int,
     queries: ndarray,
     templates: ndarray,
-    handicap: ndarray,
+    blank_penalty: ndarray,
     free_phase: bool,
     scores: ndarray,
     query_floor: ndarray,
@@ -165,7 +165,7 @@ def verify_rows(
         _find_lowest(bounds, lanes, lowest, seeds)
         for seed in seeds:
             if seed < count:
-                exact = _squared_distance(query, templates[seed], free_phase) + handicap[seed]
+                exact = _squared_distance(query, templates[seed], free_phase) + blank_penalty[seed]
                 _insert(best, found, exact, first + seed)
                 bounds[seed] = math.nan
         checked = 0
@@ -174,6 +174,8 @@ def verify_rows(
                 for t in range(block, min(block + _BLOCK, count)):
                     if bounds[t] <= best[-1]:
                         checked += 1
-                        exact = _squared_distance(query, templates[t], free_phase) + handicap[t]
+                        exact = (
+                            _squared_distance(query, templates[t], free_phase) + blank_penalty[t]
+                        )
                         _insert(best, found, exact, first + t)
         gave_up[q] |= checked > limit

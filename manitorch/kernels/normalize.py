@@ -1,4 +1,4 @@
-"""Masking and normalization in one pass. Twin: ``Normalizer.forward``."""
+"""Masking and normalization in one pass. Twin: ``Metric.forward``."""
 
 import math
 

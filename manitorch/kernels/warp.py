@@ -153,7 +153,7 @@ def warp_rows(start: int, stop: int, source: Source, params: ndarray, out: ndarr
 
 
 @kernel
-def local_model(
+def normal_equations(
     source: Source,
     params: ndarray,
     target: ndarray,

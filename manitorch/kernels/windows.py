@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy import float32, float64, int32, ndarray, uint32
 
-from manitorch.kernels.descent import Problem, adapted, move, propose, slope_along
 from manitorch.kernels.launch import kernel
+from manitorch.kernels.solver import Problem, adapted, move, propose, slope_along
 
 _BLOCK = 512  # points whose work stays in the first cache, and whose sums float32 holds well
 

@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from manitorch.core import devices
 from manitorch.core.checks import FLOAT_TYPES, require_count
-from manitorch.core.complex_normalization import ComplexNormalizer
-from manitorch.core.normalization import Normalizer
-from manitorch.core.signals import SignalSpace
-from manitorch.domains.box import Domain
+from manitorch.geometry.box import Domain
 from manitorch.manifolds import derivatives
 from manitorch.manifolds.contract import check_contract
-from manitorch.manifolds.embedding import Definition, Embedding
+from manitorch.manifolds.model import Definition, ManifoldModel
+from manitorch.metrics.complex import ComplexMetric
+from manitorch.metrics.metric import Metric
+from manitorch.metrics.space import SignalSpace
 
 
 class Manifold(nn.Module):
@@ -43,7 +43,7 @@ class Manifold(nn.Module):
 
     _roughness = 0.0
     _has_forward_mode = True  # until an operator says otherwise; trying costs three renders
-    _is_stepwise = False
+    _is_loop_bound = False
     _difference_step: float | None = None  # for a stepwise one; 0 if none is exact enough
     _renders_complex: bool | None = None  # until a signal has been seen
 
@@ -60,11 +60,11 @@ class Manifold(nn.Module):
             raise TypeError(f"domain must be a Domain, not {type(domain).__name__}; wrap it in one")
         with torch.inference_mode(False):
             self.domain = copy.deepcopy(domain, {id(domain.where): domain.where})
-            self._normalizer = Normalizer(normalize, mask).to(domain.low.device)
+            self._signal_metric = Metric(normalize, mask).to(domain.low.device)
         self._shape: tuple[int, ...] | None = None
         if signal_shape is not None:
             self._shape = tuple(require_count(side, "signal_shape") for side in signal_shape)
-            self._normalizer.keep(self._shape, domain.low)
+            self._signal_metric.flat_mask(self._shape, domain.low)
 
     def __init_subclass__(cls) -> None:
         if fixed := sorted({"forward", "jacobian", "prepare"} & vars(cls).keys()):
@@ -74,7 +74,7 @@ class Manifold(nn.Module):
             )
         # A parent's shortcuts describe the parent's signals, not those of a new ``render``.
         if {"render", "linearize"} & vars(cls).keys():
-            for name in ("linearize", "_embedding", "_renders_complex"):
+            for name in ("linearize", "_manifold_model", "_renders_complex"):
                 if name not in vars(cls):
                     setattr(cls, name, getattr(Manifold, name))
 
@@ -106,12 +106,12 @@ class Manifold(nn.Module):
     @property
     def normalize(self) -> str:
         """``"l2"``, ``"zncc"`` or ``"none"``."""
-        return self._normalizer.mode
+        return self._signal_metric.mode
 
     @property
     def mask(self) -> Tensor | None:
         """True where signals are compared, or ``None`` for everywhere."""
-        return self._normalizer.mask
+        return self._signal_metric.mask
 
     @property
     def device(self) -> torch.device:
@@ -128,18 +128,18 @@ class Manifold(nn.Module):
 
     def forward(self, params: Any) -> Tensor:
         """Normalized ``(B, *signal_shape)`` signals of ``(B, d)`` parameters, differentiably."""
-        params = self.domain.checked_rows(params)
+        params = self.domain.check_params(params)
         with devices.public_call(self.device):
-            own = self._embedding()
+            own = self._manifold_model()
             return own.space.signals(own.rendered(params) if len(params) else own.points(params))
 
     @final
     def jacobian(self, params: Any) -> Tensor:
         """The ``(B, d, *signal_shape)`` derivative of ``manifold(params)``, without a graph."""
-        with devices.plain_mode(self.device):
-            own = self._embedding()
+        with devices.no_grad_call(self.device):
+            own = self._manifold_model()
             own.definition = own.definition._replace(linearize=self.linearize)
-            slopes = own.derivatives(self.domain.checked_rows(params).clone())
+            slopes = own.derivatives(self.domain.check_params(params).clone())
         return own.space.signals(slopes).contiguous()
 
     @final
@@ -151,7 +151,7 @@ class Manifold(nn.Module):
     @final
     def check(self) -> None:
         """Test this manifold against the contract, and raise a ``ValueError`` that says why not."""
-        check_contract(self._embedding())
+        check_contract(self._manifold_model())
 
     def _working_values(self) -> int:
         return 2 * math.prod(self.signal_shape)
@@ -175,10 +175,13 @@ class Manifold(nn.Module):
 
     def _probe(self) -> None:
         """Learn the shape and the kind of the signals from two of them."""
-        params, count = self.domain.spread(2), derivatives.OperatorCount()
+        params, count = self.domain.quasi_random(2), derivatives.OperatorCount()
         with torch.no_grad(), contextlib.nullcontext() if torch.compiler.is_compiling() else count:
             signals = self._raw(params)
-        self._shape, self._is_stepwise = tuple(signals.shape[1:]), count.is_stepwise(len(params))
+        self._shape, self._is_loop_bound = (
+            tuple(signals.shape[1:]),
+            count.is_loop_bound(len(params)),
+        )
         self._take_kind(signals.is_complex())
 
     def _quickly_linearized(self, params: Tensor) -> tuple[Tensor, Tensor]:
@@ -186,7 +189,7 @@ class Manifold(nn.Module):
         own, is_default = (self._raw, self.domain), type(self).linearize is Manifold.linearize
         if is_default and not self._has_forward_mode:
             return derivatives.forward_differences(*own, params)
-        if is_default and self._is_stepwise:
+        if is_default and self._is_loop_bound:
             if self._difference_step is None:
                 self._difference_step = derivatives.sufficient_step(*own, self.linearize)
             if self._difference_step:
@@ -196,20 +199,20 @@ class Manifold(nn.Module):
     def _take_kind(self, is_complex: bool) -> None:
         self._renders_complex = is_complex
         if is_complex:
-            self._normalizer = ComplexNormalizer(self.normalize, self.mask)
+            self._signal_metric = ComplexMetric(self.normalize, self.mask)
 
     def _definition(self) -> Definition:
         if self._renders_complex is None:
             with contextlib.suppress(NotImplementedError):  # preparing signals needs no render
                 self._probe()
-        space = SignalSpace(self.signal_shape, self._normalizer, self.device, self.dtype)
-        costs = (self._working_values(), self._is_stepwise, self._roughness)
+        space = SignalSpace(self.signal_shape, self._signal_metric, self.device, self.dtype)
+        costs = (self._working_values(), self._is_loop_bound, self._roughness)
         return Definition(self, self.domain, space, self._raw, self._quickly_linearized, *costs)
 
-    def _embedding(self) -> Embedding:
-        return Embedding(self._definition())
+    def _manifold_model(self) -> ManifoldModel:
+        return ManifoldModel(self._definition())
 
 
-def embedding_of(manifold: Manifold) -> Embedding:
+def model_of(manifold: Manifold) -> ManifoldModel:
     """The manifold as the algorithms see it, for the length of one public call."""
-    return manifold._embedding()  # noqa: SLF001 (the one way in)
+    return manifold._manifold_model()  # noqa: SLF001 (the one way in)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from manitorch.manifolds.base import Manifold, embedding_of
+from manitorch.manifolds.base import Manifold, model_of
 
 Manifolds = Manifold | Sequence[Manifold] | Mapping[Any, Manifold]
 
@@ -35,7 +35,7 @@ def named_manifolds(manifolds: Manifolds) -> dict[str, Manifold]:
 
 def mismatch(one: Manifold, other: Manifold) -> str | None:
     """What keeps the signals of two manifolds from being compared, if anything."""
-    kinds = [("real", "complex")[embedding_of(m).normalizer.is_complex] for m in (one, other)]
+    kinds = [("real", "complex")[model_of(m).metric.is_complex] for m in (one, other)]
     if kinds[0] != kinds[1]:
         return f"kind: {kinds[0]} and {kinds[1]}; let both render complex values, or neither"
     for attribute in ("signal_shape", "normalize", "device", "dtype"):
@@ -44,8 +44,8 @@ def mismatch(one: Manifold, other: Manifold) -> str | None:
             return f"{attribute}: {ours} and {theirs}; give them the same"
     if one.mask is None and other.mask is None:
         return None
-    spaces = (embedding_of(manifold).space for manifold in (one, other))
-    masks = [space.normalizer.keep(space.real_shape, one.domain.low) for space in spaces]
+    spaces = (model_of(manifold).space for manifold in (one, other))
+    masks = [space.metric.flat_mask(space.real_shape, one.domain.low) for space in spaces]
     return None if torch.equal(*masks) else "mask; give them the same"
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import devices
-from manitorch.manifolds.embedding import Embedding
+from manitorch.manifolds.model import ManifoldModel
 
 _RANDOM = "two calls give different signals; remove randomness, or call .eval()"
 _PROBES = 16  # a broken promise shows almost anywhere
@@ -17,12 +17,12 @@ _ROUGH_SLOPE_ERROR = 0.8  # sampling noise enters the finite differences
 _STEPS = (3e-2, 1e-2, 1e-3, 1e-4)  # of each range; rough and fast signals need different ones
 
 
-def check_contract(manifold: Embedding) -> None:
+def check_contract(manifold: ManifoldModel) -> None:
     """Raise a ``ValueError`` that lists every broken promise."""
-    with devices.plain_mode(manifold.device):
+    with devices.no_grad_call(manifold.device):
         domain = manifold.domain
-        middle, probes = domain.spread(_PROBES + 1).split([1, _PROBES])
-        params = domain.moved(middle, 0.85 * domain.difference(probes, middle))
+        middle, probes = domain.quasi_random(_PROBES + 1).split([1, _PROBES])
+        params = domain.apply_step(middle, 0.85 * domain.difference(probes, middle))
         faults = _value_faults(manifold, params) or [
             *_equivalence_faults(manifold, params),
             *_axis_faults(manifold, params),
@@ -32,9 +32,9 @@ def check_contract(manifold: Embedding) -> None:
         raise ValueError(f"{manifold.name} breaks the contract: {'; '.join(faults)}")
 
 
-def require_repeatable(manifold: Embedding) -> None:
+def require_repeatable(manifold: ManifoldModel) -> None:
     """Refuse a manifold that is random, as a network with dropout is until ``.eval()``."""
-    params = manifold.domain.spread(2)
+    params = manifold.domain.quasi_random(2)
     if not manifold.is_builtin and _differ(manifold.points(params), manifold.points(params)):
         raise ValueError(f"{manifold.name} breaks the contract: {_RANDOM}")
 
@@ -43,7 +43,7 @@ def _differ(first: Tensor, second: Tensor, tolerance: float = _SAME) -> bool:
     return bool((first - second).norm() > tolerance * torch.maximum(first.norm(), second.norm()))
 
 
-def _value_faults(manifold: Embedding, params: Tensor) -> list[str]:
+def _value_faults(manifold: ManifoldModel, params: Tensor) -> list[str]:
     given = params.clone()
     signals = manifold.rendered(given)
     if not torch.equal(given, params):
@@ -59,18 +59,18 @@ def _value_faults(manifold: Embedding, params: Tensor) -> list[str]:
     return []
 
 
-def _equivalence_faults(manifold: Embedding, params: Tensor) -> list[str]:
+def _equivalence_faults(manifold: ManifoldModel, params: Tensor) -> list[str]:
     tolerance, faults = _SAME if manifold.domain.periodic else _SYMMETRIC, []
     for first, second, fault in manifold.domain.equivalents(params):
         points = manifold.rendered(first)
         if _differ(
-            points, manifold.normalizer.aligned(manifold.rendered(second), points), tolerance
+            points, manifold.metric.align_phase(manifold.rendered(second), points), tolerance
         ):
             faults.append(fault)
     return list(dict.fromkeys(faults))
 
 
-def _axis_faults(manifold: Embedding, params: Tensor) -> list[str]:
+def _axis_faults(manifold: ManifoldModel, params: Tensor) -> list[str]:
     domain, faults = manifold.domain, []
     points, tangents = manifold.tangents(params)
     allowed = _ROUGH_SLOPE_ERROR if manifold.roughness else _SLOPE_ERROR
@@ -78,7 +78,7 @@ def _axis_faults(manifold: Embedding, params: Tensor) -> list[str]:
     def change(step: Tensor) -> tuple[Tensor, Tensor]:
         """What a step does to the signals, and what the tangents say of the step taken."""
         end, taken = domain.advanced(params, step.expand_as(params))
-        moved = manifold.normalizer.aligned(manifold.rendered(domain.wrap(end)), points)
+        moved = manifold.metric.align_phase(manifold.rendered(domain.wrap(end)), points)
         return moved, (tangents * taken[..., None]).sum(1)
 
     def agrees(step: Tensor) -> bool:
@@ -93,7 +93,7 @@ def _axis_faults(manifold: Embedding, params: Tensor) -> list[str]:
     return faults
 
 
-def _autograd_faults(manifold: Embedding, params: Tensor) -> list[str]:
+def _autograd_faults(manifold: ManifoldModel, params: Tensor) -> list[str]:
     weights = manifold.rendered(params).roll(1, 0)
     expected = (manifold.derivatives(params) * weights[:, None]).sum(2)
     with torch.enable_grad():
@@ -103,7 +103,7 @@ def _autograd_faults(manifold: Embedding, params: Tensor) -> list[str]:
     if not found or found[0] is None:
         return ["autograd does not reach the parameters; keep render in torch, without detach"]
     domain = manifold.domain
-    slopes = domain.along_steps(params, torch.stack([found[0], expected], dim=2))
+    slopes = domain.to_step_derivatives(params, torch.stack([found[0], expected], dim=2))
     if _differ(slopes[..., 0] * domain.extent, slopes[..., 1] * domain.extent, _SLOPE_ERROR):
         return ["autograd disagrees with linearize"]
     return []

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from manitorch.core import phases
-from manitorch.domains.box import Domain
+from manitorch.geometry.box import Domain
+from manitorch.metrics import phases
 
 Render = Callable[[Tensor], Tensor]
 
@@ -54,7 +54,7 @@ def forward_differences(render: Render, domain: Domain, params: Tensor) -> tuple
 
 def sufficient_step(render: Render, domain: Domain, exact: Callable[[Tensor], Any]) -> float:
     """A step at which central differences agree with the ``exact`` linearization, or else 0."""
-    params = domain.spread(_PROBES)
+    params = domain.quasi_random(_PROBES)
     truth = phases.real_view(exact(params)[1]).flatten(2)
     scale = truth.abs().amax(2, keepdim=True).clamp_min(torch.finfo(truth.dtype).tiny)
     for step in _STEPS:
@@ -75,7 +75,7 @@ class OperatorCount(TorchFunctionMode):
             self.operators, self.values = self.operators + 1, self.values + result.numel()
         return result
 
-    def is_stepwise(self, signals: int) -> bool:
+    def is_loop_bound(self, signals: int) -> bool:
         """Whether the code loops over small steps, so that calls cost more than signals do."""
         return self.operators > max(_MANY_OPERATORS, self.values / (signals * _FEW_VALUES))
 

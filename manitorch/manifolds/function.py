@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from manitorch.domains.box import Domain
+from manitorch.geometry.box import Domain
 from manitorch.manifolds.base import Manifold
 
 

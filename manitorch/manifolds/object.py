@@ -9,10 +9,10 @@ from torch import Tensor
 
 from manitorch.core.checks import image_size, require_choice, require_count, require_positive
 from manitorch.core.limits import MAX_VIEW_SAMPLES
-from manitorch.domains.axes import Bounds
-from manitorch.domains.box import Domain
-from manitorch.domains.poses import pose_domain
-from manitorch.domains.rotations import Rotations, turning_axes
+from manitorch.geometry.axes import Bounds
+from manitorch.geometry.box import Domain
+from manitorch.geometry.poses import pose_domain
+from manitorch.geometry.rotations import Rotations, turning_axes
 from manitorch.io.meshes import LoadedMesh, as_mesh
 from manitorch.manifolds.base import Manifold
 from manitorch.render.film import MARGIN

@@ -9,17 +9,17 @@ from torch import Tensor, nn
 
 from manitorch.core import chunking, devices
 from manitorch.core.checks import as_float, image_size, require_choice, require_finite
-from manitorch.domains.axes import Bounds
-from manitorch.domains.poses import pose_domain
-from manitorch.io.ground import has_raised_ground
+from manitorch.geometry.axes import Bounds
+from manitorch.geometry.poses import pose_domain
+from manitorch.io.background import has_nonzero_background
 from manitorch.manifolds.base import Manifold
-from manitorch.manifolds.embedding import Embedding
-from manitorch.manifolds.pattern_embedding import PatternEmbedding, PatternWarps
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.manifolds.pattern_model import PatternModel, PatternWarps
 from manitorch.render.antialias import blur_margin
 from manitorch.render.moving import POSE, moved, whole_poses
 from manitorch.render.warp import Canvas, centre_of_mass, warp
 
-RAISED_GROUND = (
+NONZERO_BACKGROUND = (
     "the pattern seems to be dark on a light ground, or to lie on another that is not zero, which "
     "would turn with it; load the images with background='auto' or background='light', or with "
     "--background auto or --background light on the command line"
@@ -84,8 +84,8 @@ class PatternManifold(Manifold):
         canvas = image_size(pattern.shape[-2:] if size is None else size)
         shape = (*pattern.shape[:-2], *canvas)
         super().__init__(domain.to(pattern), shape, normalize=normalize, mask=mask)
-        if mask is None and min(pattern.shape[-2:]) > 8 and has_raised_ground(pattern):
-            warnings.warn(RAISED_GROUND, stacklevel=2)
+        if mask is None and min(pattern.shape[-2:]) > 8 and has_nonzero_background(pattern):
+            warnings.warn(NONZERO_BACKGROUND, stacklevel=2)
         self.center = center
         self._canvas = canvas
         self._axes = [POSE.index(name) for name in domain.names]
@@ -93,7 +93,7 @@ class PatternManifold(Manifold):
         if isinstance(pattern, nn.Parameter):
             self.pattern = pattern
         else:
-            kept = pattern if pattern.requires_grad else devices.owned(pattern)
+            kept = pattern if pattern.requires_grad else devices.detached_copy(pattern)
             self.register_buffer("pattern", kept)
 
     def extra_repr(self) -> str:
@@ -117,7 +117,7 @@ class PatternManifold(Manifold):
         are interpolated, and neither masked nor normalized.
         """
         signals = self._definition().space.batch(signals).to(self.device, self.dtype)
-        params = self.domain.checked_rows(params)
+        params = self.domain.check_params(params)
         if len(params) != len(signals):
             raise ValueError(f"params has {len(params)} rows for {len(signals)} signals")
         if not len(signals):
@@ -128,7 +128,7 @@ class PatternManifold(Manifold):
             if "scale" in self.domain.names and not (poses[:, 3] > 0).all():
                 raise ValueError("params holds a scale that is not above 0, and cannot be undone")
             parts = chunking.chunks(len(signals), self._working_values(), self.device)
-            return chunking.joined([moved(signals[part], poses[part]) for part in parts])
+            return chunking.concat([moved(signals[part], poses[part]) for part in parts])
 
     def _warps(self) -> PatternWarps:
         """Never stored, since the pattern may be in training."""
@@ -145,5 +145,5 @@ class PatternManifold(Manifold):
         blurred = 4 * self.pattern.numel() if self._margin else 0
         return super()._working_values() + blurred
 
-    def _embedding(self) -> Embedding:
-        return PatternEmbedding(self._definition(), self._warps)
+    def _manifold_model(self) -> ManifoldModel:
+        return PatternModel(self._definition(), self._warps)

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from manitorch.bank import Bank
 from manitorch.core import devices
-from manitorch.core.batches import SignalSource
 from manitorch.core.checks import require_count
-from manitorch.core.phases import as_rows
-from manitorch.manifolds.base import embedding_of
+from manitorch.io.batches import SignalSource
+from manitorch.manifolds.base import model_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds
 from manitorch.manifolds.pattern import PatternManifold
+from manitorch.metrics.phases import as_rows
 from manitorch.plot.figures import as_array, new_figure
 
 if TYPE_CHECKING:
@@ -71,8 +71,8 @@ def patterns(bank: Bank, given: Manifolds, limit: int = 12) -> Figure:
 
 def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> Figure:
     """Each of the first ``limit`` signals above its match and the residual."""
-    with devices.plain_mode(bank.templates.device):
-        space, limit = embedding_of(bank.manifolds[0]).space, require_count(limit, "limit")
+    with devices.no_grad_call(bank.templates.device):
+        space, limit = model_of(bank.manifolds[0]).space, require_count(limit, "limit")
         rows = (row for batch, _ in SignalSource(space, signals).prepared() for row in batch)
         queries = space.signals(torch.stack(list(itertools.islice(rows, limit))))
         found = bank.match(queries, refine)
@@ -80,7 +80,7 @@ def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> F
         for row, position in enumerate(found.label.tolist() if refine else []):
             manifold = bank.manifolds[position]
             fits[row] = manifold(found.params[row, None, : len(manifold.domain)])[0]
-        fits = space.signals(space.normalizer.aligned(as_rows(fits), as_rows(queries)))
+        fits = space.signals(space.metric.align_phase(as_rows(fits), as_rows(queries)))
     figure = new_figure(1.3 * len(queries) + 0.5, 4.2)
     grid = figure.subplots(3, len(queries), squeeze=False)
     for column, (query, fit) in enumerate(zip(queries, fits, strict=True)):

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from manitorch.bank import Bank, class_params
-from manitorch.core import chunking, devices, phases
-from manitorch.core.batches import SignalSource
+from manitorch.core import chunking, devices
 from manitorch.core.labels import class_positions
-from manitorch.domains.box import Domain
-from manitorch.manifolds.base import embedding_of
-from manitorch.manifolds.embedding import Embedding
+from manitorch.geometry.box import Domain
+from manitorch.io.batches import SignalSource
+from manitorch.manifolds.base import model_of
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.metrics import phases
 from manitorch.plot.figures import as_array, new_figure
-from manitorch.search.nearest import TemplateIndex, index_of
-from manitorch.search.projection import locate
+from manitorch.search.nearest import TemplateIndex, build_index
+from manitorch.search.projection import project_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,14 +34,14 @@ def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
     through the middle of the other parameters; samples whose cells miss the slice are hollow.
     Given ``signals`` of that class, it shows their projections, coloured by nearest sample.
     """
-    with devices.plain_mode(bank.templates.device):
+    with devices.no_grad_call(bank.templates.device):
         return _cells(bank, signals, int(class_positions([label], bank.class_names)))
 
 
 def _cells(bank: Bank, signals: Any, position: int) -> Figure:
-    manifold = embedding_of(bank.manifolds[position])
+    manifold = model_of(bank.manifolds[position])
     samples = as_array(class_params(bank)[position])
-    index = index_of(manifold, phases.as_rows(bank.templates[bank.labels == position]))
+    index = build_index(manifold, phases.as_rows(bank.templates[bank.labels == position]))
     domain, shown = manifold.domain, range(min(len(manifold.domain), _MOST_PARAMETERS))
     pairs = [(x, y) for x in shown for y in shown if x < y] or [(0, 0)]
     columns, rows = min(len(pairs), 3), math.ceil(len(pairs) / 3)
@@ -48,7 +49,7 @@ def _cells(bank: Bank, signals: Any, position: int) -> Figure:
     if signals is not None:
         batches = SignalSource(manifold.space, signals).prepared()
         found = [
-            (as_array(locate(manifold, own).params), as_array(index.nearest(own)[1]))
+            (as_array(project_rows(manifold, own).params), as_array(index.nearest(own)[1]))
             for own, _ in batches
         ]
         points, nearest = map(np.concatenate, zip(*found, strict=True))
@@ -92,7 +93,7 @@ def _label_plainly(axis: Any) -> None:
         axis.set_minor_formatter(lambda x, _: f"{x:g}" * (high < 4 * low or f"{x:e}"[0] in "25"))
 
 
-def _slice_of_cells(manifold: Embedding, index: TemplateIndex, x: int, y: int) -> Any:
+def _slice_of_cells(manifold: ManifoldModel, index: TemplateIndex, x: int, y: int) -> Any:
     """The nearest sample over ``x`` and ``y``, with a row for each ``y``; masked off the domain."""
     domain = manifold.domain
     shape = [_SLICE_SIDE ** ((axis == x) + (axis == y)) for axis in range(len(domain))]

@@ -90,7 +90,7 @@ def _by_pytorch3d(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Ten
     bins = {"bin_size": 0 if points.is_cpu else bin_size, "max_faces_per_bin": len(faces)}
     batches = (meshes(part, faces.expand(len(part), -1, -1)) for part in screen.split(views))
     parts = [rasterize(batch, side, faces_per_pixel=1, **bins)[:2] for batch in batches]
-    index, depth = (chunking.joined(list(field))[..., 0] for field in zip(*parts, strict=True))
+    index, depth = (chunking.concat(list(field))[..., 0] for field in zip(*parts, strict=True))
     empty = index < 0
     return (index % len(faces)).masked_fill_(empty, len(faces)), depth.masked_fill(empty, math.inf)
 

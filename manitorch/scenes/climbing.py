@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import devices
-from manitorch.domains.box import Domain
+from manitorch.geometry.box import Domain
 from manitorch.scenes.plan import Plan
 from manitorch.scenes.pyramid import Layer
 from manitorch.scenes.refinement import scores_at
@@ -45,7 +45,7 @@ def _strode(scene: Layer, plan: Plan, poses: Tensor, domain: Domain) -> Tensor:
     rows = torch.arange(len(poses), device=poses.device)
     strides = poses.new_full((len(poses),), _FIRST_STRIDE)
     for number in range(_ROUNDS):
-        if not len(rows) and devices.waits_are_free(poses.device):
+        if not len(rows) and devices.sync_is_free(poses.device):
             break
         trials = domain.wrap(ends[rows, None].addcmul(strides[:, None, None], around))
         best = scores_at(scene, plan.probe, trials.flatten(0, 1)).view(-1, len(around)).argmax(1)

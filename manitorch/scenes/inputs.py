@@ -11,8 +11,8 @@ from torch import Tensor
 from manitorch.core import chunking, devices
 from manitorch.core.checks import as_float, as_tensor
 from manitorch.core.limits import require_scene_fits
-from manitorch.core.normalization import binary_mask
-from manitorch.domains.axes import Bounds
+from manitorch.geometry.axes import Bounds
+from manitorch.metrics.metric import binary_mask
 
 _LEAST_SIDE, _LEAST_PIXELS = 3, 16  # fewer give no slopes, and would match anything
 _MOST_CHANNELS = 4  # a last axis this short, after two longer ones, holds colours

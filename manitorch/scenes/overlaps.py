@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking, devices
-from manitorch.domains.box import Domain
+from manitorch.geometry.box import Domain
 from manitorch.scenes.refinement import placed, rotations
 
 _PROBES = 512  # points of a shape; they measure an overlap to about a hundredth
@@ -67,7 +67,7 @@ class Shapes(NamedTuple):
             within, (x, y) = ((seen >= 0) & (seen < sides)).all(1), seen.long().unbind(1)
             places = (y * sides[:, 0].long() + x + self.firsts[other, None]) * within
             shares.append((self.pixels[places] & within).float().mean(1))
-        return chunking.joined(shares)
+        return chunking.concat(shares)
 
 
 def survivors(shapes: Shapes, rule: Rule, poses: Tensor, scores: Tensor, labels: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ def _probes(mask: Tensor) -> Tensor:
     height, width = mask.shape
     count = min(2 * _PROBES * mask.numel() // int(mask.sum()), 4 * mask.numel() + _PROBES)
     with torch.device("cpu"):
-        points = Domain({"x": (0, width), "y": (0, height)}).spread(count).float()
+        points = Domain({"x": (0, width), "y": (0, height)}).quasi_random(count).float()
     x, y = points.long().unbind(1)
     points = points[mask[y.clamp_max(height - 1), x.clamp_max(width - 1)]]
     return points.repeat(-(-_PROBES // len(points)), 1)[:_PROBES].T.contiguous()

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.domains.axes import Bounds
-from manitorch.domains.box import Domain
+from manitorch.geometry.axes import Bounds
+from manitorch.geometry.box import Domain
 from manitorch.scenes.pyramid import Layer
 from manitorch.scenes.stencil import Sketch, Sketcher, Stencil
 from manitorch.scenes.sweep import Templates

@@ -11,10 +11,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import chunking, devices
-from manitorch.domains.box import Domain
+from manitorch.geometry.box import Domain
 from manitorch.scenes.pyramid import Layer
 from manitorch.scenes.stencil import Stencil
-from manitorch.search.steps import RULES, Stepper, Walkers, kernel_problem
+from manitorch.search.solver import SETTINGS, LevenbergMarquardt, SolverState, kernel_problem
 
 
 class Limits(NamedTuple):
@@ -47,22 +47,22 @@ def refined(layer: Layer, stencil: Stencil, poses: Tensor, goal: Goal) -> tuple[
 
         ends, scores = torch.empty_like(poses), poses.new_empty(len(poses))
         problem = kernel_problem(goal.domain, goal.reach, goal.steps)
-        settings = (problem, RULES, LIMITS, goal.precision, goal.floor)
+        settings = (problem, SETTINGS, LIMITS, goal.precision, goal.floor)
         work = goal.steps * stencil.basis[0].numel()
         launch(
             refine_rows, len(poses), work, *_arrays(layer, stencil), *settings, poses, ends, scores
         )
         return ends, scores
-    stepper, domain = Stepper(goal.domain, goal.reach), goal.domain
-    walkers = Walkers.at(poses, _models(layer, stencil, poses))
+    solver, domain = LevenbergMarquardt(goal.domain, goal.reach), goal.domain
+    state = SolverState.at(poses, _models(layer, stencil, poses))
     for _ in range(goal.steps - 1):
-        trial, taken = domain.advanced(walkers.params, stepper.limited(stepper.step(walkers)))
+        trial, taken = domain.advanced(state.params, solver.limited(solver.step(state)))
         tried = _models(layer, stencil, trial)
-        walkers = stepper.updated(walkers, trial, tried, taken, LIMITS.climb)
+        state = solver.updated(state, trial, tried, taken, LIMITS.climb)
     # Nothing checks the last step, and a length that suits a weak direction overshoots the others.
-    walkers = walkers._replace(length=walkers.length.clamp_min(-1))
-    ends = domain.wrap(walkers.params + stepper.limited(stepper.step(walkers)))
-    return ends, 1 - walkers.cost / 2
+    state = state._replace(length=state.length.clamp_min(-1))
+    ends = domain.wrap(state.params + solver.limited(solver.step(state)))
+    return ends, 1 - state.cost / 2
 
 
 def scores_at(layer: Layer, stencil: Stencil, poses: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ def _arrays(layer: Layer, stencil: Stencil) -> tuple[object, ...]:
 
 
 def _models(layer: Layer, stencil: Stencil, poses: Tensor) -> Tensor:
-    """As ``Embedding.local_model``, for the squared distance ``2 - 2 * score``."""
+    """As ``ManifoldModel.normal_equations``, for the squared distance ``2 - 2 * score``."""
     products, turns = _products(layer, stencil, poses)
     scores = products[:, :1, None]
     own = poses.new_zeros(len(poses), 5, 5)
@@ -128,4 +128,4 @@ def _products(layer: Layer, stencil: Stencil, poses: Tensor) -> tuple[Tensor, Te
         products = windows.flatten(1) @ stencil.basis.flatten(1).T
         products[:, 0] = (windows * stencil.basis[0]).sum((1, 2))  # must not round as TF32 does
         parts.append(products)
-    return chunking.joined(parts), turns
+    return chunking.concat(parts), turns

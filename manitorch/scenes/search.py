@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.domains.box import Domain
+from manitorch.geometry.box import Domain
 from manitorch.scenes.climbing import climbed
 from manitorch.scenes.overlaps import Rule, Shapes, survivors
 from manitorch.scenes.plan import Plan, Stage
@@ -41,7 +41,7 @@ class Found(NamedTuple):
 
     @classmethod
     def joined(cls, parts: "list[Found]") -> "Found":
-        return cls(*(chunking.joined(list(own)) for own in zip(*parts, strict=True)))
+        return cls(*(chunking.concat(list(own)) for own in zip(*parts, strict=True)))
 
     def rows(self, rows: Tensor) -> "Found":
         return Found(self.poses[rows], self.scores[rows])
@@ -73,7 +73,7 @@ class Search(NamedTuple):
                 found = self._descended(layer, stage, poses, 2.0**octave)
                 poses = self._thinned(found, stage, 2.0**octave)
             parts.append(poses)
-        poses = chunking.joined(parts)
+        poses = chunking.concat(parts)
         poses, scores = climbed(self.scene.level(0), plan, poses, self.domain, self.min_score)
         (x, y), (height, width) = placed(poses, -plan.pivot[:, None])[..., 0].T, self.scene.size
         inside = (x.minimum(y) >= -0.5) & (x <= width - 0.5) & (y <= height - 0.5)

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.core.memory import require_memory
-from manitorch.domains.axes import Bounds
-from manitorch.manifolds.base import embedding_of
+from manitorch.geometry.axes import Bounds
+from manitorch.manifolds.base import model_of
 from manitorch.manifolds.pattern import PatternManifold
 from manitorch.render.warp import Canvas, Cells
 from manitorch.scenes.stencil import INSIDE, Sketcher
@@ -59,7 +59,7 @@ def cover_of(
     manifold = PatternManifold(
         centred, shift_x=shifts, shift_y=shifts, scale=(1, 2), mask=everything
     )
-    embedding = embedding_of(manifold)
+    embedding = model_of(manifold)
 
     def likeness(poses: Tensor) -> Tensor:
         rest = embedding.points(poses.new_tensor([[0, 0, 0, 1]]))[0]

@@ -13,7 +13,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from manitorch.domains.box import Domain
+from manitorch.geometry.box import Domain
 from manitorch.scenes.pyramid import Layer
 from manitorch.scenes.refinement import Goal, refined
 from manitorch.scenes.stencil import Stencil

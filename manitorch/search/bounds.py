@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.core import matmul, phases
+from manitorch.core import matmul
+from manitorch.metrics import phases
 
 _SAMPLE = 2048  # templates that show the principal directions well enough
 _INTEGER_SPEEDUP = 3.3  # of an 8-bit product over a float32 one, with VNNI

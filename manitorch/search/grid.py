@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.domains.axes import PROBES
+from manitorch.geometry.axes import PROBES
 from manitorch.manifolds.contract import require_repeatable
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.nearest import index_of
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.nearest import build_index
 
 # How dense the grid is.
 _SPACING = 0.6  # between neighbouring points, as a share of the spread of the signals
@@ -23,16 +23,16 @@ _SHORTLIST = 16  # enough to hold the neighbours of the best few
 _BASINS = 4  # a pattern's near symmetries rarely give more
 
 
-_by_module: "weakref.WeakKeyDictionary[object, Survey]" = weakref.WeakKeyDictionary()
-_by_call: "weakref.WeakKeyDictionary[Embedding, Survey]" = weakref.WeakKeyDictionary()
+_by_module: "weakref.WeakKeyDictionary[object, Sensitivity]" = weakref.WeakKeyDictionary()
+_by_call: "weakref.WeakKeyDictionary[ManifoldModel, Sensitivity]" = weakref.WeakKeyDictionary()
 
 
-def parameter_speeds(manifold: Embedding) -> Tensor:
+def parameter_speeds(manifold: ManifoldModel) -> Tensor:
     """How fast the signal changes along each parameter, in a brisk part of the domain."""
-    return _brisk(manifold.tangents(manifold.domain.spread(PROBES))[1])
+    return _brisk(manifold.tangents(manifold.domain.quasi_random(PROBES))[1])
 
 
-class Survey:
+class Sensitivity:
     """How fast a manifold's signals change, and so how many points its coarse grid needs.
 
     Attributes:
@@ -41,24 +41,28 @@ class Survey:
         counts, size: the grid's cells along each axis, and its points after any limit.
     """
 
-    def __init__(self, manifold: Embedding) -> None:
+    def __init__(self, manifold: ManifoldModel) -> None:
         require_repeatable(manifold)
         domain, self._fingerprint = manifold.domain, manifold.fingerprint()
-        probes, tangents = manifold.tangents(domain.spread(PROBES))
-        probes, speeds = manifold.normalizer.aligned(probes, probes[:1]), _brisk(tangents)
-        self.spread = (probes - probes.mean(0)).square().sum(1).mean().sqrt()
-        self.reach = (self.spread / speeds).nan_to_num(math.inf).minimum(domain.extent)
-        steps = (speeds * domain.extent / (_SPACING * self.spread)).nan_to_num(1, 1).tolist()
+        probes, tangents = manifold.tangents(domain.quasi_random(PROBES))
+        probes, speeds = manifold.metric.align_phase(probes, probes[:1]), _brisk(tangents)
+        self.signal_spread = (probes - probes.mean(0)).square().sum(1).mean().sqrt()
+        self.length_scale = (
+            (self.signal_spread / speeds).nan_to_num(math.inf).minimum(domain.extent)
+        )
+        steps = (speeds * domain.extent / (_SPACING * self.signal_spread)).nan_to_num(1, 1).tolist()
         counts = [max(math.ceil(n), _LEAST_COUNT if n > 0.1 else 1) for n in steps]
-        finer = max(1.0, (_LEAST_POINTS / domain.share / math.prod(counts)) ** (1 / len(counts)))
+        finer = max(
+            1.0, (_LEAST_POINTS / domain.volume_fraction / math.prod(counts)) ** (1 / len(counts))
+        )
         self.counts = [round(count * finer) for count in counts]
         limit = max(min(_MOST_POINTS, _MOST_VALUES // manifold.length), _SHORTLIST)
-        needed = math.ceil(math.prod(self.counts) * domain.share)
+        needed = math.ceil(math.prod(self.counts) * domain.volume_fraction)
         self.size, self.complete = min(needed, limit), needed <= limit
         self.grid: CoarseGrid | None = None
 
     @classmethod
-    def of(cls, manifold: Embedding) -> "Survey":
+    def of(cls, manifold: ManifoldModel) -> "Sensitivity":
         """The manifold's survey, made again if it has been trained, edited or moved since."""
         if manifold not in _by_call:
             survey = _by_module.get(manifold.definition.module)
@@ -67,7 +71,7 @@ class Survey:
             _by_call[manifold] = survey
         return _by_call[manifold]
 
-    def describes(self, manifold: Embedding) -> bool:
+    def describes(self, manifold: ManifoldModel) -> bool:
         """Whether the manifold still gives the signals that were surveyed."""
         old, new = self._fingerprint, manifold.fingerprint()
         if (old.device, old.dtype, old.shape) != (new.device, new.dtype, new.shape):
@@ -80,23 +84,23 @@ class Survey:
 class CoarseGrid:
     """Manifold points, about equally far apart in signal space along each parameter."""
 
-    def __init__(self, manifold: Embedding, survey: Survey) -> None:
+    def __init__(self, manifold: ManifoldModel, survey: Sensitivity) -> None:
         self._domain = domain = manifold.domain
-        self.reach, counts = survey.reach, survey.counts
+        self.length_scale, counts = survey.length_scale, survey.counts
         # A lattice within the limit would have two or three points an axis in many dimensions.
-        self.params = domain.grid(counts) if survey.complete else domain.spread(survey.size)
+        self.params = domain.grid(counts) if survey.complete else domain.quasi_random(survey.size)
         if 2 * len(self.params) < survey.size:  # a thin constraint slips between its rows
-            self.params = domain.spread(survey.size)
+            self.params = domain.quasi_random(survey.size)
         self._cell = torch.stack([side / n for side, n in zip(domain.extent, counts, strict=True)])
         self._basins = _BASINS if survey.complete else _SHORTLIST
-        self._index = index_of(manifold, manifold.points(self.params))
+        self._index = build_index(manifold, manifold.points(self.params))
         self._listed = listed = min(_SHORTLIST, len(self.params))
-        self._better = self.reach.new_ones(1 + listed, 1 + listed, dtype=torch.bool).tril(-1)
+        self._better = self.length_scale.new_ones(1 + listed, 1 + listed, dtype=torch.bool).tril(-1)
 
     @classmethod
-    def of(cls, manifold: Embedding) -> "CoarseGrid":
+    def of(cls, manifold: ManifoldModel) -> "CoarseGrid":
         """The manifold's grid, which lasts as long as its survey."""
-        survey = Survey.of(manifold)
+        survey = Sensitivity.of(manifold)
         survey.grid = survey.grid or cls(manifold, survey)
         return survey.grid
 
@@ -115,7 +119,7 @@ class CoarseGrid:
             return ((gaps < 1.5) & self._better[..., None]).any(1).T
 
         parts = chunking.chunks(len(rows), self._better.numel() * len(self._cell), rows.device)
-        summit = ~chunking.streamed(map(beaten_by_a_neighbour, parts))
+        summit = ~chunking.concat_stream(map(beaten_by_a_neighbour, parts))
         owners, ranks = (summit & (summit.cumsum(1) <= self._basins)).nonzero().unbind(1)
         return shortlist[owners, ranks], owners
 

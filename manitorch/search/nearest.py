@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import chunking, devices
-from manitorch.manifolds.embedding import Embedding
+from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.bounds import Bounder, Bounds, energies_of
 from manitorch.search.planner import Planner, probes_of
 from manitorch.search.verify import (
@@ -31,28 +31,28 @@ _FEW = 16  # templates; on a device, measuring them all may cost less than the w
 
 
 class TemplateIndex:
-    """Finds the nearest rows of ``(N, n)`` templates; ``handicap`` adds to squared distances.
+    """Finds the nearest rows of ``(N, n)`` templates; ``blank_penalty`` adds to squared distances.
 
     With ``free_phase`` the rows are complex, and each pair is measured at its best phase.
     """
 
-    def __init__(self, templates: Tensor, handicap: Tensor, free_phase: bool = False) -> None:
+    def __init__(self, templates: Tensor, blank_penalty: Tensor, free_phase: bool = False) -> None:
         self.templates = centred = templates.detach().contiguous()
-        self._measured, self._offset = Templates(self.templates, handicap, free_phase), None
+        self._measured, self._offset = Templates(self.templates, blank_penalty, free_phase), None
         energies = energies_of(centred)
-        self._few = len(centred) <= _FEW and not devices.waits_are_free(centred.device)
+        self._few = len(centred) <= _FEW and not devices.sync_is_free(centred.device)
         if len(centred) > 1 and not self._few:
             mean = centred.mean(0)
-            facts = [mean.square().sum() > _OFFSET_DOMINATES * energies.mean(), handicap.any()]
+            facts = [mean.square().sum() > _OFFSET_DOMINATES * energies.mean(), blank_penalty.any()]
             shifted, handicapped = torch.stack(facts).tolist()
             self._measured = Templates(
-                self.templates, handicap if handicapped else None, free_phase
+                self.templates, blank_penalty if handicapped else None, free_phase
             )
             # Rounding grows with the energy, so a shared offset would leave nothing excluded.
             if shifted and not free_phase:
                 self._offset, centred = mean, centred - mean
                 energies = energies_of(centred)
-        self._planner = Planner(centred, energies + handicap, free_phase)
+        self._planner = Planner(centred, energies + blank_penalty, free_phase)
 
     def search(self, queries: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
         """``(B, k)`` squared distances and indices, nearest first, ties to the lower index."""
@@ -61,7 +61,7 @@ class TemplateIndex:
             return measure_all(queries, self._measured, k)
         bounder = self._plan(queries, k)
         found = (self._search(queries[part], k, bounder)[:2] for part in self._chunks(queries))
-        squared, indices = chunking.collected(found)
+        squared, indices = chunking.concat_fields(found)
         return squared, indices
 
     def nearest(self, queries: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,7 +76,7 @@ class TemplateIndex:
         # A bound that was chosen for clean queries says nothing of noisy ones.
         if bounder is not dense and self._search(probes_of(queries), 1, bounder).gave_up.any():
             bounder = dense
-        return chunking.streamed(
+        return chunking.concat_stream(
             shortlist(own, self._measured, bounder.bounds(self._shifted(own), slice(None)), k)
             for own in (queries[part] for part in self._chunks(queries))
         )
@@ -145,25 +145,23 @@ class TemplateIndex:
             yield tile, bounder.bounds(centred, tile)
 
 
-def index_of(manifold: Embedding, points: Tensor) -> TemplateIndex:
+def build_index(manifold: ManifoldModel, points: Tensor) -> TemplateIndex:
     """A search index over flat points of the manifold."""
-    manifold.normalizer.require_measurable(points)
-    return TemplateIndex(
-        points, manifold.normalizer.handicap(points), manifold.normalizer.free_phase
-    )
+    manifold.metric.require_measurable(points)
+    return TemplateIndex(points, manifold.metric.blank_penalty(points), manifold.metric.free_phase)
 
 
 @torch.library.custom_op("manitorch::nearest_template", mutates_args=())
 def nearest_template_op(
-    queries: Tensor, templates: Tensor, handicap: Tensor, free_phase: bool = False
+    queries: Tensor, templates: Tensor, blank_penalty: Tensor, free_phase: bool = False
 ) -> Tensor:
     """The index of each query's nearest template, as one opaque node of a compiled graph."""
     with devices.public_call(queries.device):
-        return TemplateIndex(templates, handicap, free_phase).nearest(queries)[1]
+        return TemplateIndex(templates, blank_penalty, free_phase).nearest(queries)[1]
 
 
 @nearest_template_op.register_fake
 def _shape(
-    queries: Tensor, templates: Tensor, handicap: Tensor, free_phase: bool = False
+    queries: Tensor, templates: Tensor, blank_penalty: Tensor, free_phase: bool = False
 ) -> Tensor:
     return queries.new_empty(len(queries), dtype=torch.long)

@@ -48,7 +48,7 @@ class Planner:
 
     def choose(self, queries: Tensor, k: int, survivors: Survivors) -> Bounder:
         """The bound for these queries."""
-        least = 1 if devices.waits_are_free(queries.device) else _SMALL_PRODUCT
+        least = 1 if devices.sync_is_free(queries.device) else _SMALL_PRODUCT
         if self.dense.cost < _SMALL_BANK or len(queries) * self.dense.cost < least:
             return self.dense
         self._asked += len(queries)

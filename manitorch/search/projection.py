@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.descent import Descent, descend
+from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import CoarseGrid
+from manitorch.search.refinement import Refinement, refine_params
 
 
-def locate(
-    manifold: Embedding,
+def project_rows(
+    manifold: ManifoldModel,
     targets: Tensor,
     also_from: Tensor | None = None,
     method: str = "gauss-newton",
-) -> Descent:
+) -> Refinement:
     """Project flat targets as they are, unnormalized ones such as centroids included.
 
     No result is farther from its target than the extra start ``also_from`` is.
@@ -22,4 +22,4 @@ def locate(
     if also_from is not None:
         starts = torch.cat([also_from, starts])
         owners = torch.cat([torch.arange(len(targets), device=owners.device), owners])
-    return descend(manifold, targets, starts, owners, method)
+    return refine_params(manifold, targets, starts, owners, method)

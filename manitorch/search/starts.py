@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.descent import descend
-from manitorch.search.grid import Survey
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.grid import Sensitivity
 from manitorch.search.nearest import TemplateIndex
-from manitorch.search.projection import locate
+from manitorch.search.projection import project_rows
+from manitorch.search.refinement import refine_params
 
 # When a bank is fine enough: it is not far smaller than the grid, and finds known points again.
 _LEAST_SHARE, _LEAST_TEMPLATES = 1 / 4, 256
@@ -27,7 +27,7 @@ _SHORTLIST = 16  # enough to hold the neighbours of the best few
 _CAUTION = 1.5  # on what the gap alone would hide
 _DEVIATIONS = 3  # of what white noise adds to that
 
-_gaps: "weakref.WeakKeyDictionary[TemplateIndex, tuple[Survey, float | None]]"
+_gaps: "weakref.WeakKeyDictionary[TemplateIndex, tuple[Sensitivity, float | None]]"
 _gaps = weakref.WeakKeyDictionary()
 
 
@@ -35,13 +35,13 @@ class TemplateStarts:
     """The templates of one class at their ``params``, as starts for the length of one call."""
 
     def __init__(
-        self, manifold: Embedding, index: TemplateIndex, params: Tensor, on_manifold: bool
+        self, manifold: ManifoldModel, index: TemplateIndex, params: Tensor, on_manifold: bool
     ) -> None:
         self._manifold, self._index, self._params = manifold, index, params
         # How far a point of the manifold may lie from all templates; None if they are too coarse.
         self._gap: float | None = None
         if on_manifold and len(params) >= _LEAST_TEMPLATES:
-            survey = Survey.of(manifold)
+            survey = Sensitivity.of(manifold)
             if _gaps.get(index, [None])[0] is not survey:
                 _gaps[index] = survey, self._gap_if_fine(survey)
             self._gap = _gaps[index][1]
@@ -55,10 +55,10 @@ class TemplateStarts:
     ) -> Tensor:
         """The parameters of prepared targets, which are the rows ``chosen`` of a ``shortlist``."""
         if self._gap is None:
-            return locate(self._manifold, targets, self._params[near[chosen, 0]]).params
+            return project_rows(self._manifold, targets, self._params[near[chosen, 0]]).params
         return self._descended(targets, squared[chosen], near[chosen], self._gap)[0]
 
-    def _gap_if_fine(self, survey: Survey) -> float | None:
+    def _gap_if_fine(self, survey: Sensitivity) -> float | None:
         if len(self._params) < _LEAST_SHARE * survey.size:
             return None
         # Not the seed of any fit, whose draws might be the templates themselves.
@@ -74,22 +74,22 @@ class TemplateStarts:
     ) -> tuple[Tensor, Tensor]:
         """Each target's best parameters and their squared distance."""
         manifold, domain = self._manifold, self._manifold.domain
-        ends, costs, _ = descend(manifold, targets, self._params[near[:, 0]], faint=True)
+        ends, costs, _ = refine_params(manifold, targets, self._params[near[:, 0]], faint=True)
         owners, ranks = self._rivals(ends, costs, squared[:, 1:], near[:, 1:], gap)
         if not len(owners):
             return ends, costs
         rivals, heights = self._params[near[owners, ranks + 1]], squared[owners, ranks + 1]
-        halfway = domain.moved(rivals, domain.difference(ends[owners], rivals) / 2)
-        measure, parts = manifold.normalizer.distance, manifold.chunks(len(owners))
+        halfway = domain.apply_step(rivals, domain.difference(ends[owners], rivals) / 2)
+        measure, parts = manifold.metric.distance, manifold.chunks(len(owners))
         between = (measure(targets[owners[p]], manifold.points(halfway[p])) for p in parts)
-        middles = chunking.streamed(between).square()
+        middles = chunking.concat_stream(between).square()
         if not len(parted := ((middles > heights) | (middles < costs[owners])).nonzero()[:, 0]):
             return ends, costs
         doubted, owners = owners[parted].unique_consecutive(return_inverse=True)
         # The point that was found competes too, so that hopeless starts are dropped early.
         starts = torch.cat([ends[doubted], rivals[parted]])
         owners = torch.cat([torch.arange(len(doubted), device=owners.device), owners])
-        ends[doubted], costs[doubted], _ = descend(
+        ends[doubted], costs[doubted], _ = refine_params(
             manifold, targets[doubted], starts, owners, faint=True
         )
         return ends, costs
@@ -101,15 +101,17 @@ class TemplateStarts:
         manifold, templates = self._manifold, self._index.templates
         noise = 2 * _DEVIATIONS * (costs.clamp_min(0) / manifold.length).sqrt()
         # Only the part of a unit signal that the manifold explains is lost across a gap.
-        explained = (1 - costs / 2).clamp_min(0) ** (manifold.normalizer.mode != "none")
+        explained = (1 - costs / 2).clamp_min(0) ** (manifold.metric.mode != "none")
         # A twin's template may lie beyond the probes' gap, but not where all signals do.
-        reach = Survey.of(manifold).spread.clamp(gap, _CAUTION * gap)
+        reach = Sensitivity.of(manifold).signal_spread.clamp(gap, _CAUTION * gap)
         slack = _CAUTION * gap * reach * explained + gap * noise
         owners, ranks = (squared < (costs + slack)[:, None]).nonzero().unbind(1)
         points, indices = manifold.points(ends), near[owners, ranks]
         parts = chunking.chunks(len(owners), manifold.length, manifold.device)
-        measure = manifold.normalizer.distance
-        apart = chunking.streamed(measure(points[owners[p]], templates[indices[p]]) for p in parts)
+        measure = manifold.metric.distance
+        apart = chunking.concat_stream(
+            measure(points[owners[p]], templates[indices[p]]) for p in parts
+        )
         # A far template counts if it is nearer to the signal than the point found accounts for.
         lead = costs[owners] + explained[owners] * apart.square() - squared[owners, ranks]
         least = torch.minimum(noise[owners] * apart, explained[owners] * apart.square() / 4)

@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.core import chunking, devices, phases
+from manitorch.core import chunking, devices
+from manitorch.metrics import phases
 from manitorch.search.bounds import Bounds
 
 # Templates beyond the k lowest bounds that the torch code measures unasked. For few queries they
@@ -19,16 +20,20 @@ class Templates(NamedTuple):
     """Rows to measure against, numbered from ``first``."""
 
     rows: Tensor
-    handicap: Tensor | None  # what adds to each one's squared distances, if anything does
+    blank_penalty: Tensor | None  # what adds to each one's squared distances, if anything does
     free_phase: bool
     first: int = 0
 
     def tile(self, part: slice) -> "Templates":
-        handicap = None if self.handicap is None else self.handicap[part]
-        return Templates(self.rows[part], handicap, self.free_phase, part.start)
+        blank_penalty = None if self.blank_penalty is None else self.blank_penalty[part]
+        return Templates(self.rows[part], blank_penalty, self.free_phase, part.start)
 
     def for_kernel(self) -> tuple[Tensor, Tensor, bool]:
-        own = self.rows.new_zeros(len(self.rows)) if self.handicap is None else self.handicap
+        own = (
+            self.rows.new_zeros(len(self.rows))
+            if self.blank_penalty is None
+            else self.blank_penalty
+        )
         return self.rows, own, self.free_phase
 
 
@@ -41,7 +46,7 @@ class Nearest(NamedTuple):
 
 
 class UnfitQueryError(FloatingPointError):
-    """A query holds NaN, which is how ``Normalizer.hopeful`` asks for more care."""
+    """A query holds NaN, which is how ``Metric.hopeful`` asks for more care."""
 
 
 def shortlist(queries: Tensor, templates: Templates, bounds: Bounds, k: int) -> Tensor:
@@ -145,4 +150,8 @@ def _squared_distances(queries: Tensor, templates: Templates, places: Tensor) ->
             rows = phases.aligned(rows, queries[:, None])
         sums.append(F.mse_loss(rows, queries[:, None].expand_as(rows), reduction="none").sum(2))
     squared = sums[0] if len(sums) == 1 else torch.cat(sums, dim=1)
-    return squared if templates.handicap is None else squared.add_(templates.handicap[places])
+    return (
+        squared
+        if templates.blank_penalty is None
+        else squared.add_(templates.blank_penalty[places])
+    )

@@ -232,5 +232,5 @@ def test_an_unnormalized_query_out_of_range_is_refused(value, message):
 
 def test_the_keys_of_a_state_dict_stay():
     bank = mt.discretize([pattern_manifold(mask=torch.ones(24, 24))], 2, method="grid")
-    own = ["manifolds.0.pattern", "manifolds.0._normalizer.mask"]
+    own = ["manifolds.0.pattern", "manifolds.0._signal_metric.mask"]
     assert list(bank.state_dict()) == ["templates", "params", "labels", *own]

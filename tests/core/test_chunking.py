@@ -9,5 +9,5 @@ from tests.helpers import randn
 def test_a_stream_of_parts_gives_their_concatenation(sizes):
     whole = randn(sum(sizes), 3)
     parts = [part.clone() for part in whole.split(sizes)]
-    assert torch.equal(chunking.streamed(iter(parts)), whole)
+    assert torch.equal(chunking.concat_stream(iter(parts)), whole)
     assert torch.equal(torch.cat(parts), whole)

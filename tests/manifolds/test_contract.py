@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import manitorch as mt
-from manitorch.manifolds.base import embedding_of
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.descent import descend
+from manitorch.manifolds.base import model_of
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.refinement import refine_params
 from tests.helpers import (
     PLACE,
     assert_close,
@@ -68,16 +68,16 @@ def test_its_signals_are_already_prepared(manifold):
 @pytest.mark.parametrize("iterations", [1, 2, 3, 100])
 def test_kernels_equal_the_plain_code(manifold, iterations):
     params, signals = noisy(manifold, 12)
-    assert_close(embedding_of(manifold).points(params), manifold(params).flatten(1))
+    assert_close(model_of(manifold).points(params), manifold(params).flatten(1))
     manifold, width = manifold.double(), manifold.domain.width
     owners, targets = (
         torch.arange(18, device=params.device) % 12,
         manifold.prepare(signals).flatten(1),
     )
     starts = params[owners] + 0.04 * width * randn(18, len(width)).to(width)
-    found = descend(embedding_of(manifold), targets, starts, owners, iterations=iterations)
-    expected = descend(
-        Embedding(manifold._definition()), targets, starts, owners, iterations=iterations
+    found = refine_params(model_of(manifold), targets, starts, owners, iterations=iterations)
+    expected = refine_params(
+        ManifoldModel(manifold._definition()), targets, starts, owners, iterations=iterations
     )
     assert_close(found.cost, expected.cost, 1e-6)
     assert_close(manifold.domain.difference(found.params, expected.params) / width, 0, 1e-4)
@@ -204,7 +204,7 @@ def test_a_simulator_that_loops_is_exact(rate):
     assert_close(manifold.jacobian([[0.25]])[0, 0], times * (times / 4).exp(), 0, rtol=5e-3)
     found = mt.project(manifold, manifold([[0.25]]), init=[0.25 + 0.1 / rate])
     assert_close(found.params, 0.25, 1e-4 / rate)
-    assert manifold._is_stepwise
+    assert manifold._is_loop_bound
     assert bool(manifold._difference_step) == (rate == 3)
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import manitorch as mt
-from manitorch.core import phases
+from manitorch.metrics import phases
 from manitorch.search import bounds, planner
 from tests.helpers import array, assert_close, chirp, placed, randn, seeded, waves
 

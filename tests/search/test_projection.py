@@ -7,8 +7,8 @@ from scipy import optimize
 
 import manitorch as mt
 from benchmarks import poses, protocols
-from manitorch.manifolds.base import embedding_of
-from manitorch.search import descent
+from manitorch.manifolds.base import model_of
+from manitorch.search import refinement
 from manitorch.search.grid import CoarseGrid
 from tests.helpers import (
     array,
@@ -97,12 +97,12 @@ def test_scipy_finds_nothing_nearer():
 
 
 def test_the_grid_follows_the_speed_of_each_parameter_and_stays_bounded():
-    counts = [len(column.unique()) for column in CoarseGrid.of(embedding_of(chirp())).params.T]
+    counts = [len(column.unique()) for column in CoarseGrid.of(model_of(chirp())).params.T]
     assert counts[0] > 2 * counts[2]
     time = placed(torch.linspace(0, 1, 40))
     domain = mt.Domain({f"rate{i}": (5, 20) for i in range(8)})
     many = placed(mt.FunctionManifold(lambda p: (p[..., None] * time).sin(), domain))
-    assert len(CoarseGrid.of(embedding_of(many)).params) <= 2**14
+    assert len(CoarseGrid.of(model_of(many)).params) <= 2**14
     assert mt.project(many, noisy(many, 20, noise=0)[1]).distance.median() < 1e-3
 
 
@@ -117,7 +117,7 @@ def test_a_start_is_never_made_worse(method):
 
 
 def test_converged_is_per_signal(monkeypatch):
-    monkeypatch.setitem(descent.ITERATIONS, "gauss-newton", 1)
+    monkeypatch.setitem(refinement.ITERATIONS, "gauss-newton", 1)
     assert mt.project(circle(), [[1.0, 0], [0, 1]], init=[0.0]).converged.tolist() == [True, False]
 
 

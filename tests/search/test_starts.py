@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import manitorch as mt
-from manitorch.manifolds.base import embedding_of
-from manitorch.search.grid import Survey
-from manitorch.search.nearest import index_of
+from manitorch.manifolds.base import model_of
+from manitorch.search.grid import Sensitivity
+from manitorch.search.nearest import build_index
 from manitorch.search.starts import TemplateStarts
 from tests.helpers import assert_close, crystal, noisy, placed, randn, seeded
 
@@ -25,7 +25,7 @@ def pulses(twin=0.0):
 
 
 def built_a_grid(manifold):
-    return Survey.of(embedding_of(manifold)).grid is not None
+    return Sensitivity.of(model_of(manifold)).grid is not None
 
 
 @pytest.mark.parametrize(("size", "needs_grid"), [(12, True), (1000, False)])
@@ -66,8 +66,8 @@ def test_a_start_beyond_the_best_point_is_not_passed_over():
 
     ridge = placed(mt.FunctionManifold(signals, mt.Domain({"x": (0, 1)}), normalize="none"))
     places, target = placed(torch.tensor([[0.535], [0.475]])), placed(torch.tensor([[0.05, 1]]))
-    own = embedding_of(ridge)
-    starts = TemplateStarts(own, index_of(own, own.points(places)), places, on_manifold=True)
+    own = model_of(ridge)
+    starts = TemplateStarts(own, build_index(own, own.points(places)), places, on_manifold=True)
     starts._gap = 1.0
     assert_close(starts.projected(target, slice(None), *starts._index.search(target, 2)), 0.5, 1e-3)
 

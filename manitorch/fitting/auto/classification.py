@@ -75,13 +75,13 @@ def _round(table: Table, homes: list[Tensor], temperature: float, pinned: bool, 
 
 def _candidates(table: Table, label: int, homes: Tensor, run: Run) -> Tensor:
     """Places anywhere, near the class's signals, and near its samples."""
-    domain, reach = table.signals.manifolds[label].domain, table.signals.grid(label).reach
+    domain, reach = table.signals.manifolds[label].domain, table.signals.grid(label).length_scale
     places = [domain.sample(_CANDIDATES, run.generator)]
     for centres, spread in ((homes, 0.15), (table.params[label], 0.35)):
         if len(centres):
             picks = run.order(max(len(centres), _CANDIDATES))[:_CANDIDATES] % len(centres)
             steps = (run.normal(_CANDIDATES, len(domain)) * spread).to(centres) * reach
-            places.append(domain.moved(centres[picks.to(centres.device)], steps))
+            places.append(domain.apply_step(centres[picks.to(centres.device)], steps))
     return run.ranks.share(torch.cat(places))
 
 

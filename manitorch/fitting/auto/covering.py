@@ -13,8 +13,8 @@ from manitorch.fitting.auto.start import spread
 from manitorch.fitting.state.projected import ProjectedSignals
 from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.sketch import sketched
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.nearest import index_of
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.nearest import build_index
 
 _SIGNALS_PER_SAMPLE = 256  # only those near a cell's rim count, so it takes many
 _LEADING, _MIXED = 256, 64  # coordinates of the sketch of drawn signals
@@ -28,7 +28,7 @@ class Covering:
 
     def __init__(
         self,
-        manifold: Embedding,
+        manifold: ManifoldModel,
         given: ProjectedSignals | None,
         start: Tensor | None,
         coverage: float,
@@ -37,7 +37,7 @@ class Covering:
         self._given, self._start, self._coverage, self._run = given, start, coverage, run
         self._manifold = sketched(manifold, _LEADING, _MIXED, run) if given is None else manifold
         self._drawn = manifold.domain.low.new_empty(0, self._manifold.length)
-        self._seed, self._last = run.local().seed(), manifold.domain.spread(0)
+        self._seed, self._last = run.local().seed(), manifold.domain.quasi_random(0)
 
     def rough(self, count: int) -> Tensor:
         """A quick fit, which tells what error a full one would reach."""
@@ -69,7 +69,7 @@ class Covering:
             return smoothed(self._given[:needed], count, self._run)
         with self._run.ranks.together():
             if needed > len(self._drawn):
-                params = self._manifold.domain.spread(needed, self._seed)[len(self._drawn) :]
+                params = self._manifold.domain.quasi_random(needed, self._seed)[len(self._drawn) :]
                 self._drawn = torch.cat([self._drawn, self._manifold.points(params)])
         return ProjectedSignals(self._manifold, self._drawn, self._drawn, None)
 
@@ -78,7 +78,7 @@ def _thinned(signals: ProjectedSignals, params: Tensor, count: int, rim: float, 
     """The ``count`` samples without which the most signals would fall beyond the ``rim``."""
     points, some = signals.manifold.points(params), signals.points[: 64 * len(params)]
     while len(params) > count:
-        squared, nearest = index_of(signals.manifold, points).search(some, 2)
+        squared, nearest = build_index(signals.manifold, points).search(some, 2)
         lost = outside(squared.sqrt(), rim).diff(dim=1)[:, 0]
         worth = run.ranks.sum(torch.zeros_like(params[:, 0]).index_add_(0, nearest[:, 0], lost))
         kept = worth.topk(max(count, int(_KEPT * len(params)))).indices.sort().values

@@ -69,7 +69,7 @@ def _exchanged(signals: ProjectedSignals, params: Tensor, loss: Loss, run: Run) 
             change = (owner_stays - paid[0]).sum(1, keepdim=True).repeat(1, count)
             change.scatter_add_(1, owner.expand_as(price), owner_leaves - owner_stays)
             least, swap = ranks.sum(change).flatten().min(0, keepdim=True)
-            if not devices.waits_are_free(least.device):
+            if not devices.sync_is_free(least.device):
                 # The device decides by itself, and so must rank all the signals again.
                 sample = swap % count
                 chosen[sample] = torch.where(least < 0, swap // count + first, chosen[sample])

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from manitorch.fitting.state.projected import ProjectedSignals
 from manitorch.fitting.state.run import Run
-from manitorch.search.descent import first_step
+from manitorch.search.refinement import gauss_newton_step
 
 # The schedule: the rate falls to zero over the steps, while the rim sharpens.
 STEPS, _MOMENTUM = 48, 0.8
@@ -48,7 +48,7 @@ def tightened(
         if step % 2 == 0 or len(params) < FEW:
             samples, tangents = manifold.tangents(params)
         else:
-            samples = manifold.normalizer.aligned(manifold.points(params), samples)
+            samples = manifold.metric.align_phase(manifold.points(params), samples)
         errors, nearest = batch.errors(params, samples)
         if not (rim := _quantile(errors, coverage, run)):
             return params
@@ -58,9 +58,11 @@ def tightened(
             rate *= _boost(batch[:_PROBES], params, samples, tangents, nearest, pulls, run)
         inertia = _INERTIA * ranks.mean(pulls) * per_sample
         centroids = batch.centroids(samples, nearest, pulls, inertia / ranks.size, run)
-        push = first_step(manifold.domain, params, samples - centroids, tangents)
+        push = gauss_newton_step(manifold.domain, params, samples - centroids, tangents)
         velocity = _MOMENTUM * velocity + push
-        params = ranks.share(manifold.domain.moved(params, rate * (1 - step / steps) * velocity))
+        params = ranks.share(
+            manifold.domain.apply_step(params, rate * (1 - step / steps) * velocity)
+        )
     return min(start, params, key=lambda own: _quantile(batch.errors(own)[0], coverage, run))
 
 
@@ -75,8 +77,8 @@ def _boost(
 ) -> float:
     """How much longer steps must be, since tangents see only a part of a curved cell's radius."""
     manifold, nearest, pulls = some.manifold, nearest[: len(some)], pulls[: len(some)]
-    gaps = samples[nearest] - manifold.normalizer.aligned(some.points, samples[nearest])
-    steps = first_step(manifold.domain, params[nearest], gaps, tangents[nearest])
+    gaps = samples[nearest] - manifold.metric.align_phase(some.points, samples[nearest])
+    steps = gauss_newton_step(manifold.domain, params[nearest], gaps, tangents[nearest])
     seen = (steps[..., None] * tangents[nearest]).sum(1)
     whole, part = (run.ranks.mean(pulls * own.square().sum(1)) for own in (gaps, seen))
     return min(whole / part, _MOST_BOOST) if part else 1.0

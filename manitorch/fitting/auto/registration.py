@@ -13,8 +13,8 @@ from manitorch.fitting.paper.remd import remd
 from manitorch.fitting.state.projected import ProjectedSignals
 from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
 from manitorch.fitting.state.training import Training
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.descent import descend
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.refinement import refine_params
 
 # How many signals to project.
 LEAST_SIGNALS = 4096  # so few are quick, whatever the size
@@ -28,7 +28,7 @@ _SETTLED = 3e-4  # relative fall of the loss
 
 
 def for_registration(
-    manifold: Embedding, count: int, start: Tensor | None, training: Training, run: Run
+    manifold: ManifoldModel, count: int, start: Tensor | None, training: Training, run: Run
 ) -> Outcome:
     """``count`` samples of low mean registration error, continuing from ``start`` if given."""
     limit = max(SIGNALS_PER_SAMPLE * count, LEAST_SIGNALS)
@@ -60,7 +60,7 @@ def _to_middles(
         weights = (errors / losses[-1]).clamp_min(0.05) ** (power - 2)
         # A trace of its own place keeps a sample without signals where it is.
         centroids = signals.centroids(manifold.points(params), nearest, weights, 1e-6, run)
-        moved = ranks.share(descend(manifold, centroids, params, iterations=5).params)
+        moved = ranks.share(refine_params(manifold, centroids, params, iterations=5).params)
         errors, nearest = signals.errors(moved)
         after = ranks.mean(errors**power)
         params = moved if after < losses[-1] else params

@@ -9,7 +9,7 @@ import torch
 
 from manitorch.fitting.state.projected import ProjectedSignals
 from manitorch.fitting.state.run import Run
-from manitorch.search.grid import Survey
+from manitorch.search.grid import Sensitivity
 
 _MOST_DRAWS, _MOST_VALUES = 2048, 2**26  # as many given signals are smooth enough by themselves
 _BUNCH = 5  # nearest signals, whose distances tell how crowded a place is
@@ -28,7 +28,7 @@ def smoothed(signals: ProjectedSignals, samples: int, run: Run) -> ProjectedSign
     if copies < 2 or len(known.unique(dim=0)) <= samples:
         return signals
     steps = manifold.domain.difference(known[None], own[:, None])
-    gaps, near = (steps / Survey.of(manifold).reach).norm(dim=2).sort(stable=True)
+    gaps, near = (steps / Sensitivity.of(manifold).length_scale).norm(dim=2).sort(stable=True)
     room = gaps[:, :_BUNCH].mean(1)
     # Density is evened out over about two cells; changes on a larger scale are taken as real.
     around = near[:, : max(2 * len(known) // samples, 3 * _BUNCH)]
@@ -40,6 +40,6 @@ def smoothed(signals: ProjectedSignals, samples: int, run: Run) -> ProjectedSign
     sources = torch.searchsorted(chances / chances[-1], marks.to(chances))
     steps = steps[sources[:, None], near[sources, 1 : _NEIGHBOURS + 1]]
     mixes = local.normal(*steps.shape[:2], 1).to(steps) * _BANDWIDTH / steps.shape[1] ** 0.5
-    params = manifold.domain.moved(own[sources], (mixes * steps).sum(1))
+    params = manifold.domain.apply_step(own[sources], (mixes * steps).sum(1))
     points, residuals = manifold.points(params), signals.rows - signals.points
     return ProjectedSignals(manifold, points + residuals[sources], points, params)

@@ -32,11 +32,11 @@ def descended(table: Table, temperature: float, steps: int) -> Table:
             break
         rate, params = _LEARNING_RATE * (1 + math.cos(math.pi * step / steps)) / 2, []
         for label, gradient in enumerate(gradients(table, frames, chances, right)):
-            reach, domain = signals.grid(label).reach, signals.manifolds[label].domain
+            reach, domain = signals.grid(label).length_scale, signals.manifolds[label].domain
             means[label].lerp_(gradient.mul_(reach), 1 - _MOMENTUM)
             squares[label].lerp_(gradient.square().sum(1, keepdim=True), 1 / (step + 1))
             direction = (means[label] / squares[label].sqrt()).nan_to_num_(0, 0, 0)
-            moved = domain.moved(table.params[label], direction.mul_(reach).mul_(-rate))
+            moved = domain.apply_step(table.params[label], direction.mul_(reach).mul_(-rate))
             params.append(table.ranks.share(moved))
     return Table(signals, best)
 

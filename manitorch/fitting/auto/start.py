@@ -5,7 +5,7 @@ from torch import Tensor
 
 from manitorch.fitting.state.projected import ProjectedSignals
 from manitorch.fitting.state.run import Run
-from manitorch.search.nearest import index_of
+from manitorch.search.nearest import build_index
 
 _LEAST_PLACES = 1024  # to choose from, so that a few samples still find the far corners
 
@@ -17,7 +17,7 @@ def spread(signals: ProjectedSignals, start: Tensor | None, count: int, run: Run
     params = new = places[:1] if start is None else start
     gaps = torch.full_like(places[:, 0], torch.inf)
     while len(params) < count:
-        latest = index_of(signals.manifold, signals.manifold.points(new))
+        latest = build_index(signals.manifold, signals.manifold.points(new))
         gaps = gaps.minimum(latest.nearest(points)[0])
         race = run.ranks.share(gaps / -run.uniform(len(gaps)).log().to(gaps))
         new = places[race.topk(min(len(params) // 8 + 1, count - len(params))).indices]

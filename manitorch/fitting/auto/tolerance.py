@@ -17,7 +17,7 @@ from manitorch.fitting.large.lattice import lattice, lattice_if_flat
 from manitorch.fitting.state.projected import ProjectedSignals
 from manitorch.fitting.state.run import Outcome, Run, merged
 from manitorch.fitting.state.training import Training, held_capacity
-from manitorch.manifolds.embedding import Embedding
+from manitorch.manifolds.model import ManifoldModel
 
 # The signals that judge a size.
 _HELD_OUT = 0.3  # a tail takes more signals to judge than a mean
@@ -32,7 +32,7 @@ _TAIL_POWER, _SIGNALS_PER_SAMPLE = 8, 32
 
 
 def each_to_tolerance(
-    named: dict[str, Embedding],
+    named: dict[str, ManifoldModel],
     start: list[Tensor] | None,
     given: Training | None,
     target: Target,
@@ -61,12 +61,16 @@ def each_to_tolerance(
 
 
 def _to_tolerance(
-    manifold: Embedding, start: Tensor | None, training: Training | None, target: Target, run: Run
+    manifold: ManifoldModel,
+    start: Tensor | None,
+    training: Training | None,
+    target: Target,
+    run: Run,
 ) -> Outcome:
     """Search the size that meets the target."""
     held_out, given = _held_out(manifold, training, run)
     count = least = 1 if start is None else len(start)
-    blank = run.ranks.mean(manifold.normalizer.handicap(held_out.points))
+    blank = run.ranks.mean(manifold.metric.blank_penalty(held_out.points))
     if blank > 1 - target.coverage and target.tolerance < 1:
         warnings.warn(
             f"{blank:.0%} of the manifold's signals are blank, which no template can cover; leave "
@@ -98,12 +102,12 @@ def _to_tolerance(
 
 
 def _held_out(
-    manifold: Embedding, training: Training | None, run: Run
+    manifold: ManifoldModel, training: Training | None, run: Run
 ) -> tuple[ProjectedSignals, ProjectedSignals | None]:
     """The signals that judge, and the rest of any that were given."""
     if training is None:
         count = min(_DRAWN_HELD_OUT // run.ranks.size, held_capacity(manifold))
-        params = manifold.domain.spread(count, run.local().seed())
+        params = manifold.domain.quasi_random(count, run.local().seed())
         with run.ranks.together():
             rows = manifold.points(params)
         return ProjectedSignals(manifold, rows, rows, None), None
@@ -118,7 +122,12 @@ def _held_out(
 
 
 def _large(
-    manifold: Embedding, trials: Trials, start: Tensor | None, count: int, target: Target, run: Run
+    manifold: ManifoldModel,
+    trials: Trials,
+    start: Tensor | None,
+    count: int,
+    target: Target,
+    run: Run,
 ) -> None:
     """Search from ``count`` on, among lattices if they suit the manifold, or by growing cells."""
 

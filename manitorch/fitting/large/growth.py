@@ -14,7 +14,7 @@ from manitorch.core import chunking
 from manitorch.fitting.large.neighbours import Neighbours
 from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Run
 from manitorch.fitting.state.sketch import Sketch, sketched
-from manitorch.manifolds.embedding import Embedding
+from manitorch.manifolds.model import ManifoldModel
 
 _WIDTH = 64  # of a sketch; four times as many place no better
 _FIRST_SIZE = 64  # at most; so few settle from anywhere
@@ -36,10 +36,10 @@ class Aim(NamedTuple):
 class Growth:
     """Samples of one manifold for uniform signals, which can be grown to any larger count."""
 
-    def __init__(self, manifold: Embedding, start: Tensor, aim: Aim, run: Run) -> None:
+    def __init__(self, manifold: ManifoldModel, start: Tensor, aim: Aim, run: Run) -> None:
         self._domain, self._aim, self._run = manifold.domain, aim, run
-        if manifold.normalizer.free_phase:  # only once mixed do moduli show the phases within
-            self._manifold: Embedding = Sketch(manifold, 0, 2 * _WIDTH, run)
+        if manifold.metric.free_phase:  # only once mixed do moduli show the phases within
+            self._manifold: ManifoldModel = Sketch(manifold, 0, 2 * _WIDTH, run)
         else:
             self._manifold = sketched(manifold, 0, _WIDTH, run)
         self._seed = run.seed()
@@ -51,7 +51,7 @@ class Growth:
 
     @classmethod
     def towards(
-        cls, manifold: Embedding, count: int, start: Tensor | None, aim: Aim, run: Run
+        cls, manifold: ManifoldModel, count: int, start: Tensor | None, aim: Aim, run: Run
     ) -> "Growth":
         """From ``start`` if it is large, and otherwise from what doubles to ``count``."""
         first = math.ceil(count / 2 ** max(math.ceil(math.log2(count / _FIRST_SIZE)), 0))
@@ -99,22 +99,22 @@ class Growth:
         lengths = (steps / domain.extent).norm(dim=1, keepdim=True)
         usual = self._means(lengths.log().nan_to_num(0, 0, 0), lengths[:, 0].sign())[0].exp()
         weights = self._weights() * (lengths <= _SAME_SHEET * usual[owners])[:, 0]
-        means = domain.moved(medoids, self._means(steps, weights)[0])
+        means = domain.apply_step(medoids, self._means(steps, weights)[0])
         nearer = (self._sketch(means) - centres).norm(dim=1) < least
         return torch.where(nearer[:, None], means, medoids)
 
     def _sketch(self, params: Tensor) -> Tensor:
-        rows, normalizer = self._manifold.points(params), self._manifold.normalizer
-        if not normalizer.free_phase:
+        rows, metric = self._manifold.points(params), self._manifold.metric
+        if not metric.free_phase:
             return rows
         # Moduli know no phase. What those of all signals share is taken off.
-        moduli = normalizer.moduli(rows)
+        moduli = metric.moduli(rows)
         return moduli - moduli.mean(1, keepdim=True)
 
     def _draw(self, total: int) -> None:
         if total <= self.signals:
             return
-        self._params = self._domain.spread(total, self._seed)
+        self._params = self._domain.quasi_random(total, self._seed)
         signals = self._sketch(self._params[self.signals :])
         owners = torch.cat([self._owners, self._cells.entered(signals)])
         self._signals = torch.cat([self._signals, signals])
@@ -146,7 +146,7 @@ class Growth:
         # Newton's step for this power of the distance, in a round cell.
         rate = _OVERSHOOT / max(1 + (self._aim.power - 2) / len(self._domain), 1)
         self._cells.centres.lerp_(means, rate * filled.to(means))
-        if self._manifold.normalizer.mode != "none":
+        if self._manifold.metric.mode != "none":
             # The mean of unlike signals lies near zero, where it would attract all strays.
             sizes = self._means(
                 self._signals.norm(dim=1, keepdim=True), torch.ones_like(self._errors)

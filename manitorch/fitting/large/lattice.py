@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from manitorch.domains.axes import PROBES
 from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.sketch import sketched
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.grid import Survey
-from manitorch.search.nearest import index_of
+from manitorch.geometry.axes import PROBES
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.grid import Sensitivity
+from manitorch.search.nearest import build_index
 
 # How much worse than the best cubic cells a lattice may be, in mean distance.
 _TIE = 1.03  # grown cells come no nearer to those
@@ -17,23 +17,25 @@ _ROUGH_AT, _ROUGH_SIDE = 4096, 2  # so many cells are then wider than so many sp
 _CHECKED, _AROUND, _SAME = 128, 16, 0.01  # a point repeats another at this share of its 16th's gap
 
 
-def lattice(manifold: Embedding, count: int, run: Run) -> tuple[Tensor, bool]:
+def lattice(manifold: ManifoldModel, count: int, run: Run) -> tuple[Tensor, bool]:
     """At most ``count`` points of the most even lattice, and whether that is even enough."""
     domain, dimensions = manifold.domain, len(manifold.domain)
-    tangents = manifold.tangents(domain.spread(PROBES))[1]
+    tangents = manifold.tangents(domain.quasi_random(PROBES))[1]
     metrics = run.ranks.share(tangents @ tangents.mT).cpu().double()
     squared_speeds = metrics.diagonal(dim1=1, dim2=2)
-    shape, sides = domain.lattice(count, squared_speeds.mean(0).sqrt())
+    shape, sides = domain.lattice_shape(count, squared_speeds.mean(0).sqrt())
     # Both are sides of cubes in signal space. The best density of cubes is Zador's.
     own = (squared_speeds * sides.square()).mean(1).sqrt().mean()
     volumes = metrics.det().clamp_min(0).sqrt() * domain.extent.cpu().double().prod() / count
     best = (volumes ** (1 / (dimensions + 1))).mean() ** (1 + 1 / dimensions)
     coarse_side = best * max(count / _ROUGH_AT, 1) ** (1 / dimensions)
-    rough = coarse_side > _ROUGH_SIDE * float(run.ranks.share(Survey.of(manifold).spread))
+    rough = coarse_side > _ROUGH_SIDE * float(
+        run.ranks.share(Sensitivity.of(manifold).signal_spread)
+    )
     return domain.grid(shape), bool(0 < own <= (_ROUGH_TIE if rough else _TIE) * best)
 
 
-def lattice_if_flat(manifold: Embedding, count: int, run: Run) -> Tensor | None:
+def lattice_if_flat(manifold: ManifoldModel, count: int, run: Run) -> Tensor | None:
     """The ``lattice``, unless a fit may do better."""
     if manifold.domain.where is not None:
         return None
@@ -45,9 +47,9 @@ def lattice_if_flat(manifold: Embedding, count: int, run: Run) -> Tensor | None:
     )
 
 
-def _repeats_itself(manifold: Embedding, params: Tensor, run: Run) -> bool:
+def _repeats_itself(manifold: ManifoldModel, params: Tensor, run: Run) -> bool:
     """Whether a symmetry that the domain does not know puts the points on one another."""
     points = manifold.points(params)
     some = points[run.order(len(points))[:_CHECKED].to(points.device)]
-    squared = index_of(manifold, points).search(some, _AROUND)[0]
+    squared = build_index(manifold, points).search(some, _AROUND)[0]
     return bool(run.ranks.share((squared[:, 1] <= _SAME**2 * squared[:, -1]).any()))

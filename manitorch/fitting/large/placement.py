@@ -6,13 +6,15 @@ from torch import Tensor
 from manitorch.fitting.large.growth import Aim, Growth
 from manitorch.fitting.large.lattice import lattice_if_flat
 from manitorch.fitting.state.run import Outcome, Run
-from manitorch.manifolds.embedding import Embedding
+from manitorch.manifolds.model import ManifoldModel
 
 LARGE = 512  # samples; beyond, the signals that they need no longer fit in memory whole
 _MEAN = Aim(power=2, quantile=1.0, signals_per_sample=24)
 
 
-def for_uniform_signals(manifold: Embedding, count: int, start: Tensor | None, run: Run) -> Outcome:
+def for_uniform_signals(
+    manifold: ManifoldModel, count: int, start: Tensor | None, run: Run
+) -> Outcome:
     """``count`` samples of low mean distance. Every rank does the same work."""
     if start is None and (params := lattice_if_flat(manifold, count, run)) is not None:
         params = torch.cat([params, manifold.domain.sample(count - len(params), run.generator)])

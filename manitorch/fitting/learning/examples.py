@@ -11,7 +11,7 @@ from manitorch.core.matmul import products
 from manitorch.fitting.learning.reposing import Reposer
 from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.training import held_capacity
-from manitorch.manifolds.base import Manifold, embedding_of
+from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.pattern import PatternManifold
 
 GIVEN, NEAR, FAR = range(3)  # the kinds of example
@@ -53,7 +53,7 @@ def reposed(
     members = [own[run.order(len(own))[:count]] for own in members]
     pairs = zip(manifolds, members, strict=True)
     reposers = [Reposer(manifold, rows[own.to(rows.device)], run) for manifold, own in pairs]
-    at_once = max(min(_SAMPLE, held_capacity(embedding_of(manifolds[0]))) // len(manifolds), 8)
+    at_once = max(min(_SAMPLE, held_capacity(model_of(manifolds[0]))) // len(manifolds), 8)
     for numbers in torch.arange(count, device="cpu").tensor_split(-(-count // at_once)):
         parts = []
         for manifold, reposer, own in zip(manifolds, reposers, members, strict=True):
@@ -82,7 +82,7 @@ def examples_of(
 
     def coordinates(own: Tensor) -> Tensor:
         parts = chunking.row_chunks(own, chunking.BATCH_VALUES)
-        return chunking.joined([products(own[part] - origin, axes) for part in parts])
+        return chunking.concat([products(own[part] - origin, axes) for part in parts])
 
     given = (rows, torch.full_like(labels, GIVEN), torch.arange(len(rows), device="cpu"))
     parts = [(coordinates(own), *rest) for some in ([given, first], batches) for own, *rest in some]

@@ -15,12 +15,12 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.fitting.learning.held_out import held_out
 from manitorch.fitting.state.run import Run
-from manitorch.manifolds.base import embedding_of
-from manitorch.manifolds.pattern import RAISED_GROUND, PatternManifold
+from manitorch.manifolds.base import model_of
+from manitorch.manifolds.pattern import NONZERO_BACKGROUND, PatternManifold
 from manitorch.render.moving import moved, whole_poses
 from manitorch.render.warp import centre_of_mass
-from manitorch.search.descent import descend
-from manitorch.search.projection import locate
+from manitorch.search.projection import project_rows
+from manitorch.search.refinement import refine_params
 
 _IMAGES = 256  # of a class; more hardly change an average
 _ROUNDS, _BLIND_ROUNDS = 6, 2  # at most; the second where too few images are given to hold any out
@@ -36,13 +36,13 @@ def learned_pattern(given: PatternManifold, rows: Tensor, run: Run) -> PatternMa
     held = held_out(torch.zeros(len(rows), dtype=torch.long, device="cpu"), run)
     blind, held, size = not held.any(), held.to(rows), _frame(given)
     best = current = start = _like(given, given.pattern.detach(), center=given.center)
-    at_best = found = locate(embedding_of(current), rows)
+    at_best = found = project_rows(model_of(current), rows)
     least = float((found.cost.sqrt() * held).sum())
     for stage in range(_BLIND_ROUNDS if blind else _ROUNDS):
         weights = _trust(found.cost) * (1 - held)
         current = _like(given, _averaged(current, rows, found.params, weights, size, stage > 0))
         # A quirk of the given pattern may have flipped some poses, so those are sought anew.
-        found = (descend if stage else locate)(embedding_of(current), rows, found.params)
+        found = (refine_params if stage else project_rows)(model_of(current), rows, found.params)
         distance = float((found.cost.sqrt() * held).sum())
         if blind or distance < least:
             best, at_best = current, found
@@ -71,8 +71,8 @@ def _averaged(
     sharpen: bool,
 ) -> Tensor:
     """The next pattern. The current one has one vote, and so fills in what no image shows."""
-    manifold, shape = embedding_of(current), current.signal_shape
-    keep = manifold.normalizer.keep(shape, rows)
+    manifold, shape = model_of(current), current.signal_shape
+    keep = manifold.metric.flat_mask(shape, rows)
     pattern = _upright(current, size)
     sums, votes = torch.zeros_like(pattern), torch.ones_like(pattern)
     for part in chunking.chunks(len(rows), 2 * pattern.numel(), rows.device):
@@ -95,10 +95,10 @@ def _trust(costs: Tensor) -> Tensor:
 def _at_pose_zero(pattern: Tensor, given: PatternManifold) -> Tensor:
     """Averages drift a little. Undo that, so that the given pattern registers at zero."""
     free = _like(given, pattern, **{name: _NEAR_ZERO[name] for name in given.domain.names})
-    manifold = embedding_of(free)
+    manifold = model_of(free)
     target = manifold.space.prepared(_upright(given, given.signal_shape[-2:])[None])
     zero = torch.stack([pattern.new_full((1,), name == "scale") for name in free.domain.names], 1)
-    drift = whole_poses(descend(manifold, target, zero).params, free.domain.names)
+    drift = whole_poses(refine_params(manifold, target, zero).params, free.domain.names)
     return moved(pattern[None], whole_poses(zero, free.domain.names), drift, mode="bicubic")[0]
 
 
@@ -126,5 +126,5 @@ def _like(given: PatternManifold, pattern: Tensor, **changes: Any) -> PatternMan
 
 def _quietly(pattern: Tensor, size: Any, **options: Any) -> PatternManifold:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", RAISED_GROUND)  # said when the given one was made
+        warnings.filterwarnings("ignore", NONZERO_BACKGROUND)  # said when the given one was made
         return PatternManifold(pattern, size, **options)

@@ -9,12 +9,12 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.fitting.learning.patterns import unexplained
 from manitorch.fitting.state.run import Run
-from manitorch.manifolds.base import Manifold, embedding_of
+from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
 from manitorch.render.moving import moved, whole_poses
-from manitorch.search.descent import descend
 from manitorch.search.grid import CoarseGrid
+from manitorch.search.refinement import refine_params
 
 _STEPS = 4  # of a registration; the rest of a signal makes up for a rough one
 _NEAR = 0.15  # of the change of a parameter that moves a signal as far as signals lie apart
@@ -27,20 +27,22 @@ class Reposer:
     """The prepared rows of one class, ready to be shown in other poses."""
 
     def __init__(self, manifold: Manifold, rows: Tensor, run: Run) -> None:
-        self._module, self._manifold = manifold, embedding_of(manifold)
+        self._module, self._manifold = manifold, model_of(manifold)
         self._rows, self._run = rows, run
         self._domain, self._grid = manifold.domain, CoarseGrid.of(self._manifold)
         self._params = self._grid.nearest(rows)
         # Views are slow to render, and those of another mesh have no exact pose on this one.
         if type(manifold) is not ObjectManifold:
-            self._params = descend(self._manifold, rows, self._params, iterations=_STEPS).params
+            self._params = refine_params(
+                self._manifold, rows, self._params, iterations=_STEPS
+            ).params
 
     def near(self, sources: Tensor) -> Tensor:
         """The rows ``sources``, each a little way from its own pose."""
         if type(self._module) is ObjectManifold and "angle_z" in self._domain.names:
             return self._rolled(sources)
-        steps = self._normal(len(sources), len(self._domain)) * (_NEAR * self._grid.reach)
-        return self._shown(sources, self._domain.moved(self._params[sources], steps))
+        steps = self._normal(len(sources), len(self._domain)) * (_NEAR * self._grid.length_scale)
+        return self._shown(sources, self._domain.apply_step(self._params[sources], steps))
 
     def far(self, sources: Tensor) -> Tensor:
         """The rows ``sources``, at poses drawn from a kernel estimate of the class's own."""
@@ -52,7 +54,7 @@ class Reposer:
         spread = self._domain.difference(pairs[0], pairs[1]).abs().quantile(0.5, dim=0)
         bandwidth = spread * known**-0.2 * (1 + _UNSURE / known)  # Scott's rule, widened
         steps = self._normal(count, len(self._domain)) * bandwidth
-        return self._shown(sources, self._domain.moved(pairs[0], steps))
+        return self._shown(sources, self._domain.apply_step(pairs[0], steps))
 
     def _shown(self, sources: Tensor, params: Tensor) -> Tensor:
         manifold, module, parts = self._manifold, self._module, []
@@ -65,7 +67,7 @@ class Reposer:
             else:
                 rest = rows - manifold.points(own)
             parts.append(self._prepared(manifold.points(params[part]) + rest.flatten(1)))
-        return chunking.joined(parts)
+        return chunking.concat(parts)
 
     def _rolled(self, sources: Tensor) -> Tensor:
         """The last turn of a view is one of its image, whichever mesh it shows."""
@@ -77,8 +79,8 @@ class Reposer:
         return self._prepared((moved(views - ground, poses, mode="bicubic") + ground).flatten(1))
 
     def _prepared(self, rows: Tensor) -> Tensor:
-        normalizer, shape = self._manifold.normalizer, self._manifold.space.shape
-        return normalizer.unit_rows(normalizer.masked(rows.unflatten(1, shape)))
+        metric, shape = self._manifold.metric, self._manifold.space.shape
+        return metric.normalize_masked(metric.masked(rows.unflatten(1, shape)))
 
     def _normal(self, *shape: int) -> Tensor:
         return self._run.normal(*shape).to(self._rows)

@@ -77,5 +77,5 @@ def _line(table: Table, sample: Sample, regions: Tensor, steps: Tensor) -> tuple
     here = table.params[sample.label][sample.place]
     centroids = table.signals.projected_centroids(sample.label, regions, here)
     directions = domain.difference(centroids, here)
-    trials = domain.moved(here, (steps[..., None] * directions[:, None]).flatten(0, 1))
+    trials = domain.apply_step(here, (steps[..., None] * directions[:, None]).flatten(0, 1))
     return trials, table.signals.distances_at(sample.label, trials)

@@ -69,6 +69,6 @@ def _donors(table: Table, poor: Sample, pinned: bool) -> Sequence[Sample]:
 def _neighbours(table: Table, label: int, params: Tensor, count: int) -> list[Sample]:
     manifold = table.signals.manifolds[label]
     points = manifold.points(torch.cat([params[None], table.params[label]]))
-    gaps = (manifold.normalizer.aligned(points[1:], points[0]) - points[0]).norm(dim=1)
+    gaps = (manifold.metric.align_phase(points[1:], points[0]) - points[0]).norm(dim=1)
     places = table.ranks.share(gaps).argsort(stable=True)[:count]
     return [Sample(label, place) for place in places.tolist()]

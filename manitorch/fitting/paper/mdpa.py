@@ -54,7 +54,7 @@ def thinned(
         worths = worth(two_least, cell, width).masked_fill_(kept, torch.iinfo(torch.long).max)
         position = worths.argmin()[None]
         alive.view(-1).index_fill_(0, position, 0)
-        if devices.waits_are_free(position.device):
+        if devices.sync_is_free(position.device):
             label, place = divmod(int(position), width)
             gone = distances[label, place].clone()
             distances[label, place] = torch.inf

@@ -23,7 +23,7 @@ def mdsa(table: Table, run: Run) -> Outcome:
     best, errors = [own.clone() for own in table.params], [table.error()]
     hottest = max(_HOTTEST * signals.count / len(samples), 2 * _COLDEST)
     sweeps, names = run.max_iterations or _SWEEPS, table.labels.new_tensor(samples)
-    block = 1 if devices.waits_are_free(names.device) else _BLOCK
+    block = 1 if devices.sync_is_free(names.device) else _BLOCK
     for sweep in run.iterations("mdsa", _SWEEPS):
         temperature = hottest * (_COLDEST / hottest) ** (sweep / max(sweeps - 1, 1))
         # A sample's proposal does not depend on the others, so all are rendered in one batch.
@@ -59,6 +59,9 @@ def _proposals(table: Table, run: Run) -> list[Tensor]:
     steps = torch.cat(draws).to(table.nearest).split([len(draw) for draw in draws])
     trials = []
     for label, (own, step) in enumerate(zip(table.params, steps, strict=True)):
-        domain, reach = table.signals.manifolds[label].domain, table.signals.grid(label).reach
-        trials.append(run.ranks.share(domain.moved(own, step.view_as(own) * reach)))
+        domain, reach = (
+            table.signals.manifolds[label].domain,
+            table.signals.grid(label).length_scale,
+        )
+        trials.append(run.ranks.share(domain.apply_step(own, step.view_as(own) * reach)))
     return trials

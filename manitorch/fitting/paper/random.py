@@ -5,15 +5,15 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.fitting.state.run import Run
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.nearest import index_of
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.nearest import build_index
 
 _PROPOSALS = 256  # in a round; all pairs of them are measured
 _FRUITLESS_ROUNDS = 8  # after so many, little over a thousandth of the domain can still be free
 
 
 def random_samples(
-    manifold: Embedding, count: int, run: Run, min_spacing: float | None = None
+    manifold: ManifoldModel, count: int, run: Run, min_spacing: float | None = None
 ) -> Tensor:
     """Uniform draws, whose signals lie at least ``min_spacing`` apart if that is given."""
     if min_spacing is None:
@@ -23,7 +23,7 @@ def random_samples(
     while len(params) < count and fruitless < _FRUITLESS_ROUNDS:
         proposals = manifold.domain.sample(_PROPOSALS, run.generator)
         new = manifold.points(proposals)
-        free = index_of(manifold, points).nearest(new)[0] >= min_spacing**2
+        free = build_index(manifold, points).nearest(new)[0] >= min_spacing**2
         clashes = _gaps(manifold, new) < min_spacing
         # Each proposal also yields to the free ones before it.
         kept = run.ranks.share(free & ~(clashes & free).tril(-1).any(1))
@@ -37,8 +37,8 @@ def random_samples(
     return params[:count]
 
 
-def _gaps(manifold: Embedding, points: Tensor) -> Tensor:
-    if not manifold.normalizer.free_phase:
+def _gaps(manifold: ManifoldModel, points: Tensor) -> Tensor:
+    if not manifold.metric.free_phase:
         return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
     parts = chunking.chunks(len(points), points.numel(), points.device)
-    return chunking.streamed(manifold.normalizer.distance(points[p, None], points) for p in parts)
+    return chunking.concat_stream(manifold.metric.distance(points[p, None], points) for p in parts)

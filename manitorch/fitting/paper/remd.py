@@ -12,10 +12,10 @@ from torch import Tensor
 from manitorch.core import devices
 from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
 from manitorch.fitting.state.training import Training
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.descent import descend
-from manitorch.search.nearest import TemplateIndex, index_of
-from manitorch.search.projection import locate
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.nearest import TemplateIndex, build_index
+from manitorch.search.projection import project_rows
+from manitorch.search.refinement import refine_params
 
 MEASURE = "mean squared distance"
 _ITERATIONS = 200  # a guard; it settles within a few dozen
@@ -37,7 +37,7 @@ class Cells(NamedTuple):
     order: Tensor  # the stale samples first, and the empty cells last
 
 
-def remd(manifold: Embedding, params: Tensor, training: Training, run: Run) -> Outcome:
+def remd(manifold: ManifoldModel, params: Tensor, training: Training, run: Run) -> Outcome:
     """Improve ``params`` until the error settles. It never rises."""
     cells = _partition(manifold, params, training, run)
     errors, reason = [cells.error], ITERATION_LIMIT
@@ -48,9 +48,11 @@ def remd(manifold: Embedding, params: Tensor, training: Training, run: Run) -> O
             chosen = cells.order[: cells.stale]
             targets, own = cells.centroids[chosen], params[chosen]
             if small_cells:
-                moved[chosen] = descend(manifold, targets, own, iterations=_LOCAL_STEPS).params
+                moved[chosen] = refine_params(
+                    manifold, targets, own, iterations=_LOCAL_STEPS
+                ).params
             else:
-                moved[chosen] = locate(manifold, targets, own).params
+                moved[chosen] = project_rows(manifold, targets, own).params
         if cells.empty:
             seeds = _seeds(manifold, cells, training.rows, run)
             moved[cells.order[-cells.empty :][: len(seeds)]] = seeds
@@ -66,17 +68,21 @@ def remd(manifold: Embedding, params: Tensor, training: Training, run: Run) -> O
 
 
 def _partition(
-    manifold: Embedding, params: Tensor, training: Training, run: Run, before: Cells | None = None
+    manifold: ManifoldModel,
+    params: Tensor,
+    training: Training,
+    run: Run,
+    before: Cells | None = None,
 ) -> Cells:
     with run.ranks.together():
         samples = manifold.points(params)
-        index, sums = index_of(manifold, samples), torch.zeros_like(samples)
+        index, sums = build_index(manifold, samples), torch.zeros_like(samples)
         counts = samples.new_zeros(len(samples), dtype=torch.long)
         total = samples.new_zeros((), dtype=devices.sum_type(samples))
         for rows, _ in training.batches():
             squared, nearest = index.nearest(rows)
-            if manifold.normalizer.free_phase:
-                rows = manifold.normalizer.aligned(rows, samples[nearest])
+            if manifold.metric.free_phase:
+                rows = manifold.metric.align_phase(rows, samples[nearest])
             sums.index_add_(0, nearest, rows)
             counts.index_add_(0, nearest, torch.ones_like(nearest))
             total += squared.sum(dtype=total.dtype)
@@ -91,7 +97,7 @@ def _partition(
     )
 
 
-def _seeds(manifold: Embedding, cells: Cells, rows: Tensor, run: Run) -> Tensor:
+def _seeds(manifold: ManifoldModel, cells: Cells, rows: Tensor, run: Run) -> Tensor:
     """Places for some or all of the empty cells: projections of the worst-served signals."""
     squared, nearest = cells.samples.nearest(rows)
     # A signal alone in its cell is about to be served, however far away it is.
@@ -100,7 +106,7 @@ def _seeds(manifold: Embedding, cells: Cells, rows: Tensor, run: Run) -> Tensor:
     worst = need.topk(min(wanted, len(rows))).indices
     need, rows = run.ranks.gather(need[worst]), run.ranks.gather(rows[worst])
     worst = need.argsort(descending=True, stable=True)[:wanted]
-    found = locate(manifold, rows[worst])
+    found = project_rows(manifold, rows[worst])
     gains = run.ranks.share(need[worst] - found.cost)
     best = gains.argsort(descending=True, stable=True)[: cells.empty]
     return found.params[best[gains[best] > 0]]

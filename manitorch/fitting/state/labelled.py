@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from manitorch.core import devices, matmul, phases
+from manitorch.core import devices, matmul
 from manitorch.fitting.state.ranks import Ranks
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.descent import descend
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.metrics import phases
 from manitorch.search.grid import CoarseGrid
+from manitorch.search.refinement import refine_params
 
 _ROUGH_ITERATIONS = 3  # a line search follows, so these are as good as full convergence
 
@@ -24,7 +25,7 @@ class LabelledSignals:
     """
 
     def __init__(
-        self, manifolds: Sequence[Embedding], rows: Tensor, labels: Tensor, ranks: Ranks
+        self, manifolds: Sequence[ManifoldModel], rows: Tensor, labels: Tensor, ranks: Ranks
     ) -> None:
         self.manifolds, self.labels, self.ranks = manifolds, labels.to(rows.device), ranks
         self.classes = torch.arange(len(manifolds), device=rows.device)[:, None]
@@ -32,7 +33,7 @@ class LabelledSignals:
         self.count = ranks.count(labels)
         # Centring keeps a shared offset from drowning the distances in rounding.
         self.mean = ranks.sum(rows.sum(0)) / max(self.count, 1)
-        self._free_phase = manifolds[0].normalizer.free_phase
+        self._free_phase = manifolds[0].metric.free_phase
         if self._free_phase:  # a shift would tie the phase down
             self.mean.zero_()
         self._rows = rows - self.mean
@@ -41,7 +42,7 @@ class LabelledSignals:
     def squared_distances(self, points: Tensor) -> Tensor:
         """``(T, B)`` squared distances of flat manifold points from the signals."""
         centred = points - self.mean
-        energies = centred.square().sum(1) + self.manifolds[0].normalizer.handicap(points)
+        energies = centred.square().sum(1) + self.manifolds[0].metric.blank_penalty(points)
         products = (phases.best_products if self._free_phase else matmul.products)(
             centred, self._rows
         )
@@ -67,14 +68,16 @@ class LabelledSignals:
         weights = regions.to(self._rows.dtype)
         if self._free_phase:
             sums = self.weighted_sums(weights, lambda: self.manifolds[label].points(near[None]))
-        elif devices.waits_are_free(regions.device):  # regions are small, so pick their rows out
+        elif devices.sync_is_free(regions.device):  # regions are small, so pick their rows out
             sums = torch.stack([self._rows[region].sum(0) for region in regions])
         else:
             sums = weights @ self._rows
         means = self.ranks.sum(sums) / self.ranks.sum(weights.sum(1, keepdim=True))
         centroids = means + self.mean
         starts = self.grid(label).nearest(centroids)
-        found = descend(self.manifolds[label], centroids, starts, iterations=_ROUGH_ITERATIONS)
+        found = refine_params(
+            self.manifolds[label], centroids, starts, iterations=_ROUGH_ITERATIONS
+        )
         return self.ranks.share(found.params)
 
     def grid(self, label: int) -> CoarseGrid:

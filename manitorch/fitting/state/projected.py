@@ -10,9 +10,9 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.training import Training
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.nearest import index_of
-from manitorch.search.projection import locate
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.nearest import build_index
+from manitorch.search.projection import project_rows
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,15 @@ class ProjectedSignals:
         params: ``(B, d)`` parameters of the projections, or ``None`` for uniform draws.
     """
 
-    manifold: Embedding
+    manifold: ManifoldModel
     rows: Tensor
     points: Tensor
     params: Tensor | None
 
     @classmethod
-    def of(cls, manifold: Embedding, training: Training, limit: int, run: Run) -> ProjectedSignals:
+    def of(
+        cls, manifold: ManifoldModel, training: Training, limit: int, run: Run
+    ) -> ProjectedSignals:
         """Project up to ``limit`` of the training rows, over all ranks."""
         order = run.local().order(len(training.rows))[: -(-limit // run.ranks.size)]
         rows = training.rows[order.to(training.rows.device)]
@@ -38,10 +40,10 @@ class ProjectedSignals:
             return cls(manifold, rows, rows, None)
         with run.ranks.together():
             parts = chunking.row_chunks(rows, chunking.BATCH_VALUES)
-            found = [locate(manifold, rows[part]).params for part in parts if len(rows)]
+            found = [project_rows(manifold, rows[part]).params for part in parts if len(rows)]
             params = torch.cat([rows.new_empty(0, len(manifold.domain)), *found])
             points = manifold.points(params)
-            return cls(manifold, manifold.normalizer.aligned(rows, points), points, params)
+            return cls(manifold, manifold.metric.align_phase(rows, points), points, params)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -53,26 +55,26 @@ class ProjectedSignals:
     def errors(self, params: Tensor, samples: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Each signal's registration error and nearest sample. ``samples`` spare a rendering."""
         samples = self.manifold.points(params) if samples is None else samples
-        squared, nearest = index_of(self.manifold, samples).nearest(self.rows)
+        squared, nearest = build_index(self.manifold, samples).nearest(self.rows)
         if self.params is None:
             return squared.sqrt(), nearest
 
         def gaps(part: slice) -> Tensor:
-            own = self.manifold.normalizer.aligned(samples[nearest[part]], self.points[part])
+            own = self.manifold.metric.align_phase(samples[nearest[part]], self.points[part])
             return own.sub_(self.points[part]).norm(dim=1)
 
-        return chunking.streamed(map(gaps, chunking.row_chunks(self.rows))), nearest
+        return chunking.concat_stream(map(gaps, chunking.row_chunks(self.rows))), nearest
 
     def centroids(
         self, samples: Tensor, nearest: Tensor, weights: Tensor, inertia: float, run: Run
     ) -> Tensor:
         """The weighted mean of each cell's projections; its own sample weighs ``inertia``."""
-        sums, normalizer = samples * inertia, self.manifold.normalizer
+        sums, metric = samples * inertia, self.manifold.metric
         totals = torch.full_like(samples[:, 0], inertia).index_add_(0, nearest, weights)
         for part in chunking.row_chunks(self.points):
             points = self.points[part]
-            if normalizer.free_phase:
-                points = normalizer.aligned(points, samples[nearest[part]])
+            if metric.free_phase:
+                points = metric.align_phase(points, samples[nearest[part]])
             sums.index_add_(0, nearest[part], points * weights[part, None])
         return run.ranks.sum(sums) / run.ranks.sum(totals)[:, None]
 

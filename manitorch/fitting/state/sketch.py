@@ -9,25 +9,26 @@ import math
 import torch
 from torch import Tensor
 
-from manitorch.core import matmul, phases
+from manitorch.core import matmul
 from manitorch.fitting.state.run import Run
-from manitorch.manifolds.embedding import Embedding
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.metrics import phases
 from manitorch.search.bounds import leading_directions
 
 _SAMPLE = 1024  # points that show the leading directions
 
 
-class Sketch(Embedding):
+class Sketch(ManifoldModel):
     """``leading`` principal coordinates, which are exact, and ``mixed`` random ones of the rest."""
 
-    def __init__(self, whole: Embedding, leading: int, mixed: int, run: Run) -> None:
+    def __init__(self, whole: ManifoldModel, leading: int, mixed: int, run: Run) -> None:
         super().__init__(whole.definition)
-        self._whole, self.length, free_phase = whole, leading + mixed, whole.normalizer.free_phase
+        self._whole, self.length, free_phase = whole, leading + mixed, whole.metric.free_phase
         basis = run.normal(mixed // (1 + free_phase), whole.length).to(whole.domain.low)
         basis = (phases.in_pairs(basis) if free_phase else basis) / math.sqrt(mixed)
         if leading:
             with run.ranks.together():
-                points = whole.points(whole.domain.spread(_SAMPLE))
+                points = whole.points(whole.domain.quasi_random(_SAMPLE))
             exact = leading_directions(points, leading, free_phase)
             basis = torch.cat([exact, basis - matmul.products(basis, exact) @ exact])
         self._basis = run.ranks.share(basis)
@@ -41,9 +42,9 @@ class Sketch(Embedding):
     def frames(self, params: Tensor) -> tuple[Tensor, Tensor | None]:
         frames, blank = self._whole.frames(params)
         sketches = matmul.products(frames.flatten(0, 1), self._basis)
-        return self.normalizer.levelled(sketches.unflatten(0, frames.shape[:2])), blank
+        return self.metric.remove_phase_motion(sketches.unflatten(0, frames.shape[:2])), blank
 
 
-def sketched(manifold: Embedding, leading: int, mixed: int, run: Run) -> Embedding:
+def sketched(manifold: ManifoldModel, leading: int, mixed: int, run: Run) -> ManifoldModel:
     """A ``Sketch`` of the manifold, or the manifold itself if its signals are no longer."""
     return Sketch(manifold, leading, mixed, run) if manifold.length > leading + mixed else manifold

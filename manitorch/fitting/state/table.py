@@ -162,7 +162,7 @@ def rerank(distances: Tensor, changed: Tensor, *ranking: Tensor) -> None:
     Finding the few signals that this touches would make the host wait for a device.
     """
     touched: Tensor | slice = slice(None)
-    if devices.waits_are_free(distances.device):
+    if devices.sync_is_free(distances.device):
         touched = (changed <= ranking[1]).nonzero()[:, 0]
         distances = distances.index_select(1, touched)
     for store, values in zip(ranking, two_nearest(distances), strict=True):

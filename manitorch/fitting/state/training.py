@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.core.batches import SignalSource
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
-from manitorch.manifolds.embedding import Embedding
-from manitorch.search.projection import locate
+from manitorch.io.batches import SignalSource
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.projection import project_rows
 
 # What one rank keeps in memory.
 HELD_VALUES = 2**26  # a quarter of a gigabyte in float32
@@ -64,7 +64,7 @@ class Training:
         counts = [self.counts[label]]
         return Training(*_of_class(self.rows, self.labels, label), counts, source, self.on_manifold)
 
-    def pooled(self, manifold: Embedding, run: Run) -> tuple[Tensor, Tensor]:
+    def pooled(self, manifold: ManifoldModel, run: Run) -> tuple[Tensor, Tensor]:
         """The same rows and labels on every rank: about as many of all theirs as one can hold."""
         if run.ranks.size == 1:
             return self.rows, self.labels
@@ -76,7 +76,7 @@ class Training:
         return run.ranks.gather(self.rows[kept]), run.ranks.gather(labels[kept]).cpu()
 
     def completed(
-        self, manifolds: Sequence[Embedding], ranks: Ranks, generator: torch.Generator
+        self, manifolds: Sequence[ManifoldModel], ranks: Ranks, generator: torch.Generator
     ) -> Training:
         """With draws from its own manifold for each class that has no signals."""
         present = [count for count in self.counts if count]
@@ -97,7 +97,7 @@ class Training:
         )
 
 
-def training_for(named: dict[str, Embedding], source: SignalSource, run: Run) -> Training:
+def training_for(named: dict[str, ManifoldModel], source: SignalSource, run: Run) -> Training:
     """A user's signals, and with a warning drawn ones for each class that has none."""
     manifolds = list(named.values())
     training = read_training(manifolds, source, run.ranks, run.generator.initial_seed())
@@ -109,7 +109,7 @@ def training_for(named: dict[str, Embedding], source: SignalSource, run: Run) ->
 
 
 def read_training(
-    manifolds: Sequence[Embedding], source: SignalSource, ranks: Ranks, seed: int
+    manifolds: Sequence[ManifoldModel], source: SignalSource, ranks: Ranks, seed: int
 ) -> Training:
     """Check and count a user's signals in one pass, keeping as many as fit."""
     found: dict[bytes, Tensor] = {}
@@ -145,7 +145,10 @@ def read_training(
 
 
 def draw_training(
-    manifolds: Sequence[Embedding], counts: Sequence[int], ranks: Ranks, generator: torch.Generator
+    manifolds: Sequence[ManifoldModel],
+    counts: Sequence[int],
+    ranks: Ranks,
+    generator: torch.Generator,
 ) -> Training:
     """Signals at uniformly random parameters, shared out among the ranks."""
     params = [m.domain.sample(n, generator) for m, n in zip(manifolds, counts, strict=True)]
@@ -166,7 +169,7 @@ def draw_training(
     return Training(rows, labels, list(counts), source, on_manifold=True)
 
 
-def held_capacity(manifold: Embedding) -> int:
+def held_capacity(manifold: ManifoldModel) -> int:
     """How many signals one rank keeps in memory."""
     return min(HELD_SIGNALS, max(HELD_VALUES // manifold.length, 256))
 
@@ -177,7 +180,7 @@ def _of_class(rows: Tensor, labels: Tensor, label: int) -> tuple[Tensor, Tensor]
 
 
 def _held(
-    batches: Batches, manifolds: Sequence[Embedding], seed: int
+    batches: Batches, manifolds: Sequence[ManifoldModel], seed: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A uniform subsample of at most ``held_capacity`` signals, and the count of each class.
 
@@ -209,13 +212,13 @@ def _held(
 
 
 def _nearest_manifold(
-    manifolds: Sequence[Embedding], rows: Tensor, found: dict[bytes, Tensor]
+    manifolds: Sequence[ManifoldModel], rows: Tensor, found: dict[bytes, Tensor]
 ) -> Tensor:
     """The paper's definition of a signal's class. ``found`` spares a stream's later passes."""
     if len(manifolds) == 1:
         return torch.zeros(len(rows), dtype=torch.long, device="cpu")
     key = hashlib.sha256(rows.cpu().contiguous().numpy().data).digest()
     if key not in found:
-        costs = torch.stack([locate(manifold, rows).cost for manifold in manifolds])
+        costs = torch.stack([project_rows(manifold, rows).cost for manifold in manifolds])
         found[key] = costs.argmin(0).cpu()
     return found[key]

@@ -12,12 +12,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import chunking, devices
-from manitorch.domains.box import Domain
-from manitorch.manifolds.embedding import Embedding
+from manitorch.geometry.box import Domain
+from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import parameter_speeds
-from manitorch.search.steps import RULES, Stepper, Walkers, kernel_problem
+from manitorch.search.solver import SETTINGS, LevenbergMarquardt, SolverState, kernel_problem
 
-Evaluate = Callable[[Tensor, Tensor, Tensor], Tensor]  # as ``Embedding.local_model``
+Evaluate = Callable[[Tensor, Tensor, Tensor], Tensor]  # as ``ManifoldModel.normal_equations``
 
 ITERATIONS = {"gauss-newton": 100, "gradient": 500}  # guards; a descent ends by its tolerance
 _STEPS_PER_WAIT = 2  # on a device; a finished start takes the extra step without harm
@@ -29,7 +29,7 @@ _VALLEY = 0.1  # in a narrow valley a step gains only this part of what is left 
 _CLIMB, _FADING = 12, 0.9  # short steps drown in the noise, so at first they may climb this far
 
 
-class Descent(NamedTuple):
+class Refinement(NamedTuple):
     """The best end point of each target."""
 
     params: Tensor
@@ -37,15 +37,15 @@ class Descent(NamedTuple):
     converged: Tensor
 
 
-def descend(
-    manifold: Embedding,
+def refine_params(
+    manifold: ManifoldModel,
     targets: Tensor,
     starts: Tensor,
     owners: Tensor | None = None,
     method: str = "gauss-newton",
     iterations: int | None = None,
     faint: bool = False,
-) -> Descent:
+) -> Refinement:
     """Refine starts within the domain towards ``targets[owner]``, and keep each target's best.
 
     No end point is worse than its start. Every target must own a start; by default, its own row.
@@ -56,94 +56,99 @@ def descend(
         owners = torch.arange(len(starts), device=starts.device)
     if method == "gauss-newton" and manifold.kernel_source is not None:
         return _by_kernel(manifold, targets, starts, owners, iterations)
-    faint = faint and manifold.normalizer.mode != "none"
+    faint = faint and manifold.metric.mode != "none"
     ends, costs, converged = _by_torch(manifold, targets, starts, owners, method, iterations, faint)
     if not one_each:
         beaten = costs > _lowest(costs, owners, len(targets))[owners]
         places = torch.arange(len(starts), device=starts.device).masked_fill_(beaten, len(starts))
         best = _lowest(places, owners, len(targets))
         ends, costs, converged = ends[best], costs[best], converged[best]
-    return Descent(manifold.domain.wrap(ends), costs, converged)
+    return Refinement(manifold.domain.wrap(ends), costs, converged)
 
 
-def first_step(domain: Domain, params: Tensor, residuals: Tensor, tangents: Tensor) -> Tensor:
+def gauss_newton_step(
+    domain: Domain, params: Tensor, residuals: Tensor, tangents: Tensor
+) -> Tensor:
     """The Gauss-Newton steps, untried, for points that lie ``residuals`` from their targets."""
-    frames, stepper = torch.cat([residuals[:, None], tangents], dim=1), Stepper(domain)
-    return stepper.limited(stepper.step(Walkers.at(params, frames @ frames.mT)))
+    frames, solver = torch.cat([residuals[:, None], tangents], dim=1), LevenbergMarquardt(domain)
+    return solver.limited(solver.step(SolverState.at(params, frames @ frames.mT)))
 
 
 def _by_torch(
-    manifold: Embedding,
+    manifold: ManifoldModel,
     targets: Tensor,
     starts: Tensor,
     owners: Tensor,
     method: str,
     iterations: int,
     faint: bool,
-) -> Descent:
+) -> Refinement:
     """The end point of every start. Those that have finished drop out of the batch."""
     domain, newton, eps = manifold.domain, method == "gauss-newton", torch.finfo(targets.dtype).eps
-    evaluate = manifold.local_model if newton else _gradient_model(manifold)
+    evaluate = manifold.normal_equations if newton else _gradient_model(manifold)
     roughness = manifold.roughness * (1 if newton else _VALLEY)
     # A start has converged when a step would gain less than a share of its cost, plus a floor.
     share = max(eps**0.75, roughness / 4)
     floors = targets.square().sum(1).mul_(-(max(manifold.rounding * eps, roughness) ** 2) / 2)
-    stepper, walkers = Stepper(domain), Walkers.at(starts, evaluate(starts, targets, owners))
+    solver, state = (
+        LevenbergMarquardt(domain),
+        SolverState.at(starts, evaluate(starts, targets, owners)),
+    )
     if faint:  # the cost curves only by the share of the target that the manifold explains
-        walkers.length.div_((1 - walkers.cost[:, None] / 2).clamp_min(_FAINTEST))
+        state.length.div_((1 - state.cost[:, None] / 2).clamp_min(_FAINTEST))
     live, own = torch.arange(len(starts), device=starts.device), owners
-    found = Descent(starts.clone(), walkers.cost.clone(), torch.empty_like(live, dtype=torch.bool))
+    found = Refinement(starts.clone(), state.cost.clone(), torch.empty_like(live, dtype=torch.bool))
 
     def record() -> None:
-        ends, costs = walkers.params, walkers.cost
+        ends, costs = state.params, state.cost
         if not newton:  # it may have climbed
             ends = torch.where((costs < found.cost[live])[:, None], ends, found.params[live])
             costs = costs.minimum(found.cost[live])
         found.params[live], found.cost[live] = ends, costs
 
     for iteration in range(iterations):
-        step, waits = stepper.step(walkers), _waits_at(iteration, starts.device)
+        step, waits = solver.step(state), _waits_at(iteration, starts.device)
         if waits or not newton:
             record()
         if waits or iteration == iterations - 1:
-            slope = walkers.slope(step)
-            found.converged[live] = done = slope.add(walkers.cost, alpha=share / 2) >= floors[own]
+            slope = state.slope(step)
+            found.converged[live] = done = slope.add(state.cost, alpha=share / 2) >= floors[own]
         if waits:
-            if newton and iteration >= RULES.patience and len(starts) > len(targets):
-                hoped = walkers.cost.add(slope, alpha=2 * RULES.hope)
+            if newton and iteration >= SETTINGS.patience and len(starts) > len(targets):
+                hoped = state.cost.add(slope, alpha=2 * SETTINGS.hope)
                 done |= hoped > _lowest(found.cost, owners, len(targets))[own]
             if not len(going := (~done).nonzero()[:, 0]):
                 return found
             if len(going) < len(live):
                 live, own, step = live[going], own[going], step[going]
-                walkers = Walkers(*(part[going] for part in walkers))
-        trial, taken = domain.advanced(walkers.params, stepper.limited(step))
+                state = SolverState(*(part[going] for part in state))
+        trial, taken = domain.advanced(state.params, solver.limited(step))
         trial = trial if manifold.is_builtin else domain.wrap(trial)
         climb = None if newton else (_CLIMB * manifold.roughness) ** 2 * _FADING**iteration
-        walkers = stepper.updated(walkers, trial, evaluate(trial, targets, own), taken, climb)
+        state = solver.updated(state, trial, evaluate(trial, targets, own), taken, climb)
     record()
     return found
 
 
 def _waits_at(iteration: int, device: torch.device) -> bool:
     """Whether the host looks at which starts have finished."""
-    late = iteration - RULES.patience
-    return devices.waits_are_free(device) or (late >= 0 and late % _STEPS_PER_WAIT == 0)
+    late = iteration - SETTINGS.patience
+    return devices.sync_is_free(device) or (late >= 0 and late % _STEPS_PER_WAIT == 0)
 
 
 def _by_kernel(
-    manifold: Embedding, targets: Tensor, starts: Tensor, owners: Tensor, iterations: int
-) -> Descent:
-    from manitorch.kernels.descent import descend_rows
+    manifold: ManifoldModel, targets: Tensor, starts: Tensor, owners: Tensor, iterations: int
+) -> Refinement:
     from manitorch.kernels.launch import launch
+    from manitorch.kernels.solver import descend_rows
 
     domain, count = manifold.domain, len(targets)
-    problem = kernel_problem(domain, RULES.longest_step * domain.extent, iterations)
+    problem = kernel_problem(domain, SETTINGS.longest_step * domain.extent, iterations)
     owners, order = owners.sort(stable=True)
     firsts = torch.searchsorted(owners, torch.arange(count + 1, device=owners.device))
     converged = owners.new_empty(count, dtype=torch.bool)
-    found = Descent(starts.new_empty(count, len(domain)), starts.new_empty(count), converged)
-    arguments = (manifold.kernel_source, problem, RULES, targets, starts[order], firsts)
+    found = Refinement(starts.new_empty(count, len(domain)), starts.new_empty(count), converged)
+    arguments = (manifold.kernel_source, problem, SETTINGS, targets, starts[order], firsts)
     launch(descend_rows, count, _KERNEL_WORK * targets.shape[1], *arguments, *found)
     return found
 
@@ -152,27 +157,29 @@ def _lowest(values: Tensor, owners: Tensor, count: int) -> Tensor:
     return values.new_empty(count).scatter_reduce_(0, owners, values, "amin", include_self=False)
 
 
-def _gradient_model(manifold: Embedding) -> Evaluate:
+def _gradient_model(manifold: ManifoldModel) -> Evaluate:
     metric = F.pad(torch.diag(parameter_speeds(manifold).square()), (0, 0, 1, 0))
 
     def by_autograd(params: Tensor, targets: Tensor) -> Tensor:
         with torch.enable_grad():
             leaf = params.detach().clone().requires_grad_()
             points = manifold.rendered(leaf)
-            nearest = manifold.normalizer.aligned(targets, points)
-            cost = (points - nearest).square().sum(1) + manifold.normalizer.handicap(points)
+            nearest = manifold.metric.align_phase(targets, points)
+            cost = (points - nearest).square().sum(1) + manifold.metric.blank_penalty(points)
             gradient = torch.autograd.grad(cost.sum() / 2, leaf)[0].nan_to_num(0, 0, 0)
-        gradient = manifold.domain.along_steps(params, gradient[..., None])[..., 0]
+        gradient = manifold.domain.to_step_derivatives(params, gradient[..., None])[..., 0]
         return torch.cat([cost.detach()[:, None], gradient], dim=1)
 
     def evaluate(params: Tensor, targets: Tensor, owners: Tensor) -> Tensor:
         try:
             parts = manifold.chunks(len(params))
-            column = chunking.streamed(by_autograd(params[p], targets[owners[p]]) for p in parts)
+            column = chunking.concat_stream(
+                by_autograd(params[p], targets[owners[p]]) for p in parts
+            )
         except RuntimeError:
             # Autograd refuses inference tensors, and grid_sample in CUDA's deterministic mode.
             # The Jacobian gives the same gradient, and raises any true fault again.
-            column = manifold.local_model(params, targets, owners)[:, :, 0]
+            column = manifold.normal_equations(params, targets, owners)[:, :, 0]
         return torch.cat([column[..., None], metric.expand(len(params), -1, -1)], dim=2)
 
     return evaluate

@@ -6,9 +6,9 @@ import torch
 
 import manitorch as mt
 from benchmarks import protocols
-from manitorch.bank.doubt import peakedness_of
+from manitorch.bank.outliers import peakedness_of
 from manitorch.core import chunking
-from manitorch.manifolds.base import embedding_of
+from manitorch.manifolds.base import model_of
 from tests.helpers import PLACE, assert_close, blob, line, noisy, pattern_manifold, placed, randn
 
 
@@ -58,7 +58,7 @@ def test_a_bad_signal_is_named_by_its_place_in_the_stream(monkeypatch):
 
 def test_peakedness_has_its_closed_forms():
     box, ramp = (torch.arange(10**4) < 300).double(), torch.linspace(0, 1, 10**4).double()
-    found = peakedness_of(embedding_of(line(0)), torch.stack([7e-30 * box, -ramp]))
+    found = peakedness_of(model_of(line(0)), torch.stack([7e-30 * box, -ramp]))
     assert_close(found, np.log([1, 27 / 20]), 1e-3)
 
 

@@ -16,7 +16,7 @@ _SETTLED = 16  # in units of eps: a signal this close to normalized is left bit 
 _LARGEST_MEAN = 8  # in standard deviations; up to here, one pass centres to within rounding
 
 
-class Normalizer(nn.Module):
+class Metric(nn.Module):
     """Zeroes what the mask leaves out, then scales to unit norm (``"zncc"`` centres first).
 
     A blank signal has no direction and stays zero.
@@ -39,11 +39,11 @@ class Normalizer(nn.Module):
         """Whether signals that differ by a complex phase count as the same."""
         return False
 
-    def aligned(self, rows: Tensor, onto: Tensor) -> Tensor:
+    def align_phase(self, rows: Tensor, onto: Tensor) -> Tensor:
         """Of all that counts as the same as each row, what is nearest to its row of ``onto``."""
         return rows
 
-    def levelled(self, frames: Tensor) -> Tensor:
+    def remove_phase_motion(self, frames: Tensor) -> Tensor:
         """Take from normalized frames, in place, the motion that ``aligned`` would undo."""
         return frames
 
@@ -51,7 +51,7 @@ class Normalizer(nn.Module):
         """The size of each value."""
         return rows.abs()
 
-    def keep(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    def flat_mask(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         """The mask as flat zeros and ones for signals of ``shape``."""
         if self.mask is None:
             return like.new_ones(math.prod(shape))
@@ -68,7 +68,7 @@ class Normalizer(nn.Module):
         rows = self.masked(signals).flatten(1)
         if self.mode == "none":
             return rows.to(dtype, copy=True)  # never a view of the caller's tensor
-        unit = self.unit_rows((rows / self.magnitudes(rows)).view(signals.shape))
+        unit = self.normalize_masked((rows / self.magnitudes(rows)).view(signals.shape))
         # Normalizing twice must change nothing, or a template would not match itself exactly.
         error = torch.linalg.vector_norm((unit - rows).detach(), dim=1, keepdim=True)
         settled = error <= self.resolution(dtype)
@@ -86,7 +86,7 @@ class Normalizer(nn.Module):
         """The distance by which normalizing may move a signal that is normalized already."""
         return 0.0 if self.mode == "none" else _SETTLED / 2 * torch.finfo(dtype).eps
 
-    def unit_rows(self, signals: Tensor) -> Tensor:
+    def normalize_masked(self, signals: Tensor) -> Tensor:
         """Normalize masked signals of ordinary size."""
         if self.mode == "none":
             return signals.flatten(1)
@@ -124,7 +124,7 @@ class Normalizer(nn.Module):
         from manitorch.kernels.launch import launch
         from manitorch.kernels.normalize import normalize_rows
 
-        keep = self.keep(signals.shape[1:], signals.new_empty(0, dtype=torch.float64))
+        keep = self.flat_mask(signals.shape[1:], signals.new_empty(0, dtype=torch.float64))
         raw = signals.reshape(len(signals), len(keep))
         rows = raw.new_empty(raw.shape, dtype=dtype)
         finite = raw.new_empty(len(raw), dtype=torch.bool)
@@ -141,7 +141,7 @@ class Normalizer(nn.Module):
         return _SETTLED * torch.finfo(dtype).eps if plain else None
 
     def linearized(self, frames: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Normalize ``(B, 1 + d, ...)`` frames in place, and tell which have a ``handicap``.
+        """Normalize ``(B, 1 + d, ...)`` frames in place, and tell which have a ``blank_penalty``.
 
         A frame is a signal of ordinary size, followed by its derivatives.
         """
@@ -154,7 +154,7 @@ class Normalizer(nn.Module):
         rows[:, 1:].addcmul_(rows[:, :1], inner[:, 1:] / energy, value=-1)
         return rows.mul_(energy.rsqrt()), energy[:, 0, 0] == torch.inf
 
-    def handicap(self, points: Tensor) -> Tensor:
+    def blank_penalty(self, points: Tensor) -> Tensor:
         """What to add to squared distances from each ``(..., n)`` manifold point.
 
         A blank point counts as a unit signal at right angles to all others. At the origin it
@@ -166,8 +166,8 @@ class Normalizer(nn.Module):
 
     def distance(self, rows: Tensor, points: Tensor) -> Tensor:
         """Distances of prepared rows from manifold points, by subtraction and differentiably."""
-        plain = torch.linalg.vector_norm(rows - self.aligned(points, rows), dim=-1)
-        blank = self.handicap(points)
+        plain = torch.linalg.vector_norm(rows - self.align_phase(points, rows), dim=-1)
+        blank = self.blank_penalty(points)
         return torch.where(blank > 0, (plain.square() + 1).sqrt(), plain)
 
     def require_squarable(self, rows: Tensor, name: str) -> None:
@@ -235,4 +235,4 @@ def binary_mask(mask: Any) -> Tensor:
     marks = values[kept].float()
     if not ((marks == marks[0]) & (marks > 0)).all():
         raise ValueError("mask must be binary, not weights; threshold it, as in mask > 0.5")
-    return devices.owned(kept)
+    return devices.detached_copy(kept)

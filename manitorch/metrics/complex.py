@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from manitorch.core import phases
-from manitorch.core.normalization import Normalizer
+from manitorch.metrics import phases
+from manitorch.metrics.metric import Metric
 
 
-class ComplexNormalizer(Normalizer):
+class ComplexMetric(Metric):
     """Unless the mode is ``"none"``, a signal's phase is as free as its size."""
 
     is_complex = True
@@ -15,8 +15,8 @@ class ComplexNormalizer(Normalizer):
     def free_phase(self) -> bool:
         return self.mode != "none"
 
-    def keep(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
-        return super().keep(shape[:-1], like)[:, None].expand(-1, 2).flatten()
+    def flat_mask(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        return super().flat_mask(shape[:-1], like)[:, None].expand(-1, 2).flatten()
 
     def masked(self, signals: Tensor) -> Tensor:
         return signals if self.mask is None else signals * self.mask[..., None]
@@ -28,10 +28,10 @@ class ComplexNormalizer(Normalizer):
     def moduli(self, rows: Tensor) -> Tensor:
         return rows.unflatten(-1, (-1, 2)).norm(dim=-1)
 
-    def aligned(self, rows: Tensor, onto: Tensor) -> Tensor:
+    def align_phase(self, rows: Tensor, onto: Tensor) -> Tensor:
         return phases.aligned(rows, onto) if self.free_phase else rows
 
-    def levelled(self, frames: Tensor) -> Tensor:
+    def remove_phase_motion(self, frames: Tensor) -> Tensor:
         if self.free_phase:
             across, tangents = phases.turned(frames[:, :1]), frames[:, 1:]
             tangents.addcmul_(across, (tangents * across).sum(2, keepdim=True), value=-1)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.domains.box import Domain
-from manitorch.search.walls import within_walls
+from manitorch.geometry.box import Domain
+from manitorch.search.constraints import within_walls
 
 
-class Rules(NamedTuple):
+class SolverSettings(NamedTuple):
     """The constants of the descent, for the torch code and the CPU kernel alike."""
 
     # Damping, as a share of the curvature's diagonal.
@@ -26,28 +26,28 @@ class Rules(NamedTuple):
     hope: float = 30.0  # it stays while so many more steps like its next could make it the best
 
 
-RULES = Rules()
+SETTINGS = SolverSettings()
 
 
 def kernel_problem(domain: Domain, reach: Tensor, iterations: int) -> Any:
-    """What a CPU kernel takes in place of a ``Stepper``."""
-    from manitorch.kernels.descent import Problem
+    """What a CPU kernel takes in place of a ``LevenbergMarquardt``."""
+    from manitorch.kernels.solver import Problem
 
-    low, high, wraps = domain.low.numpy(), domain.high.numpy(), domain.wraps.numpy()
+    low, high, wraps = domain.low.numpy(), domain.high.numpy(), domain.is_periodic.numpy()
     return Problem(low, high, wraps, reach.numpy(), iterations, torch.finfo(reach.dtype).eps)
 
 
-class Walkers(NamedTuple):
+class SolverState(NamedTuple):
     """Points on their way down, each with the state of its own descent."""
 
     params: Tensor  # (B, d)
-    model: Tensor  # (B, 1 + d, 1 + d), as from ``Embedding.local_model``
+    model: Tensor  # (B, 1 + d, 1 + d), as from ``ManifoldModel.normal_equations``
     damping: Tensor  # (B, 1)
     length: Tensor  # (B, 1); negative, since steps go against the gradient
 
     @classmethod
-    def at(cls, params: Tensor, model: Tensor) -> "Walkers":
-        damping = params.new_full((len(params), 1), RULES.first_damping)
+    def at(cls, params: Tensor, model: Tensor) -> "SolverState":
+        damping = params.new_full((len(params), 1), SETTINGS.first_damping)
         return cls(params, model, damping, torch.full_like(damping, -1))
 
     @property
@@ -59,25 +59,25 @@ class Walkers(NamedTuple):
         return (step[:, None] @ self.model[:, 1:, :1])[:, 0, 0]
 
 
-class Stepper:
+class LevenbergMarquardt:
     """Proposes steps within a domain, each at most ``reach`` long, and learns how they went."""
 
     def __init__(self, domain: Domain, reach: Tensor | None = None) -> None:
         self._domain = domain
-        self._reach = reach = RULES.longest_step * domain.extent if reach is None else reach
+        self._reach = reach = SETTINGS.longest_step * domain.extent if reach is None else reach
         self._back, self._two = -reach, reach.new_full((), 2)
         # Mixes the curvature's diagonal with a trace of its mean, in units of each reach.
-        self._mix = (reach[:, None] / reach).square_().mul_(RULES.least_effect / len(domain))
+        self._mix = (reach[:, None] / reach).square_().mul_(SETTINGS.least_effect / len(domain))
         self._mix.diagonal().add_(1)
         # What damping is multiplied by, and what is then added. Filled here to spare an upload.
         self._after_gain, self._after_loss = updates = reach.new_empty(2, 2)
-        values = (RULES.easing, 8 * torch.finfo(reach.dtype).eps, RULES.stiffening)
-        for place, value in zip(updates.view(4), (*values, RULES.first_damping), strict=True):
+        values = (SETTINGS.easing, 8 * torch.finfo(reach.dtype).eps, SETTINGS.stiffening)
+        for place, value in zip(updates.view(4), (*values, SETTINGS.first_damping), strict=True):
             place.fill_(value)
 
-    def step(self, walkers: Walkers) -> Tensor:
+    def step(self, state: SolverState) -> Tensor:
         """The damped step, which holds parameters at a bound, and slides along a constraint."""
-        params, model, damping, length = walkers
+        params, model, damping, length = state
         speeds = (model.diagonal(dim1=1, dim2=2)[:, 1:] @ self._mix).sqrt_()
         # With each equation over its parameter's speed, pivoting does not depend on the units.
         held = self._domain.blocked(params, model[:, 1:, 0])
@@ -103,27 +103,27 @@ class Stepper:
         return step.clamp(self._back, self._reach)
 
     def updated(
-        self, walkers: Walkers, trial: Tensor, tried: Tensor, taken: Tensor, climb: float | None
-    ) -> Walkers:
+        self, state: SolverState, trial: Tensor, tried: Tensor, taken: Tensor, climb: float | None
+    ) -> SolverState:
         """Move to each ``trial`` whose model ``tried`` is better, and adapt damping and length.
 
         Far from the manifold the model misjudges the curvature, mostly by one factor. A parabola
         through the step ``taken`` measures that factor for the next. With ``climb``, a cost may
         rise by that much, and the parabola rests on slopes, which stay smooth where costs do not.
         """
-        slope, change = walkers.slope(taken), tried[:, 0, 0] - walkers.cost
+        slope, change = state.slope(taken), tried[:, 0, 0] - state.cost
         better = (change < (climb or 0))[:, None]
         if climb is not None:
-            change = slope + walkers._replace(model=tried).slope(taken)
+            change = slope + state._replace(model=tried).slope(taken)
         falling = slope.clamp_max(-torch.finfo(slope.dtype).tiny)
         excess = self._two.addcdiv(change, falling, value=-1)
-        excess = excess.clamp_(1 / RULES.most_factor, 1 / RULES.least_factor)[:, None]
+        excess = excess.clamp_(1 / SETTINGS.most_factor, 1 / SETTINGS.least_factor)[:, None]
         if climb is not None:  # otherwise a gain and an excess below 2 are the same thing
             excess = torch.where(better, excess.clamp_max(2), excess.clamp_min(2))
         factor, addend = torch.where(better, self._after_gain, self._after_loss).split(1, dim=1)
-        return Walkers(
-            torch.where(better, trial, walkers.params),
-            torch.where(better[..., None], tried, walkers.model),
-            addend.addcmul(walkers.damping, factor),
-            walkers.length / excess,
+        return SolverState(
+            torch.where(better, trial, state.params),
+            torch.where(better[..., None], tried, state.model),
+            addend.addcmul(state.damping, factor),
+            state.length / excess,
         )

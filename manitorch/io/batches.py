@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 
 from manitorch.core import chunking
 from manitorch.core.labels import class_positions
-from manitorch.core.signals import SignalSpace
+from manitorch.metrics.space import SignalSpace
 
 
 class Chunk(NamedTuple):

@@ -90,7 +90,9 @@ def test_difference_is_the_shortest_turn_that_arrives(name):
         assert_close(step.norm(dim=1), least_angles(scipy_of(start).inv() * scipy_of(end), group))
         reached = scipy_of(step) * scipy_of(start)
         assert_close(least_angles(reached.inv() * scipy_of(end), group), 0)
-        assert_close(least_angles(reached.inv() * scipy_of(domain.moved(start, step)), group), 0)
+        assert_close(
+            least_angles(reached.inv() * scipy_of(domain.apply_step(start, step)), group), 0
+        )
 
 
 @pytest.mark.parametrize("name", ["C1", "O"])

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.core import phases
 from manitorch.core.checks import as_any_tensor
-from manitorch.core.normalization import Normalizer
+from manitorch.metrics import phases
+from manitorch.metrics.metric import Metric
 
 
 class SignalSpace(NamedTuple):
     """Signals of one shape, as normalized rows of one device and type."""
 
     shape: tuple[int, ...]
-    normalizer: Normalizer
+    metric: Metric
     device: torch.device
     dtype: torch.dtype
 
@@ -28,11 +28,11 @@ class SignalSpace(NamedTuple):
     @property
     def real_shape(self) -> tuple[int, ...]:
         """The shape of one signal, with a last axis for the two parts of a complex one."""
-        return (*self.shape, 2) if self.normalizer.is_complex else self.shape
+        return (*self.shape, 2) if self.metric.is_complex else self.shape
 
     def signals(self, rows: Tensor) -> Tensor:
         """``(..., n)`` rows as the user sees signals."""
-        if not self.normalizer.is_complex:
+        if not self.metric.is_complex:
             return rows.unflatten(-1, self.shape)
         values = phases.complex_view(rows).unflatten(-1, self.shape)
         # torch.compile cannot take what it sees to be a complex view of real rows.
@@ -41,7 +41,7 @@ class SignalSpace(NamedTuple):
     def batch(self, signals: Any) -> Tensor:
         """A user's signals as a ``(B, *shape)`` tensor, wherever and whatever type they are."""
         batch = as_any_tensor(signals, "signals")
-        if batch.is_complex() and not self.normalizer.is_complex:
+        if batch.is_complex() and not self.metric.is_complex:
             raise TypeError(
                 "signals is complex, but the manifold is real; pass their magnitude, or let it "
                 "render complex values"
@@ -58,17 +58,17 @@ class SignalSpace(NamedTuple):
 
     def prepared(self, batch: Tensor, first: int = 0) -> Tensor:
         """A ``batch`` as checked ``(B, n)`` rows; ``first`` numbers them in error messages."""
-        normalizer = self.normalizer
-        if normalizer.is_complex and not batch.is_complex():
+        metric = self.metric
+        if metric.is_complex and not batch.is_complex():
             batch = torch.stack([batch, torch.zeros_like(batch)], dim=-1)
         batch = phases.real_view(batch)
         # float64 is narrowed only once it is normalized, and so within the range of float32.
         # That happens where it is, since the manifold's device may have no float64.
         if not self.narrows(batch):
             batch = batch.to(self.device, self.dtype)
-        elif batch.device != self.device and normalizer.mask is not None:
-            normalizer = copy.deepcopy(normalizer).to(batch.device)
-        return normalizer.checked(batch, self.dtype, "signals", first).to(self.device)
+        elif batch.device != self.device and metric.mask is not None:
+            metric = copy.deepcopy(metric).to(batch.device)
+        return metric.checked(batch, self.dtype, "signals", first).to(self.device)
 
     def narrows(self, batch: Tensor) -> bool:
         """Whether a batch may hold values beyond the range of this space's type."""

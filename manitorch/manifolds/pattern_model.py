@@ -12,7 +12,7 @@ from torch import Tensor
 
 from manitorch.core import chunking, devices
 from manitorch.core.checks import require_finite
-from manitorch.manifolds.embedding import Definition, Embedding
+from manitorch.manifolds.model import Definition, ManifoldModel
 from manitorch.render.antialias import antialiased, antialiased_with_slope
 from manitorch.render.warp import Canvas, Cells
 
@@ -56,7 +56,7 @@ class PatternWarps(NamedTuple):
         return torch.stack([frame[0], *(frame[1 + axis] for axis in self.axes)], dim=1)
 
 
-class PatternEmbedding(Embedding):
+class PatternModel(ManifoldModel):
     """The embedding of a ``PatternManifold`` whose ``render`` is its own."""
 
     is_builtin = True
@@ -73,29 +73,29 @@ class PatternEmbedding(Embedding):
         from manitorch.kernels.warp import source_of
 
         planes, pivot, canvas, axes, _ = self._warps
-        keep = self.normalizer.keep(self.space.shape, planes).reshape(-1, *canvas)
+        keep = self.metric.flat_mask(self.space.shape, planes).reshape(-1, *canvas)
         arrays = (planes.contiguous().numpy(), pivot.numpy(), keep.numpy())
-        return source_of(*arrays, list(axes), self.normalizer.mode)
+        return source_of(*arrays, list(axes), self.metric.mode)
 
     def is_trainable(self, params: Tensor) -> bool:
         module = self.definition.module
         return any(tensor.requires_grad for tensor in (*module.parameters(), *module.buffers()))
 
     def fingerprint(self) -> Tensor:
-        parts = (self._warps.planes, self._warps.pivot, self.normalizer.mask)
+        parts = (self._warps.planes, self._warps.pivot, self.metric.mask)
         return torch.cat([part.flatten() for part in parts if part is not None])
 
     def points(self, params: Tensor) -> Tensor:
         if not len(params):
             return super().points(params)
         if self.kernel_source is None:
-            return chunking.joined([self._points(params[p]) for p in self.chunks(len(params))])
+            return chunking.concat([self._points(params[p]) for p in self.chunks(len(params))])
         from manitorch.kernels.launch import launch
         from manitorch.kernels.warp import warp_rows
 
         raw = params.new_empty(len(params), self.length)
         launch(warp_rows, len(params), self.length, self.kernel_source, params, raw)
-        return self.normalizer.checked(raw.unflatten(1, self.space.shape), raw.dtype, "pattern")
+        return self.metric.checked(raw.unflatten(1, self.space.shape), raw.dtype, "pattern")
 
     def _raw_frames(self, params: Tensor) -> Tensor:
         frames = self._warps.frames(params, None if self._warps.margin else self._cells)
@@ -106,20 +106,20 @@ class PatternEmbedding(Embedding):
         poses = warps.poses(params)
         cells = warps.cells(warps.images(poses)) if warps.margin else self._cells
         signals = cells.warped(poses).view(len(params), *self.space.shape)
-        return self.normalizer.unit_rows(self.normalizer.masked(signals))
+        return self.metric.normalize_masked(self.metric.masked(signals))
 
     @functools.cached_property
     def _warps(self) -> PatternWarps:
-        with devices.plain_mode(self.device):
+        with devices.no_grad_call(self.device):
             warps = self._current_warps()
             planes = warps.planes.detach()
             require_finite(planes, "pattern")
-            self.normalizer.require_squarable(planes.reshape(1, -1), "pattern")
-            if self.normalizer.mode != "none":
-                planes = planes / self.normalizer.magnitudes(planes.reshape(1, -1))
+            self.metric.require_squarable(planes.reshape(1, -1), "pattern")
+            if self.metric.mode != "none":
+                planes = planes / self.metric.magnitudes(planes.reshape(1, -1))
             return warps._replace(planes=planes)
 
     @functools.cached_property
     def _cells(self) -> Cells:
-        with devices.plain_mode(self.device):
+        with devices.no_grad_call(self.device):
             return self._warps.cells(self._warps.planes[None])

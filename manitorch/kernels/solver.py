@@ -1,7 +1,7 @@
-"""Damped Gauss-Newton on a pattern, each target from start to end. Twin: ``search.descent``.
+"""Damped Gauss-Newton on a pattern, each target from start to end. Twin: ``search.refinement``.
 
 A model is one symmetric matrix: the cost in its corner, the gradient along its first row, and the
-curvature in the rest. ``rules`` are the twin's ``search.steps.Rules``.
+curvature in the rest. ``rules`` are the twin's ``search.solver.SolverSettings``.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from manitorch.kernels.launch import kernel
-from manitorch.kernels.warp import Source, local_model, scratch_for
+from manitorch.kernels.warp import Source, normal_equations, scratch_for
 
 
 class Problem(NamedTuple):
@@ -19,7 +19,7 @@ class Problem(NamedTuple):
 
     low: ndarray
     high: ndarray
-    wraps: ndarray
+    is_periodic: ndarray
     reach: ndarray  # the longest step along each parameter
     iterations: int
     eps: float
@@ -44,7 +44,9 @@ def propose(
         pressed = (
             params[a] <= problem.low[a] if model[0, a + 1] > 0 else params[a] >= problem.high[a]
         )
-        step[a] = 1 / math.sqrt(scale) if scale > 0 and (problem.wraps[a] or not pressed) else 0
+        step[a] = (
+            1 / math.sqrt(scale) if scale > 0 and (problem.is_periodic[a] or not pressed) else 0
+        )
     for a in range(d):  # in units of each parameter's speed
         for b in range(d):
             system[a, b] = model[a + 1, b + 1] * step[a] * step[b] + damping * (a == b)
@@ -64,7 +66,7 @@ def move(problem: Problem, params: ndarray, step: ndarray, trial: ndarray) -> No
     for a in range(len(params)):
         low, high = np.float64(problem.low[a]), np.float64(problem.high[a])
         step[a] = min(max(step[a], -problem.reach[a]), problem.reach[a])
-        if problem.wraps[a]:
+        if problem.is_periodic[a]:
             trial[a] = low + (params[a] + step[a] - low) % (high - low)
             trial[a] = low if trial[a] >= high else trial[a]
         else:
@@ -119,7 +121,7 @@ def descend_rows(
             total, energy = total + target[i], energy + np.float64(target[i]) ** 2
         for first in range(firsts[r], firsts[r + 1]):
             params, trial = starts[first].copy(), starts[first].copy()
-            local_model(source, params, target, total, energy, scratch, model)
+            normal_equations(source, params, target, total, energy, scratch, model)
             pace, done = (rules.first_damping, 1.0), False
             for iteration in range(problem.iterations):
                 propose(problem, rules, params, model, pace, system, step)
@@ -128,7 +130,7 @@ def descend_rows(
                 if done or (iteration >= rules.patience and cost - rules.hope * gain > lowest):
                     break
                 move(problem, params, step, trial)
-                local_model(source, trial, target, total, energy, scratch, tried)
+                normal_equations(source, trial, target, total, energy, scratch, tried)
                 change = tried[0, 0] - cost
                 slope = slope_along(model, step)
                 pace = adapted(rules, problem.eps, pace, slope, change, change < 0)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from manitorch.core.checks import as_tensor, require_count, require_finite
-from manitorch.domains.evenness import even_sequence
+from manitorch.geometry.sequences import golden_ratio_sequence
 
 Bounds = tuple[float, float]
 _LEAST_STEPS = 64  # numbers that a float type must have within each range
@@ -24,7 +24,7 @@ class Axes(nn.Module):
 
     low: Tensor
     high: Tensor
-    wraps: Tensor
+    is_periodic: Tensor
     _logs: Tensor
     _extent: Tensor
     _period: Tensor  # the width of periodic parameters, and 0 for the others
@@ -40,7 +40,7 @@ class Axes(nn.Module):
             raise TypeError("bounds must map names to (low, high), such as {'angle': (0, 1)}")
         if not bounds:
             raise ValueError("bounds is empty; give at least one parameter a (low, high) range")
-        self.bounds = {name: checked_bounds(name, pair) for name, pair in bounds.items()}
+        self.bounds = {name: check_bounds(name, pair) for name, pair in bounds.items()}
         self.names = tuple(bounds)
         self.periodic, self.log = self._among("periodic", periodic), self._among("log", log)
         for name in self.log:
@@ -68,14 +68,20 @@ class Axes(nn.Module):
             wraps, logs = torch.tensor(kinds, device="cpu").T
             extent = torch.where(logs, high.log() - low.log(), high - low)
             walls = [low.masked_fill(wraps, -torch.inf), high.masked_fill(wraps, torch.inf)]
-            buffers = {"low": low, "high": high, "wraps": wraps, "_logs": logs, "_extent": extent}
+            buffers = {
+                "low": low,
+                "high": high,
+                "is_periodic": wraps,
+                "_logs": logs,
+                "_extent": extent,
+            }
             buffers |= {"_period": extent * wraps, "_seam": torch.where(wraps, high, torch.inf)}
             buffers |= {"_walls": torch.stack(walls), **self._own_buffers(low)}
             for name, values in buffers.items():
                 own = values.to(device, copy=True).contiguous()
                 self.register_buffer(name, own, persistent=False)
             self._unresolved: list[str] = []
-            probes = self._at(even_sequence(PROBES, len(self)).to(self.low))
+            probes = self._at(golden_ratio_sequence(PROBES, len(self)).to(self.low))
             self.register_buffer("_probes", probes, persistent=False)
         info = torch.finfo(low.dtype)
         self._unresolved = [
@@ -128,7 +134,7 @@ class Axes(nn.Module):
         """The ``(d,)`` steps that cross the box. Not to be changed in place."""
         return self._resolved_extent()
 
-    def lattice(self, count: int, speeds: Tensor) -> tuple[list[int], Tensor]:
+    def lattice_shape(self, count: int, speeds: Tensor) -> tuple[list[int], Tensor]:
         """The ``grid`` shape of at most ``count`` cells that is most even at these ``speeds``.
 
         With it come the steps across a cell. Both they and the speeds are on the CPU.
@@ -142,7 +148,7 @@ class Axes(nn.Module):
             shape[max(free, key=lambda axis: lengths[axis] / (shape[axis] + 0.5))] += 1
         return shape, extent / extent.new_tensor(shape)
 
-    def along_steps(self, params: Tensor, slopes: Tensor) -> Tensor:
+    def to_step_derivatives(self, params: Tensor, slopes: Tensor) -> Tensor:
         """Turn ``(B, d, n)`` derivatives in the parameters into ones along steps, in place."""
         return slopes.mul_(params.where(self._logs, 1)[..., None]) if self.log else slopes
 
@@ -158,9 +164,9 @@ class Axes(nn.Module):
         """``(B, 2 d)``: how far a step may go up each axis, and then down, within the bounds."""
         unit = self._unit(params)
         sides = torch.stack([1 - unit, unit], dim=1) * self.extent
-        return sides.masked_fill_(self.wraps, torch.inf).flatten(1)
+        return sides.masked_fill_(self.is_periodic, torch.inf).flatten(1)
 
-    def checked_rows(self, params: Any, name: str = "params") -> Tensor:
+    def check_params(self, params: Any, name: str = "params") -> Tensor:
         """User parameters as a finite ``(B, d)`` tensor of this domain's device and type."""
         rows = as_tensor(params, name).to(self.low)
         if rows.ndim != 2 or rows.shape[1] != len(self):
@@ -214,7 +220,7 @@ class Axes(nn.Module):
         return self._extent
 
 
-def checked_bounds(name: str, pair: Any, if_fixed: str = "leave a fixed parameter out") -> Bounds:
+def check_bounds(name: str, pair: Any, if_fixed: str = "leave a fixed parameter out") -> Bounds:
     """``(low, high)`` as two finite floats in rising order. ``if_fixed`` advises on equal ones."""
     try:
         low, high = (float(bound) for bound in pair)

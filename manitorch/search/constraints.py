@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.domains.box import Domain
+from manitorch.geometry.box import Domain
 
 _RIDGE = 32  # in units of eps; it lets planes repeat one another
 

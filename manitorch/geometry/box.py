@@ -9,9 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from manitorch.core.checks import as_tensor, require_count
-from manitorch.domains import constraint
-from manitorch.domains.axes import PROBES, Axes, Bounds
-from manitorch.domains.evenness import cell_centres, even_factors, even_sequence, sobol_sequence
+from manitorch.geometry import constraint
+from manitorch.geometry.axes import PROBES, Axes, Bounds
+from manitorch.geometry.sequences import (
+    cell_centres,
+    even_factors,
+    golden_ratio_sequence,
+    sobol_sequence,
+)
 
 _TOUCHING = 1e-3  # of a range; a descent may stop this far short of a bound
 _MOST_DRAWS = 2**22  # at once, of which a constraint keeps some
@@ -108,7 +113,7 @@ class Domain(Axes):
         total = require_count(shape, "shape")
         if self.where is None:
             return self.grid(even_factors(total, len(self)))
-        counts = [max(int((total / self.share) ** (1 / len(self))) - 1, 1)] * len(self)
+        counts = [max(int((total / self.volume_fraction) ** (1 / len(self))) - 1, 1)] * len(self)
         while len(params := self.grid(counts)) < total:
             counts[counts.index(min(counts))] += 1
         return params[torch.arange(total, device=params.device) * len(params) // total]
@@ -130,11 +135,11 @@ class Domain(Axes):
     # From here on, the methods are for the package's own algorithms.
 
     @property
-    def share(self) -> float:
+    def volume_fraction(self) -> float:
         """How much of the box the constraint allows."""
         return 1.0 if self.where is None else self._survey()[1]
 
-    def spread(self, n: int, seed: int | None = None) -> Tensor:
+    def quasi_random(self, n: int, seed: int | None = None) -> Tensor:
         """``n`` fixed points that fill the domain evenly in any number of dimensions.
 
         A ``seed`` gives points fit to stand for uniform draws. A larger ``n`` only adds points.
@@ -146,7 +151,11 @@ class Domain(Axes):
             )
 
         def points(count: int, tried: int) -> Tensor:
-            fill = even_sequence if seed is None else functools.partial(sobol_sequence, seed=seed)
+            fill = (
+                golden_ratio_sequence
+                if seed is None
+                else functools.partial(sobol_sequence, seed=seed)
+            )
             return self._boxed(self._at(fill(count, len(self), tried).to(self.low)))
 
         return self._first_allowed(n, points)
@@ -163,14 +172,14 @@ class Domain(Axes):
             )
         return allowed.to(params.device)
 
-    def moved(self, params: Tensor, step: Tensor) -> Tensor:
+    def apply_step(self, params: Tensor, step: Tensor) -> Tensor:
         """The end of a step, brought into the domain."""
         return self.wrap(self._plain_end(params, step))
 
     def advanced(self, params: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """``moved``, and the step that it took. Periodic parameters may be left to ``wrap``."""
         if self.where is not None:
-            return (end := self.moved(params, step)), self.difference(end, params)
+            return (end := self.apply_step(params, step)), self.difference(end, params)
         end = self._plain_end(params, step).clamp_(*self._walls)
         return end, self._plain_step(end, params)
 
@@ -194,10 +203,10 @@ class Domain(Axes):
         rows, normals, limits = found
         return rows, normals / self.extent, limits
 
-    def on_a_bound(self, params: Tensor) -> Tensor:
+    def on_boundary(self, params: Tensor) -> Tensor:
         """Which rows of parameters a bound or the constraint has stopped, or all but."""
         unit = self._unit(params)
-        pressed = (((unit - 0.5).abs() >= 0.5 - _TOUCHING) & ~self.wraps).any(1)
+        pressed = (((unit - 0.5).abs() >= 0.5 - _TOUCHING) & ~self.is_periodic).any(1)
         if self.where is not None:
             axes = _TOUCHING * torch.eye(len(self), device=unit.device, dtype=unit.dtype)
             pressed |= ~self._allows(unit[:, None] + torch.cat([axes, -axes])).all(1)
@@ -213,10 +222,10 @@ class Domain(Axes):
             if both.any():
                 yield low[both], high[both], fault
 
-    def checked_inside(self, params: Tensor) -> Tensor:
+    def check_inside(self, params: Tensor) -> Tensor:
         """``wrap``, which here refuses to move a point by more than rounding."""
         boxed = self._boxed(params)
-        outside = ~(self._plain_step(params, boxed).abs() <= 1e-4 * self.extent) & ~self.wraps
+        outside = ~(self._plain_step(params, boxed).abs() <= 1e-4 * self.extent) & ~self.is_periodic
         if len(found := outside.nonzero()):
             row, axis = found[0].tolist()
             name = self.names[axis]
@@ -249,9 +258,11 @@ class Domain(Axes):
         kept: list[Tensor] = []
         tried = 0
         while (missing := n - sum(map(len, kept))) > 0:
-            params = source(min(math.ceil((1.1 * missing + 16) / self.share), _MOST_DRAWS), tried)
+            params = source(
+                min(math.ceil((1.1 * missing + 16) / self.volume_fraction), _MOST_DRAWS), tried
+            )
             kept.append(params[self.contains(params)])
             tried += len(params)
-            if tried > 100 * (n + 16) / self.share:
+            if tried > 100 * (n + 16) / self.volume_fraction:
                 raise ValueError("where no longer allows what it did; make a new Domain for it")
         return torch.cat(kept)[:n]

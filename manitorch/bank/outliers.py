@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from manitorch.core import chunking, phases
-from manitorch.manifolds.embedding import Embedding
+from manitorch.core import chunking
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.metrics import phases
 
 _ENOUGH = 128  # templates, to tell how much they vary
 _NEVER_DOUBTED = 0.3  # of a template's variation, which interpolation and noise can explain
@@ -34,22 +35,26 @@ class Calibration:
     peakedness: tuple[float, float]
 
 
-def peakedness_of(first: Embedding, rows: Tensor) -> Tensor:
+def peakedness_of(first: ManifoldModel, rows: Tensor) -> Tensor:
     """For each prepared row, as in ``Calibration``. It is NaN for a blank one."""
 
     def ratio(part: slice) -> Tensor:
-        sizes = first.normalizer.moduli(rows[part])
+        sizes = first.metric.moduli(rows[part])
         squares = sizes.div_(sizes.amax(1, keepdim=True)).square()
         return sizes.sum(1) ** 2 * squares.square().sum(1) / squares.sum(1) ** 3
 
-    return chunking.streamed(map(ratio, chunking.row_chunks(rows))).log()
+    return chunking.concat_stream(map(ratio, chunking.row_chunks(rows))).log()
 
 
 def lie_far(
-    rows: Tensor, distances: Tensor, own: Calibration | None, first: Embedding, templates: Tensor
+    rows: Tensor,
+    distances: Tensor,
+    own: Calibration | None,
+    first: ManifoldModel,
+    templates: Tensor,
 ) -> Tensor:
     """Which prepared rows, at these distances from the manifolds, are unlike a bank's own."""
-    blank = first.normalizer.handicap(rows) > 0
+    blank = first.metric.blank_penalty(rows) > 0
     if own is None:
         return blank | (distances > least_far(first, templates, 1))
     peakedness = peakedness_of(first, rows)
@@ -57,12 +62,12 @@ def lie_far(
     return blank | (distances > own.far) | (unlike & (distances > own.typical))
 
 
-def variation_of(first: Embedding, templates: Tensor) -> float:
+def variation_of(first: ManifoldModel, templates: Tensor) -> float:
     """How far a template lies from a flat signal, which any two of them have in common."""
     rows = phases.as_rows(templates[:: max(len(templates) // _ENOUGH, 1)])
-    return float(first.normalizer.centred(rows, first.space.real_shape)[0].norm(dim=1).mean())
+    return float(first.metric.centred(rows, first.space.real_shape)[0].norm(dim=1).mean())
 
 
-def least_far(first: Embedding, templates: Tensor, count: int) -> float:
+def least_far(first: ManifoldModel, templates: Tensor, count: int) -> float:
     """The distance within which a bank that has seen ``count`` signals doubts none."""
     return (_NEVER_DOUBTED + _UNSURE / count**0.5) * variation_of(first, templates)

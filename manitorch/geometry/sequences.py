@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-def even_sequence(n: int, dimensions: int, first: int = 0) -> Tensor:
+def golden_ratio_sequence(n: int, dimensions: int, first: int = 0) -> Tensor:
     """Float64 points on the CPU, by a recurrence on powers of the generalized golden ratio."""
     ratio = 2.0
     for _ in range(64):

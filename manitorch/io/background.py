@@ -118,7 +118,7 @@ def find_ground(planes: ndarray) -> Ground:
     return Ground(terms, trust > 0, contrast, float(darker_share), is_real)
 
 
-def has_raised_ground(image: Tensor) -> bool:
+def has_nonzero_background(image: Tensor) -> bool:
     """Whether most of a ``(..., H, W)`` image's energy is an even ground. It is a quick look."""
     grey = image.detach().reshape(-1, *image.shape[-2:]).mean(0)
     border = torch.cat([grey[0], grey[-1], grey[:, 0], grey[:, -1]])

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.core.checks import as_float, as_tensor, require_count
-from manitorch.domains import quaternions
-from manitorch.domains.box import Domain
-from manitorch.domains.evenness import cell_centres, even_sequence
+from manitorch.geometry import quaternions
+from manitorch.geometry.box import Domain
+from manitorch.geometry.sequences import cell_centres, golden_ratio_sequence
 
 NAMES = ("rotation_x", "rotation_y", "rotation_z")
 _TYPED = 2e-3  # the error of matrices that were typed with three digits
@@ -46,7 +46,7 @@ class Rotations(Domain):
     def __init__(self, symmetry: Any = None) -> None:
         # Not a tensor, so that it keeps all its digits through any cast.
         self._group: list[list[float]] = _checked_group(symmetry).tolist()
-        some = quaternions.from_unit_cube(even_sequence(_SURVEY, 3))
+        some = quaternions.from_unit_cube(golden_ratio_sequence(_SURVEY, 3))
         largest = 2 * float((some @ self._exact_group().T).abs().amax(1).min().acos())
         largest = min(round(largest + _SURVEY_ERROR, 2), math.pi)
         super().__init__(dict.fromkeys(NAMES, (-largest, largest)))
@@ -99,7 +99,9 @@ class Rotations(Domain):
         found = quaternions.from_vectors(_ball_to_vectors(points[points.norm(dim=1) <= radius]))
         # The zone holds about ``total`` of them. Those deepest inside it make the count exact.
         others = torch.cat([group[1:], -group])
-        depth = found[:, 0] - chunking.streamed((q @ others.T).amax(1) for q in found.split(2**16))
+        depth = found[:, 0] - chunking.concat_stream(
+            (q @ others.T).amax(1) for q in found.split(2**16)
+        )
         kept = depth.topk(total).indices.sort().values
         return self.wrap(quaternions.to_vectors(found[kept]))
 
@@ -123,20 +125,20 @@ class Rotations(Domain):
 
     # From here on, the methods are for the package's own algorithms.
 
-    def lattice(self, count: int, speeds: Tensor) -> tuple[list[int], Tensor]:
+    def lattice_shape(self, count: int, speeds: Tensor) -> tuple[list[int], Tensor]:
         return [count, 1, 1], self.extent.cpu().to(speeds) / count ** (1 / 3)
 
     def contains(self, params: Tensor) -> Tensor:
         return (self.wrap(params) == params).all(1)
 
-    def moved(self, params: Tensor, step: Tensor) -> Tensor:
+    def apply_step(self, params: Tensor, step: Tensor) -> Tensor:
         ends = quaternions.product(*map(quaternions.from_vectors, (step, params)))
         return self._smallest(ends)[0]
 
     def advanced(self, params: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        return self.moved(params, step), step
+        return self.apply_step(params, step), step
 
-    def along_steps(self, params: Tensor, slopes: Tensor) -> Tensor:
+    def to_step_derivatives(self, params: Tensor, slopes: Tensor) -> Tensor:
         return slopes.copy_(torch.linalg.inv_ex(turning_axes(params)).inverse @ slopes)
 
     def straddle(self, params: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -148,7 +150,7 @@ class Rotations(Domain):
     def blocked(self, params: Tensor, gradient: Tensor) -> Tensor:
         return torch.zeros_like(params, dtype=torch.bool)
 
-    def on_a_bound(self, params: Tensor) -> Tensor:
+    def on_boundary(self, params: Tensor) -> Tensor:
         return torch.zeros_like(params[:, 0], dtype=torch.bool)
 
     def equivalents(self, params: Tensor) -> Iterator[tuple[Tensor, Tensor, str]]:
@@ -158,7 +160,7 @@ class Rotations(Domain):
             other = quaternions.product(own, element)
             yield params, quaternions.to_vectors(other.where(other[:, :1] > 0, -other)), fault
 
-    def checked_inside(self, params: Tensor) -> Tensor:
+    def check_inside(self, params: Tensor) -> Tensor:
         return self.wrap(params)
 
     def _at(self, unit: Tensor) -> Tensor:
@@ -172,7 +174,7 @@ class Rotations(Domain):
         rows = rotations.detach().reshape(-1, 4)
         parts = chunking.chunks(len(rows), self._judges.numel(), rows.device)
         choices = ((rows[part, None] * self._judges).sum(2).argmax(1) for part in parts)
-        choice = chunking.streamed(choices).view(rotations.shape[:-1])
+        choice = chunking.concat_stream(choices).view(rotations.shape[:-1])
         smallest = quaternions.product(rotations, self._equivalents[choice])
         return quaternions.to_vectors(smallest), choice
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.domains.evenness import even_sequence
+from manitorch.geometry.sequences import golden_ratio_sequence
 
 Allows = Callable[[Tensor], Tensor]  # (..., d) points to (...) booleans
 
@@ -22,7 +22,7 @@ _GRAZE = 0.02  # of a step; one along a curved wall always leaves it by a little
 def survey(allows: Allows, dimensions: int, like: Tensor) -> tuple[Tensor, float]:
     """Evenly spread allowed points, and the share of the cube that is allowed."""
     for count in _SURVEYS:
-        points = even_sequence(count, dimensions).to(like)
+        points = golden_ratio_sequence(count, dimensions).to(like)
         if len(allowed := points[allows(points)]) >= _ANCHORS:
             break
     if len(allowed) < _LEAST_HITS:
@@ -45,7 +45,7 @@ def retreat(allows: Allows, anchors: Tensor, outside: Tensor) -> Tensor:
         return torch.where(allows(place)[:, None], place, home)
 
     parts = chunking.chunks(len(outside), anchors.numel(), anchors.device)
-    return chunking.streamed(map(retreated, parts))
+    return chunking.concat_stream(map(retreated, parts))
 
 
 def planes(
@@ -70,7 +70,7 @@ def planes(
 def _inward(allows: Allows, anchors: Tensor, starts: Tensor, ends: Tensor) -> Tensor:
     """Allowed places on the way from ``starts`` to an anchor, as far off as the ``ends`` are."""
     parts = chunking.chunks(len(starts), anchors.numel(), anchors.device)
-    homes = chunking.streamed(_nearest(anchors, starts[part]) for part in parts)
+    homes = chunking.concat_stream(_nearest(anchors, starts[part]) for part in parts)
     shares = (ends - starts).norm(dim=1) / (homes - starts).norm(dim=1)
     places = starts.lerp(homes, shares.nan_to_num(1).clamp_max(1)[:, None])
     return torch.where(allows(places)[:, None], places, starts)
@@ -90,7 +90,7 @@ def crossing(allows: Allows, inside: Tensor, outside: Tensor) -> Tensor:
 def normals(allows: Allows, places: Tensor) -> Tensor:
     """Outward normals of about unit length, at ``(B, d)`` places on the wall."""
     dimensions = places.shape[1]
-    fan = torch.special.ndtri(even_sequence(_FAN, dimensions, first=1)).to(places)
+    fan = torch.special.ndtri(golden_ratio_sequence(_FAN, dimensions, first=1)).to(places)
     fan = torch.nn.functional.normalize(torch.cat([fan, -fan]))
     refused = ~allows(places[:, None] + _FAN_RADIUS * fan)
     out = torch.nn.functional.normalize((fan * refused[..., None]).sum(1))[:, None]

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from manitorch.core import chunking, phases
-from manitorch.core.signals import SignalSpace
-from manitorch.domains.box import Domain
+from manitorch.core import chunking
+from manitorch.geometry.box import Domain
+from manitorch.metrics import phases
+from manitorch.metrics.space import SignalSpace
 
 _FINGERPRINT_POINTS = 8  # training moves all signals, so a few show it
 _STEPWISE_VALUES = 2**24  # of a chunk; a render that loops costs more by the call than by the row
@@ -28,14 +29,14 @@ class Definition(NamedTuple):
     render: Callable[[Tensor], Tensor]  # with its output's shape and type checked
     linearize: Callable[[Tensor], tuple[Tensor, Tensor]]
     working_values: int  # about how many numbers are alive while one signal is rendered
-    is_stepwise: bool  # whether it loops over small steps, and so wants many signals at once
+    is_loop_bound: bool  # whether it loops over small steps, and so wants many signals at once
     roughness: float  # the relative noise of sampling, below which no descent can see
 
 
-class Embedding:
+class ManifoldModel:
     """A manifold as normalized ``(B, n)`` points, from parameters that are already checked.
 
-    ``embedding_of(manifold)`` makes one at the start of a public call. It serves that call alone,
+    ``model_of(manifold)`` makes one at the start of a public call. It serves that call alone,
     and so may keep whatever it derives from the manifold. A kind of manifold with a faster way
     than ``render`` subclasses it.
     """
@@ -47,7 +48,7 @@ class Embedding:
 
     def __init__(self, definition: Definition) -> None:
         self.definition, self.domain, self.space = definition, definition.domain, definition.space
-        self.normalizer, self.length = self.space.normalizer, self.space.length
+        self.metric, self.length = self.space.metric, self.space.length
         self.device, self.roughness = self.space.device, definition.roughness
         self.name = type(definition.module).__name__
 
@@ -63,57 +64,57 @@ class Embedding:
     def fingerprint(self) -> Tensor:
         """A few values that change when the manifold does."""
         # Rendering sees every cause of change; version counters miss closures and ``.data``.
-        return self.points(self.domain.spread(_FINGERPRINT_POINTS))
+        return self.points(self.domain.quasi_random(_FINGERPRINT_POINTS))
 
     def chunks(self, count: int, copies: int = 1) -> list[slice]:
         """Slices of ``count`` poses that can be rendered at once, ``copies`` times each."""
-        values = self.definition.working_values * copies * (1 + self.normalizer.is_complex)
-        at_once = _STEPWISE_VALUES if self.definition.is_stepwise else chunking.CACHE_VALUES
+        values = self.definition.working_values * copies * (1 + self.metric.is_complex)
+        at_once = _STEPWISE_VALUES if self.definition.is_loop_bound else chunking.CACHE_VALUES
         return chunking.chunks(count, values, self.device, at_once)
 
     def rendered(self, params: Tensor) -> Tensor:
         """The points as ``render`` gives them, differentiably."""
         raws = (self._raw(params[part]) for part in self.chunks(len(params)))
-        return chunking.joined([self.normalizer(raw, self.space.dtype) for raw in raws])
+        return chunking.concat([self.metric(raw, self.space.dtype) for raw in raws])
 
     def with_norms(self, params: Tensor) -> tuple[Tensor, Tensor]:
         """The points, and their products with the raw signals: the size that they had as those."""
         points, norms = [], []
         for part in self.chunks(len(params)):
             raw = self._raw(params[part])
-            points.append(self.normalizer(raw, self.space.dtype))
+            points.append(self.metric(raw, self.space.dtype))
             norms.append((points[-1] * raw.flatten(1)).sum(1))
-        return chunking.joined(points), chunking.joined(norms)
+        return chunking.concat(points), chunking.concat(norms)
 
     def points(self, params: Tensor) -> Tensor:
         """The points by the fastest way, which need not have a gradient."""
         if not len(params):
             return params.new_empty(0, self.length)
         points = self.rendered(params)
-        self.normalizer.require_squarable(points, f"the output of {self.name}")
+        self.metric.require_squarable(points, f"the output of {self.name}")
         return points
 
     def tangents(self, params: Tensor) -> tuple[Tensor, Tensor]:
         """The points and their ``(B, d, n)`` derivative along the domain's steps."""
         frames = [self.frames(params[p])[0] for p in self.chunks(len(params), len(self.domain))]
-        points = chunking.joined([frame[:, 0] for frame in frames])
-        return points, chunking.joined([frame[:, 1:] for frame in frames])
+        points = chunking.concat([frame[:, 0] for frame in frames])
+        return points, chunking.concat([frame[:, 1:] for frame in frames])
 
     def derivatives(self, params: Tensor) -> Tensor:
         """The ``(B, d, n)`` derivative of the points in the parameters themselves."""
         frames = (self._raw_frames(params[p]) for p in self.chunks(len(params), len(self.domain)))
-        return chunking.joined([self.normalizer.linearized(own)[0][:, 1:] for own in frames])
+        return chunking.concat([self.metric.linearized(own)[0][:, 1:] for own in frames])
 
-    def local_model(self, params: Tensor, targets: Tensor, owners: Tensor) -> Tensor:
+    def normal_equations(self, params: Tensor, targets: Tensor, owners: Tensor) -> Tensor:
         """The Gauss-Newton model of the squared distance from ``targets[owners]``.
 
         It is ``cost + 2 gradient.step + step.curvature.step``, as ``(B, 1 + d, 1 + d)`` matrices
         with the cost in the corner, the gradient below it, and the curvature beside that.
         """
 
-        def model_of(part: slice) -> Tensor:
+        def equations_of(part: slice) -> Tensor:
             frames, blank = self.frames(params[part])
-            frames[:, 0].sub_(self.normalizer.aligned(targets[owners[part]], frames[:, 0]))
+            frames[:, 0].sub_(self.metric.align_phase(targets[owners[part]], frames[:, 0]))
             model = frames @ frames.mT
             # The curvature only steers. Cost and gradient decide, and must not round as TF32 does.
             torch.sum(frames * frames[:, :1], 2, out=model[:, :, 0])
@@ -121,14 +122,14 @@ class Embedding:
                 model[:, 0, 0].add_(blank)
             return model
 
-        return chunking.streamed(map(model_of, self.chunks(len(params), len(self.domain))))
+        return chunking.concat_stream(map(equations_of, self.chunks(len(params), len(self.domain))))
 
     def frames(self, params: Tensor) -> tuple[Tensor, Tensor | None]:
-        """As ``Normalizer.linearized``, with the derivatives that change a distance."""
+        """As ``Metric.linearized``, with the derivatives that change a distance."""
         frames = self._raw_frames(params)
-        self.domain.along_steps(params, frames.flatten(2)[:, 1:])
-        frames, blank = self.normalizer.linearized(frames)
-        return self.normalizer.levelled(frames), blank
+        self.domain.to_step_derivatives(params, frames.flatten(2)[:, 1:])
+        frames, blank = self.metric.linearized(frames)
+        return self.metric.remove_phase_motion(frames), blank
 
     def _raw(self, params: Tensor) -> Tensor:
         raw = phases.real_view(self.definition.render(params))
@@ -146,10 +147,10 @@ class Embedding:
         frames = phases.real_view(torch.cat([signals[:, None], slopes], dim=1))
         frames = frames.to(params.dtype).contiguous()
         self._require_finite(frames, params)
-        if self.normalizer.mode != "none":
-            rows = self.normalizer.masked(frames[:, 0]).flatten(1)
+        if self.metric.mode != "none":
+            rows = self.metric.masked(frames[:, 0]).flatten(1)
             # A blank signal has no magnitude to divide its derivatives by.
-            sizes = self.normalizer.magnitudes(rows).masked_fill_(~rows.any(1, keepdim=True), 1)
+            sizes = self.metric.magnitudes(rows).masked_fill_(~rows.any(1, keepdim=True), 1)
             frames.flatten(1).div_(sizes)
         return frames
 

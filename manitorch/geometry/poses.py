@@ -3,14 +3,14 @@
 import math
 from collections.abc import Mapping
 
-from manitorch.domains.axes import Bounds, checked_bounds
-from manitorch.domains.box import Domain
+from manitorch.geometry.axes import Bounds, check_bounds
+from manitorch.geometry.box import Domain
 
 
 def pose_domain(ranges: Mapping[str, Bounds | None]) -> Domain:
     """A domain of the ranges that are not ``None``. An angle over a full turn is periodic."""
     bounds = {
-        name: checked_bounds(name, pair, "pass None for one that does not vary")
+        name: check_bounds(name, pair, "pass None for one that does not vary")
         for name, pair in ranges.items()
         if pair is not None
     }

@@ -1,0 +1,1 @@
+"""How two signals are compared: features, mask, normalization and free phase."""
