@@ -12,11 +12,10 @@ from manitorch.core.limits import require_mesh_fits
 _TYPES = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
 _INDEX, _FLOAT = 5125, 5126
 _TRIANGLES, _STRIP, _FAN = 4, 5, 6
-_PACKED = "it is {}-compressed; export it without compression"
-_REFUSED = {
-    "KHR_draco_mesh_compression": _PACKED.format("Draco"),
-    "EXT_meshopt_compression": _PACKED.format("meshopt"),
-    "KHR_meshopt_compression": _PACKED.format("meshopt"),
+_COMPRESSIONS = {
+    "KHR_draco_mesh_compression": "Draco",
+    "EXT_meshopt_compression": "meshopt",
+    "KHR_meshopt_compression": "meshopt",
 }
 _INSTANCES = "EXT_mesh_gpu_instancing"
 
@@ -29,8 +28,8 @@ def plain_glb(data: bytes) -> bytes:
     if len(data) < max(length, 20 + json_length):
         raise ValueError(f"it is truncated, with {len(data):,} of {length:,} bytes")
     tree = json.loads(data[20 : 20 + json_length])
-    for extension in _REFUSED.keys() & tree.get("extensionsRequired", ()):
-        raise ValueError(_REFUSED[extension])
+    for extension in _COMPRESSIONS.keys() & tree.get("extensionsRequired", ()):
+        raise ValueError(f"it is {_COMPRESSIONS[extension]}-compressed; export it uncompressed")
     if _INSTANCES in tree.get("extensionsUsed", ()):
         raise ValueError(f"it places copies by {_INSTANCES}; export it without instancing")
     if any("uri" in buffer for buffer in tree.get("buffers", ())):

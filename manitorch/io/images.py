@@ -28,12 +28,7 @@ from manitorch.io.files import (
 from manitorch.io.preparation import Preparation, Prepared
 from manitorch.io.resampling import stretches
 
-_KINDS = {
-    None: "no ground",
-    "both": "an object both lighter and darker than its ground",
-    "lighter": "an object on a ground",
-    "darker": "an object on a ground",
-}
+_KINDS = {None: "no ground", "both": "an object both lighter and darker than its ground"}
 
 
 @dataclass(frozen=True)
@@ -134,7 +129,8 @@ def prepared_images(
                 if preparation.size and stretches(image.size, preparation.size):
                     stretched.append(f"{_name(image)} of size {image.size}")
                 if preparation.background == "auto" and image.planes.any():
-                    kinds.setdefault(_KINDS[image.foreground], []).append(_name(image))
+                    kind = _KINDS.get(image.foreground, "an object on a ground")
+                    kinds.setdefault(kind, []).append(_name(image))
                 bar.update()
                 yield image
     if stretched:

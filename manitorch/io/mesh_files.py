@@ -10,10 +10,12 @@ import re
 import struct
 from typing import Any
 
+import numpy as np
+
 from manitorch.core.limits import require_mesh_fits
 from manitorch.io.glb import plain_glb
 
-_OFF_HEADER = re.compile(r"(?:ST)?C?N?OFF\s*(\d+)\s+(\d+)[^\n]*\n?")
+_OFF_HEADER = re.compile(r"(?:ST)?C?N?OFF\s*(\d+)\s+(\d+)[^\d\n]*(\d*)[^\n]*\n?")
 _PLY_TYPES = {
     **{"char": "b", "uchar": "B", "short": "h", "ushort": "H", "int": "i", "uint": "I"},
     **{"int8": "b", "uint8": "B", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I"},
@@ -25,13 +27,14 @@ _PLY_FORMATS = ("ascii", "binary_little_endian", "binary_big_endian")
 
 # Name, rows, and the struct codes of each field: one for a value, two for a list.
 _Element = tuple[str, int, dict[str, list[str]]]
+_Mesh = tuple[np.ndarray, np.ndarray]
 
 
-def vetted(data: bytes, suffix: str) -> bytes:
-    """The same mesh in a form that trimesh reads rightly, or a ``ValueError`` that says why not."""
+def vetted(data: bytes, suffix: str) -> _Mesh | bytes:
+    """Vertices and faces, or else the file in a form that trimesh reads correctly."""
     if not data:
         raise ValueError("it is empty")
-    tidied = {".off": _off, ".obj": _obj, ".ply": _ply, ".stl": _stl, ".glb": plain_glb}
+    tidied: Any = {".off": _off, ".obj": _obj, ".ply": _ply, ".stl": _stl, ".glb": plain_glb}
     return tidied[suffix](data)
 
 
@@ -44,7 +47,7 @@ def _lines(data: bytes) -> list[str]:
     return [line.decode("ascii", "replace") for line in stripped if line]
 
 
-def _off(data: bytes) -> bytes:
+def _off(data: bytes) -> _Mesh:
     text = "\n".join(_lines(data))
     if not (header := _OFF_HEADER.match(text)):
         raise ValueError("it does not start with OFF and the counts of vertices and faces")
@@ -53,20 +56,15 @@ def _off(data: bytes) -> bytes:
     rows = [line.split() for line in text[header.end() :].splitlines()]
     if len(rows) < vertex_count + face_count:
         raise ValueError(f"it is truncated, with {len(rows)} of {vertex_count + face_count} rows")
-    if len(rows) > vertex_count + face_count + _edge_count(header[0]):
+    if len(rows) > vertex_count + face_count + int(header[3] or 0):
         raise ValueError("it has more rows than its header counts")
     polygons = [row[1 : int(row[0]) + 1] for row in rows[vertex_count:][:face_count]]
     if any(len(p) < int(row[0]) for p, row in zip(polygons, rows[vertex_count:], strict=False)):
         raise ValueError("it is truncated in the middle of a face")
-    return _plain_off(rows[:vertex_count], [[int(index) for index in p] for p in polygons])
+    return _triangulate(rows[:vertex_count], [[int(index) for index in p] for p in polygons])
 
 
-def _edge_count(header: str) -> int:
-    counts = re.findall(r"\d+", header)
-    return int(counts[2]) if len(counts) > 2 else 0
-
-
-def _obj(data: bytes) -> bytes:
+def _obj(data: bytes) -> _Mesh:
     vertices: list[list[str]] = []
     polygons = []
     for line in _lines(re.sub(rb"(?m)^(\s*[vf]\s[^#\r\n]*)\\\r?\n", rb"\1 ", data)):
@@ -80,24 +78,21 @@ def _obj(data: bytes) -> bytes:
             # A negative index counts back from this line, not from the end of the file.
             polygons.append([i + len(vertices) if i < 0 else i - 1 for i in indices])
     require_mesh_fits(max(len(vertices), len(polygons)))
-    return _plain_off(vertices, polygons)
+    return _triangulate(vertices, polygons)
 
 
-def _plain_off(vertices: list[list[str]], polygons: list[list[int]]) -> bytes:
-    """Geometry alone, as triangles in OFF: what the tidied formats become."""
+def _triangulate(vertices: list[list[Any]], polygons: list[list[int]]) -> _Mesh:
+    """Arrays of vertices and of faces, with each polygon cut into a fan of triangles."""
     if any(len(vertex) < 3 for vertex in vertices):
         raise ValueError("it is truncated in the middle of a vertex")
-    faces = [f"3 {p[0]} {p[i - 1]} {p[i]}" for p in polygons for i in range(2, len(p))]
-    if not faces:
-        raise ValueError("it has no faces; a point cloud needs a surface first")
     for place, polygon in enumerate(polygons):
         if polygon and not 0 <= min(polygon) <= max(polygon) < len(vertices):
             raise ValueError(f"face {place} has an index out of range of {len(vertices)} vertices")
-    rows = [" ".join(vertex[:3]) for vertex in vertices]
-    return "\n".join(["OFF", f"{len(rows)} {len(faces)} 0", *rows, *faces, ""]).encode()
+    faces = [(p[0], p[i - 1], p[i]) for p in polygons for i in range(2, len(p))]
+    return np.array([vertex[:3] for vertex in vertices], np.float64), np.array(faces, np.int64)
 
 
-def _ply(data: bytes) -> bytes:
+def _ply(data: bytes) -> _Mesh | bytes:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16", "replace").encode()
     if not (end := re.search(rb"(?:^|[\r\n])[ \t]*end_header[ \t]*(?:\r\n|\r|\n)", data)):
@@ -118,8 +113,6 @@ def _ply(data: bytes) -> bytes:
         body = "\n".join([*rows, ""]).encode()
         # Text may hold more digits than its declared type, as survey coordinates do.
         header = [re.sub(r"^property\s+float(32)?\s", "property double ", line) for line in header]
-    elif len(body) < 6 * counts.get("vertex", 0) + 4 * counts["face"]:
-        raise ValueError("it is truncated: the header promises more data")
     elif not _all_triangles(elements, body):
         return _walked_ply(elements, body)
     return "\n".join([*header, ""]).encode() + body
@@ -186,7 +179,7 @@ def _all_triangles(elements: list[_Element], body: bytes) -> bool:
     return sum(sizes) == len(body)
 
 
-def _walked_ply(elements: list[_Element], body: bytes) -> bytes:
+def _walked_ply(elements: list[_Element], body: bytes) -> _Mesh:
     """Read binary rows one by one, since trimesh takes all to be as long as the first."""
     stream, vertices, polygons = io.BytesIO(body), [], []
 
@@ -203,15 +196,15 @@ def _walked_ply(elements: list[_Element], body: bytes) -> bytes:
                 for field, kinds in fields.items()
             }
             if name == "vertex":
-                vertices.append([repr(row[axis][0]) for axis in "xyz"])
+                vertices.append([row[axis][0] for axis in "xyz"])
             elif name == "face":
                 polygons.append(list(row.get("vertex_indices", row.get("vertex_index", ()))))
     if stream.read().strip(b"\0\r\n "):
         raise ValueError("it has more data than its header counts")
-    return _plain_off(vertices, polygons)
+    return _triangulate(vertices, polygons)
 
 
-def _stl(data: bytes) -> bytes:
+def _stl(data: bytes) -> _Mesh | bytes:
     count = int.from_bytes(data[80:84], "little")
     padded = len(data) > 84 + 50 * count > 84 and not data[84 + 50 * count :].strip(b"\0\r\n ")
     if len(data) == 84 + 50 * count or padded:
@@ -223,5 +216,4 @@ def _stl(data: bytes) -> bytes:
     vertices = [row[1:] for row in rows if row[0] == "vertex"]
     if len(vertices) % 3 or "".join(rows[-1][:2])[:8] != "endsolid":
         raise ValueError("it is truncated in the middle of a solid")
-    require_mesh_fits(len(vertices) // 3)
-    return _plain_off(vertices, [[i, i + 1, i + 2] for i in range(0, len(vertices), 3)])
+    return _triangulate(vertices, [[i, i + 1, i + 2] for i in range(0, len(vertices), 3)])

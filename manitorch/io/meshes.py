@@ -57,8 +57,6 @@ def as_mesh(mesh: Any) -> tuple[Tensor, Tensor]:
 
 
 def _read(path: Path) -> tuple[Tensor, Tensor]:
-    import trimesh
-
     suffix = path.suffix.lower()
     if suffix not in MESH_SUFFIXES or path.is_dir():
         raise ValueError(f"{path} is not a mesh file; use one of {', '.join(MESH_SUFFIXES)}")
@@ -66,10 +64,13 @@ def _read(path: Path) -> tuple[Tensor, Tensor]:
         raise ValueError(f"{path} is over the limit of {MAX_MESH_BYTES:,} bytes; simplify it")
     data = path.read_bytes()
     try:
-        data = vetted(data, suffix)
-        kind = "off" if data.startswith(b"OFF") else suffix[1:]
-        options = {"process": False, "skip_materials": True, "fix_texture": False}
-        return _checked(*_flattened(trimesh.load_scene(io.BytesIO(data), kind, **options)))
+        mesh = vetted(data, suffix)
+        if isinstance(mesh, bytes):
+            import trimesh
+
+            options = {"process": False, "skip_materials": True, "fix_texture": False}
+            mesh = _flattened(trimesh.load_scene(io.BytesIO(mesh), suffix[1:], **options))
+        return _checked(*mesh)
     except Exception as error:  # trimesh's parsers fail with whatever their NumPy calls raise
         if isinstance(error, MemoryError):
             raise
