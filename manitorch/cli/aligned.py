@@ -20,11 +20,11 @@ from manitorch.render.moving import moved, whole_poses
 class AlignedFiles:
     """Writes the queries of one run, with their poses undone."""
 
-    def __init__(self, bank: Bank, paths: list[Path], folder: Path, frames: str | None) -> None:
+    def __init__(self, bank: Bank, paths: list[Path], folder: Path, frames: str) -> None:
         if not all(isinstance(manifold, PatternManifold) for manifold in bank.manifolds):
             raise ValueError("--aligned undoes the pose of a pattern; fit the bank to images")
         self._folder = MirroredFolder("--aligned", folder, paths)
-        self._bank, self._frames = bank, frames or "first"
+        self._bank, self._frames = bank, frames
         self._pictures: Iterator[Picture] = iter(())
 
     def write(self, queries: list[Query], found: Match) -> None:

@@ -1,7 +1,6 @@
 """``manitorch fit``."""
 
 import math
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from manitorch.bank import Bank
 from manitorch.bank.file import SAVING_COPIES
 from manitorch.bank.outliers import variation_of
 from manitorch.cli.info import summary
-from manitorch.cli.outputs import require_safe_output
+from manitorch.cli.outputs import require_safe_output, warn
 from manitorch.cli.photos import always_covered, chosen_preparation, needed_shift, swing
 from manitorch.cli.sources import files_by_class, is_mesh
 from manitorch.core.checks import image_size
@@ -48,6 +47,7 @@ def fit(options: Namespace) -> None:
     for flag in _IMAGE_FLAGS if meshes else ("align",):
         if getattr(options, flag) is not None:
             raise ValueError(f"--{flag} does not apply to {'meshes' if meshes else 'images'}")
+    options.frames = options.frames or "first"
     manifolds, signals, preparation = (_objects if meshes else _patterns)(classes, options)
     size = options.size
     if size is None and options.tolerance is None:
@@ -75,17 +75,18 @@ def _warn_if_unexplained(bank: Bank) -> None:
     """Such a bank takes poor matches for ordinary ones, and so would doubt none of them."""
     variation = variation_of(model_of(bank.manifolds[0]), bank.templates)
     if bank.calibration and bank.calibration.typical > _UNEXPLAINED * variation:
-        warnings.warn(
+        warn(
             "most images hardly resemble the pattern in any pose, so do not trust their poses; "
-            "they should show one kind of object, without clutter, within --shift and --scale",
-            stacklevel=1,
+            "they should show one kind of object, without clutter, within --shift and --scale"
         )
 
 
-def _either_way(extent: float | None, default: float, flag: str) -> tuple[float, float] | None:
-    extent = default if extent is None else extent
+def symmetric_range(extent: float, flag: str) -> tuple[float, float] | None:
+    """The range of ``--angle`` or ``--shift``, or ``None`` if the flag is 0."""
     if not extent >= 0:
-        raise ValueError(f"--{flag} is how far to go either way, and cannot be negative")
+        raise ValueError(f"{flag} applies in both directions, and cannot be negative")
+    if flag == "--angle" and extent > math.pi:
+        raise ValueError("--angle is at most 180 degrees, which covers every rotation")
     return (-extent, extent) if extent else None
 
 
@@ -95,10 +96,8 @@ def _patterns(classes: dict[str, list[Path]], options: Namespace) -> Problem:
             "--pattern is for a single class; with several, each takes its first image"
         )
     firsts = [options.pattern or files[0] for files in classes.values()]
-    frames, center = options.frames or "first", options.center or "mass"
-    angle = _either_way(options.angle, math.pi, "angle")
-    if angle and angle[1] > math.pi:
-        raise ValueError("--angle is at most 180 degrees, which is a full turn")
+    frames, center = options.frames, options.center or "mass"
+    angle = symmetric_range(math.pi if options.angle is None else options.angle, "--angle")
     size = image_size(
         options.resize or shrunk_size(next(decode(firsts[0], frames)).values.shape[:2], _SIDE)
     )
@@ -141,18 +140,18 @@ def _shift(
             needed = max(needed, usual + swing(patterns) * max(options.scale or [1]))
     enough = math.ceil(needed + _SPARE_SHIFT)
     if options.shift is not None and 0 <= options.shift < needed - _SPARE_SHIFT:
-        warnings.warn(
+        warn(
             f"the objects lie up to {needed:.1f} px from the middle of the resized images, beyond "
-            f"--shift {options.shift:g}, so poses will be wrong; try --shift {enough}",
-            stacklevel=1,
+            f"--shift {options.shift:g}, so poses will be wrong; try --shift {enough}"
         )
-    return _either_way(options.shift, usual if needed + _SPARE_SHIFT <= usual else enough, "shift")
+    default = usual if needed + _SPARE_SHIFT <= usual else enough
+    return symmetric_range(default if options.shift is None else options.shift, "--shift")
 
 
 def _objects(classes: dict[str, list[Path]], options: Namespace) -> Problem:
-    angle = _either_way(options.angle, math.pi / 4, "angle")
-    if not angle or angle[1] > math.pi:
-        raise ValueError("--angle must be above 0 and at most 180 degrees for meshes")
+    angle = symmetric_range(math.pi / 4 if options.angle is None else options.angle, "--angle")
+    if angle is None:
+        raise ValueError("--angle must be above 0 for meshes")
     align = None if options.align == "none" else "pca"
     ranges: Any = dict.fromkeys(("angle_x", "angle_y", "angle_z"), angle)
     ranges |= {"size": options.resize or (_SIDE, _SIDE), "normalize": options.normalize}

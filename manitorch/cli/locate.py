@@ -1,7 +1,5 @@
 """``manitorch locate``."""
 
-import math
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from manitorch.cli.fit import symmetric_range
 from manitorch.cli.formats import Row
-from manitorch.cli.outputs import MirroredFolder, Report
+from manitorch.cli.outputs import MirroredFolder, Report, warn
 from manitorch.cli.sources import files_of
 from manitorch.core.progress import progress_bar
 from manitorch.io.decode import decode
@@ -52,10 +51,9 @@ def locate(options: Namespace) -> None:
             image.save(drawings.place(path, frame if numbered else None, ".png"), compress_level=1)
     report.write(["file", *["frame"] * numbered, *_COLUMNS], rows)
     if empty := [path for path, count in counts if not count]:
-        warnings.warn(
+        warn(
             f"{len(empty)} of {len(counts)} scenes, such as {empty[0]}, have no copy; if they "
-            "should, try a lower --min-score, a wider --scale or a --mask",
-            stacklevel=1,
+            "should, try a lower --min-score, a wider --scale or a --mask"
         )
 
 
@@ -74,8 +72,6 @@ def _rows(found: Detections, names: tuple[str, ...]) -> Iterator[Row]:
 
 def _locator(paths: list[Path], options: Namespace) -> Locator:
     """A class for each file, named after it."""
-    if not 0 <= options.angle <= math.pi:
-        raise ValueError("--angle is the turn either way, from 0 to 180 degrees")
     distinct = len({path.stem for path in paths}) == len(paths)
     patterns, masks = {}, {}
     for path in paths:
@@ -84,7 +80,7 @@ def _locator(paths: list[Path], options: Namespace) -> Locator:
     mask = load_images(options.mask)[0] if options.mask else None
     return Locator(
         patterns,
-        angle=(-options.angle, options.angle) if options.angle else None,
+        angle=symmetric_range(options.angle, "--angle"),
         scale=options.scale,
         mask=masks if mask is None else mask > mask.max() / 2,
     )

@@ -27,6 +27,11 @@ from manitorch.io.decode import FRAMES
 from manitorch.io.preparation import BACKGROUNDS
 from manitorch.metrics.metric import NORMALIZATIONS
 
+_BANK: Any = {"type": Path, "help": "a file written by fit or Bank.save"}
+_SOURCES: Any = {"type": Path, "nargs": "+", "help": "images, meshes, folders or class folders"}
+_SCALE: Any = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH"), "help": "default: no scaling"}
+_FRAMES: Any = {"choices": FRAMES, "help": "of a stack or an animation (default: first)"}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -114,16 +119,17 @@ def _parser() -> argparse.ArgumentParser:
     _fit_arguments(command(fit))
 
     add = command(match).add_argument
-    add("bank", type=Path, help="a file written by fit or Bank.save")
-    add("sources", type=Path, nargs="+", help="images or meshes, folders of them, or class folders")
+    add("bank", **_BANK)
+    add("sources", **_SOURCES)
     add("--refine", action="store_true", help="project on the manifold for an exact pose")
     add("--aligned", type=Path, metavar="FOLDER", help="write each image upright; implies --refine")
     _report_arguments(add)
     _reading_arguments(add, "as the bank was fitted")
+    add("--frames", default="first", **_FRAMES)
 
     _locate_arguments(command(locate).add_argument)
 
-    command(info).add_argument("bank", type=Path, help="a file written by fit or Bank.save")
+    command(info).add_argument("bank", **_BANK)
 
     add = command(demo).add_argument
     add("-o", "--output", type=Path, default=Path("manitorch-demo.png"), help="the figure's file")
@@ -132,9 +138,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "sources", type=Path, nargs="+", help="images or meshes, a folder of them, or class folders"
-    )
+    add("sources", **_SOURCES)
     add("-o", "--output", type=Path, default=Path("bank.safetensors"), help="default: %(default)s")
     budget = parser.add_mutually_exclusive_group().add_argument
     budget("-n", "--size", type=int, help="templates in all (default: 64, or 16 a class)")
@@ -157,7 +161,7 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PIXELS",
         help="either way, once resized (default: 12%% of the size, or as far as the objects lie)",
     )
-    add("--scale", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: no scaling")
+    add("--scale", **_SCALE)
     add(
         "--center",
         choices=("mass", "image"),
@@ -166,6 +170,7 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--color", action="store_true", default=None, help="keep RGB")
     _reading_arguments(add, "auto")
+    add("--frames", **_FRAMES)
 
     add = parser.add_argument_group("meshes").add_argument
     add("--align", choices=("pca", "none"), help="turn to principal axes first (default: pca)")
@@ -179,10 +184,10 @@ def _locate_arguments(add: Any) -> None:
     add("--max-count", type=_count, help="the most copies in a scene (default: all)")
     add("--max-overlap", type=_share, default=0.7, help=f"of two copies' areas {default}")
     add("--angle", type=_radians, default="180", metavar="DEGREES", help=f"either way {default}")
-    add("--scale", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: no scaling")
+    add("--scale", **_SCALE)
     add("--mask", type=Path, help="white where the pattern counts (default: where it is opaque)")
     add("--color", action="store_true", help="compare RGB")
-    add("--frames", choices=FRAMES, default="first", help=f"of a stack or an animation {default}")
+    add("--frames", default="first", **_FRAMES)
     add("--draw", type=Path, metavar="FOLDER", help="write each scene with its boxes")
     _report_arguments(add)
 
@@ -205,4 +210,3 @@ def _reading_arguments(add: Any, default: str) -> None:
         help="zero the pixels below this, in the file's units or as a share of white "
         "(default: with auto, the noise)",
     )
-    add("--frames", choices=FRAMES, help="of a stack or an animation (default: first)")

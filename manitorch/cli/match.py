@@ -1,6 +1,5 @@
 """``manitorch match``."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 
@@ -11,7 +10,7 @@ from manitorch.bank.records import AbsentManifold
 from manitorch.cli.aligned import AlignedFiles
 from manitorch.cli.formats import Row
 from manitorch.cli.info import parameter_columns
-from manitorch.cli.outputs import Report
+from manitorch.cli.outputs import Report, warn
 from manitorch.cli.queries import Query, query_batches
 from manitorch.cli.sources import files_of
 
@@ -44,7 +43,7 @@ def match(options: Namespace) -> None:
     if doubted:
         counts = (f"In {len(own)}, such as {own[0]}, {why}." for why, own in doubted.items())
         total = sum(map(len, doubted.values()))
-        warnings.warn(f"{total} of {len(rows)} rows are doubtful. {' '.join(counts)}", stacklevel=1)
+        warn(f"{total} of {len(rows)} rows are doubtful. {' '.join(counts)}")
 
 
 def _answers(bank: Bank, queries: list[Query], refine: bool) -> tuple[Match, list[str | None]]:
@@ -58,7 +57,7 @@ def _answers(bank: Bank, queries: list[Query], refine: bool) -> tuple[Match, lis
     return found, [_DOUBTS[own.index(True)] if any(own) else "" for own in marks]
 
 
-def _rows(bank: Bank, queries: list[Query], found: Match, frames: str | None) -> Iterator[Row]:
+def _rows(bank: Bank, queries: list[Query], found: Match, frames: str) -> Iterator[Row]:
     columns = [parameter_columns(manifold) for manifold in bank.manifolds]
     blank: Row = {name: None for own in columns for name in own}
     shape = bank.manifolds[0].signal_shape

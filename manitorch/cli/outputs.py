@@ -1,11 +1,17 @@
 """Where results go. Each place is checked before any long work, and none replaces an input."""
 
 import os
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 from manitorch.cli.formats import FORMATS, Row, formatted
+
+
+def warn(message: str) -> None:
+    """Issue a warning, which ``main`` prints once, on one line."""
+    warnings.warn(message, stacklevel=2)
 
 
 def require_safe_output(output: Path, inputs: list[Path]) -> None:

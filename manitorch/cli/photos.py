@@ -31,7 +31,7 @@ def chosen_preparation(
     if options.background in ("dark", "light"):
         return given, None
     looking = Preparation(size, bool(options.color), "auto", options.threshold)
-    polled = [_polled(files, looking, options.frames or "first") for files in classes]
+    polled = [_polled(files, looking, options.frames) for files in classes]
     grounded = [image for images in polled for image in images if image.ground]
     if 2 * len(grounded) <= sum(map(len, polled)):
         return given | {"background": "dark"}, "found no ground: the pictures fill their frames"

@@ -1,7 +1,6 @@
 """The files that ``match`` is given, read as the bank's own were."""
 
 import itertools
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from manitorch.bank import Bank
+from manitorch.cli.outputs import warn
 from manitorch.cli.sources import is_mesh
 from manitorch.io.background import has_nonzero_background
 from manitorch.io.images import list_images, prepared_images
@@ -49,14 +49,14 @@ def _images(bank: Bank, paths: list[Path], options: Namespace) -> Iterator[Query
     background = options.background or saved.get("background", "dark")
     threshold = (saved.get("threshold") or None) if options.threshold is None else options.threshold
     side = saved.get("foreground") if background == "auto" else None
-    size, frames = (shape[-2], shape[-1]), options.frames or "first"
+    size, frames = (shape[-2], shape[-1]), options.frames
     preparation = Preparation(size, shape[:-2] == (3,), background, threshold, side)
     count = len(list_images(paths, frames=frames))
     for place, image in enumerate(prepared_images(paths, preparation, frames, count)):
         signal = torch.from_numpy(image.planes).expand(shape[-3] if shape[:-2] else 1, *size)
         if not (place or options.background or saved) and has_nonzero_background(signal):
             remedy = "try --background auto or --background light"
-            warnings.warn(f"{image.path} has a ground that is not zero; {remedy}", stacklevel=1)
+            warn(f"{image.path} has a ground that is not zero; {remedy}")
         inverted = side not in (None, image.foreground) and bool(image.planes.any())
         yield Query(signal.reshape(shape), image.path, image.frame, image.size, inverted)
 

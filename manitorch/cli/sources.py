@@ -1,8 +1,8 @@
 """What the paths on a command line hold: images or meshes, of one class or several."""
 
-import warnings
 from pathlib import Path
 
+from manitorch.cli.outputs import warn
 from manitorch.io.files import (
     IMAGE_SUFFIXES,
     MESH_SUFFIXES,
@@ -32,12 +32,12 @@ def files_by_class(sources: list[Path]) -> dict[str, list[Path]]:
         inner = [(folder.name, _contents(folder)) for folder in folders_in(source)]
         for name, files in inner:
             if not files and folders_in(source / name):
-                _warn(f"skipping {source / name}, which holds only deeper folders")
+                warn(f"skipping {source / name}, which holds only deeper folders")
         inner = [(name, files) for name, files in inner if files]
         own = _contents(source)
         if own and inner:
             kept = "subfolders" if len(inner) > 1 and len(own) < len(inner[0][1]) else "own files"
-            _warn(f"{source} has both files and subfolders; using its {kept}")
+            warn(f"{source} has both files and subfolders; using its {kept}")
             own = own if kept == "own files" else []
         if own and is_mesh(own[0]) and len(sources) == 1:
             loose += own
@@ -51,7 +51,7 @@ def files_by_class(sources: list[Path]) -> dict[str, list[Path]]:
     merged: dict[str, list[Path]] = {}
     for name, files in classes:
         if name in merged:
-            _warn(f"several sources are named {name!r}; they form one class")
+            warn(f"several sources are named {name!r}; they form one class")
         merged.setdefault(name, []).extend(files)
     if len({is_mesh(path) for files in merged.values() for path in files}) > 1:
         raise ValueError("the sources mix images and meshes; give one kind")
@@ -66,9 +66,5 @@ def files_of(sources: list[Path]) -> list[Path]:
 def _contents(folder: Path) -> list[Path]:
     meshes, images = files_in(folder, MESH_SUFFIXES), files_in(folder, IMAGE_SUFFIXES)
     if meshes and images:
-        _warn(f"{folder} has meshes, so its {len(images)} images are skipped as textures")
+        warn(f"{folder} has meshes, so its {len(images)} images are skipped as textures")
     return meshes or (image_files(folder) if images else [])
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=1)
