@@ -86,7 +86,6 @@ def speed(options: Namespace) -> Rows:
         ("oneDNN", "the dense bound's product", _set("core.matmul._ONEDNN_FROM", math.inf)),
         ("subspace bound", "`match`, 16,384 templates", _set("search.planner._RANKS", ())),
         ("centring", "`match`, on a bright ground", _set("search.nearest._OFFSET_DOMINATES", 2)),
-        ("summing only a region's rows", "CMD", _as_on_a_device("fitting.state.labelled")),
         ("one proposal at a time", "MDSA", _as_on_a_device("fitting.paper.mdsa")),
         ("ranking only touched signals", "MDPA", _as_on_a_device("fitting.state.table")),
         ("ranking only the touched class", "MDPA", _as_on_a_device("fitting.paper.mdpa")),

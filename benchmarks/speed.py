@@ -93,7 +93,7 @@ def building(options: Namespace) -> Rows:
         templates = mt.discretize(screw, size, method="random").templates.flatten(1)
 
         def build(templates: Tensor = templates) -> None:
-            index = TemplateIndex(templates, templates.new_zeros(len(templates)))
+            index = TemplateIndex(templates)
             index._planner._asked = 10**9
             index.search(queries)
 
@@ -105,7 +105,7 @@ def dense_rate(options: Namespace) -> Rows:
     """The dense path alone, bound and measurement included, as a share of the product peak."""
     device, count = options.device, 256 if options.quick else 4096
     templates, queries = _noise_bank(count, device).templates.flatten(1).chunk(2)
-    index = TemplateIndex(templates, templates.new_zeros(len(templates)))
+    index = TemplateIndex(templates)
     search = functools.partial(index._search, queries, 1, index._planner.dense)
     seconds = common.race({"": search}, device, 7)[1][""]
     rate, peak = 2 * len(queries) * templates.numel() / seconds, _product_peak(device)

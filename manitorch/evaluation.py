@@ -14,7 +14,7 @@ from manitorch.core.checks import require_positive
 from manitorch.core.progress import progress_bar
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import model_of
-from manitorch.metrics import phases
+from manitorch.metrics.complex import as_rows
 
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
 
@@ -144,7 +144,7 @@ def _measured(
         (errors, distances), label = rows.new_zeros(2, len(rows)), bank.labels[index]
         for position, manifold in enumerate(manifolds):
             if len(own := (label == position).nonzero()[:, 0]):
-                targets, templates = rows[own], phases.as_rows(bank.templates[index[own]])
+                targets, templates = rows[own], as_rows(bank.templates[index[own]])
                 points = manifold.points(projected(bank, position, manifold, targets))
                 errors[own] = (points - manifold.metric.align_phase(templates, points)).norm(dim=1)
                 distances[own] = manifold.metric.distance(targets, points)

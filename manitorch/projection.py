@@ -11,7 +11,7 @@ from manitorch.core.checks import as_tensor, require_choice
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.metrics import phases
+from manitorch.metrics.complex import complex_gains
 from manitorch.search.projection import project_rows
 from manitorch.search.refinement import ITERATIONS, Refinement, refine_params
 
@@ -106,4 +106,4 @@ def _measured(
     if not manifold.metric.is_complex:
         return fields
     with torch.no_grad():
-        return *fields, phases.gains(raw, *manifold.with_norms(found.params))
+        return *fields, complex_gains(raw, *manifold.with_norms(found.params))

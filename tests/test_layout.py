@@ -15,8 +15,8 @@ LAYERS = [
     "render",
     "io geometry",
     "metrics",
-    "core",
     "kernels",
+    "core",
 ]
 
 

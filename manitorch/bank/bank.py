@@ -26,7 +26,7 @@ from manitorch.io.files import PathLike
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.metrics import phases
+from manitorch.metrics.complex import as_rows, complex_gains
 from manitorch.search.nearest import TemplateIndex, build_index, nearest_template_op
 from manitorch.search.starts import TemplateStarts
 
@@ -222,11 +222,12 @@ class Bank(nn.Module):
         first = self._first()
         with devices.public_call(first.device):
             rows = first.space.prepared(first.space.batch(signals))
-            templates, scores, metric = phases.as_rows(self.templates), [], first.metric
+            templates, scores, metric = as_rows(self.templates), [], first.metric
             for label, span in enumerate(self._spans()):
                 if torch.compiler.is_compiling():
-                    own, free = templates[span], metric.free_phase
-                    index = nearest_template_op(rows.detach(), own, metric.blank_penalty(own), free)
+                    index = nearest_template_op(
+                        rows.detach(), templates[span], metric.mode, metric.is_complex
+                    )
                 else:
                     index = self._index(label).nearest(rows)[1]
                 scores.append(-metric.distance(rows, templates[span][index]))
@@ -258,9 +259,9 @@ class Bank(nn.Module):
         gain = None
         if self.norms is not None:
             parts = chunking.chunks(len(raw), k * space.length, space.device)
-            points, norms = phases.as_rows(self.templates), self.norms[index]
+            points, norms = as_rows(self.templates), self.norms[index]
             gain = chunking.concat_stream(
-                phases.gains(raw[p], points[index[p]], norms[p]) for p in parts
+                complex_gains(raw[p], points[index[p]], norms[p]) for p in parts
             )
         return Match(index, squared.sqrt(), self.params[index], self.labels[index], gain)
 
@@ -285,7 +286,7 @@ class Bank(nn.Module):
                 else:
                     points, norms = manifold.with_norms(ends)
                     raw = chunk.signals.to(gains)[chosen]
-                    gains[chosen, label] = phases.gains(raw, points, norms)
+                    gains[chosen, label] = complex_gains(raw, points, norms)
                 squared[chosen, label] = manifold.metric.distance(targets, points).square()
         judged = squared + (self.overrule**2 - 1) * (ranks > 0) * (squared + tie)
         winner = judged.masked_fill(~tried, torch.inf).argmin(1)
@@ -311,7 +312,7 @@ class Bank(nn.Module):
         if key not in self._indexes:
             with devices.no_grad_call(templates.device):
                 span = slice(None) if key is None else self._spans()[key]
-                self._indexes[key] = build_index(self._first(), phases.as_rows(templates)[span])
+                self._indexes[key] = build_index(self._first(), as_rows(templates)[span])
         return self._indexes[key]
 
     def _take_stock(self) -> None:

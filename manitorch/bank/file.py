@@ -24,7 +24,7 @@ from manitorch.io.files import PathLike, existing
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
 from manitorch.manifolds.pattern import PatternManifold
-from manitorch.metrics import phases
+from manitorch.metrics.complex import real_view
 
 VERSION = 3  # the newest; a file has the oldest one that can hold its bank
 SAVING_COPIES = 2  # of the templates, which safetensors makes in memory
@@ -54,7 +54,7 @@ def write(contents: Contents, path: PathLike) -> None:
     from safetensors.torch import save
 
     tensors = {name: getattr(contents, name) for name in ("templates", "params", "labels")}
-    tensors["templates"] = phases.real_view(contents.templates)
+    tensors["templates"] = real_view(contents.templates)
     tensors |= {name: own for name in _OPTIONAL if (own := getattr(contents, name)) is not None}
     classes = []
     for position, (name, manifold) in enumerate(contents.manifolds.items()):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.metrics import phases
+from manitorch.metrics.complex import as_rows
 
 _ENOUGH = 128  # templates, to tell how much they vary
 _NEVER_DOUBTED = 0.3  # of a template's variation, which interpolation and noise can explain
@@ -64,8 +64,8 @@ def lie_far(
 
 def variation_of(first: ManifoldModel, templates: Tensor) -> float:
     """How far a template lies from a flat signal, which any two of them have in common."""
-    rows = phases.as_rows(templates[:: max(len(templates) // _ENOUGH, 1)])
-    return float(first.metric.centred(rows, first.space.real_shape)[0].norm(dim=1).mean())
+    rows = as_rows(templates[:: max(len(templates) // _ENOUGH, 1)])
+    return float(first.metric.subtract_mean(rows, first.space.real_shape)[0].norm(dim=1).mean())
 
 
 def least_far(first: ManifoldModel, templates: Tensor, count: int) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.core import devices
+from manitorch.kernels.dispatch import has_kernels
 from manitorch.metrics.space import SignalSpace
 from manitorch.search.nearest import TemplateIndex
 
@@ -17,10 +17,10 @@ def by_shortcut(
     if space.narrows(raw) or space.metric.is_complex:
         return None
     metric = space.metric
-    if devices.has_kernels(space.device):
-        margin = metric.plain_margin(space.dtype)
+    if has_kernels(space.device):
+        margin = 2 * metric.resolution(space.dtype) * (metric.mode == "l2" and metric.mask is None)
         return search.search_raw(raw.flatten(1), k, margin) if margin and raw.is_cpu else None
-    found = search.search_hopeful(metric.hopeful(raw.to(space.device, space.dtype)), k)
+    found = search.search_hopeful(metric.normalize_unchecked(raw.to(space.device, space.dtype)), k)
     if found is None:
         return None
     # A template, normalized once more, is still at distance 0 from itself.

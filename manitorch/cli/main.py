@@ -25,7 +25,7 @@ from manitorch.fitting.budget import COVERAGE
 from manitorch.fitting.methods import METHODS
 from manitorch.io.decode import FRAMES
 from manitorch.io.preparation import BACKGROUNDS
-from manitorch.metrics.metric import NORMALIZATIONS
+from manitorch.metrics.normalization import NORMALIZATIONS
 
 _BANK: Any = {"type": Path, "help": "a file written by fit or Bank.save"}
 _SOURCES: Any = {"type": Path, "nargs": "+", "help": "images, meshes, folders or class folders"}

@@ -40,7 +40,7 @@ def row_chunks(rows: Tensor, cpu_values: int = CACHE_VALUES) -> list[slice]:
 
 
 def concat(parts: list[Tensor]) -> Tensor:
-    """``torch.cat`` that does not copy a single part. For many small ones, see ``concat_stream``."""
+    """``torch.cat`` that does not copy a single part. See also ``concat_stream``."""
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 

@@ -15,11 +15,6 @@ _HOSTS = ("cpu",)
 _usable_memory: ContextVar[dict[torch.device, int]] = ContextVar("usable_memory")
 
 
-def has_kernels(device: torch.device) -> bool:
-    """Whether a Numba kernel may stand in for its torch twin, given that no gradient is needed."""
-    return device.type in _HOSTS
-
-
 def sync_is_free(device: torch.device) -> bool:
     """Whether the host can read a value of the device without stalling it."""
     return device.type in _HOSTS

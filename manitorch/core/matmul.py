@@ -6,8 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.core import devices
-
 _ONEDNN_FROM = 2**24  # below this many multiplications, setting up oneDNN costs more than it saves
 # A sum of more 8-bit products could overflow, and torch hands oneDNN a wrong stride for just one.
 _INTEGER_LENGTHS = range(2, 2**17 + 1)
@@ -33,7 +31,7 @@ def products(left: Tensor, right: Tensor) -> Tensor:
 
 def has_integer_products(rows: Tensor) -> bool:
     """Whether 8-bit roundings of such rows multiply exactly, and faster than the rows do."""
-    if not devices.has_kernels(rows.device) or rows.dtype != torch.float32:
+    if not rows.is_cpu or rows.dtype != torch.float32:
         return False
     return rows.shape[1] in _INTEGER_LENGTHS and _has_vnni()
 

@@ -16,7 +16,7 @@ def separated(manifold: ManifoldModel, params: Tensor, run: Run, reach: float) -
     domain = manifold.domain
     for nudge in range(_NUDGES if len(params) > 1 else 0):
         points = manifold.points(params)
-        squared, nearest = TemplateIndex(points, points.new_zeros(len(points))).search(points, 2)
+        squared, nearest = TemplateIndex(points).search(points, 2)
         same = squared <= (_SAME * points.norm(dim=1).max()) ** 2
         earlier = nearest < torch.arange(len(params), device=params.device)[:, None]
         repeats = run.ranks.share((same & earlier).any(1))

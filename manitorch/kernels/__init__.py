@@ -1,1 +1,1 @@
-"""Numba kernels for the CPU, imported on first use. Each names the torch twin that it equals."""
+"""Numba kernels for the CPU. Each names its torch reference, and ``dispatch`` chooses."""

@@ -1,15 +1,49 @@
 """Exact distances for the templates that a bound cannot exclude. Twin: ``search.verify``."""
 
 import math
+from typing import Any
 
 import numpy as np
+import torch
 from numpy import ndarray
+from torch import Tensor
 
-from manitorch.kernels.launch import kernel
+from manitorch.kernels.launch import kernel, launch
 from manitorch.kernels.normalize import scale_to_unit
 
 _BLOCK = 64  # bounds that one vector loop tests together; most blocks hold no candidate
 _RUN = 2048  # values summed in their own type, spread over vector lanes, before float64 takes over
+
+
+def shortlist(queries: Tensor, templates: Any, bounds: Any, k: int) -> Tensor:
+    indices = queries.new_empty(len(queries), 1 + k, dtype=torch.long)
+    _launch(shortlist_rows, queries, templates, *bounds, indices)
+    return indices
+
+
+def verify(
+    queries: Tensor,
+    templates: Any,
+    bounds: Any,
+    k: int,
+    limit: int,
+    earlier: Any = None,
+    settled: float = 0.0,
+) -> tuple[Tensor, ...]:
+    best = earlier or (
+        queries.new_full((len(queries), k), torch.inf),
+        queries.new_full((len(queries), k), torch.iinfo(torch.long).max, dtype=torch.long),
+        queries.new_zeros(len(queries), dtype=torch.bool),
+    )
+    _launch(verify_rows, queries, templates, *bounds, templates.first, limit, settled, *best)
+    return best
+
+
+def _launch(function: Any, queries: Tensor, templates: Any, *arguments: Any) -> None:
+    rows, penalty, metric, _ = templates
+    penalty = rows.new_zeros(len(rows)) if penalty is None else penalty
+    work = queries.shape[1] + len(rows)
+    launch(function, len(queries), work, queries, rows, penalty, metric.free_phase, *arguments)
 
 
 @kernel

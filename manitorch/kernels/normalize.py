@@ -1,11 +1,30 @@
-"""Masking and normalization in one pass. Twin: ``Metric.forward``."""
+"""Masking and normalization in one pass. Twin: ``Normalization.normalize_checked``."""
 
 import math
+from typing import Any
 
 import numpy as np
+import torch
 from numpy import ndarray
+from torch import Tensor
 
-from manitorch.kernels.launch import kernel
+from manitorch.core.checks import require_finite
+from manitorch.kernels.launch import kernel, launch
+
+
+def normalize_checked(
+    metric: Any, signals: Tensor, dtype: torch.dtype, name: str, first: int = 0
+) -> Tensor:
+    mask = metric.flat_mask(signals.shape[1:], signals.new_empty(0, dtype=torch.float64))
+    raw = signals.reshape(len(signals), len(mask))
+    rows = raw.new_empty(raw.shape, dtype=dtype)
+    finite = raw.new_empty(len(raw), dtype=torch.bool)
+    tolerances = metric.blank_threshold(raw.dtype), 2 * metric.resolution(dtype)
+    centre = metric.mode == "zncc"
+    launch(normalize_rows, len(raw), len(mask), raw, mask, centre, *tolerances, rows, finite)
+    if not finite.all():
+        require_finite(signals, name, first)
+    return rows
 
 
 @kernel

@@ -1,11 +1,20 @@
-"""Rows as 8-bit integers, with what the rounding lost. Twin: ``search.bounds.dense``."""
+"""Rows as 8-bit integers, with what the rounding lost. Twin: ``search.bounds.quantize``."""
 
 import math
 
 import numpy as np
+import torch
 from numpy import ndarray
+from torch import Tensor
 
-from manitorch.kernels.launch import kernel
+from manitorch.kernels.launch import kernel, launch
+
+
+def quantize(rows: Tensor) -> tuple[Tensor, ...]:
+    levels = rows.new_empty(rows.shape, dtype=torch.int8)
+    measures = rows.new_empty(len(rows), 3)
+    launch(quantize_rows, len(rows), rows.shape[1], rows, levels, measures)
+    return levels, *measures.T.contiguous()
 
 
 @kernel

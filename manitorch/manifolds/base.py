@@ -15,7 +15,7 @@ from manitorch.geometry.box import Domain
 from manitorch.manifolds import derivatives
 from manitorch.manifolds.contract import check_contract
 from manitorch.manifolds.model import Definition, ManifoldModel
-from manitorch.metrics.complex import ComplexMetric
+from manitorch.metrics.complex import make_metric
 from manitorch.metrics.metric import Metric
 from manitorch.metrics.space import SignalSpace
 
@@ -199,7 +199,7 @@ class Manifold(nn.Module):
     def _take_kind(self, is_complex: bool) -> None:
         self._renders_complex = is_complex
         if is_complex:
-            self._signal_metric = ComplexMetric(self.normalize, self.mask)
+            self._signal_metric = make_metric(self.normalize, True, self.mask)
 
     def _definition(self) -> Definition:
         if self._renders_complex is None:

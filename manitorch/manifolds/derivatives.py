@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from manitorch.geometry.box import Domain
-from manitorch.metrics import phases
+from manitorch.metrics.complex import real_view
 
 Render = Callable[[Tensor], Tensor]
 
@@ -21,7 +21,7 @@ _PROBES, _AGREEMENT = 64, 0.01  # points at which differences must be this near 
 def forward_mode(render: Render, params: Tensor) -> tuple[Tensor, Tensor] | None:
     """Signals and their derivative by autograd, or ``None`` if that is zero or not finite."""
     signals, slopes = torch.func.jvp(render, *zip(_along_each_axis(params), strict=True))[:2]
-    if 0 < float(torch.linalg.vector_norm(phases.real_view(slopes.detach()), torch.inf)) < math.inf:
+    if 0 < float(torch.linalg.vector_norm(real_view(slopes.detach()), torch.inf)) < math.inf:
         return signals[:: params.shape[1]], slopes.unflatten(0, params.shape)
     return None
 
@@ -55,10 +55,10 @@ def forward_differences(render: Render, domain: Domain, params: Tensor) -> tuple
 def sufficient_step(render: Render, domain: Domain, exact: Callable[[Tensor], Any]) -> float:
     """A step at which central differences agree with the ``exact`` linearization, or else 0."""
     params = domain.quasi_random(_PROBES)
-    truth = phases.real_view(exact(params)[1]).flatten(2)
+    truth = real_view(exact(params)[1]).flatten(2)
     scale = truth.abs().amax(2, keepdim=True).clamp_min(torch.finfo(truth.dtype).tiny)
     for step in _STEPS:
-        slopes = phases.real_view(central_differences(render, domain, params, step)[1]).flatten(2)
+        slopes = real_view(central_differences(render, domain, params, step)[1]).flatten(2)
         errors = ((slopes - truth) / scale).norm(dim=(0, 2))
         if (errors <= _AGREEMENT * (truth / scale).norm(dim=(0, 2))).all():
             return step

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from manitorch.core import chunking
 from manitorch.geometry.box import Domain
-from manitorch.metrics import phases
+from manitorch.metrics.complex import real_view
 from manitorch.metrics.space import SignalSpace
 
 _FINGERPRINT_POINTS = 8  # training moves all signals, so a few show it
@@ -91,7 +91,7 @@ class ManifoldModel:
         if not len(params):
             return params.new_empty(0, self.length)
         points = self.rendered(params)
-        self.metric.require_squarable(points, f"the output of {self.name}")
+        self.metric.require_no_overflow(points, f"the output of {self.name}")
         return points
 
     def tangents(self, params: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,7 +103,7 @@ class ManifoldModel:
     def derivatives(self, params: Tensor) -> Tensor:
         """The ``(B, d, n)`` derivative of the points in the parameters themselves."""
         frames = (self._raw_frames(params[p]) for p in self.chunks(len(params), len(self.domain)))
-        return chunking.concat([self.metric.linearized(own)[0][:, 1:] for own in frames])
+        return chunking.concat([self.metric.normalize_jets(own)[0][:, 1:] for own in frames])
 
     def normal_equations(self, params: Tensor, targets: Tensor, owners: Tensor) -> Tensor:
         """The Gauss-Newton model of the squared distance from ``targets[owners]``.
@@ -128,11 +128,11 @@ class ManifoldModel:
         """As ``Metric.linearized``, with the derivatives that change a distance."""
         frames = self._raw_frames(params)
         self.domain.to_step_derivatives(params, frames.flatten(2)[:, 1:])
-        frames, blank = self.metric.linearized(frames)
+        frames, blank = self.metric.normalize_jets(frames)
         return self.metric.remove_phase_motion(frames), blank
 
     def _raw(self, params: Tensor) -> Tensor:
-        raw = phases.real_view(self.definition.render(params))
+        raw = real_view(self.definition.render(params))
         self._require_finite(raw, params)
         return raw
 
@@ -144,11 +144,11 @@ class ManifoldModel:
                 f"{self.name}.linearize must give a derivative of shape "
                 f"(B, d, *signal_shape), got {tuple(slopes.shape)}"
             )
-        frames = phases.real_view(torch.cat([signals[:, None], slopes], dim=1))
+        frames = real_view(torch.cat([signals[:, None], slopes], dim=1))
         frames = frames.to(params.dtype).contiguous()
         self._require_finite(frames, params)
         if self.metric.mode != "none":
-            rows = self.metric.masked(frames[:, 0]).flatten(1)
+            rows = self.metric.apply_mask(frames[:, 0]).flatten(1)
             # A blank signal has no magnitude to divide its derivatives by.
             sizes = self.metric.magnitudes(rows).masked_fill_(~rows.any(1, keepdim=True), 1)
             frames.flatten(1).div_(sizes)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from manitorch.core import chunking, devices
 from manitorch.core.checks import require_finite
+from manitorch.kernels.dispatch import has_kernels
 from manitorch.manifolds.model import Definition, ManifoldModel
 from manitorch.render.antialias import antialiased, antialiased_with_slope
 from manitorch.render.warp import Canvas, Cells
@@ -68,7 +69,7 @@ class PatternModel(ManifoldModel):
 
     @functools.cached_property
     def kernel_source(self) -> Any:
-        if not devices.has_kernels(self.device) or self._warps.margin:
+        if not has_kernels(self.device) or self._warps.margin:
             return None
         from manitorch.kernels.warp import source_of
 
@@ -95,7 +96,9 @@ class PatternModel(ManifoldModel):
 
         raw = params.new_empty(len(params), self.length)
         launch(warp_rows, len(params), self.length, self.kernel_source, params, raw)
-        return self.metric.checked(raw.unflatten(1, self.space.shape), raw.dtype, "pattern")
+        return self.metric.normalize_checked(
+            raw.unflatten(1, self.space.shape), raw.dtype, "pattern"
+        )
 
     def _raw_frames(self, params: Tensor) -> Tensor:
         frames = self._warps.frames(params, None if self._warps.margin else self._cells)
@@ -106,7 +109,7 @@ class PatternModel(ManifoldModel):
         poses = warps.poses(params)
         cells = warps.cells(warps.images(poses)) if warps.margin else self._cells
         signals = cells.warped(poses).view(len(params), *self.space.shape)
-        return self.metric.normalize_masked(self.metric.masked(signals))
+        return self.metric.normalize_masked(self.metric.apply_mask(signals))
 
     @functools.cached_property
     def _warps(self) -> PatternWarps:
@@ -114,7 +117,7 @@ class PatternModel(ManifoldModel):
             warps = self._current_warps()
             planes = warps.planes.detach()
             require_finite(planes, "pattern")
-            self.metric.require_squarable(planes.reshape(1, -1), "pattern")
+            self.metric.require_no_overflow(planes.reshape(1, -1), "pattern")
             if self.metric.mode != "none":
                 planes = planes / self.metric.magnitudes(planes.reshape(1, -1))
             return warps._replace(planes=planes)

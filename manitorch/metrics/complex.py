@@ -1,38 +1,134 @@
-"""Normalization of complex signals, which come with a last axis for their two parts."""
+"""Metrics for complex signals, which are stored as real rows with interleaved parts."""
 
+from collections.abc import Callable
+
+import torch
 from torch import Tensor
 
-from manitorch.metrics import phases
-from manitorch.metrics.metric import Metric
+from manitorch.core import matmul
+from manitorch.core.pca import principal_directions
+from manitorch.metrics.features import FeatureExtractor
+from manitorch.metrics.metric import Metric, Multiply
 
 
 class ComplexMetric(Metric):
-    """Unless the mode is ``"none"``, a signal's phase is as free as its size."""
+    """Compares values that have a last axis for their real and imaginary parts."""
 
     is_complex = True
-
-    @property
-    def free_phase(self) -> bool:
-        return self.mode != "none"
 
     def flat_mask(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         return super().flat_mask(shape[:-1], like)[:, None].expand(-1, 2).flatten()
 
-    def masked(self, signals: Tensor) -> Tensor:
+    def apply_mask(self, signals: Tensor) -> Tensor:
         return signals if self.mask is None else signals * self.mask[..., None]
 
-    def centred(self, rows: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-        parts, mean = super().centred(rows.unflatten(-1, (-1, 2)).mT, shape[:-1])
+    def subtract_mean(self, rows: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        parts, mean = super().subtract_mean(rows.unflatten(-1, (-1, 2)).mT, shape[:-1])
         return parts.mT.flatten(-2), mean.norm(dim=-2)
 
     def moduli(self, rows: Tensor) -> Tensor:
         return rows.unflatten(-1, (-1, 2)).norm(dim=-1)
 
-    def align_phase(self, rows: Tensor, onto: Tensor) -> Tensor:
-        return phases.aligned(rows, onto) if self.free_phase else rows
 
-    def remove_phase_motion(self, frames: Tensor) -> Tensor:
-        if self.free_phase:
-            across, tangents = phases.turned(frames[:, :1]), frames[:, 1:]
-            tangents.addcmul_(across, (tangents * across).sum(2, keepdim=True), value=-1)
-        return frames
+class FreePhaseMetric(ComplexMetric):
+    """Counts signals that differ only by a global phase as the same."""
+
+    free_phase = True
+
+    def align_phase(self, rows: Tensor, targets: Tensor) -> Tensor:
+        # At the best phase, the phase's own motion adds nothing to the gradient of a distance.
+        rotated = _times_i(rows)
+        cosine = (rows.detach() * targets.detach()).sum(-1, keepdim=True)
+        sine = (rotated.detach() * targets.detach()).sum(-1, keepdim=True)
+        angle = torch.atan2(sine, cosine)
+        return (rows * angle.cos()).addcmul(rotated, angle.sin())
+
+    def align_to_templates(self, rows: Tensor, templates: Tensor, indices: Tensor) -> Tensor:
+        return self.align_phase(rows, templates[indices])
+
+    def remove_phase_motion(self, jets: Tensor) -> Tensor:
+        phase_direction = _times_i(jets[:, :1])
+        components = (jets[:, 1:] * phase_direction).sum(2, keepdim=True)
+        jets[:, 1:].addcmul_(phase_direction, components, value=-1)
+        return jets
+
+    def phase_invariants(self, rows: Tensor) -> Tensor:
+        moduli = self.moduli(rows)
+        return moduli - moduli.mean(1, keepdim=True)
+
+    def inner_products(
+        self, left: Tensor, right: Tensor, multiply: Multiply = matmul.products
+    ) -> Tensor:
+        real, imaginary = _complex_products(left, right, multiply)
+        return real.hypot_(imaginary)
+
+    def inner_product_bounds(self, left: Tensor, right: Tensor) -> Tensor:
+        products = self.inner_products(left[:, :-1], right[:, :-1])
+        return products.addcmul_(left[:, -1:], right[:, -1].contiguous())
+
+    def weighted_sums(self, weights: Tensor, rows: Tensor, targets: Callable[[], Tensor]) -> Tensor:
+        real, imaginary = _complex_products(targets(), rows, matmul.products)
+        angles = torch.atan2(imaginary, real)
+        return (weights * angles.cos()) @ rows - _times_i((weights * angles.sin()) @ rows)
+
+    def removable_offset(self, mean: Tensor) -> Tensor:
+        return torch.zeros_like(mean)  # an offset would fix the phase
+
+    def complete_basis(self, directions: Tensor) -> Tensor:
+        return torch.stack([directions, _times_i(directions)], dim=1).flatten(0, 1)
+
+    def principal_directions(self, rows: Tensor, rank: int, max_rows: int) -> Tensor:
+        stride = -(-2 * len(rows) // max_rows)
+        directions = principal_directions(self.complete_basis(rows[::stride]), rank, max_rows)
+        orthonormal = torch.linalg.qr(complex_view(directions[::2]).T).Q.T
+        return self.complete_basis(as_rows(orthonormal))
+
+
+def make_metric(
+    mode: str,
+    is_complex: bool,
+    mask: Tensor | None = None,
+    features: FeatureExtractor | None = None,
+) -> Metric:
+    """The metric for real or complex values. Normalization frees the phase as it does the gain."""
+    if not is_complex:
+        return Metric(mode, mask, features)
+    return (ComplexMetric if mode == "none" else FreePhaseMetric)(mode, mask, features)
+
+
+def real_view(values: Tensor) -> Tensor:
+    """Complex values with a last axis for their two parts. Real ones stay as they are."""
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+
+
+def as_rows(signals: Tensor) -> Tensor:
+    """Real or complex ``(B, ...)`` signals as real ``(B, n)`` rows."""
+    return real_view(signals).flatten(1)
+
+
+def complex_view(rows: Tensor) -> Tensor:
+    """``(..., n)`` rows as ``(..., n / 2)`` complex values."""
+    return torch.view_as_complex(rows.contiguous().unflatten(-1, (-1, 2)))
+
+
+def complex_gains(signals: Tensor, points: Tensor, norms: Tensor) -> Tensor:
+    """The least-squares factors from unnormalized renders to ``(B, ...)`` unnormalized signals.
+
+    ``points`` are the ``(B, ..., n)`` normalized renders, and ``norms`` the sizes that they had.
+    """
+    points = complex_view(points)
+    targets = signals.detach().flatten(1).to(points)
+    inner = torch.linalg.vecdot(points, targets if points.ndim == 2 else targets[:, None])
+    # Part by part, since a complex division squares its divisor.
+    parts = real_view(inner) / norms.masked_fill(norms == 0, torch.inf)[..., None]
+    return torch.view_as_complex(parts)
+
+
+def _times_i(rows: Tensor) -> Tensor:
+    real, imaginary = rows.unflatten(-1, (-1, 2)).unbind(-1)
+    return torch.stack([-imaginary, real], dim=-1).flatten(-2)
+
+
+def _complex_products(left: Tensor, right: Tensor, multiply: Multiply) -> tuple[Tensor, ...]:
+    """The real and imaginary parts of ``conj(left) @ right.T``."""
+    return multiply(torch.cat([left, _times_i(left)]), right).tensor_split(2)

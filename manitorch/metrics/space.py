@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core.checks import as_any_tensor
-from manitorch.metrics import phases
+from manitorch.metrics.complex import complex_view, real_view
 from manitorch.metrics.metric import Metric
 
 
@@ -34,7 +34,7 @@ class SignalSpace(NamedTuple):
         """``(..., n)`` rows as the user sees signals."""
         if not self.metric.is_complex:
             return rows.unflatten(-1, self.shape)
-        values = phases.complex_view(rows).unflatten(-1, self.shape)
+        values = complex_view(rows).unflatten(-1, self.shape)
         # torch.compile cannot take what it sees to be a complex view of real rows.
         return values.clone() if values.requires_grad else values.detach()
 
@@ -61,14 +61,14 @@ class SignalSpace(NamedTuple):
         metric = self.metric
         if metric.is_complex and not batch.is_complex():
             batch = torch.stack([batch, torch.zeros_like(batch)], dim=-1)
-        batch = phases.real_view(batch)
+        batch = real_view(batch)
         # float64 is narrowed only once it is normalized, and so within the range of float32.
         # That happens where it is, since the manifold's device may have no float64.
         if not self.narrows(batch):
             batch = batch.to(self.device, self.dtype)
         elif batch.device != self.device and metric.mask is not None:
             metric = copy.deepcopy(metric).to(batch.device)
-        return metric.checked(batch, self.dtype, "signals", first).to(self.device)
+        return metric.normalize_checked(batch, self.dtype, "signals", first).to(self.device)
 
     def narrows(self, batch: Tensor) -> bool:
         """Whether a batch may hold values beyond the range of this space's type."""

@@ -17,7 +17,7 @@ from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds
 from manitorch.manifolds.pattern import PatternManifold
-from manitorch.metrics.phases import as_rows
+from manitorch.metrics.complex import as_rows
 from manitorch.plot.figures import as_array, new_figure
 
 if TYPE_CHECKING:

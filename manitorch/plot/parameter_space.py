@@ -14,7 +14,7 @@ from manitorch.geometry.box import Domain
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.metrics import phases
+from manitorch.metrics.complex import as_rows
 from manitorch.plot.figures import as_array, new_figure
 from manitorch.search.nearest import TemplateIndex, build_index
 from manitorch.search.projection import project_rows
@@ -41,7 +41,7 @@ def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
 def _cells(bank: Bank, signals: Any, position: int) -> Figure:
     manifold = model_of(bank.manifolds[position])
     samples = as_array(class_params(bank)[position])
-    index = build_index(manifold, phases.as_rows(bank.templates[bank.labels == position]))
+    index = build_index(manifold, as_rows(bank.templates[bank.labels == position]))
     domain, shown = manifold.domain, range(min(len(manifold.domain), _MOST_PARAMETERS))
     pairs = [(x, y) for x in shown for y in shown if x < y] or [(0, 0)]
     columns, rows = min(len(pairs), 3), math.ceil(len(pairs) / 3)

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.core import chunking, devices
+from manitorch.core import chunking
+from manitorch.kernels.dispatch import has_kernels
 
 BACKENDS = ("auto", "numba", "pytorch3d", "torch")
 _NOTHING = 2**63 - 1
@@ -31,7 +32,7 @@ def visible_faces(points: Tensor, faces: Tensor, side: int, backend: str) -> tup
 
     Where no face is seen, the index is ``F`` and the depth infinite.
     """
-    if backend == "auto" and devices.has_kernels(points.device):
+    if backend == "auto" and has_kernels(points.device):
         backend = "numba"
     elif backend == "auto":
         backend = "pytorch3d" if points.is_cuda and _pytorch3d_works_on_cuda() else "torch"

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from manitorch.core import chunking, devices
+from manitorch.core import chunking
 from manitorch.core.checks import as_float, as_tensor
 from manitorch.core.limits import require_scene_fits
 from manitorch.geometry.axes import Bounds
-from manitorch.metrics.metric import binary_mask
+from manitorch.kernels.dispatch import has_kernels
+from manitorch.metrics.normalization import binary_mask
 
 _LEAST_SIDE, _LEAST_PIXELS = 3, 16  # fewer give no slopes, and would match anything
 _MOST_CHANNELS = 4  # a last axis this short, after two longer ones, holds colours
@@ -79,7 +80,7 @@ def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
     require_scene_fits(planes)
     if planes.dtype == torch.uint8:
         planes = planes.to(pattern.device).contiguous()
-        return planes if devices.has_kernels(planes.device) else planes.float()
+        return planes if has_kernels(planes.device) else planes.float()
     if planes.element_size() <= 2 or planes.dtype == torch.float32:
         planes = planes.float()
     else:

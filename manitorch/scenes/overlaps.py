@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.core import chunking, devices
+from manitorch.core import chunking
 from manitorch.geometry.box import Domain
+from manitorch.kernels.dispatch import has_kernels
 from manitorch.scenes.refinement import placed, rotations
 
 _PROBES = 512  # points of a shape; they measure an overlap to about a hundredth
@@ -74,7 +75,7 @@ def survivors(shapes: Shapes, rule: Rule, poses: Tensor, scores: Tensor, labels:
     """The rows, best first, that no better one which is itself kept excludes."""
     scores, order = scores.sort(descending=True, stable=True)
     poses, labels = poses[order], labels[order]
-    if devices.has_kernels(poses.device):
+    if has_kernels(poses.device):
         from manitorch.kernels.overlaps import mark_survivors
 
         marks = torch.empty_like(order, dtype=torch.bool)

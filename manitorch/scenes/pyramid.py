@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.core import devices
+from manitorch.kernels.dispatch import has_kernels
 
 _OVERSAMPLING = 1.3  # a view starts from a level this much finer, whose aliases its blur removes
 _BILINEAR_VARIANCE = 1 / 6  # what interpolation adds to a blur, on average
@@ -49,7 +49,7 @@ class Pyramid:
 def halved(planes: Tensor) -> Tensor:
     """Every second row and column, under the filter 1, 3, 3, 1. At least two of each are left."""
     channels, (height, width) = len(planes), (max((side + 1) // 2, 2) for side in planes.shape[1:])
-    if devices.has_kernels(planes.device):
+    if has_kernels(planes.device):
         from manitorch.kernels.halving import halve_rows
         from manitorch.kernels.launch import launch
 

@@ -10,8 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.core import chunking, devices
+from manitorch.core import chunking
 from manitorch.geometry.box import Domain
+from manitorch.kernels.dispatch import has_kernels
 from manitorch.scenes.pyramid import Layer
 from manitorch.scenes.stencil import Stencil
 from manitorch.search.solver import SETTINGS, LevenbergMarquardt, SolverState, kernel_problem
@@ -41,7 +42,7 @@ class Goal(NamedTuple):
 
 def refined(layer: Layer, stencil: Stencil, poses: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:
     """The end of each pose's descent, and about its score there."""
-    if devices.has_kernels(poses.device):
+    if has_kernels(poses.device):
         from manitorch.kernels.launch import launch
         from manitorch.kernels.windows import refine_rows
 
@@ -67,7 +68,7 @@ def refined(layer: Layer, stencil: Stencil, poses: Tensor, goal: Goal) -> tuple[
 
 def scores_at(layer: Layer, stencil: Stencil, poses: Tensor) -> Tensor:
     """The zero-mean normalized correlation at each pose. A flat window scores zero."""
-    if devices.has_kernels(poses.device):
+    if has_kernels(poses.device):
         from manitorch.kernels.launch import launch
         from manitorch.kernels.windows import score_rows
 

@@ -8,7 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.core import chunking, devices
+from manitorch.core import chunking
+from manitorch.kernels.dispatch import has_kernels
 from manitorch.scenes.refinement import LIMITS
 
 _SLOTS = 4  # templates kept at one pixel: two copies that cross, and a neighbouring angle of each
@@ -36,7 +37,7 @@ def peaks(planes: Tensor, templates: Templates, floor: float) -> Iterator[Tensor
     unless it has room to move a pixel each way.
     """
     rim = templates.masks.shape[1] + 1
-    direct = devices.has_kernels(planes.device) and _taps(templates) <= _MOST_TAPS
+    direct = has_kernels(planes.device) and _taps(templates) <= _MOST_TAPS
     height = max(_STRIP_PIXELS // planes.shape[2], rim)
     for top in range(0, planes.shape[1] - rim, height):
         strip = planes[:, top : top + height + rim]

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from manitorch.core import chunking, devices
 from manitorch.manifolds.model import ManifoldModel
+from manitorch.metrics.complex import make_metric
+from manitorch.metrics.metric import EUCLIDEAN, Metric
 from manitorch.search.bounds import Bounder, Bounds, energies_of
 from manitorch.search.planner import Planner, probes_of
 from manitorch.search.verify import (
@@ -31,28 +33,24 @@ _FEW = 16  # templates; on a device, measuring them all may cost less than the w
 
 
 class TemplateIndex:
-    """Finds the nearest rows of ``(N, n)`` templates; ``blank_penalty`` adds to squared distances.
+    """Finds the rows of ``(N, n)`` templates that are nearest to queries under a metric."""
 
-    With ``free_phase`` the rows are complex, and each pair is measured at its best phase.
-    """
-
-    def __init__(self, templates: Tensor, blank_penalty: Tensor, free_phase: bool = False) -> None:
+    def __init__(self, templates: Tensor, metric: Metric = EUCLIDEAN) -> None:
         self.templates = centred = templates.detach().contiguous()
-        self._measured, self._offset = Templates(self.templates, blank_penalty, free_phase), None
+        penalty = metric.blank_penalty(centred)
+        self._measured, self._offset = Templates(self.templates, penalty, metric), None
         energies = energies_of(centred)
         self._few = len(centred) <= _FEW and not devices.sync_is_free(centred.device)
         if len(centred) > 1 and not self._few:
-            mean = centred.mean(0)
-            facts = [mean.square().sum() > _OFFSET_DOMINATES * energies.mean(), blank_penalty.any()]
-            shifted, handicapped = torch.stack(facts).tolist()
-            self._measured = Templates(
-                self.templates, blank_penalty if handicapped else None, free_phase
-            )
+            mean = metric.removable_offset(centred.mean(0))
+            facts = [mean.square().sum() > _OFFSET_DOMINATES * energies.mean(), penalty.any()]
+            offset_dominates, any_blank = torch.stack(facts).tolist()
+            self._measured = Templates(self.templates, penalty if any_blank else None, metric)
             # Rounding grows with the energy, so a shared offset would leave nothing excluded.
-            if shifted and not free_phase:
+            if offset_dominates:
                 self._offset, centred = mean, centred - mean
                 energies = energies_of(centred)
-        self._planner = Planner(centred, energies + blank_penalty, free_phase)
+        self._planner = Planner(centred, energies + penalty, metric)
 
     def search(self, queries: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
         """``(B, k)`` squared distances and indices, nearest first, ties to the lower index."""
@@ -103,7 +101,8 @@ class TemplateIndex:
             return None
         if (lower := unit_bounds(queries, slice(None))).query_floor.isnan().any():
             return None
-        return verify(queries, self._measured, lower, k, count, settled=settled)[:2]
+        squared, indices, _ = verify(queries, self._measured, lower, k, count, settled=settled)
+        return squared, indices
 
     def _measures_all(self, queries: Tensor) -> bool:
         return self._few and queries.numel() <= chunking.CACHE_VALUES
@@ -130,7 +129,7 @@ class TemplateIndex:
     def _search(self, queries: Tensor, k: int, bounder: Bounder) -> Nearest:
         dense, limit, best = self._planner.dense, self._planner.limit(bounder), None
         for tile, lower in self._bounds(queries, bounder):
-            best = verify(queries, self._measured.tile(tile), lower, k, limit, best)
+            best = Nearest(*verify(queries, self._measured.tile(tile), lower, k, limit, best))
         assert best is not None
         if bounder is not dense and len(hard := best.gave_up.nonzero()[:, 0]):
             hard = hard.to(queries.device)
@@ -148,20 +147,16 @@ class TemplateIndex:
 def build_index(manifold: ManifoldModel, points: Tensor) -> TemplateIndex:
     """A search index over flat points of the manifold."""
     manifold.metric.require_measurable(points)
-    return TemplateIndex(points, manifold.metric.blank_penalty(points), manifold.metric.free_phase)
+    return TemplateIndex(points, manifold.metric)
 
 
 @torch.library.custom_op("manitorch::nearest_template", mutates_args=())
-def nearest_template_op(
-    queries: Tensor, templates: Tensor, blank_penalty: Tensor, free_phase: bool = False
-) -> Tensor:
+def nearest_template_op(queries: Tensor, templates: Tensor, mode: str, is_complex: bool) -> Tensor:
     """The index of each query's nearest template, as one opaque node of a compiled graph."""
     with devices.public_call(queries.device):
-        return TemplateIndex(templates, blank_penalty, free_phase).nearest(queries)[1]
+        return TemplateIndex(templates, make_metric(mode, is_complex)).nearest(queries)[1]
 
 
 @nearest_template_op.register_fake
-def _shape(
-    queries: Tensor, templates: Tensor, blank_penalty: Tensor, free_phase: bool = False
-) -> Tensor:
+def _shape(queries: Tensor, templates: Tensor, mode: str, is_complex: bool) -> Tensor:
     return queries.new_empty(len(queries), dtype=torch.long)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from manitorch.core import devices
+from manitorch.metrics.metric import Metric
 from manitorch.search import bounds
 from manitorch.search.bounds import Bounder
 
@@ -38,9 +39,9 @@ def probes_of(queries: Tensor) -> Tensor:
 class Planner:
     """The bounds on distances from some templates. ``plans`` has the one in use for each ``k``."""
 
-    def __init__(self, templates: Tensor, floors: Tensor, free_phase: bool) -> None:
-        self._templates, self._floors, self._free_phase = templates, floors, free_phase
-        self.dense = bounds.dense(templates, floors, free_phase)
+    def __init__(self, templates: Tensor, floors: Tensor, metric: Metric) -> None:
+        self._templates, self._floors, self._metric = templates, floors, metric
+        self.dense = bounds.dense(templates, floors, metric)
         self.plans: dict[int, Bounder] = {}
         self._quantized: list[Bounder] | None = None
         self._subspaces: list[Bounder] = []
@@ -78,14 +79,14 @@ class Planner:
     def _built(self) -> list[Bounder]:
         """The bounds besides the dense one that the queries so far have paid for."""
         if self._quantized is None:
-            self._quantized = bounds.quantized(self._templates, self._floors, self._free_phase)
+            self._quantized = bounds.quantized(self._templates, self._floors, self._metric)
         if not self._subspaces:
             count, length = self._templates.shape
             cheapest = min(bounder.cost for bounder in (self.dense, *self._quantized))
             ranks = [rank for rank in _RANKS if 1.5 * rank * (count + length) <= cheapest]
             if ranks and self._asked * cheapest >= ranks[-1] * (count + _BUILD_COST) * length:
                 self._subspaces = bounds.subspaces(
-                    self._templates, self._floors, ranks, self._free_phase
+                    self._templates, self._floors, ranks, self._metric
                 )
                 self.plans = {}
         return [*self._quantized, *self._subspaces]

@@ -6,8 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.core import chunking, devices
-from manitorch.metrics import phases
+from manitorch.core import chunking
+from manitorch.kernels.dispatch import with_kernel
+from manitorch.metrics.metric import Metric
 from manitorch.search.bounds import Bounds
 
 # Templates beyond the k lowest bounds that the torch code measures unasked. For few queries they
@@ -21,20 +22,12 @@ class Templates(NamedTuple):
 
     rows: Tensor
     blank_penalty: Tensor | None  # what adds to each one's squared distances, if anything does
-    free_phase: bool
+    metric: Metric
     first: int = 0
 
     def tile(self, part: slice) -> "Templates":
         blank_penalty = None if self.blank_penalty is None else self.blank_penalty[part]
-        return Templates(self.rows[part], blank_penalty, self.free_phase, part.start)
-
-    def for_kernel(self) -> tuple[Tensor, Tensor, bool]:
-        own = (
-            self.rows.new_zeros(len(self.rows))
-            if self.blank_penalty is None
-            else self.blank_penalty
-        )
-        return self.rows, own, self.free_phase
+        return Templates(self.rows[part], blank_penalty, self.metric, part.start)
 
 
 class Nearest(NamedTuple):
@@ -46,24 +39,18 @@ class Nearest(NamedTuple):
 
 
 class UnfitQueryError(FloatingPointError):
-    """A query holds NaN, which is how ``Metric.hopeful`` asks for more care."""
+    """A query holds NaN, which is how ``Metric.normalize_unchecked`` asks for more care."""
 
 
+@with_kernel("nearest.shortlist")
 def shortlist(queries: Tensor, templates: Templates, bounds: Bounds, k: int) -> Tensor:
     """``(B, 1 + k)`` indices: the ``k`` lowest bounds in order, after the nearest of them."""
-    if devices.has_kernels(queries.device):
-        from manitorch.kernels.launch import launch
-        from manitorch.kernels.nearest import shortlist_rows
-
-        places = queries.new_empty(len(queries), 1 + k, dtype=torch.long)
-        arguments = (queries, *templates.for_kernel(), *bounds, places)
-        launch(shortlist_rows, len(queries), queries.shape[1] + len(templates.rows), *arguments)
-        return places
     places = bounds.ranking().topk(k, largest=False).indices
     nearest = _squared_distances(queries, templates, places).argmin(1, keepdim=True)
     return torch.cat([places.gather(1, nearest), places], dim=1)
 
 
+@with_kernel("nearest.verify")
 def verify(
     queries: Tensor,
     templates: Templates,
@@ -72,44 +59,13 @@ def verify(
     limit: int,
     earlier: Nearest | None = None,
     settled: float = 0.0,
-) -> Nearest:
+) -> tuple[Tensor, ...]:
     """The ``k`` nearest of a tile of templates and the ``earlier`` ones, which may be overwritten.
 
     Every template that its bound cannot exclude is measured by subtraction. A query with more
     than ``limit`` of those is given up, and keeps the templates with the lowest bounds.
     The CPU kernel alone takes raw queries, with the ``settled`` margin of their normalization.
     """
-    if not devices.has_kernels(queries.device):
-        return _verify_by_torch(queries, templates, bounds, k, limit, earlier)
-    from manitorch.kernels.launch import launch
-    from manitorch.kernels.nearest import verify_rows
-
-    best = earlier or Nearest(
-        queries.new_full((len(queries), k), torch.inf),
-        queries.new_full((len(queries), k), torch.iinfo(torch.long).max, dtype=torch.long),
-        queries.new_zeros(len(queries), dtype=torch.bool),
-    )
-    arguments = (queries, *templates.for_kernel(), *bounds, templates.first, limit, settled, *best)
-    launch(verify_rows, len(queries), queries.shape[1] + len(templates.rows), *arguments)
-    return best
-
-
-def measure_all(queries: Tensor, templates: Templates, k: int) -> tuple[Tensor, Tensor]:
-    """The ``k`` nearest of a few templates, without bounds and so without a wait."""
-    places = torch.arange(len(templates.rows), device=queries.device).expand(len(queries), -1)
-    squared, indices = _squared_distances(queries, templates, places).sort(stable=True)
-    return squared[:, :k], indices[:, :k]
-
-
-def _verify_by_torch(
-    queries: Tensor,
-    templates: Templates,
-    bounds: Bounds,
-    k: int,
-    limit: int,
-    earlier: Nearest | None,
-) -> Nearest:
-    """Measure each query's lowest few bounds, and wait once to learn which queries need more."""
     ranking = bounds.ranking()
 
     def among_lowest(rows: Tensor | slice, width: int) -> tuple[Tensor, Tensor]:
@@ -138,7 +94,14 @@ def _verify_by_torch(
             last = int((counts > max(wide // _ROUND_SPAN, width)).sum())
             rows, first = order[first:last], last
             squared[rows], indices[rows] = among_lowest(rows, wide)
-    return Nearest(squared, indices, gave_up if earlier is None else gave_up | earlier.gave_up)
+    return squared, indices, gave_up if earlier is None else gave_up | earlier.gave_up
+
+
+def measure_all(queries: Tensor, templates: Templates, k: int) -> tuple[Tensor, Tensor]:
+    """The ``k`` nearest of a few templates, without bounds and so without a wait."""
+    places = torch.arange(len(templates.rows), device=queries.device).expand(len(queries), -1)
+    squared, indices = _squared_distances(queries, templates, places).sort(stable=True)
+    return squared[:, :k], indices[:, :k]
 
 
 def _squared_distances(queries: Tensor, templates: Templates, places: Tensor) -> Tensor:
@@ -146,8 +109,7 @@ def _squared_distances(queries: Tensor, templates: Templates, places: Tensor) ->
     sums = []
     for part in chunking.chunks(places.shape[1], queries.numel(), queries.device):
         rows = templates.rows[places[:, part]]
-        if templates.free_phase:
-            rows = phases.aligned(rows, queries[:, None])
+        rows = templates.metric.align_phase(rows, queries[:, None])
         sums.append(F.mse_loss(rows, queries[:, None].expand_as(rows), reduction="none").sum(2))
     squared = sums[0] if len(sums) == 1 else torch.cat(sums, dim=1)
     return (

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import manitorch as mt
-from manitorch.metrics import phases
+from manitorch.metrics.complex import as_rows, make_metric
 from manitorch.search import bounds, planner
 from tests.helpers import array, assert_close, chirp, placed, randn, seeded, waves
 
@@ -85,10 +85,10 @@ def test_no_bound_exceeds_the_true_distance(seed, twin):
     for signals in (smooth, spiky):
         queries = torch.cat([1j * signals[:30], signals[150:]])
         truth = distances(array(queries), array(signals[:150])) ** 2
-        templates, queries = phases.as_rows(signals[:150]), phases.as_rows(queries)
+        templates, queries = as_rows(signals[:150]), as_rows(queries)
         floors = bounds.energies_of(templates)
-        ways = bounds.subspaces(templates, floors, [16, 64], free_phase=True)
-        for way in [bounds.dense(templates, floors, free_phase=True), *ways]:
+        ways = bounds.subspaces(templates, floors, [16, 64], make_metric("l2", is_complex=True))
+        for way in [bounds.dense(templates, floors, make_metric("l2", is_complex=True)), *ways]:
             assert (array(way.bounds(queries, slice(None)).lower()) <= truth).all(), way.name
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from manitorch.metrics.metric import EUCLIDEAN
 from manitorch.search import bounds, nearest, planner
 from manitorch.search.nearest import TemplateIndex
 from tests.helpers import (
@@ -26,7 +27,7 @@ def planning_at_any_size(monkeypatch):
 
 
 def build_index(templates):
-    return TemplateIndex(templates, templates.new_zeros(len(templates)))
+    return TemplateIndex(templates)
 
 
 def assert_exact(index, queries, k=1):
@@ -87,8 +88,11 @@ def test_no_bound_exceeds_the_true_distance(magnitude, seed):
         templates = magnitude * rows[:200]
         queries = torch.cat([templates[:50], magnitude * rows[200:], 0 * rows[:1]])
         floors, truth = bounds.energies_of(templates), brute_force(queries, templates) ** 2
-        ways = [bounds.dense(templates, floors), *bounds.quantized(templates, floors)]
-        for way in ways + bounds.subspaces(templates, floors, [16, 128]):
+        ways = [
+            bounds.dense(templates, floors, EUCLIDEAN),
+            *bounds.quantized(templates, floors, EUCLIDEAN),
+        ]
+        for way in ways + bounds.subspaces(templates, floors, [16, 128], EUCLIDEAN):
             assert (array(way.bounds(queries, slice(None)).lower()) <= truth).all(), way.name
 
 

@@ -38,7 +38,7 @@ class Growth:
 
     def __init__(self, manifold: ManifoldModel, start: Tensor, aim: Aim, run: Run) -> None:
         self._domain, self._aim, self._run = manifold.domain, aim, run
-        if manifold.metric.free_phase:  # only once mixed do moduli show the phases within
+        if manifold.metric.is_complex:  # only once mixed do moduli show the phases within
             self._manifold: ManifoldModel = Sketch(manifold, 0, 2 * _WIDTH, run)
         else:
             self._manifold = sketched(manifold, 0, _WIDTH, run)
@@ -104,12 +104,7 @@ class Growth:
         return torch.where(nearer[:, None], means, medoids)
 
     def _sketch(self, params: Tensor) -> Tensor:
-        rows, metric = self._manifold.points(params), self._manifold.metric
-        if not metric.free_phase:
-            return rows
-        # Moduli know no phase. What those of all signals share is taken off.
-        moduli = metric.moduli(rows)
-        return moduli - moduli.mean(1, keepdim=True)
+        return self._manifold.metric.phase_invariants(self._manifold.points(params))
 
     def _draw(self, total: int) -> None:
         if total <= self.signals:

@@ -104,4 +104,4 @@ class Neighbours:
 
 
 def _index(centres: Tensor) -> TemplateIndex:
-    return TemplateIndex(centres, centres.new_zeros(len(centres)))
+    return TemplateIndex(centres)

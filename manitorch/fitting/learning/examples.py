@@ -8,6 +8,7 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.core.matmul import products
+from manitorch.core.pca import principal_directions
 from manitorch.fitting.learning.reposing import Reposer
 from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.training import held_capacity
@@ -78,7 +79,7 @@ def examples_of(
     sample = torch.cat([rows[run.order(len(rows))[: len(first[0]) // 2].to(rows.device)], first[0]])
     # Normalized rows lie on a sphere about zero, and templates stay on it.
     origin = sample.mean(0) * (manifolds[0].normalize == "none")
-    axes = _principal_axes(sample.sub_(origin), _AXES + len(manifolds), run)
+    axes = principal_directions(sample.sub_(origin), _AXES + len(manifolds), len(sample))
 
     def coordinates(own: Tensor) -> Tensor:
         parts = chunking.row_chunks(own, chunking.BATCH_VALUES)
@@ -88,13 +89,3 @@ def examples_of(
     parts = [(coordinates(own), *rest) for some in ([given, first], batches) for own, *rest in some]
     points, kinds, sources = map(torch.cat, zip(*parts, strict=True))
     return Examples(points, labels[sources], kinds, sources, axes, origin)
-
-
-def _principal_axes(rows: Tensor, count: int, run: Run) -> Tensor:
-    """Orthonormal ``(count, n)`` axes, by Halko's randomized method with one power step."""
-    rows = rows.div_(rows.abs().max().clamp_min(torch.finfo(rows.dtype).tiny))
-    columns, weights = rows.T.contiguous(), run.normal(min(count, *rows.shape), len(rows)).to(rows)
-    for _ in range(2):
-        axes = torch.linalg.qr(products(columns, weights)).Q.T
-        weights = products(axes, rows)
-    return torch.linalg.eigh(weights @ weights.T).eigenvectors.T @ axes

@@ -80,7 +80,7 @@ class Reposer:
 
     def _prepared(self, rows: Tensor) -> Tensor:
         metric, shape = self._manifold.metric, self._manifold.space.shape
-        return metric.normalize_masked(metric.masked(rows.unflatten(1, shape)))
+        return metric.normalize_masked(metric.apply_mask(rows.unflatten(1, shape)))
 
     def _normal(self, *shape: int) -> Tensor:
         return self._run.normal(*shape).to(self._rows)

@@ -38,7 +38,5 @@ def random_samples(
 
 
 def _gaps(manifold: ManifoldModel, points: Tensor) -> Tensor:
-    if not manifold.metric.free_phase:
-        return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
     parts = chunking.chunks(len(points), points.numel(), points.device)
     return chunking.concat_stream(manifold.metric.distance(points[p, None], points) for p in parts)

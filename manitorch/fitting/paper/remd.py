@@ -81,8 +81,7 @@ def _partition(
         total = samples.new_zeros((), dtype=devices.sum_type(samples))
         for rows, _ in training.batches():
             squared, nearest = index.nearest(rows)
-            if manifold.metric.free_phase:
-                rows = manifold.metric.align_phase(rows, samples[nearest])
+            rows = manifold.metric.align_to_templates(rows, samples, nearest)
             sums.index_add_(0, nearest, rows)
             counts.index_add_(0, nearest, torch.ones_like(nearest))
             total += squared.sum(dtype=total.dtype)

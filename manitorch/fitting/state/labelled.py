@@ -1,14 +1,13 @@
 """Labelled signals, held so that their distances from manifold points come cheaply."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from manitorch.core import devices, matmul
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.metrics import phases
 from manitorch.search.grid import CoarseGrid
 from manitorch.search.refinement import refine_params
 
@@ -32,10 +31,8 @@ class LabelledSignals:
         self.members = self.labels == self.classes
         self.count = ranks.count(labels)
         # Centring keeps a shared offset from drowning the distances in rounding.
-        self.mean = ranks.sum(rows.sum(0)) / max(self.count, 1)
-        self._free_phase = manifolds[0].metric.free_phase
-        if self._free_phase:  # a shift would tie the phase down
-            self.mean.zero_()
+        self._metric = manifolds[0].metric
+        self.mean = self._metric.removable_offset(ranks.sum(rows.sum(0)) / max(self.count, 1))
         self._rows = rows - self.mean
         self._energies = torch.linalg.vector_norm(self._rows, dim=1).square()
 
@@ -43,9 +40,7 @@ class LabelledSignals:
         """``(T, B)`` squared distances of flat manifold points from the signals."""
         centred = points - self.mean
         energies = centred.square().sum(1) + self.manifolds[0].metric.blank_penalty(points)
-        products = (phases.best_products if self._free_phase else matmul.products)(
-            centred, self._rows
-        )
+        products = self._metric.inner_products(centred, self._rows)
         return products.mul_(-2).add_(self._energies).add_(energies[:, None]).clamp_min_(0)
 
     def distances_at(self, label: int, params: Tensor) -> Tensor:
@@ -57,21 +52,14 @@ class LabelledSignals:
 
         Where the phase is free, the rows take that of the ``(T or 1, n)`` points ``near()``.
         """
-        if self._free_phase:
-            angles = torch.atan2(*reversed(phases.inner_products(near(), self._rows)))
-            along, across = ((weights * own) @ self._rows for own in (angles.cos(), angles.sin()))
-            return along - phases.turned(across)
-        return (weights @ self._rows).addcmul_(weights.sum(1, keepdim=True), self.mean)
+        sums = self._metric.weighted_sums(weights, self._rows, near)
+        return sums.addcmul_(weights.sum(1, keepdim=True), self.mean)
 
     def projected_centroids(self, label: int, regions: Tensor, near: Tensor) -> Tensor:
         """The parameters nearest to the centroids of ``(T, B)`` sets of signals, ``near`` some."""
         weights = regions.to(self._rows.dtype)
-        if self._free_phase:
-            sums = self.weighted_sums(weights, lambda: self.manifolds[label].points(near[None]))
-        elif devices.sync_is_free(regions.device):  # regions are small, so pick their rows out
-            sums = torch.stack([self._rows[region].sum(0) for region in regions])
-        else:
-            sums = weights @ self._rows
+        point = functools.partial(self.manifolds[label].points, near[None])
+        sums = self._metric.weighted_sums(weights, self._rows, point)
         means = self.ranks.sum(sums) / self.ranks.sum(weights.sum(1, keepdim=True))
         centroids = means + self.mean
         starts = self.grid(label).nearest(centroids)

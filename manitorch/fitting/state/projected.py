@@ -72,9 +72,7 @@ class ProjectedSignals:
         sums, metric = samples * inertia, self.manifold.metric
         totals = torch.full_like(samples[:, 0], inertia).index_add_(0, nearest, weights)
         for part in chunking.row_chunks(self.points):
-            points = self.points[part]
-            if metric.free_phase:
-                points = metric.align_phase(points, samples[nearest[part]])
+            points = metric.align_to_templates(self.points[part], samples, nearest[part])
             sums.index_add_(0, nearest[part], points * weights[part, None])
         return run.ranks.sum(sums) / run.ranks.sum(totals)[:, None]
 

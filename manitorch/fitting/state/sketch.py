@@ -12,8 +12,6 @@ from torch import Tensor
 from manitorch.core import matmul
 from manitorch.fitting.state.run import Run
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.metrics import phases
-from manitorch.search.bounds import leading_directions
 
 _SAMPLE = 1024  # points that show the leading directions
 
@@ -23,13 +21,13 @@ class Sketch(ManifoldModel):
 
     def __init__(self, whole: ManifoldModel, leading: int, mixed: int, run: Run) -> None:
         super().__init__(whole.definition)
-        self._whole, self.length, free_phase = whole, leading + mixed, whole.metric.free_phase
-        basis = run.normal(mixed // (1 + free_phase), whole.length).to(whole.domain.low)
-        basis = (phases.in_pairs(basis) if free_phase else basis) / math.sqrt(mixed)
+        self._whole, self.length = whole, leading + mixed
+        basis = run.normal(mixed, whole.length).to(whole.domain.low)
+        basis = whole.metric.complete_basis(basis)[:mixed] / math.sqrt(mixed)
         if leading:
             with run.ranks.together():
                 points = whole.points(whole.domain.quasi_random(_SAMPLE))
-            exact = leading_directions(points, leading, free_phase)
+            exact = whole.metric.principal_directions(points, leading, 2 * _SAMPLE)
             basis = torch.cat([exact, basis - matmul.products(basis, exact) @ exact])
         self._basis = run.ranks.share(basis)
 

@@ -1,0 +1,70 @@
+"""A user's feature function, with its output checked and its derivative taken."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from manitorch.metrics.normalization import binary_mask
+
+Features = Callable[[Tensor], Tensor]
+
+
+class FeatureExtractor(nn.Module):
+    """Applies ``function`` to signals that are zeroed outside the mask.
+
+    The mask comes first, since a feature would otherwise mix in the values that it leaves out.
+    """
+
+    mask: Tensor | None
+
+    def __init__(self, function: Features, mask: Any = None) -> None:
+        super().__init__()
+        if not callable(function):
+            raise TypeError(
+                f"features must be a function or module that takes a batch of signals, or None; "
+                f"got {function!r}"
+            )
+        self.function = function
+        self.register_buffer("mask", None if mask is None else binary_mask(mask))
+        self._has_forward_mode = True  # until an operator says otherwise
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """``(B, ...)`` features, real or complex, in the precision of the signals."""
+        # Always a copy, since a module may work in place, as ReLU(inplace=True) does.
+        features = self.function(signals.clone() if self.mask is None else signals * self.mask)
+        if not isinstance(features, Tensor):
+            raise TypeError(f"features must return one tensor, not {type(features).__name__}")
+        if features.ndim < 2 or len(features) != len(signals):
+            raise ValueError(
+                f"features must return a (B, ...) batch; for signals of shape "
+                f"{tuple(signals.shape)} it returned {tuple(features.shape)}"
+            )
+        precision = signals.real.dtype
+        return features.to(precision.to_complex() if features.is_complex() else precision)
+
+    def linearize(self, signals: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
+        """The features and their ``(B, d, ...)`` Jacobian, from the signals and theirs."""
+        count, dimensions = jacobian.shape[:2]
+        repeated = signals.repeat_interleave(dimensions, 0)
+        features, derivatives = self._directional_derivatives(repeated, jacobian.flatten(0, 1))
+        return features[::dimensions], derivatives.unflatten(0, (count, dimensions))
+
+    def _directional_derivatives(
+        self, signals: Tensor, directions: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if self._has_forward_mode:
+            try:
+                features, derivatives = torch.func.jvp(self, (signals,), (directions,))[:2]
+                # A norm or a root has no derivative at zero, where a blank background lies.
+                return features, derivatives.nan_to_num(0, 0, 0)
+            except RuntimeError as error:  # an error in the function itself is raised again below
+                self._has_forward_mode = not isinstance(error, NotImplementedError)
+        # Central differences, with a step that is small beside each signal.
+        ratios = signals.flatten(1).norm(dim=1) / directions.flatten(1).norm(dim=1)
+        steps = ratios.nan_to_num(1, 1).masked_fill(ratios == 0, 1)
+        steps = steps * torch.finfo(steps.dtype).eps ** (1 / 3)
+        offsets = directions * steps.view(-1, *[1] * (signals.ndim - 1))
+        changes = self(signals + offsets) - self(signals - offsets)
+        return self(signals), changes / (2 * steps.view(-1, *[1] * (changes.ndim - 1)))
