@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from manitorch.core import devices
 from manitorch.core.checks import require_count
 from manitorch.core.limits import MAX_SCENE_SIDE
-from manitorch.geometry.axes import Bounds
 from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
 from manitorch.scenes.inputs import checked_patterns, require_room, scene_planes, unit_planes
 from manitorch.scenes.overlaps import Rule, Shapes, survivors

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import BaseDomain
 from manitorch.geometry.rotations import Rotations
 from manitorch.io.meshes import as_mesh
 from manitorch.manifolds.base import Manifold
@@ -20,7 +21,7 @@ class AbsentManifold(Manifold):
 
     _renders_complex = False  # in older pickles
 
-    def __init__(self, domain: Domain, like: Tensor, **options: Any) -> None:
+    def __init__(self, domain: BaseDomain, like: Tensor, **options: Any) -> None:
         super().__init__(domain, like.shape[1:], **options)
         self._take_kind(like.is_complex())
 

@@ -1,28 +1,25 @@
-"""The parameters that a manifold is defined on (the paper's Lambda): a box, or a part of one."""
+"""A box of named parameters, or the part of one that a constraint allows.
 
-import functools
+A step is a difference along an ordinary axis, and the logarithm of a ratio along a logarithmic one.
+"""
+
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from manitorch.core.checks import as_tensor, require_count
+from manitorch.core.checks import as_tensor
 from manitorch.geometry import constraint
-from manitorch.geometry.axes import PROBES, Axes, Bounds
-from manitorch.geometry.sequences import (
-    cell_centres,
-    even_factors,
-    golden_ratio_sequence,
-    sobol_sequence,
-)
+from manitorch.geometry.domain import BOUNDARY_MARGIN, BaseDomain, Bounds, EquivalentParams
+from manitorch.geometry.sequences import cell_centres
 
-_TOUCHING = 1e-3  # of a range; a descent may stop this far short of a bound
-_MOST_DRAWS = 2**22  # at once, of which a constraint keeps some
+_ROUNDING_MARGIN = 1e-4  # as a fraction of a side; a user's point may lie this far outside
+_MAX_DRAWS = 2**22  # in one round of rejection sampling
 
 
-class Domain(Axes):
+class Domain(BaseDomain):
     """A box of named parameters, or the part of one that a constraint allows.
 
     Args:
@@ -42,7 +39,11 @@ class Domain(Axes):
         tensor([[100.0000]])
     """
 
-    _surveyed: tuple[Tensor, float] | None
+    _is_log: Tensor
+    _period: Tensor  # the width of periodic parameters, and 0 for the others
+    _wraps_at: Tensor  # ``high`` of periodic parameters, and infinity for the others
+    _hard_bounds: Tensor  # ``low`` and ``high``, but infinite for periodic parameters
+    _cached_region: constraint.FeasibleRegion | None
 
     def __init__(
         self,
@@ -52,22 +53,246 @@ class Domain(Axes):
         log: Iterable[str] = (),
         where: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        super().__init__(bounds, periodic, log)
+        if not isinstance(bounds, Mapping) or not all(isinstance(name, str) for name in bounds):
+            raise TypeError("bounds must map names to (low, high), such as {'angle': (0, 1)}")
+        if not bounds:
+            raise ValueError("bounds is empty; give at least one parameter a (low, high) range")
+        bounds = {name: check_bounds(name, pair) for name, pair in bounds.items()}
+        periodic = _check_names("periodic", periodic, list(bounds))
+        log = _check_names("log", log, list(bounds))
+        for name in log:
+            if bounds[name][0] <= 0:
+                raise ValueError(
+                    f"{name!r} is logarithmic, so its bounds must lie above 0, got "
+                    f"{bounds[name]}; start it at the smallest value that matters"
+                )
+            if name in periodic:
+                raise ValueError(f"{name!r} cannot be both periodic and logarithmic")
         if where is not None and not callable(where):
             raise TypeError("where must be a function, such as lambda p: p[:, 1] < p[:, 0]")
+        super().__init__(bounds, periodic, log)
         self.where = where
         if where is not None:
             try:
-                self._survey()
-            except RuntimeError as error:  # it may hold tensors of a later device or type
+                self._feasible_region()
+            except RuntimeError as error:  # it may use tensors of a device or type set later
                 if "ambiguous" in str(error):
                     raise ValueError(
                         "where must join conditions by & and |, not by words"
                     ) from error
 
-    def _place(self, device: torch.device, dtype: torch.dtype | None) -> None:
-        super()._place(device, dtype)
-        self._surveyed = None
+    def extra_repr(self) -> str:
+        parts = []
+        for name, (low, high) in self.bounds.items():
+            kind = " periodic" if name in self.periodic else " log" if name in self.log else ""
+            parts.append(f"{name}=({low:.4g}, {high:.4g}){kind}")
+        return ", ".join(parts if self.where is None else [*parts, "constrained"])
+
+    def wrap(self, params: Tensor) -> Tensor:
+        """Bring ``(..., d)`` parameters into the domain: periodic ones wrap, the others clamp.
+
+        Those that violate a constraint move to its boundary.
+        """
+        params = self._wrap_to_box(as_tensor(params, "params").to(self.low))
+        if self.where is None:
+            return params
+        rows = params.reshape(-1, len(self))
+        outside = (~self.contains(rows)).nonzero()[:, 0]
+        if not len(outside):
+            return params
+        anchors = self._feasible_region().anchors
+        unit = constraint.move_inside(self._is_feasible, anchors, self._to_unit_cube(rows[outside]))
+        return rows.index_copy(0, outside, self.from_unit_cube(unit)).view(params.shape)
+
+    def difference(self, to: Tensor, start: Tensor) -> Tensor:
+        """The step ``to - start``: the short way round if periodic, the log of a ratio if log."""
+        to = as_tensor(to, "to").to(self.low)
+        start = as_tensor(start, "start").to(self.low)
+        step = self._subtract(to, start)
+        periods = (step.detach() / self.side_lengths).round_()
+        return step.addcmul(periods, self._period, value=-1)
+
+    @property
+    def volume_fraction(self) -> float:
+        return 1.0 if self.where is None else self._feasible_region().volume_fraction
+
+    def from_unit_cube(self, unit: Tensor) -> Tensor:
+        return self._wrap_to_box(self._add(self.low, unit * self.side_lengths))
+
+    def apply_step(self, params: Tensor, step: Tensor) -> Tensor:
+        return self.wrap(self._add(params, step))
+
+    def trial_step(self, params: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        if self.where is not None:
+            end = self.apply_step(params, step)
+            return end, self.difference(end, params)
+        end = self._add(params, step).clamp_(*self._hard_bounds)
+        return end, self._subtract(end, params)
+
+    def to_step_derivatives(self, params: Tensor, jacobian: Tensor) -> Tensor:
+        return jacobian.mul_(params.where(self._is_log, 1)[..., None]) if self.log else jacobian
+
+    def finite_difference_points(self, params: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
+        steps = torch.stack([fractions, -fractions]) * self.side_lengths
+        points = self._wrap_to_box(self._add(params, steps))
+        if self.where is not None:
+            points = points.where(self.contains(points.flatten(0, 1)).view(2, -1, 1), params)
+        return points, torch.where(self._is_log, points - params, self.difference(points, params))
+
+    def equivalent_params(self, params: Tensor) -> Iterator[EquivalentParams]:
+        for name in self.periodic:
+            axis = self.names.index(name)
+            low, high = params.clone(), params.clone()
+            low[:, axis], high[:, axis] = self.low[axis], self.high[axis]
+            feasible = self.contains(low) & self.contains(high)
+            message = f"{name!r} is periodic, but the signals at its two bounds differ"
+            if feasible.any():
+                yield EquivalentParams(low[feasible], high[feasible], True, message)
+
+    def contains(self, params: Tensor) -> Tensor:
+        if self.where is None or not len(params):
+            return torch.ones_like(params[:, 0], dtype=torch.bool)
+        feasible = as_tensor(self.where(params.detach().clone()), "the output of where")
+        if feasible.dtype != torch.bool or feasible.shape != params.shape[:1]:
+            raise ValueError(
+                f"where must give (B,) booleans for (B, {len(self)}) parameters; got "
+                f"{feasible.dtype} of shape {tuple(feasible.shape)} for B = {len(params)}"
+            )
+        return feasible.to(params.device)
+
+    def active_bounds(self, params: Tensor, gradient: Tensor) -> Tensor:
+        return params == torch.where(gradient > 0, self._hard_bounds[0], self._hard_bounds[1])
+
+    def distances_to_bounds(self, params: Tensor) -> Tensor:
+        unit = self._to_unit_cube(params)
+        distances = torch.stack([1 - unit, unit], dim=1) * self.side_lengths
+        return distances.masked_fill_(self.is_periodic, torch.inf)
+
+    def on_boundary(self, params: Tensor) -> Tensor:
+        on_bound = super().on_boundary(params)
+        if self.where is None:
+            return on_bound
+        offsets = BOUNDARY_MARGIN * torch.eye(len(self), device=params.device, dtype=params.dtype)
+        neighbours = self._to_unit_cube(params)[:, None] + torch.cat([offsets, -offsets])
+        return on_bound | ~self._is_feasible(neighbours).all(1)
+
+    def constraint_planes(
+        self, params: Tensor, step: Tensor, from_inside: bool
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        starts = self._to_unit_cube(params)
+        ends = starts + step / self.side_lengths
+        anchors = self._feasible_region().anchors if from_inside else None
+        planes = constraint.tangent_planes(self._is_feasible, starts, ends, anchors)
+        if planes is None:
+            return None
+        rows, normals, limits = planes
+        return rows, normals / self.side_lengths, limits
+
+    def check_inside(self, params: Tensor) -> Tensor:
+        in_box = self._wrap_to_box(params)
+        margin = _ROUNDING_MARGIN * self.side_lengths
+        is_inside = (self._subtract(params, in_box).abs() <= margin) | self.is_periodic
+        outside = (~is_inside).nonzero()
+        if len(outside):
+            row, axis = outside[0].tolist()
+            name = self.names[axis]
+            raise ValueError(
+                f"params[{row}] has {name}={float(params[row, axis]):g}, outside "
+                f"{self.bounds[name]}; check its units, or widen the domain"
+            )
+        if self.where is None:
+            return in_box
+        wrapped = self.wrap(in_box)
+        outside = (self.difference(wrapped, in_box).abs() > margin).nonzero()
+        if len(outside):
+            row = int(outside[0, 0])
+            point = dict(zip(self.names, params[row].tolist(), strict=True))
+            raise ValueError(f"params[{row}] is {point}, for which where is false; leave it out")
+        return wrapped
+
+    def _add(self, params: Tensor, step: Tensor) -> Tensor:
+        """The end point of a step, ignoring bounds and periods."""
+        if not self.log:
+            return params + step
+        return torch.where(self._is_log, params * step.exp(), params + step)
+
+    def _subtract(self, to: Tensor, start: Tensor) -> Tensor:
+        """The step between two points, ignoring periods."""
+        if not self.log:
+            return to - start
+        ratio = to.where(self._is_log, 1) / start.where(self._is_log, 1)
+        return torch.where(self._is_log, ratio.log(), to - start)
+
+    def _to_unit_cube(self, params: Tensor) -> Tensor:
+        return self._subtract(params.detach(), self.low) / self.side_lengths
+
+    def _wrap_to_box(self, params: Tensor) -> Tensor:
+        """``wrap``, ignoring any constraint."""
+        self._check_precision()
+        if self.periodic:
+            params = params.clamp(*self._hard_bounds)
+            periods = (params.detach() - self.low).div_(self._side_lengths, rounding_mode="floor")
+            params = params.addcmul(periods, self._period, value=-1)
+            params = torch.where(params >= self._wraps_at, self.low, params)
+        return params.clamp(self.low, self.high)
+
+    def _is_feasible(self, unit: Tensor) -> Tensor:
+        return self.contains(self.from_unit_cube(unit).flatten(0, -2)).view(unit.shape[:-1])
+
+    def _feasible_region(self) -> constraint.FeasibleRegion:
+        if self._cached_region is None:
+            with torch.inference_mode(False):
+                self._cached_region = constraint.find_feasible_region(
+                    self._is_feasible, len(self), self.low
+                )
+        return self._cached_region
+
+    def _grid(self, counts: list[int]) -> Tensor:
+        params = self._add(self.low, cell_centres(counts, self.low) * self.side_lengths)
+        return params if self.where is None else params[self.contains(params)]
+
+    def _grid_of_size(self, total: int) -> Tensor:
+        if self.where is None:
+            return super()._grid_of_size(total)
+        counts = [max(int((total / self.volume_fraction) ** (1 / len(self))) - 1, 1)] * len(self)
+        while len(params := self._grid(counts)) < total:
+            counts[counts.index(min(counts))] += 1
+        return params[torch.arange(total, device=params.device) * len(params) // total]
+
+    def _draw(self, n: int, unit_points: Callable[[int, int], Tensor]) -> Tensor:
+        """Under a constraint, this is rejection sampling."""
+        if self.where is None or not n:
+            return super()._draw(n, unit_points)
+        accepted: list[Tensor] = []
+        tried = 0
+        while (missing := n - sum(map(len, accepted))) > 0:
+            count = min(math.ceil((1.1 * missing + 16) / self.volume_fraction), _MAX_DRAWS)
+            params = self.from_unit_cube(unit_points(count, tried).to(self.low))
+            accepted.append(params[self.contains(params)])
+            tried += count
+            if tried > 100 * (n + 16) / self.volume_fraction:
+                raise ValueError("where no longer allows what it did; make a new Domain for it")
+        return torch.cat(accepted)[:n]
+
+    def _cached_probes(self, n: int) -> Tensor:
+        if self.where is None:
+            return super()._cached_probes(n)
+        return self.from_unit_cube(self._feasible_region().anchors[:n])
+
+    def _buffer_values(self, low: Tensor, high: Tensor) -> dict[str, Tensor]:
+        self._cached_region = None  # it has the previous device and type
+        kinds = [(name in self.periodic, name in self.log) for name in self.names]
+        is_periodic, is_log = torch.tensor(kinds, device="cpu").T
+        side_lengths = torch.where(is_log, high.log() - low.log(), high - low)
+        lower = low.masked_fill(is_periodic, -torch.inf)
+        upper = high.masked_fill(is_periodic, torch.inf)
+        return {
+            "_side_lengths": side_lengths,
+            "_is_log": is_log,
+            "_period": side_lengths * is_periodic,
+            "_wraps_at": torch.where(is_periodic, high, torch.inf),
+            "_hard_bounds": torch.stack([lower, upper]),
+        }
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
@@ -75,194 +300,24 @@ class Domain(Axes):
             self.where.to(self.low)
         return self
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "log" not in state:  # an older pickle
-            self.log, self.where = (), None
-            self._place(self.low.device, self.low.dtype)
 
-    def extra_repr(self) -> str:
-        return super().extra_repr() + ", constrained" * (self.where is not None)
+def check_bounds(name: str, pair: Any, if_fixed: str = "leave a fixed parameter out") -> Bounds:
+    """``(low, high)`` as two finite, increasing floats. ``if_fixed`` is the hint for equal ones."""
+    try:
+        low, high = (float(bound) for bound in pair)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"the bounds of {name!r} must be (low, high), got {pair!r}") from error
+    if not (math.isfinite(low) and math.isfinite(high)):
+        raise ValueError(f"the bounds of {name!r} must be finite, got ({low}, {high})")
+    if low >= high:
+        hint = "swap them" if low > high else if_fixed
+        raise ValueError(f"the bounds of {name!r} need low < high, got ({low}, {high}); {hint}")
+    return low, high
 
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        """``(n, d)`` uniform draws. Without a generator they are fresh on each call."""
-        n = require_count(n, "n", minimum=0)
-        if generator is None:
-            generator = torch.Generator()
-            generator.seed()
-        elif not isinstance(generator, torch.Generator):
-            raise TypeError("generator must be such as torch.Generator().manual_seed(0)")
-        like: dict[str, Any] = {"device": generator.device, "dtype": self.low.dtype}
 
-        def draws(count: int, _: int) -> Tensor:
-            unit = torch.rand(count, len(self), generator=generator, **like)
-            return self._boxed(self._at(unit.to(self.low.device)))
-
-        return self._first_allowed(n, draws)
-
-    def grid(self, shape: int | Sequence[int]) -> Tensor:
-        """The cell centres of a regular grid, last parameter fastest.
-
-        ``shape`` is a count per parameter, or a total to be factored as evenly as it allows,
-        with the larger counts first. A constraint drops points from the first kind, and thins a
-        finer grid to the total for the second.
-        """
-        if isinstance(shape, Sequence):
-            params = self._at(cell_centres(self._checked_shape(shape), self.low))
-            return params if self.where is None else params[self.contains(params)]
-        total = require_count(shape, "shape")
-        if self.where is None:
-            return self.grid(even_factors(total, len(self)))
-        counts = [max(int((total / self.volume_fraction) ** (1 / len(self))) - 1, 1)] * len(self)
-        while len(params := self.grid(counts)) < total:
-            counts[counts.index(min(counts))] += 1
-        return params[torch.arange(total, device=params.device) * len(params) // total]
-
-    def wrap(self, params: Tensor) -> Tensor:
-        """Bring ``(..., d)`` parameters into the domain: periodic ones wrap, the others clamp.
-
-        Those that a constraint refuses go to its wall.
-        """
-        params = self._boxed(as_tensor(params, "params").to(self.low))
-        if self.where is None:
-            return params
-        rows = params.reshape(-1, len(self))
-        if not len(refused := (~self.contains(rows)).nonzero()[:, 0]):
-            return params
-        back = constraint.retreat(self._allows, self._survey()[0], self._unit(rows[refused]))
-        return rows.index_copy(0, refused, self._boxed(self._at(back))).view(params.shape)
-
-    # From here on, the methods are for the package's own algorithms.
-
-    @property
-    def volume_fraction(self) -> float:
-        """How much of the box the constraint allows."""
-        return 1.0 if self.where is None else self._survey()[1]
-
-    def quasi_random(self, n: int, seed: int | None = None) -> Tensor:
-        """``n`` fixed points that fill the domain evenly in any number of dimensions.
-
-        A ``seed`` gives points fit to stand for uniform draws. A larger ``n`` only adds points.
-        """
-        self._resolved_extent()
-        if n <= PROBES and seed is None:
-            return (
-                self._probes[:n].clone() if self.where is None else self._at(self._survey()[0][:n])
-            )
-
-        def points(count: int, tried: int) -> Tensor:
-            fill = (
-                golden_ratio_sequence
-                if seed is None
-                else functools.partial(sobol_sequence, seed=seed)
-            )
-            return self._boxed(self._at(fill(count, len(self), tried).to(self.low)))
-
-        return self._first_allowed(n, points)
-
-    def contains(self, params: Tensor) -> Tensor:
-        """Which of ``(B, d)`` parameters within the box belong to the domain."""
-        if self.where is None or not len(params):
-            return torch.ones_like(params[:, 0], dtype=torch.bool)
-        allowed = as_tensor(self.where(params.detach().clone()), "the output of where")
-        if allowed.dtype != torch.bool or allowed.shape != params.shape[:1]:
-            raise ValueError(
-                f"where must give (B,) booleans for (B, {len(self)}) parameters; got "
-                f"{allowed.dtype} of shape {tuple(allowed.shape)} for B = {len(params)}"
-            )
-        return allowed.to(params.device)
-
-    def apply_step(self, params: Tensor, step: Tensor) -> Tensor:
-        """The end of a step, brought into the domain."""
-        return self.wrap(self._plain_end(params, step))
-
-    def advanced(self, params: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        """``moved``, and the step that it took. Periodic parameters may be left to ``wrap``."""
-        if self.where is not None:
-            return (end := self.apply_step(params, step)), self.difference(end, params)
-        end = self._plain_end(params, step).clamp_(*self._walls)
-        return end, self._plain_step(end, params)
-
-    def straddle(self, params: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-        """Points ahead and behind by ``shares`` of the extent, or as far as can be rendered."""
-        ends = [self._boxed(self._plain_end(params, s * self.extent)) for s in (shares, -shares)]
-        if self.where is not None:
-            ends = [end.where(self.contains(end)[:, None], params) for end in ends]
-        return ends[0], ends[1]
-
-    def wall(self, params: Tensor, step: Tensor, inset: bool) -> tuple[Tensor, ...] | None:
-        """The rows whose step the constraint stops, and planes ``normals @ step <= limits`` there.
-
-        With ``inset``, the wall is sought near the end of the step, and a graze does not count.
-        """
-        start, anchors = self._unit(params), self._survey()[0] if inset else None
-        if not (
-            found := constraint.planes(self._allows, start, start + step / self.extent, anchors)
-        ):
-            return None
-        rows, normals, limits = found
-        return rows, normals / self.extent, limits
-
-    def on_boundary(self, params: Tensor) -> Tensor:
-        """Which rows of parameters a bound or the constraint has stopped, or all but."""
-        unit = self._unit(params)
-        pressed = (((unit - 0.5).abs() >= 0.5 - _TOUCHING) & ~self.is_periodic).any(1)
-        if self.where is not None:
-            axes = _TOUCHING * torch.eye(len(self), device=unit.device, dtype=unit.dtype)
-            pressed |= ~self._allows(unit[:, None] + torch.cat([axes, -axes])).all(1)
-        return pressed
-
-    def equivalents(self, params: Tensor) -> Iterator[tuple[Tensor, Tensor, str]]:
-        """Pairs of parameters that stand for one point, and the fault if their signals differ."""
-        for name in self.periodic:
-            low, high, axis = params.clone(), params.clone(), self.names.index(name)
-            low[:, axis], high[:, axis] = self.low[axis], self.high[axis]
-            both = self.contains(low) & self.contains(high)
-            fault = f"{name!r} is periodic, but the signals at its two bounds differ"
-            if both.any():
-                yield low[both], high[both], fault
-
-    def check_inside(self, params: Tensor) -> Tensor:
-        """``wrap``, which here refuses to move a point by more than rounding."""
-        boxed = self._boxed(params)
-        outside = ~(self._plain_step(params, boxed).abs() <= 1e-4 * self.extent) & ~self.is_periodic
-        if len(found := outside.nonzero()):
-            row, axis = found[0].tolist()
-            name = self.names[axis]
-            raise ValueError(
-                f"params[{row}] has {name}={float(params[row, axis]):g}, outside "
-                f"{self.bounds[name]}; check its units, or widen the domain"
-            )
-        if self.where is None:
-            return boxed
-        wrapped = self.wrap(boxed)
-        if len(found := (self.difference(wrapped, boxed).abs() > 1e-4 * self.extent).nonzero()):
-            row = int(found[0, 0])
-            point = dict(zip(self.names, params[row].tolist(), strict=True))
-            raise ValueError(f"params[{row}] is {point}, for which where is false; leave it out")
-        return wrapped
-
-    def _allows(self, unit: Tensor) -> Tensor:
-        return self.contains(self._boxed(self._at(unit)).flatten(0, -2)).view(unit.shape[:-1])
-
-    def _survey(self) -> tuple[Tensor, float]:
-        if self._surveyed is None:
-            with torch.inference_mode(False):
-                self._surveyed = constraint.survey(self._allows, len(self), self.low)
-        return self._surveyed
-
-    def _first_allowed(self, n: int, source: Callable[[int, int], Tensor]) -> Tensor:
-        """``n`` of the parameters that ``source(count, first)`` gives."""
-        if self.where is None or not n:
-            return source(n, 0)
-        kept: list[Tensor] = []
-        tried = 0
-        while (missing := n - sum(map(len, kept))) > 0:
-            params = source(
-                min(math.ceil((1.1 * missing + 16) / self.volume_fraction), _MOST_DRAWS), tried
-            )
-            kept.append(params[self.contains(params)])
-            tried += len(params)
-            if tried > 100 * (n + 16) / self.volume_fraction:
-                raise ValueError("where no longer allows what it did; make a new Domain for it")
-        return torch.cat(kept)[:n]
+def _check_names(option: str, given: Iterable[str], names: list[str]) -> list[str]:
+    """The names given for an option, in the order of the parameters."""
+    chosen = {given} if isinstance(given, str) else set(given)
+    if unknown := chosen - set(names):
+        raise ValueError(f"{option} names {sorted(unknown)} are not among {names}")
+    return [name for name in names if name in chosen]

@@ -1,6 +1,7 @@
 """The wall of a constraint that only ever says yes or no, in the unit cube."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,8 +20,14 @@ _RAY = 8  # its half length, in radii of the fan
 _GRAZE = 0.02  # of a step; one along a curved wall always leaves it by a little
 
 
-def survey(allows: Allows, dimensions: int, like: Tensor) -> tuple[Tensor, float]:
-    """Evenly spread allowed points, and the share of the cube that is allowed."""
+class FeasibleRegion(NamedTuple):
+    """The part of the unit cube that a constraint allows."""
+
+    anchors: Tensor  # evenly spread feasible points
+    volume_fraction: float
+
+
+def find_feasible_region(allows: Allows, dimensions: int, like: Tensor) -> FeasibleRegion:
     for count in _SURVEYS:
         points = golden_ratio_sequence(count, dimensions).to(like)
         if len(allowed := points[allows(points)]) >= _ANCHORS:
@@ -31,10 +38,11 @@ def survey(allows: Allows, dimensions: int, like: Tensor) -> tuple[Tensor, float
             f"where is false at all {nearly}of {count:,} points within the bounds; check it, or "
             "narrow the bounds to the region that it allows. An equality needs fewer parameters"
         )
-    return allowed[torch.arange(_ANCHORS, device=like.device) % len(allowed)], len(allowed) / count
+    anchors = allowed[torch.arange(_ANCHORS, device=like.device) % len(allowed)]
+    return FeasibleRegion(anchors, len(allowed) / count)
 
 
-def retreat(allows: Allows, anchors: Tensor, outside: Tensor) -> Tensor:
+def move_inside(allows: Allows, anchors: Tensor, outside: Tensor) -> Tensor:
     """The first allowed place on the way from each ``(B, d)`` point to its nearest anchor."""
 
     def retreated(part: slice) -> Tensor:
@@ -48,7 +56,7 @@ def retreat(allows: Allows, anchors: Tensor, outside: Tensor) -> Tensor:
     return chunking.concat_stream(map(retreated, parts))
 
 
-def planes(
+def tangent_planes(
     allows: Allows, starts: Tensor, ends: Tensor, anchors: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor] | None:
     """The rows whose ``ends`` are refused, the wall's normals, and its distances from ``starts``.

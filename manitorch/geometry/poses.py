@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from manitorch.geometry.axes import Bounds, check_bounds
-from manitorch.geometry.box import Domain
+from manitorch.geometry.box import Domain, check_bounds
+from manitorch.geometry.domain import Bounds
 
 
 def pose_domain(ranges: Mapping[str, Bounds | None]) -> Domain:

@@ -5,16 +5,17 @@ length everywhere, and means the same for all of the equivalents ``R @ S``.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.core.checks import as_float, as_tensor, require_count
+from manitorch.core.checks import as_float, as_tensor
 from manitorch.geometry import quaternions
 from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import BaseDomain, EquivalentParams
 from manitorch.geometry.sequences import cell_centres, golden_ratio_sequence
 
 NAMES = ("rotation_x", "rotation_y", "rotation_z")
@@ -25,7 +26,7 @@ _TIE, _LEAST_TIE = 16, 1e-11
 _SURVEY, _SURVEY_ERROR = 2**13, 0.25  # rotations that find the zone's largest angle; in radians
 
 
-class Rotations(Domain):
+class Rotations(BaseDomain):
     """All of SO(3), as ``(B, 3)`` rotation vectors: the axis times the angle, as in SciPy.
 
     Args:
@@ -51,15 +52,15 @@ class Rotations(Domain):
         largest = min(round(largest + _SURVEY_ERROR, 2), math.pi)
         super().__init__(dict.fromkeys(NAMES, (-largest, largest)))
 
-    def _own_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        group, tie = self._exact_group(), max(_TIE * torch.finfo(like.dtype).eps, _LEAST_TIE)
+    def _buffer_values(self, low: Tensor, high: Tensor) -> dict[str, Tensor]:
+        group, tie = self._exact_group(), max(_TIE * torch.finfo(low.dtype).eps, _LEAST_TIE)
         both = torch.cat([group, -group])
         centre = group.new_tensor([1, *(tie * part for part in _ASIDE)])
         side = (8 * math.pi**2 / len(group)) ** (1 / 3)  # of a cube as large as the zone
         return {
-            "_equivalents": both.to(like),
-            "_judges": quaternions.product(centre, quaternions.inverse(both)).to(like),
-            "_extent": torch.full_like(like, side),
+            "_equivalents": both.to(low),
+            "_judges": quaternions.product(centre, quaternions.inverse(both)).to(low),
+            "_side_lengths": torch.full_like(low, side),
         }
 
     def extra_repr(self) -> str:
@@ -80,13 +81,12 @@ class Rotations(Domain):
             vectors = vectors.to(self.low.dtype)
         return quaternions.to_matrices(quaternions.from_vectors(vectors))
 
-    def grid(self, shape: int | Sequence[int]) -> Tensor:
+    def _grid(self, counts: list[int]) -> Tensor:
         """So many evenly spaced rotations; three counts are multiplied.
 
         They are a body-centred cubic lattice, mapped to the rotations with its volumes kept.
         """
-        counts = self._checked_shape(shape) if isinstance(shape, Sequence) else [shape]
-        total, group = require_count(math.prod(counts), "shape"), self._exact_group()
+        total, group = math.prod(counts), self._exact_group()
         # Rotations up to an angle ``a`` fill a ball of radius ``(6 (a - sin a)) ** (1 / 3)``.
         side, largest = (
             (16 * math.pi**2 / (len(group) * total)) ** (1 / 3),
@@ -125,49 +125,26 @@ class Rotations(Domain):
 
     # From here on, the methods are for the package's own algorithms.
 
-    def lattice_shape(self, count: int, speeds: Tensor) -> tuple[list[int], Tensor]:
-        return [count, 1, 1], self.extent.cpu().to(speeds) / count ** (1 / 3)
-
-    def contains(self, params: Tensor) -> Tensor:
-        return (self.wrap(params) == params).all(1)
+    def grid_shape(self, count: int, speeds: Tensor) -> tuple[list[int], Tensor]:
+        return [count, 1, 1], self.side_lengths.cpu().to(speeds) / count ** (1 / 3)
 
     def apply_step(self, params: Tensor, step: Tensor) -> Tensor:
         ends = quaternions.product(*map(quaternions.from_vectors, (step, params)))
         return self._smallest(ends)[0]
 
-    def advanced(self, params: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        return self.apply_step(params, step), step
+    def to_step_derivatives(self, params: Tensor, jacobian: Tensor) -> Tensor:
+        return jacobian.copy_(torch.linalg.inv_ex(turning_axes(params)).inverse @ jacobian)
 
-    def to_step_derivatives(self, params: Tensor, slopes: Tensor) -> Tensor:
-        return slopes.copy_(torch.linalg.inv_ex(turning_axes(params)).inverse @ slopes)
-
-    def straddle(self, params: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-        return params + shares * self.extent, params - shares * self.extent
-
-    def span(self, to: Tensor, start: Tensor) -> Tensor:
-        return to - start
-
-    def blocked(self, params: Tensor, gradient: Tensor) -> Tensor:
-        return torch.zeros_like(params, dtype=torch.bool)
-
-    def on_boundary(self, params: Tensor) -> Tensor:
-        return torch.zeros_like(params[:, 0], dtype=torch.bool)
-
-    def equivalents(self, params: Tensor) -> Iterator[tuple[Tensor, Tensor, str]]:
+    def equivalent_params(self, params: Tensor) -> Iterator[EquivalentParams]:
         own = quaternions.from_vectors(params)
         fault = "R @ S and R give different signals for an S of the symmetry"
         for element in self._equivalents[1 : len(self._group)]:
             other = quaternions.product(own, element)
-            yield params, quaternions.to_vectors(other.where(other[:, :1] > 0, -other)), fault
+            vectors = quaternions.to_vectors(other.where(other[:, :1] > 0, -other))
+            yield EquivalentParams(params, vectors, False, fault)
 
-    def check_inside(self, params: Tensor) -> Tensor:
-        return self.wrap(params)
-
-    def _at(self, unit: Tensor) -> Tensor:
+    def from_unit_cube(self, unit: Tensor) -> Tensor:
         return self._smallest(quaternions.from_unit_cube(unit))[0]
-
-    def _boxed(self, params: Tensor) -> Tensor:
-        return params
 
     def _smallest(self, rotations: Tensor) -> tuple[Tensor, Tensor]:
         """The rotation vector of each quaternion's smallest equivalent, and which one that is."""
@@ -180,6 +157,9 @@ class Rotations(Domain):
 
     def _exact_group(self) -> Tensor:
         return torch.tensor(self._group, device="cpu", dtype=torch.float64)
+
+
+Domain.register(Rotations)  # isinstance(Rotations(), Domain) is released behaviour
 
 
 def turning_axes(vectors: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from manitorch.core import devices
 from manitorch.core.checks import FLOAT_TYPES, require_count
-from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import BaseDomain
 from manitorch.manifolds import derivatives
 from manitorch.manifolds.contract import check_contract
 from manitorch.manifolds.model import Definition, ManifoldModel
@@ -33,6 +33,7 @@ class Manifold(nn.Module):
         mask: true where signals are compared; broadcast to ``signal_shape``.
 
     Example:
+        >>> from manitorch import Domain
         >>> class Circle(Manifold):
         ...     def render(self, params):
         ...         return torch.cat([params.cos(), params.sin()], dim=1)
@@ -49,14 +50,14 @@ class Manifold(nn.Module):
 
     def __init__(
         self,
-        domain: Domain,
+        domain: BaseDomain,
         signal_shape: Sequence[int] | None = None,
         *,
         normalize: str = "l2",
         mask: Any = None,
     ) -> None:
         super().__init__()
-        if not isinstance(domain, Domain):
+        if not isinstance(domain, BaseDomain):
             raise TypeError(f"domain must be a Domain, not {type(domain).__name__}; wrap it in one")
         with torch.inference_mode(False):
             self.domain = copy.deepcopy(domain, {id(domain.where): domain.where})

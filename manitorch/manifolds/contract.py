@@ -60,8 +60,9 @@ def _value_faults(manifold: ManifoldModel, params: Tensor) -> list[str]:
 
 
 def _equivalence_faults(manifold: ManifoldModel, params: Tensor) -> list[str]:
-    tolerance, faults = _SAME if manifold.domain.periodic else _SYMMETRIC, []
-    for first, second, fault in manifold.domain.equivalents(params):
+    faults = []
+    for first, second, is_exact, fault in manifold.domain.equivalent_params(params):
+        tolerance = _SAME if is_exact else _SYMMETRIC
         points = manifold.rendered(first)
         if _differ(
             points, manifold.metric.align_phase(manifold.rendered(second), points), tolerance
@@ -77,7 +78,7 @@ def _axis_faults(manifold: ManifoldModel, params: Tensor) -> list[str]:
 
     def change(step: Tensor) -> tuple[Tensor, Tensor]:
         """What a step does to the signals, and what the tangents say of the step taken."""
-        end, taken = domain.advanced(params, step.expand_as(params))
+        end, taken = domain.trial_step(params, step.expand_as(params))
         moved = manifold.metric.align_phase(manifold.rendered(domain.wrap(end)), points)
         return moved, (tangents * taken[..., None]).sum(1)
 
@@ -85,7 +86,7 @@ def _axis_faults(manifold: ManifoldModel, params: Tensor) -> list[str]:
         (ahead, forwards), (behind, backwards) = change(step), change(-step)
         return not _differ(ahead - behind, forwards - backwards, allowed)
 
-    for name, across in zip(domain.names, domain.extent.diag(), strict=True):
+    for name, across in zip(domain.names, domain.side_lengths.diag(), strict=True):
         if not _differ(change(2 * _STEPS[0] * across)[0], manifold.rendered(params), 1e-6):
             faults.append(f"{name!r} has no effect on the normalized signals")
         elif not any(agrees(share * across) for share in _STEPS):
@@ -104,6 +105,8 @@ def _autograd_faults(manifold: ManifoldModel, params: Tensor) -> list[str]:
         return ["autograd does not reach the parameters; keep render in torch, without detach"]
     domain = manifold.domain
     slopes = domain.to_step_derivatives(params, torch.stack([found[0], expected], dim=2))
-    if _differ(slopes[..., 0] * domain.extent, slopes[..., 1] * domain.extent, _SLOPE_ERROR):
+    if _differ(
+        slopes[..., 0] * domain.side_lengths, slopes[..., 1] * domain.side_lengths, _SLOPE_ERROR
+    ):
         return ["autograd disagrees with linearize"]
     return []

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import BaseDomain
 from manitorch.metrics.complex import real_view
 
 Render = Callable[[Tensor], Tensor]
@@ -27,24 +27,26 @@ def forward_mode(render: Render, params: Tensor) -> tuple[Tensor, Tensor] | None
 
 
 def central_differences(
-    render: Render, domain: Domain, params: Tensor, step: float = _STEPS[0]
+    render: Render, domain: BaseDomain, params: Tensor, step: float = _STEPS[0]
 ) -> tuple[Tensor, Tensor]:
     """Signals and their derivative, from points that all lie within the domain."""
     points, axes = _along_each_axis(params)
     share = step * torch.finfo(params.dtype).eps ** 0.5
-    ahead, behind = domain.straddle(points, axes * share)
-    spans = (domain.span(ahead, behind) * axes).sum(1)
+    (ahead, behind), offsets = domain.finite_difference_points(points, axes * share)
+    spans = ((offsets[0] - offsets[1]) * axes).sum(1)
     sizes = [len(params), len(points), len(points)]
     signals, ahead, behind = render(torch.cat([params, ahead, behind])).split(sizes)
     return signals, _quotients((ahead - behind).unflatten(0, params.shape), spans)
 
 
-def forward_differences(render: Render, domain: Domain, params: Tensor) -> tuple[Tensor, Tensor]:
+def forward_differences(
+    render: Render, domain: BaseDomain, params: Tensor
+) -> tuple[Tensor, Tensor]:
     """The same from about half of the renders. The bias is below what ends a descent."""
     points, axes = _along_each_axis(params)
     share = _STEPS[1] * torch.finfo(params.dtype).eps ** 0.5
-    ahead, behind = domain.straddle(points, axes * share)
-    on, back = ((domain.span(end, points) * axes).sum(1, keepdim=True) for end in (ahead, behind))
+    (ahead, behind), offsets = domain.finite_difference_points(points, axes * share)
+    on, back = (offsets * axes).sum(2, keepdim=True)
     free = 2 * on >= -back  # of walls
     ends, spans = ahead.where(free, behind), on.where(free, back)
     signals, moved = render(torch.cat([params, ends])).split([len(params), len(points)])
@@ -52,7 +54,7 @@ def forward_differences(render: Render, domain: Domain, params: Tensor) -> tuple
     return signals, _quotients(changes, spans)
 
 
-def sufficient_step(render: Render, domain: Domain, exact: Callable[[Tensor], Any]) -> float:
+def sufficient_step(render: Render, domain: BaseDomain, exact: Callable[[Tensor], Any]) -> float:
     """A step at which central differences agree with the ``exact`` linearization, or else 0."""
     params = domain.quasi_random(_PROBES)
     truth = real_view(exact(params)[1]).flatten(2)

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import BaseDomain
 from manitorch.manifolds.base import Manifold
 
 
@@ -19,6 +19,7 @@ class FunctionManifold(Manifold):
         normalize, mask: as for :class:`Manifold`.
 
     Example:
+        >>> from manitorch import Domain
         >>> import torch
         >>> time = torch.linspace(0, 1, 200)
         >>> tones = FunctionManifold(lambda p: torch.sin(p * time), Domain({"rate": (10, 40)}))
@@ -29,7 +30,7 @@ class FunctionManifold(Manifold):
     def __init__(
         self,
         function: Callable[[Tensor], Tensor],
-        domain: Domain,
+        domain: BaseDomain,
         *,
         normalize: str = "l2",
         mask: Any = None,

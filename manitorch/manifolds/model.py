@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from manitorch.core import chunking
-from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import BaseDomain
 from manitorch.metrics.complex import real_view
 from manitorch.metrics.space import SignalSpace
 
@@ -24,7 +24,7 @@ class Definition(NamedTuple):
     """What a manifold hands to its embedding."""
 
     module: nn.Module  # the manifold itself, only to name it and to key caches by
-    domain: Domain
+    domain: BaseDomain
     space: SignalSpace
     render: Callable[[Tensor], Tensor]  # with its output's shape and type checked
     linearize: Callable[[Tensor], tuple[Tensor, Tensor]]

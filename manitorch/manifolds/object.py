@@ -9,8 +9,7 @@ from torch import Tensor
 
 from manitorch.core.checks import image_size, require_choice, require_count, require_positive
 from manitorch.core.limits import MAX_VIEW_SAMPLES
-from manitorch.geometry.axes import Bounds
-from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import BaseDomain, Bounds
 from manitorch.geometry.poses import pose_domain
 from manitorch.geometry.rotations import Rotations, turning_axes
 from manitorch.io.meshes import LoadedMesh, as_mesh
@@ -146,7 +145,7 @@ class ObjectManifold(Manifold):
         return self._renderer.film.side**2 + len(self.faces) // 2
 
 
-def _domain(angles: dict[str, Bounds | None], rotations: Rotations | None) -> Domain:
+def _domain(angles: dict[str, Bounds | None], rotations: Rotations | None) -> BaseDomain:
     if rotations is None:
         return pose_domain(angles)
     if not isinstance(rotations, Rotations):

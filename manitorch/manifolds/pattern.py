@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from manitorch.core import chunking, devices
 from manitorch.core.checks import as_float, image_size, require_choice, require_finite
-from manitorch.geometry.axes import Bounds
+from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
 from manitorch.io.background import has_nonzero_background
 from manitorch.manifolds.base import Manifold

@@ -11,7 +11,7 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.core.checks import as_float, as_tensor
 from manitorch.core.limits import require_scene_fits
-from manitorch.geometry.axes import Bounds
+from manitorch.geometry.domain import Bounds
 from manitorch.kernels.dispatch import has_kernels
 from manitorch.metrics.normalization import binary_mask
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.geometry.axes import Bounds
 from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import Bounds
 from manitorch.scenes.pyramid import Layer
 from manitorch.scenes.stencil import Sketch, Sketcher, Stencil
 from manitorch.scenes.sweep import Templates

@@ -57,7 +57,7 @@ def refined(layer: Layer, stencil: Stencil, poses: Tensor, goal: Goal) -> tuple[
     solver, domain = LevenbergMarquardt(goal.domain, goal.reach), goal.domain
     state = SolverState.at(poses, _models(layer, stencil, poses))
     for _ in range(goal.steps - 1):
-        trial, taken = domain.advanced(state.params, solver.limited(solver.step(state)))
+        trial, taken = domain.trial_step(state.params, solver.limited(solver.step(state)))
         tried = _models(layer, stencil, trial)
         state = solver.updated(state, trial, tried, taken, LIMITS.climb)
     # Nothing checks the last step, and a length that suits a weak direction overshoots the others.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.core.memory import require_memory
-from manitorch.geometry.axes import Bounds
+from manitorch.geometry.domain import Bounds
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.pattern import PatternManifold
 from manitorch.render.warp import Canvas, Cells

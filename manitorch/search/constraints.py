@@ -10,13 +10,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import BaseDomain
 
 _RIDGE = 32  # in units of eps; it lets planes repeat one another
 
 
 def within_walls(
-    domain: Domain,
+    domain: BaseDomain,
     params: Tensor,
     step: Tensor,
     unbounded: Callable[[Tensor], tuple[Tensor, Tensor]],
@@ -26,16 +26,18 @@ def within_walls(
 
     For some rows, ``unbounded`` gives the model's best step anywhere and its inverse curvature.
     """
-    if not (wall := domain.wall(params, step.clamp(-reach, reach), inset=False)):
+    if not (wall := domain.constraint_planes(params, step.clamp(-reach, reach), from_inside=False)):
         return step
     rows, normals, limits = wall
     params, (free, inverse) = params[rows], unbounded(rows)
     axes = torch.eye(len(domain), device=step.device, dtype=step.dtype)
     planes = torch.cat([torch.cat([axes, -axes]).expand(len(rows), -1, -1), normals[:, None]], 1)
-    limits = torch.cat([domain.room(params).minimum(reach.repeat(2)), limits[:, None]], 1)
+    limits = torch.cat(
+        [domain.distances_to_bounds(params).minimum(reach).flatten(1), limits[:, None]], 1
+    )
     for _ in range(len(domain) + 2):
         step[rows] = own = _best_step(free, inverse, planes, limits)
-        if not (wall := domain.wall(params, own, inset=True)):
+        if not (wall := domain.constraint_planes(params, own, from_inside=True)):
             break
         kept, normal, limit = wall
         rows, params, free, inverse = rows[kept], params[kept], free[kept], inverse[kept]

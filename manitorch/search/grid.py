@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.geometry.axes import PROBES
+from manitorch.geometry.domain import PROBES
 from manitorch.manifolds.contract import require_repeatable
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.nearest import build_index
@@ -48,9 +48,13 @@ class Sensitivity:
         probes, speeds = manifold.metric.align_phase(probes, probes[:1]), _brisk(tangents)
         self.signal_spread = (probes - probes.mean(0)).square().sum(1).mean().sqrt()
         self.length_scale = (
-            (self.signal_spread / speeds).nan_to_num(math.inf).minimum(domain.extent)
+            (self.signal_spread / speeds).nan_to_num(math.inf).minimum(domain.side_lengths)
         )
-        steps = (speeds * domain.extent / (_SPACING * self.signal_spread)).nan_to_num(1, 1).tolist()
+        steps = (
+            (speeds * domain.side_lengths / (_SPACING * self.signal_spread))
+            .nan_to_num(1, 1)
+            .tolist()
+        )
         counts = [max(math.ceil(n), _LEAST_COUNT if n > 0.1 else 1) for n in steps]
         finer = max(
             1.0, (_LEAST_POINTS / domain.volume_fraction / math.prod(counts)) ** (1 / len(counts))
@@ -91,7 +95,9 @@ class CoarseGrid:
         self.params = domain.grid(counts) if survey.complete else domain.quasi_random(survey.size)
         if 2 * len(self.params) < survey.size:  # a thin constraint slips between its rows
             self.params = domain.quasi_random(survey.size)
-        self._cell = torch.stack([side / n for side, n in zip(domain.extent, counts, strict=True)])
+        self._cell = torch.stack(
+            [side / n for side, n in zip(domain.side_lengths, counts, strict=True)]
+        )
         self._basins = _BASINS if survey.complete else _SHORTLIST
         self._index = build_index(manifold, manifold.points(self.params))
         self._listed = listed = min(_SHORTLIST, len(self.params))

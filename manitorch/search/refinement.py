@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import chunking, devices
-from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import BaseDomain
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import parameter_speeds
 from manitorch.search.solver import SETTINGS, LevenbergMarquardt, SolverState, kernel_problem
@@ -67,7 +67,7 @@ def refine_params(
 
 
 def gauss_newton_step(
-    domain: Domain, params: Tensor, residuals: Tensor, tangents: Tensor
+    domain: BaseDomain, params: Tensor, residuals: Tensor, tangents: Tensor
 ) -> Tensor:
     """The Gauss-Newton steps, untried, for points that lie ``residuals`` from their targets."""
     frames, solver = torch.cat([residuals[:, None], tangents], dim=1), LevenbergMarquardt(domain)
@@ -122,7 +122,7 @@ def _by_torch(
             if len(going) < len(live):
                 live, own, step = live[going], own[going], step[going]
                 state = SolverState(*(part[going] for part in state))
-        trial, taken = domain.advanced(state.params, solver.limited(step))
+        trial, taken = domain.trial_step(state.params, solver.limited(step))
         trial = trial if manifold.is_builtin else domain.wrap(trial)
         climb = None if newton else (_CLIMB * manifold.roughness) ** 2 * _FADING**iteration
         state = solver.updated(state, trial, evaluate(trial, targets, own), taken, climb)
@@ -143,7 +143,7 @@ def _by_kernel(
     from manitorch.kernels.solver import descend_rows
 
     domain, count = manifold.domain, len(targets)
-    problem = kernel_problem(domain, SETTINGS.longest_step * domain.extent, iterations)
+    problem = kernel_problem(domain, SETTINGS.longest_step * domain.side_lengths, iterations)
     owners, order = owners.sort(stable=True)
     firsts = torch.searchsorted(owners, torch.arange(count + 1, device=owners.device))
     converged = owners.new_empty(count, dtype=torch.bool)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.geometry.box import Domain
+from manitorch.geometry.domain import BaseDomain
 from manitorch.search.constraints import within_walls
 
 
@@ -29,7 +29,7 @@ class SolverSettings(NamedTuple):
 SETTINGS = SolverSettings()
 
 
-def kernel_problem(domain: Domain, reach: Tensor, iterations: int) -> Any:
+def kernel_problem(domain: BaseDomain, reach: Tensor, iterations: int) -> Any:
     """What a CPU kernel takes in place of a ``LevenbergMarquardt``."""
     from manitorch.kernels.solver import Problem
 
@@ -62,9 +62,11 @@ class SolverState(NamedTuple):
 class LevenbergMarquardt:
     """Proposes steps within a domain, each at most ``reach`` long, and learns how they went."""
 
-    def __init__(self, domain: Domain, reach: Tensor | None = None) -> None:
+    def __init__(self, domain: BaseDomain, reach: Tensor | None = None) -> None:
         self._domain = domain
-        self._reach = reach = SETTINGS.longest_step * domain.extent if reach is None else reach
+        self._reach = reach = (
+            SETTINGS.longest_step * domain.side_lengths if reach is None else reach
+        )
         self._back, self._two = -reach, reach.new_full((), 2)
         # Mixes the curvature's diagonal with a trace of its mean, in units of each reach.
         self._mix = (reach[:, None] / reach).square_().mul_(SETTINGS.least_effect / len(domain))
@@ -80,7 +82,7 @@ class LevenbergMarquardt:
         params, model, damping, length = state
         speeds = (model.diagonal(dim1=1, dim2=2)[:, 1:] @ self._mix).sqrt_()
         # With each equation over its parameter's speed, pivoting does not depend on the units.
-        held = self._domain.blocked(params, model[:, 1:, 0])
+        held = self._domain.active_bounds(params, model[:, 1:, 0])
         scales = speeds.masked_fill(held, torch.inf)[..., None]
         system = model[:, 1:] / scales
         system.diagonal(1, dim1=1, dim2=2).addcmul_(speeds, damping)

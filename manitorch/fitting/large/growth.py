@@ -96,7 +96,7 @@ class Growth:
         medoids = torch.where(least.isfinite()[:, None], self._params[medoids], self._seeds)
         parts = chunking.row_chunks(self._signals, chunking.BATCH_VALUES)
         steps = torch.cat([domain.difference(self._params[p], medoids[owners[p]]) for p in parts])
-        lengths = (steps / domain.extent).norm(dim=1, keepdim=True)
+        lengths = (steps / domain.side_lengths).norm(dim=1, keepdim=True)
         usual = self._means(lengths.log().nan_to_num(0, 0, 0), lengths[:, 0].sign())[0].exp()
         weights = self._weights() * (lengths <= _SAME_SHEET * usual[owners])[:, 0]
         means = domain.apply_step(medoids, self._means(steps, weights)[0])

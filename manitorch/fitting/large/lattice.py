@@ -4,7 +4,7 @@ from torch import Tensor
 
 from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.sketch import sketched
-from manitorch.geometry.axes import PROBES
+from manitorch.geometry.domain import PROBES
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import Sensitivity
 from manitorch.search.nearest import build_index
@@ -23,10 +23,10 @@ def lattice(manifold: ManifoldModel, count: int, run: Run) -> tuple[Tensor, bool
     tangents = manifold.tangents(domain.quasi_random(PROBES))[1]
     metrics = run.ranks.share(tangents @ tangents.mT).cpu().double()
     squared_speeds = metrics.diagonal(dim1=1, dim2=2)
-    shape, sides = domain.lattice_shape(count, squared_speeds.mean(0).sqrt())
+    shape, sides = domain.grid_shape(count, squared_speeds.mean(0).sqrt())
     # Both are sides of cubes in signal space. The best density of cubes is Zador's.
     own = (squared_speeds * sides.square()).mean(1).sqrt().mean()
-    volumes = metrics.det().clamp_min(0).sqrt() * domain.extent.cpu().double().prod() / count
+    volumes = metrics.det().clamp_min(0).sqrt() * domain.side_lengths.cpu().double().prod() / count
     best = (volumes ** (1 / (dimensions + 1))).mean() ** (1 + 1 / dimensions)
     coarse_side = best * max(count / _ROUGH_AT, 1) ** (1 / dimensions)
     rough = coarse_side > _ROUGH_SIDE * float(

@@ -12,7 +12,7 @@ from manitorch.search.grid import Sensitivity
 def dense_grid(manifold: ManifoldModel, count: int, run: Run) -> Tensor:
     """A grid of at least ``count`` points, finest where the signal changes fastest."""
     extents = run.ranks.share(
-        manifold.domain.extent / Sensitivity.of(manifold).length_scale
+        manifold.domain.side_lengths / Sensitivity.of(manifold).length_scale
     ).tolist()
     shape = [1] * len(extents)
     domain = manifold.domain
