@@ -1,4 +1,4 @@
-"""Photographs with known poses, which SciPy turns and shifts."""
+"""Photographs with known poses, which SciPy rotates and shifts."""
 
 import numpy as np
 from PIL import Image
@@ -22,13 +22,13 @@ def letter(size=1, side=64):
 
 
 def texture(grain, side=64, seed=0):
-    """A picture without a ground, in [0, 1]."""
+    """An image without a background, in [0, 1]."""
     values = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(side, side)), grain)
     return (values - values.min()) / np.ptp(values)
 
 
-def turned(image, degrees, shift=(0, 0)):
-    """Turned counter-clockwise about its middle, then moved right and down."""
+def apply_pose(image, degrees, shift=(0, 0)):
+    """Rotate counter-clockwise about the centre, then shift right and down."""
     image = ndimage.rotate(image, degrees, reshape=False, order=1)
     return ndimage.shift(image, shift[::-1], order=1)
 

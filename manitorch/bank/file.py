@@ -20,7 +20,7 @@ from manitorch.bank.records import AbsentManifold, described, needs_version_3, r
 from manitorch.core.checks import FLOAT_TYPES, require_finite
 from manitorch.core.limits import MAX_BANK_VALUES, require_bank_fits
 from manitorch.core.memory import require_memory
-from manitorch.io.files import PathLike, existing
+from manitorch.io.files import PathLike, existing_path
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
 from manitorch.manifolds.pattern import PatternManifold
@@ -86,7 +86,7 @@ def write(contents: Contents, path: PathLike) -> None:
 
 def read(path: PathLike, manifolds: Manifolds | None, device: torch.device) -> Contents:
     """Open a bank file, with ``manifolds`` in place of its own where they are given."""
-    path = existing(path)
+    path = existing_path(path)
     try:
         contents = _assembled(*_verified(path))
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:

@@ -11,8 +11,8 @@ from manitorch.bank import Bank, Match
 from manitorch.cli.outputs import MirroredFolder
 from manitorch.cli.queries import Query
 from manitorch.io.decode import decode
-from manitorch.io.picture import Picture
-from manitorch.io.writing import lossless_suffix, write_picture
+from manitorch.io.decoded_image import DecodedImage
+from manitorch.io.writing import lossless_suffix, write_image
 from manitorch.manifolds.pattern import PatternManifold
 from manitorch.render.moving import moved, whole_poses
 
@@ -25,7 +25,7 @@ class AlignedFiles:
             raise ValueError("--aligned undoes the pose of a pattern; fit the bank to images")
         self._folder = MirroredFolder("--aligned", folder, paths)
         self._bank, self._frames = bank, frames
-        self._pictures: Iterator[Picture] = iter(())
+        self._pictures: Iterator[DecodedImage] = iter(())
 
     def write(self, queries: list[Query], found: Match) -> None:
         """Write the next queries, which come in the order of their files and frames."""
@@ -38,10 +38,10 @@ class AlignedFiles:
                 self._pictures = decode(query.path, self._frames)
             picture, frame = next(self._pictures), query.frame if self._frames == "all" else None
             place = self._folder.place(query.path, frame, lossless_suffix(picture, query.path))
-            write_picture(_upright(picture, pose.float()), place)
+            write_image(_upright(picture, pose.float()), place)
 
 
-def _upright(picture: Picture, pose: Tensor) -> Picture:
+def _upright(picture: DecodedImage, pose: Tensor) -> DecodedImage:
     """Corners that the image did not show take the median of its border."""
 
     def undone(values: np.ndarray) -> np.ndarray:
@@ -51,4 +51,4 @@ def _upright(picture: Picture, pose: Tensor) -> Picture:
         return np.clip(upright + ground, values.min((0, 1)), values.max((0, 1)))
 
     opacity = None if picture.opacity is None else undone(picture.opacity)
-    return Picture(undone(picture.values), opacity, picture.white)
+    return DecodedImage(undone(picture.values), opacity, picture.white)

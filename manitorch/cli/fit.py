@@ -21,7 +21,7 @@ from manitorch.discretize import discretize
 from manitorch.fitting.budget import COVERAGE
 from manitorch.io.decode import decode
 from manitorch.io.images import load_images
-from manitorch.io.resampling import shrunk_size
+from manitorch.io.resampling import limit_size
 from manitorch.learn import learn
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.object import ObjectManifold
@@ -99,7 +99,7 @@ def _patterns(classes: dict[str, list[Path]], options: Namespace) -> Problem:
     frames, center = options.frames, options.center or "mass"
     angle = symmetric_range(math.pi if options.angle is None else options.angle, "--angle")
     size = image_size(
-        options.resize or shrunk_size(next(decode(firsts[0], frames)).values.shape[:2], _SIDE)
+        options.resize or limit_size(next(decode(firsts[0], frames)).values.shape[:2], _SIDE)
     )
     preparation, ground = chosen_preparation(list(classes.values()), size, options)
 

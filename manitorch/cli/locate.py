@@ -14,9 +14,9 @@ from manitorch.cli.outputs import MirroredFolder, Report, warn
 from manitorch.cli.sources import files_of
 from manitorch.core.progress import progress_bar
 from manitorch.io.decode import decode
+from manitorch.io.decoded_image import DecodedImage
 from manitorch.io.files import image_files
 from manitorch.io.images import load_images
-from manitorch.io.picture import Picture
 from manitorch.io.preparation import Preparation
 from manitorch.locator import Detections, Locator
 from manitorch.plot.scenes import drawn
@@ -57,7 +57,7 @@ def locate(options: Namespace) -> None:
         )
 
 
-def _pictures(paths: list[Path], frames: str) -> Iterator[tuple[Path, int, Picture]]:
+def _pictures(paths: list[Path], frames: str) -> Iterator[tuple[Path, int, DecodedImage]]:
     with progress_bar("searching scenes", len(paths)) as bar:
         for path in paths:
             yield from ((path, *numbered) for numbered in enumerate(decode(path, frames)))
@@ -92,14 +92,14 @@ def _pattern(path: Path, color: bool) -> tuple[Tensor, Tensor | None]:
     if picture.opacity is None:
         return _planes(picture, path, color), None
     opaque = picture.opacity[..., 0] >= _OPAQUE * picture.opacity.max()
-    colours = picture.colours()
+    colours = picture.unpremultiply()
     inside = colours[opaque]
     if np.ptp(inside, axis=0).max() > _ONE_COLOUR * np.abs(inside).max():
-        return _planes(Picture(colours, None, None), path, color), torch.from_numpy(opaque)
+        return _planes(DecodedImage(colours, None, None), path, color), torch.from_numpy(opaque)
     ground = (1 - picture.opacity) * (inside.mean() < 0.5)
-    return _planes(Picture(picture.values + ground, None, None), path, color), None
+    return _planes(DecodedImage(picture.values + ground, None, None), path, color), None
 
 
-def _planes(picture: Picture, path: Path, color: bool) -> Tensor:
-    planes = torch.from_numpy(Preparation(color=color).applied(picture, path, 0).planes)
+def _planes(picture: DecodedImage, path: Path, color: bool) -> Tensor:
+    planes = torch.from_numpy(Preparation(color=color).apply(picture, path, 0).planes)
     return planes.expand(3 if color else 1, -1, -1)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from manitorch.io.decode import decode
-from manitorch.io.preparation import Preparation, Prepared
+from manitorch.io.preparation import Preparation, PreparedImage
 from manitorch.render.warp import centre_of_mass, centred_pixels
 
 _POLLED = 24  # images of a class; the ground is the same in nearly all, or it is none
@@ -32,12 +32,12 @@ def chosen_preparation(
         return given, None
     looking = Preparation(size, bool(options.color), "auto", options.threshold)
     polled = [_polled(files, looking, options.frames) for files in classes]
-    grounded = [image for images in polled for image in images if image.ground]
+    grounded = [image for images in polled for image in images if image.background]
     if 2 * len(grounded) <= sum(map(len, polled)):
         return given | {"background": "dark"}, "found no ground: the pictures fill their frames"
-    grounds = [image.ground for image in grounded if image.ground]
-    level = statistics.median(ground.level for ground in grounds)
-    side, cut = _foreground(polled), statistics.median(image.cut for image in grounded)
+    grounds = [image.background for image in grounded if image.background]
+    level = statistics.median(ground.brightness for ground in grounds)
+    side, cut = _foreground(polled), statistics.median(image.threshold for image in grounded)
     if options.background is None and options.threshold and side == "lighter" and cut > level:
         return given, None  # this threshold is meant to take the ground away by itself
     sides = {None: "lighter or darker", "both": "both lighter and darker"}.get(side, side)
@@ -47,10 +47,10 @@ def chosen_preparation(
     return {"background": "auto", "foreground": side, "threshold": options.threshold}, found
 
 
-def _polled(files: list[Path], looking: Preparation, frames: str) -> list[Prepared]:
+def _polled(files: list[Path], looking: Preparation, frames: str) -> list[PreparedImage]:
     files = files[:: math.ceil(len(files) / _POLLED)]
     return [
-        looking.applied(picture, path, frame)
+        looking.apply(picture, path, frame)
         for path in files
         for frame, picture in enumerate(
             itertools.islice(decode(path, frames), _POLLED // len(files))
@@ -58,11 +58,11 @@ def _polled(files: list[Path], looking: Preparation, frames: str) -> list[Prepar
     ]
 
 
-def _foreground(polled: list[list[Prepared]]) -> str | None:
+def _foreground(polled: list[list[PreparedImage]]) -> str | None:
     """One side for all the classes, or ``None`` where each image must show its own."""
     sides = set()
     for images in polled:
-        votes = Counter(image.foreground for image in images if image.ground)
+        votes = Counter(image.polarity for image in images if image.background)
         if min(votes["lighter"], votes["darker"]) > max(_MINORITY * len(images), votes["both"]):
             return None
         sides |= {side for side, _ in votes.most_common(1)}

@@ -13,7 +13,7 @@ from manitorch.bank import Bank
 from manitorch.cli.outputs import warn
 from manitorch.cli.sources import is_mesh
 from manitorch.io.background import has_nonzero_background
-from manitorch.io.images import list_images, prepared_images
+from manitorch.io.images import list_images, prepare_images
 from manitorch.io.preparation import Preparation
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
 
@@ -52,12 +52,12 @@ def _images(bank: Bank, paths: list[Path], options: Namespace) -> Iterator[Query
     size, frames = (shape[-2], shape[-1]), options.frames
     preparation = Preparation(size, shape[:-2] == (3,), background, threshold, side)
     count = len(list_images(paths, frames=frames))
-    for place, image in enumerate(prepared_images(paths, preparation, frames, count)):
+    for place, image in enumerate(prepare_images(paths, preparation, frames, count)):
         signal = torch.from_numpy(image.planes).expand(shape[-3] if shape[:-2] else 1, *size)
         if not (place or options.background or saved) and has_nonzero_background(signal):
             remedy = "try --background auto or --background light"
             warn(f"{image.path} has a ground that is not zero; {remedy}")
-        inverted = side not in (None, image.foreground) and bool(image.planes.any())
+        inverted = side not in (None, image.polarity) and bool(image.planes.any())
         yield Query(signal.reshape(shape), image.path, image.frame, image.size, inverted)
 
 

@@ -6,7 +6,7 @@ from manitorch.cli.outputs import warn
 from manitorch.io.files import (
     IMAGE_SUFFIXES,
     MESH_SUFFIXES,
-    existing,
+    existing_path,
     files_in,
     folders_in,
     image_files,
@@ -25,7 +25,7 @@ def files_by_class(sources: list[Path]) -> dict[str, list[Path]]:
     """
     classes: list[tuple[str, list[Path]]] = []
     loose = []
-    for source in map(existing, sources):
+    for source in map(existing_path, sources):
         if not source.is_dir():
             loose.append(source)
             continue

@@ -1,8 +1,9 @@
-"""Finding the ground that an object lies on, so that it can be taken away.
+"""Estimating the background behind an object, so that it can be subtracted.
 
-The ground is a polynomial surface. Its first fit is to the image's slopes, which an object of any
-size disturbs only at its edges. The border then gives the level, and the pixels that agree with
-the surface settle it. It is a real ground if the object dwarfs what is left along the border.
+The background is a polynomial surface. It is first fitted to the image gradients, which an object
+of any size disturbs only at its edges. The border then sets the offset, and a robust fit to the
+pixel values refines the surface. The estimate is reliable if the residuals along the border are
+small compared with the object's contrast.
 """
 
 import functools
@@ -14,174 +15,189 @@ from numpy import ndarray
 from numpy.polynomial.legendre import legvander
 from torch import Tensor
 
-from manitorch.io.resampling import area_resized, shrunk_size
+from manitorch.io.resampling import limit_size, resize_area
 
 FOREGROUNDS = ("lighter", "darker", "both")
 
-# The fit.
-_SIDE = 48  # pixels of the copy that it works on; lighting needs no more
-_DEGREE = 4  # follows a vignette or a spotlight, but no object
-_STIFFNESS = 1e-7  # against bending where no pixel shows the ground
-_SLOPE_ROUNDS, _LEVEL_ROUNDS = 5, 4  # of reweighting; more change nothing that shows
-_OUTLIER = 4  # deviations from the surface, at which a pixel has no more say
-_BORDER_WEIGHT = 4  # of a pixel there, which is the likeliest to be ground
-_CLEARLY_BETTER = 1.5  # how much more of the border a bent start must explain than a flat one
+# Fitting the surface.
+_THUMBNAIL_SIDE = 48  # pixels; lighting is smooth, so the fit needs no more
+_DEGREE = 4  # high enough to follow a vignette or a spotlight, but not an object
+_REGULARIZATION = 1e-7  # keeps the surface flat where no pixel shows the background
+_GRADIENT_ITERATIONS = 5  # of reweighted least squares; more make no visible difference
+_VALUE_ITERATIONS = 4  # the same, for the fit to the pixel values
+_TUKEY_CUTOFF = 4  # standard deviations from the surface at which a pixel's weight reaches 0
+_BORDER_WEIGHT = 4  # border pixels are the most likely to be background
+_MIN_CURVED_GAIN = 1.5  # a curved initial surface must fit the border this much better than flat
 
-# The verdicts.
-_BORDER_SHARE = 0.75  # must be ground; the blank corners of a turned picture take at most 0.6
-_ROUGHEST = 0.08  # of the contrast: what a ground may leave along that much of the border
-_NOISIEST = 0.16  # the same, if what it leaves is the noise of pixels
-_AVERAGED_NOISE = 0.55  # averaging leaves 0.41 of white noise at a border, and more of a texture
-_SOLID = 0.4  # of the contrast: surely the object
-_ONE_SIDED = 0.8  # of the energy: the other side is then a shadow or a glint
-_NEXT_TO_NOTHING = 0.05  # of the energy: a side with less is overruled, even if it was expected
-_BLACK = 1e-3  # of the contrast: a fainter ground is zero, and its image stays bit for bit
-_DEVIATIONS = 3  # of the noise, below which a pixel is cut
-_HIGHEST_CUT = 0.4  # of the contrast; a faint object must outlast the cut
+# Judging the fit. The blank corners of a rotated image cover at most 0.6 of its border.
+_MIN_BORDER_FRACTION = 0.75  # of the border must be background
+_MAX_BORDER_RESIDUAL = 0.08  # of the contrast, over that fraction of the border
+_MAX_NOISY_BORDER_RESIDUAL = 0.16  # the same, if the residuals are pixel noise
+_MAX_SMOOTHED_NOISE = 0.55  # smoothing keeps 0.41 of white noise at a border, and more of a texture
+_MIN_OBJECT_RESIDUAL = 0.4  # of the contrast; such a pixel certainly belongs to the object
+_MIN_POLARITY_ENERGY = 0.8  # fraction of one sign; the other sign is then a shadow or a highlight
+_MIN_EXPECTED_ENERGY = 0.05  # an expected polarity with a smaller fraction is overruled
+_MIN_BRIGHTNESS = 1e-3  # of the contrast; a fainter background is zero, so its image is unchanged
+_NOISE_DEVIATIONS = 3  # standard deviations of the noise, below which a pixel becomes 0
+_MAX_NOISE_THRESHOLD = 0.4  # of the contrast, so that a faint object survives
 
-_ROUNDING = 4 * float(np.finfo(np.float32).eps)
-_ORDERS = np.add.outer(*[np.arange(_DEGREE + 1)] * 2)
-_TERMS = _ORDERS <= _DEGREE
+_ROUNDING_MARGIN = 4 * float(np.finfo(np.float32).eps)
+_TERM_DEGREES = np.add.outer(np.arange(_DEGREE + 1), np.arange(_DEGREE + 1))
+_USED_TERMS = _TERM_DEGREES <= _DEGREE
 
 
-class Ground(NamedTuple):
-    """The surface under an image's object.
+class Background(NamedTuple):
+    """The surface behind an image's object.
 
     Attributes:
-        terms: ``(C, 5, 5)`` weights of Legendre polynomials along y and x.
-        bare: which pixels of the small copy show the ground.
-        contrast: how far the object stands out.
-        darker_share: how much of the object's energy is darker than the ground.
-        is_real: false if the picture fills its frame, and the surface is only a best effort.
+        coefficients: ``(C, 5, 5)`` weights of Legendre polynomials along y and x.
+        inliers: the pixels of the thumbnail that show the background.
+        contrast: the object's largest difference from the surface.
+        darker_fraction: the fraction of the object's energy that is darker than the surface.
+        is_reliable: false if the subject fills the frame, so that no background is visible.
     """
 
-    terms: ndarray
-    bare: ndarray
+    coefficients: ndarray
+    inliers: ndarray
     contrast: float
-    darker_share: float
-    is_real: bool
+    darker_fraction: float
+    is_reliable: bool
 
     @property
-    def level(self) -> float:
-        """The mean brightness."""
-        return float(self.terms[:, 0, 0].mean())
+    def brightness(self) -> float:
+        """The mean of the surface."""
+        return float(self.coefficients[:, 0, 0].mean())
 
-    def foreground(self, expected: str | None = None) -> str:
-        """The side of the ground that the object is on, as one of ``FOREGROUNDS``."""
-        if expected == "both" or (expected and not self.is_real):
+    def polarity(self, expected: str | None = None) -> str:
+        """Whether the object is lighter or darker than the surface, as one of ``FOREGROUNDS``."""
+        if expected == "both" or (expected and not self.is_reliable):
             return expected
-        enough = _ONE_SIDED if expected is None else 1 - _NEXT_TO_NOTHING
-        if max(self.darker_share, 1 - self.darker_share) < enough:
+        required = _MIN_POLARITY_ENERGY if expected is None else 1 - _MIN_EXPECTED_ENERGY
+        if max(self.darker_fraction, 1 - self.darker_fraction) < required:
             return expected or "both"
-        return "darker" if self.darker_share > 0.5 else "lighter"
+        return "darker" if self.darker_fraction > 0.5 else "lighter"
 
-    def removed(self, planes: ndarray, foreground: str) -> tuple[ndarray, float]:
-        """The object on zero, from ``(C, H, W)`` planes of any size, and where to cut noise."""
-        left = planes - _surface(self.terms, planes.shape[1:], np.float32)
+    def subtract_from(self, planes: ndarray, polarity: str) -> tuple[ndarray, float]:
+        """The object on zero, from ``(C, H, W)`` planes of any size, and a noise threshold."""
+        residuals = planes - _evaluate_surface(self.coefficients, planes.shape[1:], np.float32)
         rows, columns = (
-            ((np.arange(small) + 0.5) * side / small).astype(int)
-            for small, side in zip(self.bare.shape, planes.shape[1:], strict=True)
+            ((np.arange(thumbnail_side) + 0.5) * side / thumbnail_side).astype(int)
+            for thumbnail_side, side in zip(self.inliers.shape, planes.shape[1:], strict=True)
         )
-        noise = _deviation(np.abs(left[:, rows[:, None], columns]).max(0)[self.bare])
-        cut = min(_DEVIATIONS * noise, _HIGHEST_CUT * self.contrast)
-        if foreground != "both":
-            left = np.maximum(-left if foreground == "darker" else left, 0)
-        return left, max(cut, _ROUNDING * float(np.abs(self.terms).sum((1, 2)).max()))
+        noise = _robust_std(np.abs(residuals[:, rows[:, None], columns]).max(0)[self.inliers])
+        threshold = min(_NOISE_DEVIATIONS * noise, _MAX_NOISE_THRESHOLD * self.contrast)
+        rounding = _ROUNDING_MARGIN * float(np.abs(self.coefficients).sum((1, 2)).max())
+        if polarity != "both":
+            residuals = np.maximum(-residuals if polarity == "darker" else residuals, 0)
+        return residuals, max(threshold, rounding)
 
 
-def find_ground(planes: ndarray) -> Ground:
-    """The ground of a ``(C, H, W)`` image."""
-    small = area_resized(planes, size := shrunk_size(planes.shape[1:], _SIDE))
+def estimate_background(planes: ndarray) -> Background:
+    """Fit the background of a ``(C, H, W)`` image."""
+    size = limit_size(planes.shape[1:], _THUMBNAIL_SIDE)
+    thumbnail = resize_area(planes, size)
     border = np.ones(size, bool)
     border[1:-1, 1:-1] = False
-    # From here on a pixel is the mean of its neighbours, so that noise hides no faint object.
-    values = np.moveaxis(_averaging(size[0]) @ small @ _averaging(size[1]).T, 0, 2)
-    floor = _ROUNDING * float(np.abs(values).max()) or 1.0
-    basis = _basis(*size)
-    weights = _start(basis, values, border, floor)
-    for _ in range(_LEVEL_ROUNDS):
-        misfit = np.abs(left := values - basis @ weights).max(2)
-        scale = _OUTLIER * max(_deviation(misfit[border]), floor)
-        trust = np.maximum(1 - (misfit / scale) ** 2, 0) ** 2
-        weights += _fitted(basis, left, trust * _BORDER_WEIGHT**border)
-    terms = np.zeros((len(small), *_TERMS.shape))
-    terms[:, _TERMS] = weights.T
+    # The fit uses a 3 x 3 box blur of the thumbnail, so that noise does not hide a faint object.
+    values = np.moveaxis(_box_filter(size[0]) @ thumbnail @ _box_filter(size[1]).T, 0, 2)
+    rounding = _ROUNDING_MARGIN * float(np.abs(values).max()) or 1.0
+    basis = _smoothed_basis(*size)
+    solution = _initial_solution(basis, values, border, rounding)
+    for _ in range(_VALUE_ITERATIONS):
+        residuals = values - basis @ solution
+        errors = np.abs(residuals).max(2)
+        cutoff = _TUKEY_CUTOFF * max(_robust_std(errors[border]), rounding)
+        weights = np.maximum(1 - (errors / cutoff) ** 2, 0) ** 2
+        solution += _solve_least_squares(basis, residuals, weights * _BORDER_WEIGHT**border)
+    coefficients = np.zeros((len(thumbnail), *_USED_TERMS.shape))
+    coefficients[:, _USED_TERMS] = solution.T
 
-    misfit = np.abs(left := values - basis @ weights).max(2)
-    contrast, roughness = float(misfit.max()), _quantile(misfit[border], _BORDER_SHARE)
-    solid = left[misfit > _SOLID * contrast]
-    darker_share = np.square(np.minimum(solid, 0)).sum() / (np.square(solid).sum() or 1)
-    grain = np.abs(small - _surface(terms, size, np.float64)).max(0)[border]
-    is_noise = roughness < _AVERAGED_NOISE * _quantile(grain, _BORDER_SHARE)
-    is_real = roughness <= max((_NOISIEST if is_noise else _ROUGHEST) * contrast, floor)
-    terms *= np.abs(terms).max() > _BLACK * contrast
-    return Ground(terms, trust > 0, contrast, float(darker_share), is_real)
+    residuals = values - basis @ solution
+    errors = np.abs(residuals).max(2)
+    contrast = float(errors.max())
+    on_object = residuals[errors > _MIN_OBJECT_RESIDUAL * contrast]
+    darker_fraction = np.square(np.minimum(on_object, 0)).sum() / (np.square(on_object).sum() or 1)
+
+    border_error = _quantile(errors[border], _MIN_BORDER_FRACTION)
+    unsmoothed = np.abs(thumbnail - _evaluate_surface(coefficients, size, np.float64)).max(0)
+    unsmoothed_border_error = _quantile(unsmoothed[border], _MIN_BORDER_FRACTION)
+    is_noise = border_error < _MAX_SMOOTHED_NOISE * unsmoothed_border_error
+    max_residual = _MAX_NOISY_BORDER_RESIDUAL if is_noise else _MAX_BORDER_RESIDUAL
+    is_reliable = border_error <= max(max_residual * contrast, rounding)
+    if np.abs(coefficients).max() <= _MIN_BRIGHTNESS * contrast:
+        coefficients[:] = 0
+    return Background(coefficients, weights > 0, contrast, float(darker_fraction), is_reliable)
 
 
 def has_nonzero_background(image: Tensor) -> bool:
-    """Whether most of a ``(..., H, W)`` image's energy is an even ground. It is a quick look."""
+    """Quickly test whether most of a ``(..., H, W)`` image's energy is a uniform background."""
     grey = image.detach().reshape(-1, *image.shape[-2:]).mean(0)
     border = torch.cat([grey[0], grey[-1], grey[:, 0], grey[:, -1]])
-    left = grey - (level := border.median())
-    even = (border - level).abs().median() < _ROUGHEST * left.abs().max()
-    return bool(even & (level.abs() > left.square().mean().sqrt()))
+    brightness = border.median()
+    residuals = grey - brightness
+    is_uniform = (border - brightness).abs().median() < _MAX_BORDER_RESIDUAL * residuals.abs().max()
+    return bool(is_uniform & (brightness.abs() > residuals.square().mean().sqrt()))
 
 
-def _start(basis: ndarray, values: ndarray, border: ndarray, floor: float) -> ndarray:
-    """``(terms, C)`` weights that follow the slopes, or a flat surface if that does as well."""
+def _initial_solution(basis: ndarray, values: ndarray, border: ndarray, rounding: float) -> ndarray:
+    """``(terms, C)`` coefficients fitted to the gradients, or a flat surface if that is as good."""
 
-    def slopes(grid: ndarray) -> ndarray:
-        steps = (np.diff(grid[::2, ::2], axis=axis) for axis in (0, 1))
-        return np.concatenate([step.reshape(-1, grid.shape[2]) for step in steps])
+    def gradients(grid: ndarray) -> ndarray:
+        differences = (np.diff(grid[::2, ::2], axis=axis) for axis in (0, 1))
+        return np.concatenate([along.reshape(-1, grid.shape[2]) for along in differences])
 
-    known, wanted = slopes(basis), slopes(values)
-    flat, bent = np.zeros((2, basis.shape[2], values.shape[2]))
-    for _ in range(_SLOPE_ROUNDS if len(known) else 0):
-        misfit = np.abs(wanted - known @ bent).max(1)
-        bent = _fitted(known, wanted, 1 / (1 + (misfit / max(_deviation(misfit), floor)) ** 2))
-    spreads = []
-    for weights in (flat, bent):
-        left = values[border] - basis[border] @ weights
-        weights[0] += (level := np.median(left, axis=0))
-        spreads.append(_deviation(np.abs(left - level).max(1)))
-    return bent if spreads[0] > _CLEARLY_BETTER * spreads[1] else flat
-
-
-def _fitted(basis: ndarray, values: ndarray, trust: ndarray) -> ndarray:
-    """Weighted least squares, with the higher orders held back a little."""
-    basis, values = basis.reshape(trust.size, -1), values.reshape(trust.size, -1)
-    weighted = basis.T * trust.ravel()
-    normal = weighted @ basis
-    stiffness = _STIFFNESS * normal.trace() * (_ORDERS[_TERMS] + 0.1) ** 4
-    return np.linalg.solve(normal + np.diag(stiffness), weighted @ values)
+    basis_gradients = gradients(basis)
+    image_gradients = gradients(values)
+    flat, curved = np.zeros((2, basis.shape[2], values.shape[2]))
+    for _ in range(_GRADIENT_ITERATIONS if len(basis_gradients) else 0):
+        errors = np.abs(image_gradients - basis_gradients @ curved).max(1)
+        cauchy_weights = 1 / (1 + (errors / max(_robust_std(errors), rounding)) ** 2)
+        curved = _solve_least_squares(basis_gradients, image_gradients, cauchy_weights)
+    border_errors = []
+    for solution in (flat, curved):
+        residuals = values[border] - basis[border] @ solution
+        offset = np.median(residuals, axis=0)
+        solution[0] += offset
+        border_errors.append(_robust_std(np.abs(residuals - offset).max(1)))
+    return curved if border_errors[0] > _MIN_CURVED_GAIN * border_errors[1] else flat
 
 
-def _surface(terms: ndarray, size: tuple[int, ...], dtype: type) -> ndarray:
-    down, across = (_polynomials(side) for side in size)
-    return (down @ terms).astype(dtype) @ across.T.astype(dtype)
+def _solve_least_squares(basis: ndarray, values: ndarray, weights: ndarray) -> ndarray:
+    """Weighted least squares, with a small ridge penalty that grows with a term's degree."""
+    basis = basis.reshape(weights.size, -1)
+    values = values.reshape(weights.size, -1)
+    weighted = basis.T * weights.ravel()
+    gram = weighted @ basis
+    penalty = _REGULARIZATION * gram.trace() * (_TERM_DEGREES[_USED_TERMS] + 0.1) ** 4
+    return np.linalg.solve(gram + np.diag(penalty), weighted @ values)
 
 
-def _polynomials(side: int) -> ndarray:
+def _evaluate_surface(coefficients: ndarray, size: tuple[int, ...], dtype: type) -> ndarray:
+    along_y, along_x = (_legendre_basis(side) for side in size)
+    return (along_y @ coefficients).astype(dtype) @ along_x.T.astype(dtype)
+
+
+def _legendre_basis(side: int) -> ndarray:
     return legvander((2 * np.arange(side) + 1) / side - 1, _DEGREE)
 
 
 @functools.lru_cache(8)
-def _basis(height: int, width: int) -> ndarray:
-    down, across = (_averaging(side) @ _polynomials(side) for side in (height, width))
-    return np.ascontiguousarray(np.einsum("yi,xj->yxij", down, across)[..., _TERMS])
+def _smoothed_basis(height: int, width: int) -> ndarray:
+    along_y, along_x = (_box_filter(side) @ _legendre_basis(side) for side in (height, width))
+    return np.ascontiguousarray(np.einsum("yi,xj->yxij", along_y, along_x)[..., _USED_TERMS])
 
 
 @functools.lru_cache(8)
-def _averaging(side: int) -> ndarray:
-    near = np.abs(np.subtract.outer(np.arange(side), np.arange(side))) <= 1
-    return near / near.sum(1, keepdims=True)
+def _box_filter(side: int) -> ndarray:
+    neighbours = np.abs(np.subtract.outer(np.arange(side), np.arange(side))) <= 1
+    return neighbours / neighbours.sum(1, keepdims=True)
 
 
-def _quantile(values: ndarray, share: float) -> float:
-    place = int(share * len(values))
-    return float(np.partition(values, place)[place])
+def _quantile(values: ndarray, fraction: float) -> float:
+    index = int(fraction * len(values))
+    return float(np.partition(values, index)[index])
 
 
-def _deviation(magnitudes: ndarray) -> float:
-    """The standard deviation of normal noise with such magnitudes."""
+def _robust_std(magnitudes: ndarray) -> float:
+    """The standard deviation of Gaussian noise, estimated from its median absolute value."""
     return 1.4826 * _quantile(magnitudes, 0.5)

@@ -14,31 +14,32 @@ IMAGE_SUFFIXES = (
     *(".bmp", ".webp", ".gif", ".pbm", ".pgm", ".ppm"),
 )
 MESH_SUFFIXES = (".off", ".obj", ".ply", ".stl", ".glb")
-_UNREADABLE_PHOTOS = (".heic", ".heif", ".avif", ".jxl", ".jp2", ".dng", ".cr2", ".nef", ".arw")
+_UNSUPPORTED_SUFFIXES = (".heic", ".heif", ".avif", ".jxl", ".jp2", ".dng", ".cr2", ".nef", ".arw")
 
 
 def image_files(source: Source) -> list[Path]:
     """The files that a source names, with the images of each folder in natural order."""
     if not isinstance(source, str | os.PathLike | Iterable):
         raise TypeError(f"source must be a path or a list of paths, not {type(source).__name__}")
-    found = []
+    paths = []
     for item in [source] if isinstance(source, str | os.PathLike) else source:
-        path = existing(item)
+        path = existing_path(item)
         files = files_in(path, IMAGE_SUFFIXES) if path.is_dir() else [path]
-        if path.is_dir() and (skipped := files_in(path, _UNREADABLE_PHOTOS)):
+        skipped = files_in(path, _UNSUPPORTED_SUFFIXES) if path.is_dir() else []
+        if skipped:
             message = f"skipping {len(skipped)} files such as {skipped[0]}; convert them to PNG"
             warnings.warn(message, stacklevel=2)
         if not files:
-            hint = "; for a folder per class use load_image_classes" * bool(folders_in(path))
+            hint = "; for a folder per class use load_image_classes" if folders_in(path) else ""
             raise ValueError(f"{path} holds no images ({', '.join(IMAGE_SUFFIXES)}){hint}")
-        found += files
-    if not found:
+        paths += files
+    if not paths:
         raise ValueError("source is empty; name at least one file or folder")
-    return found
+    return paths
 
 
-def existing(path: PathLike) -> Path:
-    """``path`` with ``~`` expanded, which must exist."""
+def existing_path(path: PathLike) -> Path:
+    """``path`` with ``~`` expanded. Raises ``FileNotFoundError`` if it does not exist."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"expected a path, not {type(path).__name__}")
     resolved = Path(path).expanduser()
@@ -49,19 +50,20 @@ def existing(path: PathLike) -> Path:
 
 def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:
     """The visible files with one of these suffixes, in any letter case."""
-    return [p for p in _entries(folder) if p.suffix.lower() in suffixes and not p.is_dir()]
+    entries = _visible_entries(folder)
+    return [path for path in entries if path.suffix.lower() in suffixes and not path.is_dir()]
 
 
 def folders_in(folder: Path) -> list[Path]:
     """The visible subfolders."""
-    return [path for path in _entries(folder) if path.is_dir()]
+    return [path for path in _visible_entries(folder) if path.is_dir()]
 
 
-def _entries(folder: Path) -> list[Path]:
+def _visible_entries(folder: Path) -> list[Path]:
     visible = (p for p in folder.iterdir() if not p.name.startswith((".", "__MACOSX")))
     return sorted(visible, key=_natural_key)
 
 
 def _natural_key(path: Path) -> tuple[list[str | int], str]:
     pieces = re.split(r"(\d+)", path.stem.casefold())
-    return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)], path.name
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], path.name

@@ -1,4 +1,4 @@
-"""Restating the parts of a GLB file that trimesh would drop or misread without a word."""
+"""Rewriting the parts of a GLB file that trimesh would silently drop or misread."""
 
 import json
 import struct
@@ -9,111 +9,130 @@ from numpy import ndarray
 
 from manitorch.core.limits import require_mesh_fits
 
-_TYPES = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
-_INDEX, _FLOAT = 5125, 5126
-_TRIANGLES, _STRIP, _FAN = 4, 5, 6
+_DTYPES = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
+_UINT32 = 5125
+_FLOAT32 = 5126
+_TRIANGLES = 4
+_STRIP = 5
+_FAN = 6
 _COMPRESSIONS = {
     "KHR_draco_mesh_compression": "Draco",
     "EXT_meshopt_compression": "meshopt",
     "KHR_meshopt_compression": "meshopt",
 }
-_INSTANCES = "EXT_mesh_gpu_instancing"
+_INSTANCING = "EXT_mesh_gpu_instancing"
 
 
-def plain_glb(data: bytes) -> bytes:
+def simplify_glb(data: bytes) -> bytes:
     """The same scene, with every surface as a list of triangles over float positions."""
     if len(data) < 20 or data[:4] != b"glTF":
-        raise ValueError("it does not start like a GLB file")
+        raise ValueError("it does not start with a GLB header")
     length, json_length = struct.unpack_from("<II", data, 8)
     if len(data) < max(length, 20 + json_length):
         raise ValueError(f"it is truncated, with {len(data):,} of {length:,} bytes")
-    tree = json.loads(data[20 : 20 + json_length])
-    for extension in _COMPRESSIONS.keys() & tree.get("extensionsRequired", ()):
+    document = json.loads(data[20 : 20 + json_length])
+    for extension in _COMPRESSIONS.keys() & document.get("extensionsRequired", ()):
         raise ValueError(f"it is {_COMPRESSIONS[extension]}-compressed; export it uncompressed")
-    if _INSTANCES in tree.get("extensionsUsed", ()):
-        raise ValueError(f"it places copies by {_INSTANCES}; export it without instancing")
-    if any("uri" in buffer for buffer in tree.get("buffers", ())):
-        raise ValueError("its data lies outside its binary part; export it as a single GLB file")
-    require_mesh_fits(sum(accessor["count"] for accessor in tree.get("accessors", ())) // 8)
-    for node in tree.get("nodes", ()):
-        node.pop("camera", None)  # trimesh skips whatever hangs from a camera
-    store = _Store(tree, data[28 + json_length : length])
-    for mesh in tree.get("meshes", ()):
-        surfaces = (p for p in mesh["primitives"] if p.get("mode", _TRIANGLES) >= _TRIANGLES)
-        mesh["primitives"] = [_plain(p, store) for p in surfaces if "POSITION" in p["attributes"]]
-    return store.packed()
+    if _INSTANCING in document.get("extensionsUsed", ()):
+        raise ValueError(f"it uses {_INSTANCING}; export it without instancing")
+    if any("uri" in buffer for buffer in document.get("buffers", ())):
+        raise ValueError("its data is outside its binary chunk; export it as a single GLB file")
+    require_mesh_fits(sum(accessor["count"] for accessor in document.get("accessors", ())) // 8)
+    for node in document.get("nodes", ()):
+        node.pop("camera", None)  # trimesh skips the children of a camera node
+    accessors = _Accessors(document, data[28 + json_length : length])
+    for mesh in document.get("meshes", ()):
+        mesh["primitives"] = [
+            _simplify_primitive(primitive, accessors)
+            for primitive in mesh["primitives"]
+            if primitive.get("mode", _TRIANGLES) >= _TRIANGLES
+            and "POSITION" in primitive["attributes"]
+        ]
+    return accessors.to_glb()
 
 
-class _Store:
+class _Accessors:
     """The arrays of a file, which glTF calls accessors."""
 
-    def __init__(self, tree: dict[str, Any], binary: bytes) -> None:
-        self.tree, self.binary, self.added = tree, binary, bytearray(-len(binary) % 4)
+    def __init__(self, document: dict[str, Any], binary: bytes) -> None:
+        self.document = document
+        self.binary = binary
+        self.added = bytearray(-len(binary) % 4)  # starts with padding to a multiple of 4 bytes
 
-    def is_plain(self, index: int) -> bool:
-        accessor = self.tree["accessors"][index]
-        return not (accessor.get("normalized") or "sparse" in accessor)
+    def needs_decoding(self, index: int) -> bool:
+        accessor = self.document["accessors"][index]
+        return bool(accessor.get("normalized") or "sparse" in accessor)
 
     def read(self, index: int, width: int) -> ndarray:
-        accessor = self.tree["accessors"][index]
-        kind = np.dtype(_TYPES[accessor["componentType"]])
-        values = self._rows(accessor, accessor["count"], width, kind)
+        accessor = self.document["accessors"][index]
+        dtype = np.dtype(_DTYPES[accessor["componentType"]])
+        values = self._read_view(accessor, accessor["count"], width, dtype)
         if sparse := accessor.get("sparse"):
-            place_kind = np.dtype(_TYPES[sparse["indices"]["componentType"]])
-            places = self._rows(sparse["indices"], sparse["count"], 1, place_kind)
-            values[places[:, 0]] = self._rows(sparse["values"], sparse["count"], width, kind)
-        if accessor.get("normalized") and kind.kind != "f":
-            return np.maximum(values / np.iinfo(kind).max, -1)
+            index_dtype = np.dtype(_DTYPES[sparse["indices"]["componentType"]])
+            indices = self._read_view(sparse["indices"], sparse["count"], 1, index_dtype)
+            values[indices[:, 0]] = self._read_view(sparse["values"], sparse["count"], width, dtype)
+        if accessor.get("normalized") and dtype.kind != "f":
+            return np.maximum(values / np.iinfo(dtype).max, -1)
         return values
 
-    def add(self, values: ndarray, component: int, kind: str) -> int:
-        content = values.astype(_TYPES[component]).tobytes()
-        views, accessors = self.tree["bufferViews"], self.tree["accessors"]
+    def add(self, values: ndarray, component_type: int, element_type: str) -> int:
+        content = values.astype(_DTYPES[component_type]).tobytes()
+        views = self.document["bufferViews"]
+        accessors = self.document["accessors"]
         start = len(self.binary) + len(self.added)
         self.added += content
         accessors.append(
-            {"bufferView": len(views), "componentType": component, "type": kind}
-            | {"count": len(values)}
+            {
+                "bufferView": len(views),
+                "componentType": component_type,
+                "type": element_type,
+                "count": len(values),
+            }
         )
         views.append({"buffer": 0, "byteOffset": start, "byteLength": len(content)})
         return len(accessors) - 1
 
-    def packed(self) -> bytes:
+    def to_glb(self) -> bytes:
         binary = self.binary + self.added
-        self.tree["buffers"] = [{"byteLength": len(binary)}]
-        text = json.dumps(self.tree).encode()
+        self.document["buffers"] = [{"byteLength": len(binary)}]
+        text = json.dumps(self.document).encode()
         text += b" " * (-len(text) % 4)
-        head = struct.pack("<4sIII4s", b"glTF", 2, 28 + len(text) + len(binary), len(text), b"JSON")
-        return b"".join([head, text, struct.pack("<I4s", len(binary), b"BIN\0"), binary])
+        header = struct.pack(
+            "<4sIII4s", b"glTF", 2, 28 + len(text) + len(binary), len(text), b"JSON"
+        )
+        return b"".join([header, text, struct.pack("<I4s", len(binary), b"BIN\0"), binary])
 
-    def _rows(self, source: dict[str, Any], count: int, width: int, kind: np.dtype) -> ndarray:
+    def _read_view(
+        self, source: dict[str, Any], count: int, width: int, dtype: np.dtype
+    ) -> ndarray:
         if "bufferView" not in source:
-            return np.zeros((count, width), kind)
-        view = self.tree["bufferViews"][source["bufferView"]]
+            return np.zeros((count, width), dtype)
+        view = self.document["bufferViews"][source["bufferView"]]
         start = view.get("byteOffset", 0) + source.get("byteOffset", 0)
-        strides = (view.get("byteStride", width * kind.itemsize), kind.itemsize)
-        return np.ndarray((count, width), kind, self.binary, start, strides).copy()
+        strides = (view.get("byteStride", width * dtype.itemsize), dtype.itemsize)
+        return np.ndarray((count, width), dtype, self.binary, start, strides).copy()
 
 
-def _plain(primitive: dict[str, Any], store: _Store) -> dict[str, Any]:
-    positions, indices = primitive["attributes"]["POSITION"], primitive.get("indices")
-    if not store.is_plain(positions):
-        positions = store.add(store.read(positions, 3), _FLOAT, "VEC3")
+def _simplify_primitive(primitive: dict[str, Any], accessors: _Accessors) -> dict[str, Any]:
+    positions = primitive["attributes"]["POSITION"]
+    indices = primitive.get("indices")
+    if accessors.needs_decoding(positions):
+        positions = accessors.add(accessors.read(positions, 3), _FLOAT32, "VEC3")
     mode = primitive.get("mode", _TRIANGLES)
-    if mode != _TRIANGLES or indices is None or not store.is_plain(indices):
-        count = store.tree["accessors"][positions]["count"]
-        order = np.arange(count) if indices is None else store.read(indices, 1)[:, 0]
-        indices = store.add(_corners(order, mode), _INDEX, "SCALAR")
+    if mode != _TRIANGLES or indices is None or accessors.needs_decoding(indices):
+        count = accessors.document["accessors"][positions]["count"]
+        order = np.arange(count) if indices is None else accessors.read(indices, 1)[:, 0]
+        indices = accessors.add(_triangle_indices(order, mode), _UINT32, "SCALAR")
     return {"attributes": {"POSITION": positions}, "indices": indices}
 
 
-def _corners(order: ndarray, mode: int) -> ndarray:
+def _triangle_indices(order: ndarray, mode: int) -> ndarray:
     """Three indices for each triangle, in the winding that glTF prescribes."""
     if mode == _TRIANGLES:
         return order
     if mode not in (_STRIP, _FAN):
         raise ValueError(f"it has a primitive of the unknown mode {mode}")
-    step = np.arange(len(order) - 2)
+    first = np.arange(len(order) - 2)
     if mode == _FAN:
-        return order[np.stack([step + 1, step + 2, 0 * step], 1)].ravel()
-    return order[np.stack([step, step + 1 + step % 2, step + 2 - step % 2], 1)].ravel()
+        return order[np.stack([first + 1, first + 2, np.zeros_like(first)], 1)].ravel()
+    return order[np.stack([first, first + 1 + first % 2, first + 2 - first % 2], 1)].ravel()

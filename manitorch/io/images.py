@@ -1,4 +1,4 @@
-"""Image files to a batch of signals."""
+"""Loading image files as a batch of signals."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -20,20 +20,20 @@ from manitorch.io.files import (
     IMAGE_SUFFIXES,
     PathLike,
     Source,
-    existing,
+    existing_path,
     files_in,
     folders_in,
     image_files,
 )
-from manitorch.io.preparation import Preparation, Prepared
-from manitorch.io.resampling import stretches
+from manitorch.io.preparation import Preparation, PreparedImage
+from manitorch.io.resampling import changes_aspect_ratio
 
-_KINDS = {None: "no ground", "both": "an object both lighter and darker than its ground"}
+_OUTCOMES = {None: "no background", "both": "an object both lighter and darker than its background"}
 
 
 @dataclass(frozen=True)
 class ImageClasses:
-    """Images with the position of each one's class in ``class_names``, and its file."""
+    """Images, each with the index of its class in ``class_names`` and the path of its file."""
 
     images: Tensor
     labels: Tensor
@@ -52,42 +52,42 @@ def load_images(
     foreground: str | None = None,
     frames: str = "first",
 ) -> Tensor:
-    """Read images as a float32 ``(B, H, W)`` CPU tensor, upright as a viewer shows them.
+    """Read images as a float32 ``(B, H, W)`` CPU tensor, with their orientation tags applied.
 
-    Whole numbers are scaled so that white is 1, and floats keep their values.
+    Integers are scaled so that white is 1, and floats keep their values.
 
     Args:
         source: a file, a folder, or a list of them. :func:`list_images` gives the order.
         size: ``(height, width)`` to reach by area averaging. Needed if the sizes differ.
-            Other proportions stretch an image, with a warning.
-        color: give ``(B, 3, H, W)`` RGB in place of grey.
-        background: ``"auto"`` finds each image's ground and leaves its object bright on zero,
-            without the noise; a picture that fills its frame stays as it is. ``"dark"`` changes
-            nothing. ``"light"`` subtracts each image from its median.
-        threshold: pixels below this become 0, once the ground is gone. It is in the file's own
-            units; for whole numbers, a value below 1 is a share of white. By default it is 0,
-            or the noise that ``"auto"`` finds.
-        crop: cut away the border that is 0 in all the images.
-        foreground: tells ``"auto"`` that every image has a ground, and that objects are
-            ``"lighter"``, ``"darker"`` or ``"both"``, whose darker parts stay negative.
-        frames: ``"all"`` gives a row for each frame of a stack or an animation.
+            A different aspect ratio stretches an image, with a warning.
+        color: return ``(B, 3, H, W)`` RGB instead of grey.
+        background: ``"auto"`` estimates and subtracts each image's background, so that the object
+            is bright on zero, and removes the noise; an image with no visible background is
+            unchanged. ``"dark"`` changes nothing. ``"light"`` subtracts each image from its median.
+        threshold: pixels below this become 0, after the background is subtracted. It is in the
+            file's units; for integer files, a value below 1 is a fraction of white. By default it
+            is 0, or the noise level that ``"auto"`` estimates.
+        crop: remove the border that is 0 in all the images.
+        foreground: tells ``"auto"`` that every image has a background, and that objects are
+            ``"lighter"`` or ``"darker"`` than it. With ``"both"``, darker parts stay negative.
+        frames: ``"all"`` returns a row for each frame of a stack or an animation.
     """
     size = None if size is None else image_size(size)
     preparation = Preparation(size, color, background, threshold, foreground)
     paths = image_files(source)
     count = len(list_images(paths, frames=frames))
     batch = None if size is None else _empty_batch(count, color, size)
-    for place, image in enumerate(prepared_images(paths, preparation, frames, count)):
+    for index, image in enumerate(prepare_images(paths, preparation, frames, count)):
         if batch is None:
             batch = _empty_batch(count, color, image.size)
         if image.planes.shape[1:] != batch.shape[2:]:
             raise ValueError(
-                f"{_name(image)} has size {image.size}, but {paths[0]} has {batch.shape[2:]}; "
-                "pass size=(height, width)"
+                f"{_source_name(image)} has size {image.size}, but {paths[0]} has "
+                f"{batch.shape[2:]}; pass size=(height, width)"
             )
-        batch[place] = image.planes
+        batch[index] = image.planes
     assert batch is not None
-    images = torch.from_numpy(_cropped(batch) if crop else batch)
+    images = torch.from_numpy(_crop_blank_border(batch) if crop else batch)
     return images if color else images[:, 0]
 
 
@@ -105,42 +105,47 @@ def load_image_classes(
     folder: PathLike, size: tuple[int, int] | None = None, **options: Any
 ) -> ImageClasses:
     """Read a folder that has a subfolder of images per class. Options as for ``load_images``."""
-    root = existing(folder)
-    classes = [c for c in folders_in(root) if files_in(c, IMAGE_SUFFIXES)] if root.is_dir() else []
+    root = existing_path(folder)
+    subfolders = folders_in(root) if root.is_dir() else []
+    classes = [subfolder for subfolder in subfolders if files_in(subfolder, IMAGE_SUFFIXES)]
     if not classes:
         raise ValueError(f"{root} has no subfolders with images; for one class use load_images")
-    members = [list_images(own, frames=options.get("frames", "first")) for own in classes]
-    paths = tuple(path for files in members for path in files)
-    labels = torch.from_numpy(np.repeat(np.arange(len(classes)), [len(m) for m in members]))
+    frames = options.get("frames", "first")
+    class_files = [list_images(subfolder, frames=frames) for subfolder in classes]
+    paths = tuple(path for files in class_files for path in files)
+    labels = torch.from_numpy(np.repeat(np.arange(len(classes)), list(map(len, class_files))))
     names = tuple(subfolder.name for subfolder in classes)
     return ImageClasses(load_images(dict.fromkeys(paths), size, **options), labels, names, paths)
 
 
-def prepared_images(
+def prepare_images(
     paths: Sequence[Path], preparation: Preparation, frames: str, count: int
-) -> Iterator[Prepared]:
-    """The frames of files one by one. At the end it warns of what would spoil their poses."""
+) -> Iterator[PreparedImage]:
+    """Yield each frame, then warn if any were stretched or they were prepared inconsistently."""
     stretched: list[str] = []
-    kinds: dict[str, list[str]] = {}
+    names_by_outcome: dict[str, list[str]] = {}
     with progress_bar("reading images", count) as bar:
         for path in paths:
-            for frame, picture in enumerate(decode(path, frames)):
-                image = preparation.applied(picture, path, frame)
-                if preparation.size and stretches(image.size, preparation.size):
-                    stretched.append(f"{_name(image)} of size {image.size}")
+            for frame, decoded in enumerate(decode(path, frames)):
+                image = preparation.apply(decoded, path, frame)
+                if preparation.size and changes_aspect_ratio(image.size, preparation.size):
+                    stretched.append(f"{_source_name(image)} of size {image.size}")
                 if preparation.background == "auto" and image.planes.any():
-                    kind = _KINDS.get(image.foreground, "an object on a ground")
-                    kinds.setdefault(kind, []).append(_name(image))
+                    outcome = _OUTCOMES.get(image.polarity, "an object on a background")
+                    names_by_outcome.setdefault(outcome, []).append(_source_name(image))
                 bar.update()
                 yield image
     if stretched:
         warnings.warn(
             f"size {preparation.size} stretches {len(stretched)} of the images, such as "
-            f"{stretched[0]}, which bends angles; crop them, or keep their proportions",
+            f"{stretched[0]}, which distorts angles; crop them, or keep their aspect ratio",
             stacklevel=3,
         )
-    if len(kinds) > 1:
-        found = " and ".join(f"{kind} in {len(n)} (such as {n[0]})" for kind, n in kinds.items())
+    if len(names_by_outcome) > 1:
+        found = " and ".join(
+            f"{outcome} in {len(names)} (such as {names[0]})"
+            for outcome, names in names_by_outcome.items()
+        )
         warnings.warn(
             f"background='auto' prepared the images in different ways, as it found {found}; "
             "to treat them alike, pass foreground= or background='dark'",
@@ -148,7 +153,7 @@ def prepared_images(
         )
 
 
-def _name(image: Prepared) -> str:
+def _source_name(image: PreparedImage) -> str:
     return f"frame {image.frame} of {image.path}" if image.frame else str(image.path)
 
 
@@ -167,7 +172,7 @@ def _empty_batch(count: int, color: bool, size: tuple[int, ...]) -> ndarray:
     return np.empty((count, channels, *size), dtype=np.float32)
 
 
-def _cropped(batch: ndarray) -> ndarray:
+def _crop_blank_border(batch: ndarray) -> ndarray:
     rows, columns = np.nonzero(batch.any(axis=(0, 1)))
     if not len(rows):
         raise ValueError("crop leaves nothing, as the images are blank; lower the threshold")

@@ -1,4 +1,4 @@
-"""The frames of everyday image formats, through Pillow and at their full depth."""
+"""Reading the frames of common image formats with Pillow, at their full bit depth."""
 
 import re
 import struct
@@ -12,71 +12,80 @@ from numpy import ndarray
 from PIL import Image, ImageOps
 
 from manitorch.core.limits import MAX_IMAGE_PIXELS, require_image_fits
-from manitorch.io.picture import Picture, picture_of
+from manitorch.io.decoded_image import DecodedImage, convert_pixels
 
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
-_DEEP_COLOUR = re.compile(r"(RGB[AX]?;16)([BLN])")
-_PNG_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
+_COLOUR_16_BIT = re.compile(r"(RGB[AX]?;16)([BLN])")
+_PNG_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by the header's colour type
 
 
 class PillowFrames:
     """An open file, whose frames are read by their index."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._image = path, _opened(path)
+        self._path = path
+        self._image = _open_image(path)
 
     def __len__(self) -> int:
-        # The further frames of a phone's JPEG are previews.
+        # The extra frames of a phone's JPEG are previews.
         return 1 if self._image.format == "MPO" else getattr(self._image, "n_frames", 1)
 
     def close(self) -> None:
         self._image.close()
 
-    def read(self, index: int) -> Picture:
+    def read(self, index: int) -> DecodedImage:
         image = self._image
         image.seek(index)
         require_image_fits(image.height, image.width)
         if image.format == "PNG" and not index:
             _require_all_png_rows(self._path.read_bytes(), *image.size)
         key = _transparent_key(image)
-        levels, white = self._levels(index)
-        if levels.shape[2] in (2, 4):
-            return picture_of(levels[..., :-1], white, levels[..., -1:] / np.float32(white or 1))
-        opaque = None if key is None else (levels != key).any(2, keepdims=True)
-        return picture_of(levels, white, opaque)
+        pixels, white = self._read_pixels(index)
+        if pixels.shape[2] in (2, 4):
+            return convert_pixels(
+                pixels[..., :-1], white, pixels[..., -1:] / np.float32(white or 1)
+            )
+        opaque = None if key is None else (pixels != key).any(2, keepdims=True)
+        return convert_pixels(pixels, white, opaque)
 
-    def _levels(self, index: int) -> tuple[ndarray, int | None]:
+    def _read_pixels(self, index: int) -> tuple[ndarray, int | None]:
         """``(H, W, channels)`` stored values, and the value of white."""
-        image, raw_mode = self._image, _raw_mode(self._image)
-        # Pillow keeps only the high byte of 16-bit colour. Naming another layout yields the rest.
+        image = self._image
+        raw_mode = _raw_mode(image)
+        # Pillow keeps only the high byte of 16-bit colour. Another raw mode gives the low byte.
         if raw_mode == "LA;16B":
-            return self._reread(index, "RGBA").view(">u2"), 65535
-        if deep := _DEEP_COLOUR.fullmatch(raw_mode):
-            low = self._reread(index, deep[1] + ("L" if deep[2] == "B" else "B"))
-            levels = _upright(image).astype(np.uint16) << 8 | low
-            return (levels if image.mode == "RGBA" else levels[..., :3]), 65535
+            return self._read_with_raw_mode(index, "RGBA").view(">u2"), 65535
+        if parts := _COLOUR_16_BIT.fullmatch(raw_mode):
+            channels, byte_order = parts.groups()
+            low_bytes = self._read_with_raw_mode(
+                index, channels + ("L" if byte_order == "B" else "B")
+            )
+            pixels = _oriented_pixels(image).astype(np.uint16) << 8 | low_bytes
+            return (pixels if image.mode == "RGBA" else pixels[..., :3]), 65535
         if image.mode == "F":
-            return _upright(image), None
+            return _oriented_pixels(image), None
         if image.mode.startswith("I"):
-            return _upright(image), 65535
+            return _oriented_pixels(image), 65535
         if image.mode in ("L", "LA", "RGB", "RGBA"):
-            return _upright(image), 255
+            return _oriented_pixels(image), 255
         mode = "L" if image.mode == "1" else "RGBA" if image.has_transparency_data else "RGB"
-        return _upright(image, mode), 255
+        return _oriented_pixels(image, mode), 255
 
-    def _reread(self, index: int, raw_mode: str) -> ndarray:
+    def _read_with_raw_mode(self, index: int, raw_mode: str) -> ndarray:
         if index:
             raise ValueError("only the first frame of 16-bit colour can be read; save it as TIFF")
-        with _opened(self._path) as image:
+        with _open_image(self._path) as image:
             image.tile = [
-                t._replace(args=(raw_mode, *t.args[1:]) if type(t.args) is tuple else raw_mode)
-                for t in image.tile
+                tile._replace(
+                    args=(raw_mode, *tile.args[1:]) if type(tile.args) is tuple else raw_mode
+                )
+                for tile in image.tile
             ]
-            return _upright(image)
+            return _oriented_pixels(image)
 
 
-def _opened(path: Path) -> Any:
-    # Pillow warns of an attack at sizes that cameras give. Our own limit stands in for that.
+def _open_image(path: Path) -> Any:
+    # Ordinary cameras trigger Pillow's size warning, so MAX_IMAGE_PIXELS replaces it.
     with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
         try:
             return Image.open(path, formats=_FORMATS)
@@ -85,13 +94,18 @@ def _opened(path: Path) -> Any:
 
 
 def _require_all_png_rows(data: bytes, width: int, height: int) -> None:
-    """Pillow leaves rows black, without a word, if the header promises more than there are."""
-    missing = height * (1 + (width * data[24] * _PNG_CHANNELS[data[25]] + 7) // 8)
-    inflater, position = zlib.decompressobj(), 8
+    """Pillow silently leaves rows black if the header declares more than the file holds."""
+    bit_depth, colour_type = data[24:26]
+    missing = height * (1 + (width * bit_depth * _PNG_CHANNELS[colour_type] + 7) // 8)
+    inflater = zlib.decompressobj()
+    position = 8
     while missing > 0 and position + 8 <= len(data):
         length, kind = struct.unpack_from(">I4s", data, position)
         pending = data[position + 8 : position + 8 + length] if kind == b"IDAT" else b""
-        while missing > 0 and (inflated := inflater.decompress(pending, 2**20)):
+        while missing > 0:
+            inflated = inflater.decompress(pending, 2**20)
+            if not inflated:
+                break
             missing -= len(inflated)
             pending = inflater.unconsumed_tail
         position += length + 12
@@ -106,15 +120,15 @@ def _raw_mode(image: Any) -> str:
 
 
 def _transparent_key(image: Any) -> ndarray | None:
-    """The grey level or colour that stands for "transparent", on the scale of ``_levels``."""
+    """The grey level or colour that means "transparent", on the scale of ``_read_pixels``."""
     key = image.info.get("transparency")
     if key is None or image.mode == "P":
         return None
-    top = {"1": 1, "L;2": 3, "L;4": 15}.get(_raw_mode(image))
-    return np.array(key if top is None else (key & top) * 255 // top)
+    white = {"1": 1, "L;2": 3, "L;4": 15}.get(_raw_mode(image))
+    return np.array(key if white is None else (key & white) * 255 // white)
 
 
-def _upright(image: Image.Image, mode: str | None = None) -> ndarray:
+def _oriented_pixels(image: Image.Image, mode: str | None = None) -> ndarray:
     image.load()
-    turned = ImageOps.exif_transpose(image)
-    return np.atleast_3d(np.array(turned if mode is None else turned.convert(mode)))
+    oriented = ImageOps.exif_transpose(image)
+    return np.atleast_3d(np.array(oriented if mode is None else oriented.convert(mode)))

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy import ndarray
 
-_MOST_STRETCH = 1.05  # bends an angle by up to 1.4 degrees
+_MAX_ASPECT_CHANGE = 1.05  # distorts an angle by up to 1.4 degrees
 
 
-def area_resized(planes: ndarray, size: tuple[int, int]) -> ndarray:
-    """``(C, H, W)`` planes at ``size``: each new pixel is the mean of what it covers."""
+def resize_area(planes: ndarray, size: tuple[int, int]) -> ndarray:
+    """Resize ``(C, H, W)`` planes. Each new pixel is the mean of the area that it covers."""
 
     def overlaps(new: int, old: int) -> ndarray:
         edges = np.linspace(0, old, new + 1)[:, None]
@@ -20,13 +20,14 @@ def area_resized(planes: ndarray, size: tuple[int, int]) -> ndarray:
     return np.minimum(rows @ np.ascontiguousarray(planes) @ columns.T, planes.max())
 
 
-def shrunk_size(size: tuple[int, ...], longest: int) -> tuple[int, int]:
-    """The same proportions, with at most ``longest`` pixels a side."""
-    height, width = (max(round(side * min(longest / max(size), 1)), 1) for side in size)
+def limit_size(size: tuple[int, ...], max_side: int) -> tuple[int, int]:
+    """A size of the same aspect ratio, with at most ``max_side`` pixels along each side."""
+    height, width = (max(round(side * min(max_side / max(size), 1)), 1) for side in size)
     return height, width
 
 
-def stretches(old: tuple[int, ...], new: tuple[int, int]) -> bool:
-    """Whether the proportions change by more than rounding to whole pixels explains."""
-    (small, side), (large, other) = sorted((n / o, n) for n, o in zip(new, old, strict=True))
-    return large * (1 - 0.5 / other) > _MOST_STRETCH * small * (1 + 0.5 / side)
+def changes_aspect_ratio(old: tuple[int, ...], new: tuple[int, int]) -> bool:
+    """Whether resizing changes the aspect ratio by more than rounding to whole pixels explains."""
+    min_scales = [(side - 0.5) / old_side for side, old_side in zip(new, old, strict=True)]
+    max_scales = [(side + 0.5) / old_side for side, old_side in zip(new, old, strict=True)]
+    return max(min_scales) > _MAX_ASPECT_CHANGE * min(max_scales)

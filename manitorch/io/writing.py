@@ -1,48 +1,49 @@
-"""A picture back to a file, with the depth that it was read at."""
+"""Writing a decoded image to a file, at the bit depth of its source."""
 
 from pathlib import Path
 
 import numpy as np
 
-from manitorch.io.picture import Picture
+from manitorch.io.decoded_image import DecodedImage
 
 _TIFF_SUFFIXES = (".tif", ".tiff")
 
 
-def lossless_suffix(picture: Picture, source: Path) -> str:
-    """PNG, unless the source is a TIFF or Pillow cannot write its depth."""
+def lossless_suffix(image: DecodedImage, source: Path) -> str:
+    """PNG, unless the source is a TIFF or Pillow cannot write its bit depth."""
     if source.suffix.lower() in _TIFF_SUFFIXES:
         return source.suffix
-    plain = picture.values.shape[2] == 1 and picture.opacity is None
-    stored = _stored_type(picture)
-    return ".png" if stored == np.uint8 or (stored == np.uint16 and plain) else ".tif"
+    is_opaque_grey = image.values.shape[2] == 1 and image.opacity is None
+    dtype = _file_dtype(image)
+    return ".png" if dtype == np.uint8 or (dtype == np.uint16 and is_opaque_grey) else ".tif"
 
 
-def write_picture(picture: Picture, path: Path) -> None:
+def write_image(image: DecodedImage, path: Path) -> None:
     """Write the format that ``lossless_suffix`` chose."""
-    levels, opacity, stored = picture.colours(), picture.opacity, _stored_type(picture)
-    if opacity is not None:
-        levels = np.concatenate([levels, opacity], axis=2)
-    if picture.white is not None:
-        # Fewer than 8 bits have no room for what interpolation gives.
-        white, limits = max(picture.white, 255), np.iinfo(stored)
-        levels = np.rint(levels.astype(np.float64) * white).clip(limits.min, limits.max)
-    levels = levels.astype(stored)
-    levels = levels[..., 0] if levels.shape[2] == 1 else levels
+    pixels = image.unpremultiply()
+    dtype = _file_dtype(image)
+    if image.opacity is not None:
+        pixels = np.concatenate([pixels, image.opacity], axis=2)
+    if image.white is not None:
+        white = max(image.white, 255)  # fewer than 8 bits cannot hold interpolated values
+        limits = np.iinfo(dtype)
+        pixels = np.rint(pixels.astype(np.float64) * white).clip(limits.min, limits.max)
+    pixels = pixels.astype(dtype)
+    pixels = pixels[..., 0] if pixels.shape[2] == 1 else pixels
     if path.suffix.lower() in _TIFF_SUFFIXES:
         import tifffile
 
-        colours = "rgb" if picture.values.shape[2] == 3 else "minisblack"
-        extras = None if opacity is None else ["unassalpha"]
-        tifffile.imwrite(path, levels, photometric=colours, extrasamples=extras)
+        photometric = "rgb" if image.values.shape[2] == 3 else "minisblack"
+        extras = None if image.opacity is None else ["unassalpha"]
+        tifffile.imwrite(path, pixels, photometric=photometric, extrasamples=extras)
     else:
         from PIL import Image
 
-        Image.fromarray(levels).save(path)
+        Image.fromarray(pixels).save(path)
 
 
-def _stored_type(picture: Picture) -> np.dtype:
-    if picture.white is None:
+def _file_dtype(image: DecodedImage) -> np.dtype:
+    if image.white is None:
         return np.dtype(np.float32)
-    kind = "i" if picture.values.min() < 0 else "u"
-    return np.dtype(f"{kind}{np.min_scalar_type(picture.white).itemsize}")
+    kind = "i" if image.values.min() < 0 else "u"
+    return np.dtype(f"{kind}{np.min_scalar_type(image.white).itemsize}")

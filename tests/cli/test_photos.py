@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import manitorch as mt
 from tests.helpers import assert_close
-from tests.photos import LIGHTS, letter, texture, turned, write_frames
+from tests.photos import LIGHTS, apply_pose, letter, texture, write_frames
 
 ANGLES = [0, 25, 70, 130, -100]
 QUICK = ("-n", 4, "--method", "remd")
@@ -31,14 +31,14 @@ def column(rows, name):
 
 
 def frames_of(kind):
-    shapes = [turned(letter(), angle) for angle in ANGLES]
+    shapes = [apply_pose(letter(), angle) for angle in ANGLES]
     lit = 0.7 + LIGHTS["spotlight"](*np.mgrid[-1:1:64j, -1:1:64j])
     return {
         "lighter": [690 + 400 * shape for shape in shapes],
         "darker": [60000 * lit * (1 - 0.6 * shape) for shape in shapes],
         "lighter or darker": [3000 + (-1) ** i * 900 * shape for i, shape in enumerate(shapes)],
         "both lighter and darker": [
-            3000 + 900 * turned(letter() * np.sign(np.arange(64) - 29.5), a) for a in ANGLES
+            3000 + 900 * apply_pose(letter() * np.sign(np.arange(64) - 29.5), a) for a in ANGLES
         ],
     }[kind]
 
@@ -63,7 +63,9 @@ def test_objects_on_a_ground_need_no_flags(run, tmp_path, kind):
 def test_a_picture_that_fills_the_frame_needs_none_either(run, tmp_path, blank_corners, contrast):
     whole = 255 - contrast * texture(3, side=64 if blank_corners else 96)
     middle = slice(None) if blank_corners else slice(16, 80)
-    write_frames(tmp_path / "photos", [turned(whole, angle)[middle, middle] for angle in ANGLES])
+    write_frames(
+        tmp_path / "photos", [apply_pose(whole, angle)[middle, middle] for angle in ANGLES]
+    )
     assert "no ground" in run("fit", "photos", *QUICK)
     rows = matched(run, "photos", "--refine")
     assert_close(column(rows, "angle_deg"), ANGLES, 1)
@@ -73,7 +75,7 @@ def test_a_picture_that_fills_the_frame_needs_none_either(run, tmp_path, blank_c
 def test_a_lopsided_picture_may_move_as_far_as_an_even_one(run, tmp_path):
     whole = 255 * texture(3, side=100) * np.linspace(0, 1, 100).clip(0.2, 0.8) ** 2
     shifts = [(0, 0), (4, -2), (1, -4), (-4, -3), (-1, 4)]
-    shapes = [turned(whole, *pose)[25:75, 25:75] for pose in zip(ANGLES, shifts, strict=True)]
+    shapes = [apply_pose(whole, *pose)[25:75, 25:75] for pose in zip(ANGLES, shifts, strict=True)]
     write_frames(tmp_path / "photos", shapes)
     assert "no ground" in run("fit", "photos", *QUICK)
     rows = matched(run, "photos", "--refine")
@@ -101,7 +103,7 @@ def test_a_bank_keeps_its_own_preparation(run, tmp_path):
 
 
 def test_shifts_come_in_the_files_own_pixels_too(run, tmp_path):
-    shapes = [turned(letter(side=200), 0, shift) for shift in [(0, 0), (14, -9)]]
+    shapes = [apply_pose(letter(side=200), 0, shift) for shift in [(0, 0), (14, -9)]]
     write_frames(tmp_path / "photos", [200 * shape[20:180] for shape in shapes])
     run("fit", "photos", *QUICK)
     for row, shape in zip(matched(run, "photos", "--refine"), shapes, strict=True):
@@ -115,7 +117,7 @@ def test_shifts_come_in_the_files_own_pixels_too(run, tmp_path):
 
 def test_the_shifts_reach_as_far_as_the_objects_lie(run, tmp_path):
     shifts = [(0, 0), (15, -3), (-16, 12), (2, 17), (-14, -14)]
-    shapes = [turned(letter(0.6), *pose) for pose in zip(ANGLES, shifts, strict=True)]
+    shapes = [apply_pose(letter(0.6), *pose) for pose in zip(ANGLES, shifts, strict=True)]
     write_frames(tmp_path / "photos", [220 - 150 * shape for shape in shapes])
     assert "try --shift" in run("fit", "photos", *QUICK, "--shift", 6, warned=True)
     run("fit", "photos", *QUICK)
@@ -126,10 +128,15 @@ def test_the_shifts_reach_as_far_as_the_objects_lie(run, tmp_path):
 @pytest.mark.parametrize("fitted_to", ["photos", "photos/0.png"])
 def test_doubtful_rows_are_marked_with_one_warning(run, tmp_path, refine, fitted_to):
     shape = letter(0.8, side=50)
-    write_frames(tmp_path / "photos", [30 + 200 * turned(shape, angle) for angle in ANGLES])
+    write_frames(tmp_path / "photos", [30 + 200 * apply_pose(shape, angle) for angle in ANGLES])
     run("fit", fitted_to, *QUICK)
-    fine = [turned(shape, 47, (3, -2)), turned(shape, -160)]
-    others = [turned(shape, 0, (9, 0)), turned(shape, 40, (0, -14)), 0 * shape, -0.14 * shape]
+    fine = [apply_pose(shape, 47, (3, -2)), apply_pose(shape, -160)]
+    others = [
+        apply_pose(shape, 0, (9, 0)),
+        apply_pose(shape, 40, (0, -14)),
+        0 * shape,
+        -0.14 * shape,
+    ]
     write_frames(tmp_path / "new", [30 + 200 * s for s in [*fine, *others, shape + shape.T > 0]])
     assert column(matched(run, "new", *refine), "doubtful") == [False] * 2 + [True] * 5
     warning = run("match", "bank.safetensors", "new", *refine, warned=True)
@@ -156,7 +163,9 @@ def test_a_stack_has_a_row_for_each_frame(run, tmp_path):
 
 def test_a_training_figure_is_named_as_one(run, tmp_path):
     for name, shape in {"left": letter(), "right": letter()[::-1]}.items():
-        write_frames(tmp_path / "parts" / name, [200 * turned(shape, angle) for angle in ANGLES])
+        write_frames(
+            tmp_path / "parts" / name, [200 * apply_pose(shape, angle) for angle in ANGLES]
+        )
     output = run("fit", "parts", "-n", 4, "--method", "cmd")
     assert "share misclassified on 10 training signals" in output
     assert "new signals will fare worse" in output

@@ -70,7 +70,7 @@ def test_cmyk_and_a_rotated_jpeg(tmp_path):
     assert_close(colours(tmp_path), np.broadcast_to([1, 0, 0], (16, 8, 3)), 0.02)
 
 
-def test_transparent_is_background_on_either_ground(tmp_path):
+def test_transparent_pixels_are_background_whether_dark_or_light(tmp_path):
     pixels = np.full((3, 3, 4), (90, 90, 90, 0), dtype=np.uint8)
     pixels[1, 1] = (51, 51, 51, 255)
     Image.fromarray(pixels).save(tmp_path / "dot.png")
@@ -96,11 +96,11 @@ def test_the_papers_preparation(tmp_path):
     assert_close(found, 0.6)
 
 
-def test_folders_sort_naturally_and_skip_strays(tmp_path):
+def test_folders_sort_naturally_and_skip_other_files(tmp_path):
     for name, value in (("img10.png", 3), ("Img2.PNG", 2), ("img1.png", 1)):
         write(tmp_path / name, value)
-    for stray in (".DS_Store", "._img1.png", "Thumbs.db", "notes.txt"):
-        (tmp_path / stray).write_text("stray")
+    for other in (".DS_Store", "._img1.png", "Thumbs.db", "notes.txt"):
+        (tmp_path / other).write_text("other")
     assert_close(mt.load_images(tmp_path)[:, 0, 0] * 255, [1, 2, 3])
     assert_close(
         mt.load_images([tmp_path / "img10.png", str(tmp_path / "img1.png")])[:, 0, 0] * 255, [3, 1]
@@ -127,14 +127,14 @@ def test_mixed_sizes_name_the_file(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["PNG", "JPEG", "BMP", "TIFF", "WEBP"])
-@pytest.mark.parametrize("share", [0, 0.05, 0.6])
+@pytest.mark.parametrize("fraction", [0, 0.05, 0.6])
 @pytest.mark.filterwarnings("ignore::UserWarning:PIL")
-def test_a_truncated_file_is_named(tmp_path, kind, share):
+def test_a_truncated_file_is_named(tmp_path, kind, fraction):
     path = tmp_path / "cut.png"
     Image.fromarray(np.random.default_rng(0).integers(0, 256, (64, 64), dtype=np.uint8)).save(
         path, kind
     )
-    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    path.write_bytes(path.read_bytes()[: int(fraction * path.stat().st_size)])
     with pytest.raises(ValueError, match=r"cut\.png"):
         mt.load_images(path)
 
@@ -142,17 +142,17 @@ def test_a_truncated_file_is_named(tmp_path, kind, share):
 @pytest.mark.parametrize(
     ("height", "message"), [(5, "truncated"), (10**7, "truncated"), (10**9, "limit")]
 )
-def test_a_header_that_lies_is_refused(tmp_path, height, message):
-    path = write(tmp_path / "liar.png")
+def test_a_header_with_a_wrong_size_is_refused(tmp_path, height, message):
+    path = write(tmp_path / "wrong.png")
     content = bytearray(path.read_bytes())
     content[20:24] = struct.pack(">I", height)
     content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
     path.write_bytes(content)
-    with pytest.raises(ValueError, match=rf"liar\.png.*{message}"):
+    with pytest.raises(ValueError, match=rf"wrong\.png.*{message}"):
         mt.load_images(path)
 
 
-def test_a_large_legal_image_reads_without_a_word(tmp_path, monkeypatch, recwarn):
+def test_a_large_legal_image_reads_without_a_warning(tmp_path, monkeypatch, recwarn):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)  # so that 16 pixels are large
     assert mt.load_images(write(tmp_path / "a.png")).shape == (1, 4, 4)
     assert not recwarn
@@ -160,10 +160,10 @@ def test_a_large_legal_image_reads_without_a_word(tmp_path, monkeypatch, recwarn
 
 @pytest.mark.parametrize("suffix", ["gif", "png", "webp", "tif"])
 def test_all_frames_have_a_row_and_a_label(tmp_path, suffix):
-    first, *rest = (Image.new("L", (4, 4), value) for value in (10, 90, 200))
+    first, *later = (Image.new("L", (4, 4), value) for value in (10, 90, 200))
     write(tmp_path / "b" / "1.png", 255)
     (tmp_path / "a").mkdir()
-    first.save(tmp_path / "a" / f"film.{suffix}", save_all=True, append_images=rest, lossless=True)
+    first.save(tmp_path / "a" / f"film.{suffix}", save_all=True, append_images=later, lossless=True)
     found = mt.load_image_classes(tmp_path, frames="all")
     assert_close(found.images[:, 0, 0] * 255, [10, 90, 200, 255], 1e-3)
     assert found.labels.tolist() == [0, 0, 0, 1]

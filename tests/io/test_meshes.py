@@ -66,12 +66,12 @@ def test_a_binary_ply_may_mix_triangles_and_quads(tmp_path):
     )
 
 
-def test_negative_obj_indices_count_from_their_own_line(tmp_path):
+def test_negative_obj_indices_count_from_their_line(tmp_path):
     text = "v 0 0 0\nv 1 0 0\nv 0 1 0\nf -3 -2 -1\nv 0 0 0\nv 4 0 0\nv 0 4 0\nf -3 -2 -1\n"
     assert_close(area(loaded(tmp_path, "a.obj", text.encode())), 8.5)
 
 
-def test_bodies_of_a_scene_keep_their_places(tmp_path):
+def test_bodies_of_a_scene_keep_their_positions(tmp_path):
     scene = trimesh.Scene()
     for x in (0, 10):
         scene.add_geometry(
@@ -87,12 +87,12 @@ def glb(arrays, primitives, accessors=None, **tree):
     tree = {"nodes": [{"mesh": 0}], "scenes": [{"nodes": [0]}], **tree}
     tree |= {"asset": {"version": "2.0"}, "meshes": [{"primitives": primitives}]}
     tree["bufferViews"], tree["accessors"], binary = [], [], b""
-    for place, values in enumerate(arrays):
+    for index, values in enumerate(arrays):
         view = {"buffer": 0, "byteOffset": len(binary), "byteLength": values.nbytes}
         tree["bufferViews"].append(view)
         tree["accessors"].append(
-            {"bufferView": place, "componentType": codes[values.dtype.name], "count": len(values)}
-            | {"type": "VEC3" if values.ndim == 2 else "SCALAR", **(accessors or {}).get(place, {})}
+            {"bufferView": index, "componentType": codes[values.dtype.name], "count": len(values)}
+            | {"type": "VEC3" if values.ndim == 2 else "SCALAR", **(accessors or {}).get(index, {})}
         )
         binary += values.tobytes() + bytes(-values.nbytes % 4)
     text = json.dumps({"buffers": [{"byteLength": len(binary)}], **tree}).encode()
@@ -129,17 +129,17 @@ def test_every_kind_of_glb_primitive_counts(tmp_path, mode, order, added, indexe
     assert_close(normals[:, 2], 1)
 
 
-def test_glb_positions_may_be_normalized_sparse_or_hung_from_a_camera(tmp_path):
-    whole = glb([(SQUARE * 32767).astype("i2")], [FAN], {0: {"normalized": True}})
-    assert_close(area(loaded(tmp_path, "a.glb", whole)), 1)
+def test_glb_positions_may_be_normalized_sparse_or_under_a_camera_node(tmp_path):
+    normalized = glb([(SQUARE * 32767).astype("i2")], [FAN], {0: {"normalized": True}})
+    assert_close(area(loaded(tmp_path, "a.glb", normalized)), 1)
     change = {"count": 1, "indices": {"bufferView": 1, "componentType": 5123}}
     change["values"] = {"bufferView": 2}
     arrays = [SQUARE, np.array([2], "u2"), np.array([[3, 3, 0]], "f4")]
     assert_close(area(loaded(tmp_path, "a.glb", glb(arrays, [FAN], {0: {"sparse": change}}))), 3)
     nodes = [{"camera": 0, "children": [1]}, {"mesh": 0, "scale": [2, 2, 2]}]
     cameras = [{"type": "perspective", "perspective": {"yfov": 1, "znear": 1, "aspectRatio": 1}}]
-    hung = glb([SQUARE], [FAN], nodes=nodes, cameras=cameras)
-    assert_close(area(loaded(tmp_path, "a.glb", hung)), 4)
+    under_camera = glb([SQUARE], [FAN], nodes=nodes, cameras=cameras)
+    assert_close(area(loaded(tmp_path, "a.glb", under_camera)), 4)
 
 
 @pytest.mark.parametrize(
@@ -151,7 +151,7 @@ def test_glb_positions_may_be_normalized_sparse_or_hung_from_a_camera(tmp_path):
         ({"buffers": [{"uri": "a.bin", "byteLength": 48}]}, "outside"),
     ],
 )
-def test_a_glb_that_cannot_be_read_whole_is_refused(tmp_path, tree, message):
+def test_a_glb_that_cannot_be_read_completely_is_refused(tmp_path, tree, message):
     with pytest.raises(ValueError, match=message):
         loaded(tmp_path, "a.glb", glb([SQUARE], [FAN], **tree))
 
@@ -171,7 +171,7 @@ def test_a_mesh_far_from_the_origin_keeps_its_shape(tmp_path, kind):
 
 
 @pytest.mark.parametrize("kind", ["off", "ply", "stl", "stl_ascii", "glb"])
-def test_a_file_cut_anywhere_is_refused(tmp_path, kind):
+def test_a_file_truncated_anywhere_is_refused(tmp_path, kind):
     content = toy_mesh().export(file_type=kind)
     content = content.encode() if isinstance(content, str) else content
     name = f"cut.{kind[:3]}"
@@ -210,7 +210,7 @@ def test_a_file_cut_anywhere_is_refused(tmp_path, kind):
         (".ply", "4 0 1 2 3", "4 0 1 2", "middle of a face"),
     ],
 )
-def test_faults_name_the_file_and_the_cause(tmp_path, suffix, old, new, message):
+def test_errors_name_the_file_and_the_cause(tmp_path, suffix, old, new, message):
     with pytest.raises(ValueError, match=f"bad{suffix}.*{message}"):
         loaded(tmp_path, "bad" + suffix, TEXTS[suffix].replace(old, new).encode())
 

@@ -29,24 +29,24 @@ def noise(shape, kind="u1", seed=0):
     return np.random.default_rng(seed).integers(0, np.iinfo(kind).max, shape, kind, endpoint=True)
 
 
-def drawn_file(random, path):
+def write_random_tiff(random, path):
     """Write a file of random kind. Give its RGB frames over black, or why it must be refused."""
 
     def pick(options):
         return options[random.integers(len(options))]
 
-    meaning, extras, pages = pick(list(COLOURS)), pick(EXTRAS), pick([1, 1, 3])
-    kind = np.dtype(pick(["u1", "u2"] if meaning == "palette" else [*TYPES, "u1", "u2", "f4"]))
+    photometric, extras, pages = pick(list(COLOURS)), pick(EXTRAS), pick([1, 1, 3])
+    kind = np.dtype(pick(["u1", "u2"] if photometric == "palette" else [*TYPES, "u1", "u2", "f4"]))
     if kind.kind == "b":
-        meaning = pick(["minisblack", "miniswhite"])
-    if meaning == "palette" or kind.kind == "b":
+        photometric = pick(["minisblack", "miniswhite"])
+    if photometric == "palette" or kind.kind == "b":
         extras = []
-    options = {"byteorder": pick("<>"), "bigtiff": pick([False, True]), "photometric": meaning}
+    options = {"byteorder": pick("<>"), "bigtiff": pick([False, True]), "photometric": photometric}
     options |= pick([{}, {"tile": (16, 32)}, {"rowsperstrip": 4}])
     options["compression"] = pick(COMPRESSIONS)
     if options["compression"] in ("zlib", "lzw") and kind.kind in "uif" and kind.itemsize < 8:
         options["predictor"] = pick([False, True])
-    bits, count = 1 if kind.kind == "b" else 8 * kind.itemsize, COLOURS[meaning]
+    bits, count = 1 if kind.kind == "b" else 8 * kind.itemsize, COLOURS[photometric]
     shape = (pages, HEIGHT, WIDTH, count + len(extras))
     if kind.kind in "fc":
         white, stored = 1, random.uniform(-100, 900, shape).astype(kind)
@@ -59,9 +59,9 @@ def drawn_file(random, path):
         stored[..., -1] = random.uniform(0, 0.999, shape[:3]) * opaque
         opacity = stored[..., -1:].real.astype(float) / opaque if "unassalpha" in extras else 1
     values = stored.real.astype(float) / white
-    ink = meaning in ("miniswhite", "separated") and kind.kind in "ub"
+    ink = photometric in ("miniswhite", "separated") and kind.kind in "ub"
     values = 1 - values if ink else values
-    if meaning == "palette":
+    if photometric == "palette":
         options["colormap"] = random.integers(0, 2**16, (3, 2**bits), "u2")
         frames = options["colormap"].T[stored[..., 0]] / 65535
     elif count == 1:
@@ -77,9 +77,9 @@ def drawn_file(random, path):
     tifffile.imwrite(path, stored, **options)
     causes = {
         "complex": kind.kind == "c",
-        "ICCLAB": meaning == "icclab",
-        "inks": meaning == "separated" and kind.kind != "u",
-        "ink multiplied": ink and "assocalpha" in extras,
+        "ICCLAB": photometric == "icclab",
+        "inks": photometric == "separated" and kind.kind != "u",
+        "inks are premultiplied": ink and "assocalpha" in extras,
     }
     return next((cause for cause, holds in causes.items() if holds), frames)
 
@@ -89,7 +89,8 @@ def drawn_file(random, path):
 def test_every_kind_of_tiff_reads_to_its_values_or_is_refused_with_the_cause(tmp_path, seed):
     random, read = np.random.default_rng(seed), 0
     for number in range(200):
-        expected = drawn_file(random, path := tmp_path / f"{number}.tif")
+        path = tmp_path / f"{number}.tif"
+        expected = write_random_tiff(random, path)
         if isinstance(expected, str):
             with pytest.raises(ValueError, match=rf"{number}\.tif.*{expected}"):
                 colours(path, frames="all")
@@ -118,7 +119,7 @@ def test_what_tifffile_writes_by_default(tmp_path):
 
 
 @pytest.mark.parametrize("bits", [2, 4, 12])
-def test_depths_that_fill_no_byte(tmp_path, bits):
+def test_bit_depths_that_are_not_whole_bytes(tmp_path, bits):
     values, path = noise((6, 8), "u2") >> 16 - bits, tmp_path / "a.tif"
     packed = np.packbits(values.reshape(6, 8, 1) >> np.arange(bits)[::-1] & 1)
     tifffile.imwrite(path, packed.reshape(6, -1), byteorder=">")
@@ -161,7 +162,8 @@ def test_lab_that_pillow_would_misread_is_refused(tmp_path, compression, kind, p
 def test_ycbcr_with_headroom(tmp_path):
     # Red, white and black of BT.601, whose luma runs from 16 to 235.
     values = np.array([[[81, 90, 240], [235, 128, 128], [16, 128, 128]]], "u1")
-    tifffile.imwrite(path := tmp_path / "a.tif", values, photometric="ycbcr")
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, values, photometric="ycbcr")
     with tifffile.TiffFile(path, mode="r+") as file:
         codes = (16, 1, 235, 1, 128, 1, 240, 1, 128, 1, 240, 1)
         file.pages[0].tags["ReferenceBlackWhite"].overwrite(codes)
@@ -197,7 +199,7 @@ def test_stacks_of_microscopes(tmp_path, options):
         assert_close(mt.load_images(path), stack[0, :1] / 65535)
 
 
-def test_a_preview_is_no_frame(tmp_path):
+def test_a_preview_is_skipped(tmp_path):
     values = noise((HEIGHT, WIDTH))
     with tifffile.TiffWriter(tmp_path / "a.tif") as file:
         file.write(values[::4, ::4], subfiletype=1)
@@ -210,14 +212,14 @@ def test_a_preview_is_no_frame(tmp_path):
     [{}, {"compression": "lzw"}, {"compression": "jpeg"}, {"imagej": True, "truncate": True}],
     ids=str,
 )
-def test_a_stack_cut_anywhere_is_whole_or_refused(tmp_path, options, caplog):
+def test_a_stack_truncated_anywhere_is_complete_or_refused(tmp_path, options, caplog):
     path, refused = tmp_path / "cut.tif", 0
     tifffile.imwrite(path, noise((5, HEIGHT, WIDTH)), **options)
-    content, whole = path.read_bytes(), mt.load_images(path, frames="all")
+    content, complete = path.read_bytes(), mt.load_images(path, frames="all")
     for end in np.linspace(4, len(content) - 1, 60).astype(int):
         path.write_bytes(content[:end])
         try:
-            assert mt.load_images(path, frames="all").equal(whole)
+            assert mt.load_images(path, frames="all").equal(complete)
         except ValueError as error:
             refused += "cut.tif" in str(error) and "truncated" in str(error)
     assert refused > 55
@@ -226,7 +228,7 @@ def test_a_stack_cut_anywhere_is_whole_or_refused(tmp_path, options, caplog):
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
 @pytest.mark.parametrize(("height", "message"), [(99, "truncated"), (10**8, "limit")])
-def test_a_header_that_lies_is_refused(tmp_path, compression, height, message):
+def test_a_header_with_a_wrong_size_is_refused(tmp_path, compression, height, message):
     path = tmp_path / "a.tif"
     tifffile.imwrite(path, noise((8, 8)), compression=compression, metadata=None)
     with tifffile.TiffFile(path, mode="r+") as file:

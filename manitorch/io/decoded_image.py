@@ -1,0 +1,58 @@
+"""One decoded frame, independent of its file's format."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+_MIN_DISTINCT_VALUES = 64  # that float32 must have between a frame's minimum and maximum
+_ROUNDING_NOISE = 1e-12  # relative; a constant frame that was computed in float64 varies by less
+
+
+class DecodedImage(NamedTuple):
+    """A frame in float32, with its orientation tag applied.
+
+    Attributes:
+        values: ``(H, W, 1 or 3)``, premultiplied by the opacity.
+        opacity: ``(H, W, 1)`` in [0, 1], if the file has any.
+        white: the stored value that was scaled to 1, or ``None`` for floats, which are not scaled.
+    """
+
+    values: ndarray
+    opacity: ndarray | None
+    white: int | None
+
+    def unpremultiply(self) -> ndarray:
+        """The values as they would be if every pixel were opaque."""
+        return self.values if self.opacity is None else self.values / np.maximum(self.opacity, 1e-6)
+
+
+def convert_pixels(
+    pixels: ndarray, white: int | None, opacity: ndarray | None, premultiplied: bool = False
+) -> DecodedImage:
+    """Scale a file's stored values, and refuse those that float32 cannot represent."""
+    if pixels.dtype.kind == "f" or pixels.itemsize > 2:
+        _require_fits_float32(float(pixels.min()), float(pixels.max()), pixels.dtype)
+    values = pixels.astype(np.float32)
+    if white is not None:
+        values /= np.float32(white)
+    if opacity is not None:
+        opacity = opacity.astype(np.float32, copy=False)
+        values = values if premultiplied else values * opacity
+    return DecodedImage(values, opacity, white)
+
+
+def _require_fits_float32(low: float, high: float, dtype: np.dtype) -> None:
+    if not np.isfinite([low, high]).all():
+        raise ValueError("it holds NaN or infinite pixels; replace them")
+    peak = max(-low, high)
+    if np.can_cast(dtype, np.float32) or not peak:
+        return
+    limits = np.finfo(np.float32)
+    if not float(limits.tiny) <= peak <= float(limits.max):
+        raise ValueError(f"its values reach {peak:g}, outside the range of float32; rescale them")
+    if _ROUNDING_NOISE < (high - low) / peak < _MIN_DISTINCT_VALUES * float(limits.eps):
+        raise ValueError(
+            f"its values of {low:.12g} to {high:.12g} differ too little for float32; "
+            "subtract their offset"
+        )
