@@ -156,7 +156,7 @@ def test_the_results_of_chunks_do_not_pile_up(monkeypatch, method, step):
     def watched(*arguments):
         alive.append(sum(result() is not None for result in results))
         found = original(*arguments)
-        results.append(weakref.ref(found if torch.is_tensor(found) else found.indices))
+        results.append(weakref.ref(found if torch.is_tensor(found) else found[1]))
         return found
 
     monkeypatch.setattr(nearest, step, watched)
