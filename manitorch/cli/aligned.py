@@ -1,4 +1,4 @@
-"""``manitorch match --aligned``: each image upright, at the size and depth of its file."""
+"""``manitorch match --aligned``: writing each image with its pose undone."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,14 +18,15 @@ from manitorch.render.moving import moved, whole_poses
 
 
 class AlignedFiles:
-    """Writes the queries of one run, with their poses undone."""
+    """Writes the aligned queries of one run, at the size and bit depth of their files."""
 
     def __init__(self, bank: Bank, paths: list[Path], folder: Path, frames: str) -> None:
         if not all(isinstance(manifold, PatternManifold) for manifold in bank.manifolds):
             raise ValueError("--aligned undoes the pose of a pattern; fit the bank to images")
         self._folder = MirroredFolder("--aligned", folder, paths)
-        self._bank, self._frames = bank, frames
-        self._pictures: Iterator[DecodedImage] = iter(())
+        self._bank = bank
+        self._frames = frames
+        self._images: Iterator[DecodedImage] = iter(())
 
     def write(self, queries: list[Query], found: Match) -> None:
         """Write the next queries, which come in the order of their files and frames."""
@@ -35,20 +36,21 @@ class AlignedFiles:
             pose[:, 1] *= query.size[1] / manifold.signal_shape[-1]
             pose[:, 2] *= query.size[0] / manifold.signal_shape[-2]
             if not query.frame:
-                self._pictures = decode(query.path, self._frames)
-            picture, frame = next(self._pictures), query.frame if self._frames == "all" else None
-            place = self._folder.place(query.path, frame, lossless_suffix(picture, query.path))
-            write_image(_upright(picture, pose.float()), place)
+                self._images = decode(query.path, self._frames)
+            image = next(self._images)
+            frame = query.frame if self._frames == "all" else None
+            path = self._folder.output_path(query.path, frame, lossless_suffix(image, query.path))
+            write_image(_undo_pose(image, pose.float()), path)
 
 
-def _upright(picture: DecodedImage, pose: Tensor) -> DecodedImage:
-    """Corners that the image did not show take the median of its border."""
+def _undo_pose(image: DecodedImage, pose: Tensor) -> DecodedImage:
+    """Pixels that come from outside the image are filled with the median of its border."""
 
-    def undone(values: np.ndarray) -> np.ndarray:
-        ground = np.median(np.concatenate([*values[[0, -1]], values[:, 0], values[:, -1]]), axis=0)
-        planes = torch.from_numpy(values - ground).permute(2, 0, 1).to(pose.device)
-        upright = moved(planes[None], pose, mode="bicubic")[0].permute(1, 2, 0).cpu().numpy()
-        return np.clip(upright + ground, values.min((0, 1)), values.max((0, 1)))
+    def align(values: np.ndarray) -> np.ndarray:
+        fill = np.median(np.concatenate([*values[[0, -1]], values[:, 0], values[:, -1]]), axis=0)
+        planes = torch.from_numpy(values - fill).permute(2, 0, 1).to(pose.device)
+        aligned = moved(planes[None], pose, mode="bicubic")[0].permute(1, 2, 0).cpu().numpy()
+        return np.clip(aligned + fill, values.min((0, 1)), values.max((0, 1)))
 
-    opacity = None if picture.opacity is None else undone(picture.opacity)
-    return DecodedImage(undone(picture.values), opacity, picture.white)
+    opacity = None if image.opacity is None else align(image.opacity)
+    return DecodedImage(align(image.values), opacity, image.white)

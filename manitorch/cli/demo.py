@@ -14,22 +14,25 @@ from manitorch.manifolds.pattern import PatternManifold
 
 _METHODS = ("random", "grid", "remd", "auto")
 _SIZES = (8, 16, 32, 64)
-_TRAIN, _TEST = 400, 200
+_TRAIN_COUNT = 400
+_TEST_COUNT = 200
 
 
 def demo(options: Namespace) -> None:
     """Compare random, grid, REMD and auto on generated images, and draw the result."""
     require_safe_output(options.output, [])
-    manifold = PatternManifold(_key(), shift_x=(-7, 7), shift_y=(-7, 7)).to(options.device)
-    train, test = _photographs(manifold).split([_TRAIN, _TEST])
-    print(f"Registration error on {_TEST} unseen noisy images of a key (lower is better)")
+    manifold = PatternManifold(_draw_key(), shift_x=(-7, 7), shift_y=(-7, 7)).to(options.device)
+    train, test = _simulate_photos(manifold).split([_TRAIN_COUNT, _TEST_COUNT])
+    print(f"Registration error on {_TEST_COUNT} unseen noisy images of a key (lower is better)")
     print("templates" + "".join(f"{method:>8}" for method in _METHODS), flush=True)
     errors: dict[str, dict[int, float]] = {method: {} for method in _METHODS}
     for size in _SIZES:
         for method in _METHODS:
             bank = discretize(manifold, size, signals=train, method=method)
             errors[method][size] = float(registration_error(bank, test).mean())
-        print(f"{size:>9}" + "".join(f"{errors[m][size]:8.3f}" for m in _METHODS), flush=True)
+        print(
+            f"{size:>9}" + "".join(f"{scores[size]:8.3f}" for scores in errors.values()), flush=True
+        )
 
     figure = plot.matches(bank, test, limit=5)
     figure.set_size_inches(11.5, 4.2)
@@ -43,21 +46,22 @@ def demo(options: Namespace) -> None:
     print(f"wrote {options.output}")
 
 
-def _key() -> Tensor:
+def _draw_key() -> Tensor:
     y, x = torch.meshgrid(*[torch.arange(50.0) - 24.5] * 2, indexing="ij")
 
-    def box(centre_x: float, centre_y: float, width: float, height: float) -> Tensor:
+    def box_distance(centre_x: float, centre_y: float, width: float, height: float) -> Tensor:
         return torch.maximum((x - centre_x).abs() - width / 2, (y - centre_y).abs() - height / 2)
 
     ring = (torch.hypot(x + 9, y) - 5.5).abs() - 2.2
-    outside = torch.stack([ring, box(6, 0, 21, 4.5), box(14.5, 4, 4, 7), box(8, 3, 3.5, 5)]).amin(0)
-    return torch.sigmoid(-2.5 * outside) * (outside < 2)
+    boxes = [(6, 0, 21, 4.5), (14.5, 4, 4, 7), (8, 3, 3.5, 5)]
+    signed_distance = torch.stack([ring, *(box_distance(*box) for box in boxes)]).amin(0)
+    return torch.sigmoid(-2.5 * signed_distance) * (signed_distance < 2)
 
 
-def _photographs(manifold: PatternManifold) -> Tensor:
+def _simulate_photos(manifold: PatternManifold) -> Tensor:
     """Keys dropped near one spot, as on a conveyor: any angle, but few of the possible shifts."""
     generator = torch.Generator().manual_seed(0)
-    angles = (torch.rand(_TRAIN + _TEST, 1, generator=generator) - 0.5) * math.tau
+    angles = (torch.rand(_TRAIN_COUNT + _TEST_COUNT, 1, generator=generator) - 0.5) * math.tau
     shifts = 3 * torch.cat([angles.cos(), angles.sin()], dim=1)
     shifts += 0.8 * torch.randn(shifts.shape, generator=generator)
     clean = manifold.render(torch.cat([angles, shifts], dim=1).to(manifold.device))

@@ -13,7 +13,12 @@ from manitorch.bank.file import SAVING_COPIES
 from manitorch.bank.outliers import variation_of
 from manitorch.cli.info import summary
 from manitorch.cli.outputs import require_safe_output, warn
-from manitorch.cli.photos import always_covered, chosen_preparation, needed_shift, swing
+from manitorch.cli.photos import (
+    choose_preparation,
+    max_centroid_radius,
+    required_shift,
+    valid_pixel_mask,
+)
 from manitorch.cli.sources import files_by_class, is_mesh
 from manitorch.core.checks import image_size
 from manitorch.core.limits import require_bank_fits
@@ -28,53 +33,55 @@ from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
 
 _SIDE = 50  # pixels; enough to show a pose, and quick to fit
-_SHIFT = 0.12  # of the longer side
-_SPARE_SHIFT = 0.5  # pixels by which a pose may differ from the centre of mass
-_UNEXPLAINED = 0.7  # of a template's variation; a correlation of about 0.75
-_VIEWS = 500  # for each class of meshes
+_DEFAULT_SHIFT = 0.12  # as a fraction of the longer side
+_SHIFT_MARGIN = 0.5  # pixels by which a pose's shift may differ from the centre of mass
+_MAX_TYPICAL_DISTANCE = 0.7  # of a template's variation; a correlation of about 0.75
+_VIEWS_PER_CLASS = 500  # of meshes
 _IMAGE_FLAGS = ("pattern", "shift", "scale", "center", "color", "background", "threshold", "frames")
-_NO_TARGET = {"tolerance": None, "coverage": COVERAGE, "max_size": None}
+_DEFAULT_TARGET = {"tolerance": None, "coverage": COVERAGE, "max_size": None}
 
-Problem = tuple[dict[str, Manifold], list[Tensor] | None, dict[str, Any]]
+# The manifolds by class, the training signals of each class, and the arguments for load_images.
+_FitInputs = tuple[dict[str, Manifold], list[Tensor] | None, dict[str, Any]]
 
 
 def fit(options: Namespace) -> None:
     """Fit a bank to images, meshes or a folder per class."""
     classes = files_by_class(options.sources)
-    everything = [path for files in classes.values() for path in files]
-    require_safe_output(options.output, everything + [options.pattern] * bool(options.pattern))
-    meshes = is_mesh(everything[0])
-    for flag in _IMAGE_FLAGS if meshes else ("align",):
+    paths = [path for files in classes.values() for path in files]
+    require_safe_output(options.output, [*paths, options.pattern] if options.pattern else paths)
+    has_meshes = is_mesh(paths[0])
+    for flag in _IMAGE_FLAGS if has_meshes else ("align",):
         if getattr(options, flag) is not None:
-            raise ValueError(f"--{flag} does not apply to {'meshes' if meshes else 'images'}")
+            raise ValueError(f"--{flag} does not apply to {'meshes' if has_meshes else 'images'}")
     options.frames = options.frames or "first"
-    manifolds, signals, preparation = (_objects if meshes else _patterns)(classes, options)
+    read_inputs = _read_meshes if has_meshes else _read_images
+    manifolds, signals, preparation = read_inputs(classes, options)
     size = options.size
     if size is None and options.tolerance is None:
         size = max(64, 16 * len(classes))
     length = math.prod(next(iter(manifolds.values())).signal_shape)
     require_bank_fits(size or 0, length, torch.empty(0), 1 + SAVING_COPIES)
     training = signals and torch.cat(signals)
-    labels = [label for label, own in enumerate(signals or []) for _ in own]
+    labels = [label for label, batch in enumerate(signals or []) for _ in batch]
     common: Any = {"signals": training, "labels": labels or None, "seed": options.seed}
-    target = {name: getattr(options, name) for name in _NO_TARGET}
-    if signals and options.method is None and target == _NO_TARGET:
+    target = {name: getattr(options, name) for name in _DEFAULT_TARGET}
+    if signals and options.method is None and target == _DEFAULT_TARGET:
         bank = learn(manifolds, size, **common)
     else:
         bank = discretize(manifolds, size, method=options.method or "auto", **target, **common)
-    if signals and bank.calibration is None:  # the method placed its templates without them
+    if signals and bank.calibration is None:  # the method did not read the signals
         bank.calibrate(training)
     if preparation:
-        _warn_if_unexplained(bank)
+        _warn_if_poor_fit(bank)
         bank.metadata["preparation"] = preparation
     bank.save(options.output)
     print(f"{summary(bank)}\nsaved {options.output}")
 
 
-def _warn_if_unexplained(bank: Bank) -> None:
-    """Such a bank takes poor matches for ordinary ones, and so would doubt none of them."""
+def _warn_if_poor_fit(bank: Bank) -> None:
+    """A bank calibrated on poor matches takes them as typical, and marks none as doubtful."""
     variation = variation_of(model_of(bank.manifolds[0]), bank.templates)
-    if bank.calibration and bank.calibration.typical > _UNEXPLAINED * variation:
+    if bank.calibration and bank.calibration.typical > _MAX_TYPICAL_DISTANCE * variation:
         warn(
             "most images hardly resemble the pattern in any pose, so do not trust their poses; "
             "they should show one kind of object, without clutter, within --shift and --scale"
@@ -90,81 +97,92 @@ def symmetric_range(extent: float, flag: str) -> tuple[float, float] | None:
     return (-extent, extent) if extent else None
 
 
-def _patterns(classes: dict[str, list[Path]], options: Namespace) -> Problem:
+def _read_images(classes: dict[str, list[Path]], options: Namespace) -> _FitInputs:
     if options.pattern and len(classes) > 1:
         raise ValueError(
             "--pattern is for a single class; with several, each takes its first image"
         )
-    firsts = [options.pattern or files[0] for files in classes.values()]
-    frames, center = options.frames, options.center or "mass"
+    pattern_paths = [options.pattern or files[0] for files in classes.values()]
     angle = symmetric_range(math.pi if options.angle is None else options.angle, "--angle")
-    size = image_size(
-        options.resize or limit_size(next(decode(firsts[0], frames)).values.shape[:2], _SIDE)
-    )
-    preparation, ground = chosen_preparation(list(classes.values()), size, options)
+    size = image_size(options.resize or _default_size(pattern_paths[0], options.frames))
+    preparation, finding = choose_preparation(list(classes.values()), size, options)
 
     def read(paths: Path | list[Path]) -> Tensor:
-        images = load_images(paths, size, color=bool(options.color), frames=frames, **preparation)
+        color = bool(options.color)
+        images = load_images(paths, size, color=color, frames=options.frames, **preparation)
         return images.to(options.device)
 
     signals = [read(files) for files in classes.values()]
-    patterns = [read(options.pattern)[0]] if options.pattern else [own[0] for own in signals]
-    for first, pattern in zip(firsts, patterns, strict=True):
+    patterns = [read(options.pattern)[0]] if options.pattern else [batch[0] for batch in signals]
+    for path, pattern in zip(pattern_paths, patterns, strict=True):
         if not pattern.any():
-            raise ValueError(f"{first} is blank once prepared; check --background and --threshold")
-    mask, cropped = None, ground is not None and preparation["background"] == "dark"
-    shift = _shift(options, patterns, signals, cropped)
-    if ground and cropped:
-        reach = _SHIFT * max(size) if options.shift is None else options.shift
-        mask = always_covered(patterns, angle[1] if angle else 0, reach, min(options.scale or [1]))
-        ground += "" if mask is None else "; comparing their middles, which every pose covers"
-    if ground:
-        print(ground, flush=True)
-    ranges: Any = {"angle": angle, "shift_x": shift, "shift_y": shift, "scale": options.scale}
+            raise ValueError(f"{path} is blank once prepared; check --background and --threshold")
+    fills_frame = finding is not None and preparation["background"] == "dark"
+    shift = _shift_range(options, patterns, signals, fills_frame)
+    mask = None
+    if fills_frame:
+        max_angle = angle[1] if angle else 0
+        max_shift = _DEFAULT_SHIFT * max(size) if options.shift is None else options.shift
+        mask = valid_pixel_mask(patterns, max_angle, max_shift, min(options.scale or [1]))
+    if finding:
+        note = "" if mask is None else "; comparing only the central pixels that every pose covers"
+        print(finding + note, flush=True)
+    settings: Any = {"angle": angle, "shift_x": shift, "shift_y": shift, "scale": options.scale}
+    settings |= {"center": options.center or "mass", "normalize": options.normalize, "mask": mask}
     manifolds: dict[str, Manifold] = {
-        name: PatternManifold(own, **ranges, center=center, normalize=options.normalize, mask=mask)
-        for name, own in zip(classes, patterns, strict=True)
+        name: PatternManifold(pattern, **settings)
+        for name, pattern in zip(classes, patterns, strict=True)
     }
-    # One image of a class says nothing about its poses, so they are then drawn uniformly.
-    return manifolds, None if all(len(own) == 1 for own in signals) else signals, preparation
+    # One image of a class says nothing about its distribution of poses, so a uniform one is used.
+    return manifolds, None if all(len(batch) == 1 for batch in signals) else signals, preparation
 
 
-def _shift(
-    options: Namespace, patterns: list[Tensor], signals: list[Tensor], cropped: bool
+def _default_size(path: Path, frames: str) -> tuple[int, int]:
+    return limit_size(next(decode(path, frames)).values.shape[:2], _SIDE)
+
+
+def _shift_range(
+    options: Namespace, patterns: list[Tensor], signals: list[Tensor], fills_frame: bool
 ) -> tuple[float, float] | None:
-    usual, needed = _SHIFT * max(patterns[0].shape[-2:]), 0.0
+    """The range of ``--shift``. By default it is widened to reach the objects in the images."""
+    default = _DEFAULT_SHIFT * max(patterns[0].shape[-2:])
+    required = 0.0
     if options.center != "image":
-        needed = needed_shift(patterns, signals)
-        if cropped and options.shift is None:
-            # A cropped picture's centre of mass does not tell how far the pattern's has gone.
-            needed = max(needed, usual + swing(patterns) * max(options.scale or [1]))
-    enough = math.ceil(needed + _SPARE_SHIFT)
-    if options.shift is not None and 0 <= options.shift < needed - _SPARE_SHIFT:
+        required = required_shift(patterns, signals)
+        if fills_frame and options.shift is None:
+            # A subject that fills the frame is cropped, so its centre of mass hides its shift.
+            radius = max_centroid_radius(patterns) * max(options.scale or [1])
+            required = max(required, default + radius)
+    sufficient = math.ceil(required + _SHIFT_MARGIN)
+    if options.shift is not None and 0 <= options.shift < required - _SHIFT_MARGIN:
         warn(
-            f"the objects lie up to {needed:.1f} px from the middle of the resized images, beyond "
-            f"--shift {options.shift:g}, so poses will be wrong; try --shift {enough}"
+            f"the objects are up to {required:.1f} px from the centre of the resized images, "
+            f"beyond --shift {options.shift:g}, so poses will be wrong; try --shift {sufficient}"
         )
-    default = usual if needed + _SPARE_SHIFT <= usual else enough
+    if required + _SHIFT_MARGIN > default:
+        default = sufficient
     return symmetric_range(default if options.shift is None else options.shift, "--shift")
 
 
-def _objects(classes: dict[str, list[Path]], options: Namespace) -> Problem:
+def _read_meshes(classes: dict[str, list[Path]], options: Namespace) -> _FitInputs:
     angle = symmetric_range(math.pi / 4 if options.angle is None else options.angle, "--angle")
     if angle is None:
         raise ValueError("--angle must be above 0 for meshes")
     align = None if options.align == "none" else "pca"
-    ranges: Any = dict.fromkeys(("angle_x", "angle_y", "angle_z"), angle)
-    ranges |= {"size": options.resize or (_SIDE, _SIDE), "normalize": options.normalize}
+    settings: Any = dict.fromkeys(("angle_x", "angle_y", "angle_z"), angle)
+    settings |= {"size": options.resize or (_SIDE, _SIDE), "normalize": options.normalize}
 
-    def views_of(path: Path) -> Manifold:
-        return ObjectManifold(path, align=align, **ranges).to(options.device)
+    def load_manifold(path: Path) -> Manifold:
+        return ObjectManifold(path, align=align, **settings).to(options.device)
 
-    manifolds = {name: views_of(files[0]) for name, files in classes.items()}
+    manifolds = {name: load_manifold(files[0]) for name, files in classes.items()}
     if all(len(files) == 1 for files in classes.values()):
         return manifolds, None, {}
-    generator, signals = torch.Generator().manual_seed(options.seed), []
+    generator = torch.Generator().manual_seed(options.seed)
+    signals = []
     for files in classes.values():
-        count = math.ceil(_VIEWS / len(files))
-        members = map(views_of, files)
-        signals.append(torch.cat([m(m.domain.sample(count, generator)) for m in members]))
+        count = math.ceil(_VIEWS_PER_CLASS / len(files))
+        members = map(load_manifold, files)
+        views = [manifold(manifold.domain.sample(count, generator)) for manifold in members]
+        signals.append(torch.cat(views))
     return manifolds, signals, {}

@@ -1,4 +1,4 @@
-"""Rows of results as a table, CSV or JSON."""
+"""Formatting rows of results as a table, CSV or JSON."""
 
 import csv
 import io
@@ -9,6 +9,7 @@ from typing import Any
 
 FORMATS = ("table", "csv", "json")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+# Text that a spreadsheet would convert to a boolean, a number, a date or a time.
 _NOT_TEXT = re.compile(
     rf"true|false|(?=.*\d)(?:[\d\s.,:/%$()+-]|(?<=\d)e|[ap]m|{_MONTH})+", re.IGNORECASE
 )
@@ -16,39 +17,42 @@ _NOT_TEXT = re.compile(
 Row = dict[str, str | int | float | None]
 
 
-def formatted(columns: Sequence[str], rows: list[Row], kind: str) -> str:
-    """Any number of rows that have these keys, in one of the ``FORMATS``."""
+def format_rows(columns: Sequence[str], rows: list[Row], kind: str) -> str:
+    """The rows, whose keys are ``columns``, as text in one of the ``FORMATS``."""
     if kind == "json":
         return json.dumps(rows, indent=2) + "\n"
     lines: list[Any] = [list(columns), *([row[name] for name in columns] for row in rows)]
-    return _csv(lines) if kind == "csv" else _table(lines)
+    return _format_csv(lines) if kind == "csv" else _format_table(lines)
 
 
-def _table(values: list[list[Any]]) -> str:
-    def cell(value: Any) -> str:
+def _format_table(values: list[list[Any]]) -> str:
+    def format_cell(value: Any) -> str:
         if isinstance(value, bool):
             return "yes" if value else "no"
-        return f"{value:z.3f}" if isinstance(value, float) else "" if value is None else str(value)
+        if isinstance(value, float):
+            return f"{value:z.3f}"
+        return "" if value is None else str(value)
 
-    lines = [[cell(value) for value in line] for line in values]
+    lines = [[format_cell(value) for value in line] for line in values]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     aligns = [str.ljust if isinstance(value, str) else str.rjust for value in values[-1]]
-    return "".join(
-        "  ".join(align(text, n) for align, text, n in zip(aligns, line, widths, strict=True))
-        + "\n"
-        for line in lines
-    )
+    columns = zip(aligns, widths, zip(*lines, strict=True), strict=True)
+    padded = [[align(text, width) for text in texts] for align, width, texts in columns]
+    return "".join("  ".join(line) + "\n" for line in zip(*padded, strict=True))
 
 
-def _csv(lines: list[list[Any]]) -> str:
+def _format_csv(lines: list[list[Any]]) -> str:
+    def format_cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return _escape_for_spreadsheet(value)
+        return f"{value:.7g}" if isinstance(value, float) else value
+
     buffer = io.StringIO()
-    for values in lines:
-        cells = [_as_text(v) if isinstance(v, str) else v for v in values]
-        csv.writer(buffer).writerow([f"{c:.7g}" if isinstance(c, float) else c for c in cells])
+    csv.writer(buffer).writerows(map(format_cell, line) for line in lines)
     return buffer.getvalue()
 
 
-def _as_text(name: str) -> str:
-    """Lead with an apostrophe what a spreadsheet would read as a formula, number, date or truth."""
-    converted = name.lstrip().startswith(tuple("=+-@'\"")) or _NOT_TEXT.fullmatch(name.strip())
-    return "'" + name if converted or name[:1] in "\t\r\n" else name
+def _escape_for_spreadsheet(name: str) -> str:
+    """Prefix an apostrophe if a spreadsheet would evaluate the name or convert its type."""
+    is_converted = name.lstrip().startswith(tuple("=+-@'\"")) or _NOT_TEXT.fullmatch(name.strip())
+    return "'" + name if is_converted or name[:1] in "\t\r\n" else name

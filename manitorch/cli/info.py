@@ -18,26 +18,29 @@ def info(options: Namespace) -> None:
 
 def summary(bank: Bank) -> str:
     """A few lines on what a bank holds and how it was fitted."""
-    first, history = bank.manifolds[0], bank.history
-    shape = " x ".join(map(str, first.signal_shape)) + " complex" * bank.templates.is_complex()
+    first = bank.manifolds[0]
+    history = bank.history
+    shape = " x ".join(map(str, first.signal_shape))
+    if bank.templates.is_complex():
+        shape += " complex"
     lines = [f"{len(bank)} templates of {shape} values, normalize={first.normalize}"]
-    for name, manifold, own in zip(
+    for name, manifold, params in zip(
         bank.class_names, bank.manifolds, class_params(bank), strict=True
     ):
-        lines.append(f"  {name}: {len(own)} templates; {_ranges(manifold)}")
+        lines.append(f"  {name}: {len(params)} templates; {_describe_ranges(manifold)}")
     lines.append(f"method {history.method}: {history.reason}")
     if history.errors:
         change = f"{history.errors[0]:.4g} at the start, {history.errors[-1]:.4g} at the end"
-        which = "training " * (history.coverage is None)
-        lines.append(f"{history.measure} on {history.signals:,} {which}signals: {change}")
+        signals = "training signals" if history.coverage is None else "signals"
+        lines.append(f"{history.measure} on {history.signals:,} {signals}: {change}")
         if history.measure == MISCLASSIFIED:
-            lines[-1] += "; new signals will fare worse, so test on some"
+            lines[-1] += "; expect more errors on new signals, so use a test set"
     if history.coverage is not None:
         lines.append(f"{history.coverage:.1%} of held-out signals within {history.tolerance:g}")
-    if usual := bank.calibration:
-        lines.append(f"doubts a refined distance above {usual.far:.3g}")
-        if usual.typical < usual.far:
-            lines[-1] += f", or above {usual.typical:.3g} with unfamiliar shading"
+    if calibration := bank.calibration:
+        lines.append(f"a match is doubtful at a refined distance above {calibration.far:.3g}")
+        if calibration.typical < calibration.far:
+            lines[-1] += f", or above {calibration.typical:.3g} with unusual shading"
     if preparation := bank.metadata.get("preparation"):
         chosen = (f"{name}={value}" for name, value in preparation.items() if value is not None)
         lines.append("prepared with " + ", ".join(chosen))
@@ -45,21 +48,22 @@ def summary(bank: Bank) -> str:
 
 
 def parameter_columns(manifold: Manifold) -> dict[str, float]:
-    """Each parameter's column name, with its unit, and the factor to that unit."""
+    """Each parameter's column name, which includes its unit, and the factor to that unit."""
     if not isinstance(manifold, PatternManifold | ObjectManifold):
-        taken = ("file", "class", "template", "distance", "doubtful")
-        return {name + "_param" * (name in taken): 1.0 for name in manifold.domain.names}
+        reserved = ("file", "class", "template", "distance", "doubtful")
+        names = manifold.domain.names
+        return {f"{name}_param" if name in reserved else name: 1.0 for name in names}
     units = {"angle": ("_deg", math.degrees(1)), "shift": ("_px", 1.0), "scale": ("", 1.0)}
     units["rotat"] = units["angle"]
     return {name + units[name[:5]][0]: units[name[:5]][1] for name in manifold.domain.names}
 
 
-def _ranges(manifold: Manifold) -> str:
+def _describe_ranges(manifold: Manifold) -> str:
     domain = manifold.domain
     if isinstance(domain, Rotations):
         return ", with a ".join(filter(None, ["all rotations", domain.extra_repr()]))
     pairs = zip(parameter_columns(manifold).items(), domain.bounds.items(), strict=True)
     return ", ".join(
-        f"{column} {low * unit:.4g} to {high * unit:.4g}" + " (log)" * (name in domain.log)
+        f"{column} {low * unit:.4g} to {high * unit:.4g}" + (" (log)" if name in domain.log else "")
         for (column, unit), (name, (low, high)) in pairs
     )

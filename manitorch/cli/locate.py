@@ -11,7 +11,7 @@ from torch import Tensor
 from manitorch.cli.fit import symmetric_range
 from manitorch.cli.formats import Row
 from manitorch.cli.outputs import MirroredFolder, Report, warn
-from manitorch.cli.sources import files_of
+from manitorch.cli.sources import all_files
 from manitorch.core.progress import progress_bar
 from manitorch.io.decode import decode
 from manitorch.io.decoded_image import DecodedImage
@@ -19,64 +19,67 @@ from manitorch.io.files import image_files
 from manitorch.io.images import load_images
 from manitorch.io.preparation import Preparation
 from manitorch.locator import Detections, Locator
-from manitorch.plot.scenes import drawn
+from manitorch.plot.scenes import draw_detections
 
 _COLUMNS = ("class", "score", "x_px", "y_px", "angle_deg", "scale")
-_OPAQUE = 0.95  # a fainter pixel of a cut-out shows what lies behind it
-_ONE_COLOUR = 0.02  # of its peak; a cut-out that varies by less has only its outline to show
+_MIN_OPACITY = 0.95  # of the peak; a fainter pixel of a pattern shows the scene behind it
+_MIN_COLOUR_RANGE = 0.02  # of the peak; a pattern that varies by less is matched by its outline
 
 
 def locate(options: Namespace) -> None:
-    """Give the place, angle and scale of each copy of a pattern in whole scenes."""
+    """Find each instance of a pattern in scenes, with its position, angle and scale."""
     patterns = image_files(options.pattern)
-    given = [*patterns, *([options.mask] if options.mask else [])]
-    scenes = files_of(options.scenes)
-    locator = _locator(patterns, options).to(options.device)
-    report = Report(options.output, options.format, given + scenes)
-    drawings = options.draw and MirroredFolder("--draw", options.draw, scenes, given)
+    inputs = [*patterns, options.mask] if options.mask else patterns
+    scenes = all_files(options.scenes)
+    locator = _build_locator(patterns, options).to(options.device)
+    report = Report(options.output, options.format, inputs + scenes)
+    drawings = options.draw and MirroredFolder("--draw", options.draw, scenes, inputs)
     limits = {name: getattr(options, name) for name in ("min_score", "max_count", "max_overlap")}
-    numbered = options.frames == "all"
+    all_frames = options.frames == "all"
     rows: list[Row] = []
     counts: list[tuple[Path, int]] = []
-    for path, frame, picture in _pictures(scenes, options.frames):
+    for path, frame, image in _read_scenes(scenes, options.frames):
         try:
-            found = locator.find(_planes(picture, path, options.color), **limits)
+            found = locator.find(_to_tensor(image, path, options.color), **limits)
         except ValueError as error:
             raise ValueError(f"cannot search {path}: {error}") from error
-        source: Row = {"file": str(path)} | ({"frame": frame} if numbered else {})
-        rows += (source | row for row in _rows(found, locator.class_names))
+        source: Row = {"file": str(path)} | ({"frame": frame} if all_frames else {})
+        rows += (source | row for row in _detection_rows(found, locator.class_names))
         counts.append((path, len(found)))
         if drawings:
-            image = drawn(picture.values.transpose(2, 0, 1), found, locator.class_names)
-            image.save(drawings.place(path, frame if numbered else None, ".png"), compress_level=1)
-    report.write(["file", *["frame"] * numbered, *_COLUMNS], rows)
+            drawing = draw_detections(image.values.transpose(2, 0, 1), found, locator.class_names)
+            output = drawings.output_path(path, frame if all_frames else None, ".png")
+            drawing.save(output, compress_level=1)
+    source_columns = ["file", "frame"] if all_frames else ["file"]
+    report.write([*source_columns, *_COLUMNS], rows)
     if empty := [path for path, count in counts if not count]:
         warn(
-            f"{len(empty)} of {len(counts)} scenes, such as {empty[0]}, have no copy; if they "
-            "should, try a lower --min-score, a wider --scale or a --mask"
+            f"{len(empty)} of {len(counts)} scenes, such as {empty[0]}, have no detection; "
+            "if that is wrong, try a lower --min-score, a wider --scale or a --mask"
         )
 
 
-def _pictures(paths: list[Path], frames: str) -> Iterator[tuple[Path, int, DecodedImage]]:
+def _read_scenes(paths: list[Path], frames: str) -> Iterator[tuple[Path, int, DecodedImage]]:
     with progress_bar("searching scenes", len(paths)) as bar:
         for path in paths:
-            yield from ((path, *numbered) for numbered in enumerate(decode(path, frames)))
+            for frame, image in enumerate(decode(path, frames)):
+                yield path, frame, image
             bar.update()
 
 
-def _rows(found: Detections, names: tuple[str, ...]) -> Iterator[Row]:
+def _detection_rows(found: Detections, names: tuple[str, ...]) -> Iterator[Row]:
     fields = (found.label, found.score, found.x, found.y, found.angle.rad2deg(), found.scale)
     for label, *values in zip(*(field.tolist() for field in fields), strict=True):
         yield dict(zip(_COLUMNS, (names[label], *values), strict=True))
 
 
-def _locator(paths: list[Path], options: Namespace) -> Locator:
-    """A class for each file, named after it."""
-    distinct = len({path.stem for path in paths}) == len(paths)
+def _build_locator(paths: list[Path], options: Namespace) -> Locator:
+    """A locator with a class for each file, named after the file."""
+    has_unique_stems = len({path.stem for path in paths}) == len(paths)
     patterns, masks = {}, {}
     for path in paths:
-        name = path.stem if distinct else path.name
-        patterns[name], masks[name] = _pattern(path, options.color)
+        name = path.stem if has_unique_stems else path.name
+        patterns[name], masks[name] = _read_pattern(path, options.color)
     mask = load_images(options.mask)[0] if options.mask else None
     return Locator(
         patterns,
@@ -86,20 +89,21 @@ def _locator(paths: list[Path], options: Namespace) -> Locator:
     )
 
 
-def _pattern(path: Path, color: bool) -> tuple[Tensor, Tensor | None]:
+def _read_pattern(path: Path, color: bool) -> tuple[Tensor, Tensor | None]:
     """A pattern, and the mask that its opacity gives."""
-    (picture,) = decode(path, "first")
-    if picture.opacity is None:
-        return _planes(picture, path, color), None
-    opaque = picture.opacity[..., 0] >= _OPAQUE * picture.opacity.max()
-    colours = picture.unpremultiply()
+    (image,) = decode(path, "first")
+    if image.opacity is None:
+        return _to_tensor(image, path, color), None
+    opaque = image.opacity[..., 0] >= _MIN_OPACITY * image.opacity.max()
+    colours = image.unpremultiply()
     inside = colours[opaque]
-    if np.ptp(inside, axis=0).max() > _ONE_COLOUR * np.abs(inside).max():
-        return _planes(DecodedImage(colours, None, None), path, color), torch.from_numpy(opaque)
-    ground = (1 - picture.opacity) * (inside.mean() < 0.5)
-    return _planes(DecodedImage(picture.values + ground, None, None), path, color), None
+    if np.ptp(inside, axis=0).max() > _MIN_COLOUR_RANGE * np.abs(inside).max():
+        return _to_tensor(DecodedImage(colours, None, None), path, color), torch.from_numpy(opaque)
+    # A pattern of one colour is composited on white if it is dark, and on black otherwise.
+    background = (1 - image.opacity) * (inside.mean() < 0.5)
+    return _to_tensor(DecodedImage(image.values + background, None, None), path, color), None
 
 
-def _planes(picture: DecodedImage, path: Path, color: bool) -> Tensor:
-    planes = torch.from_numpy(Preparation(color=color).apply(picture, path, 0).planes)
+def _to_tensor(image: DecodedImage, path: Path, color: bool) -> Tensor:
+    planes = torch.from_numpy(Preparation(color=color).apply(image, path, 0).planes)
     return planes.expand(3 if color else 1, -1, -1)

@@ -30,7 +30,7 @@ from manitorch.metrics.normalization import NORMALIZATIONS
 _BANK: Any = {"type": Path, "help": "a file written by fit or Bank.save"}
 _SOURCES: Any = {"type": Path, "nargs": "+", "help": "images, meshes, folders or class folders"}
 _SCALE: Any = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH"), "help": "default: no scaling"}
-_FRAMES: Any = {"choices": FRAMES, "help": "of a stack or an animation (default: first)"}
+_FRAMES: Any = {"choices": FRAMES, "help": "which frames of a stack to read (default: first)"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,39 +39,39 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command and give its exit status."""
+    """Run one command and return its exit status."""
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a name's letters
-    warn_once = functools.cache(functools.partial(_say, "warning"))
+        sys.stdout.reconfigure(errors="backslashreplace")  # the terminal may not encode a file name
+    warn_once = functools.cache(functools.partial(_print_message, "warning"))
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
             options.run(options)
             sys.stdout.flush()
-    except BrokenPipeError:  # the reader, such as head, has seen enough
+    except BrokenPipeError:  # the reader, such as head, closed the pipe
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
-        _say("error", _cause(error))
+        _print_message("error", _describe_error(error))
         return 1
     except KeyboardInterrupt:
         return 130
     return 0
 
 
-def _cause(error: Exception) -> str:
-    # torch's CPU allocator has no exception of its own.
+def _describe_error(error: Exception) -> str:
+    # torch's CPU allocator raises a plain RuntimeError.
     if isinstance(error, MemoryError | torch.OutOfMemoryError) or "CPUAllocator" in str(error):
         return "out of memory; use fewer templates, fewer or smaller images, or a smaller --resize"
     return str(error) or type(error).__name__
 
 
-def _say(kind: str, message: object) -> None:
+def _print_message(kind: str, message: object) -> None:
     print(f"manitorch: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
 
 
-def _device(name: str) -> torch.device:
+def _parse_device(name: str) -> torch.device:
     try:
         torch.zeros(1, device=name).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -79,21 +79,22 @@ def _device(name: str) -> torch.device:
     return torch.device(name)
 
 
-def _radians(degrees: str) -> float:
+def _parse_degrees(degrees: str) -> float:
+    """The angle in radians."""
     try:
         return math.radians(float(degrees))
     except ValueError as error:
         raise argparse.ArgumentTypeError(f"{degrees!r} is not a number of degrees") from error
 
 
-def _share(text: str) -> float:
+def _parse_fraction(text: str) -> float:
     with contextlib.suppress(ValueError):
         if 0 <= float(text) <= 1:
             return float(text)
     raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to 1")
 
 
-def _count(text: str) -> int:
+def _parse_count(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
     return int(text)
@@ -103,55 +104,65 @@ def _parser() -> argparse.ArgumentParser:
     description = "Fit template banks, match images with them, and find patterns in scenes."
     parser = _Parser(prog="manitorch", description=description)
     parser.add_argument("--version", action="version", version=f"manitorch {__version__}")
-    device: Any = {"type": _device, "help": "where to compute, such as cuda (default: cpu)"}
+    device: Any = {"type": _parse_device, "help": "where to compute, such as cuda (default: cpu)"}
     parser.add_argument("--device", default="cpu", **device)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(run: Any) -> argparse.ArgumentParser:
+    def add_command(run: Any) -> argparse.ArgumentParser:
         summary = run.__doc__
-        own = commands.add_parser(
+        subparser = commands.add_parser(
             run.__name__, help=summary, description=summary, allow_abbrev=False
         )
-        own.add_argument("--device", default=argparse.SUPPRESS, **device)
-        own.set_defaults(run=run)
-        return own
+        subparser.add_argument("--device", default=argparse.SUPPRESS, **device)
+        subparser.set_defaults(run=run)
+        return subparser
 
-    _fit_arguments(command(fit))
+    _add_fit_arguments(add_command(fit))
 
-    add = command(match).add_argument
+    add = add_command(match).add_argument
     add("bank", **_BANK)
     add("sources", **_SOURCES)
-    add("--refine", action="store_true", help="project on the manifold for an exact pose")
-    add("--aligned", type=Path, metavar="FOLDER", help="write each image upright; implies --refine")
-    _report_arguments(add)
-    _reading_arguments(add, "as the bank was fitted")
+    add("--refine", action="store_true", help="give the exact pose, not the nearest template's")
+    add("--aligned", type=Path, metavar="FOLDER", help="write aligned images; implies --refine")
+    _add_report_arguments(add)
+    _add_background_arguments(add, "as the bank was fitted")
     add("--frames", default="first", **_FRAMES)
 
-    _locate_arguments(command(locate).add_argument)
+    _add_locate_arguments(add_command(locate).add_argument)
 
-    command(info).add_argument("bank", **_BANK)
+    add_command(info).add_argument("bank", **_BANK)
 
-    add = command(demo).add_argument
+    add = add_command(demo).add_argument
     add("-o", "--output", type=Path, default=Path("manitorch-demo.png"), help="the figure's file")
     return parser
 
 
-def _fit_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("sources", **_SOURCES)
     add("-o", "--output", type=Path, default=Path("bank.safetensors"), help="default: %(default)s")
     budget = parser.add_mutually_exclusive_group().add_argument
-    budget("-n", "--size", type=int, help="templates in all (default: 64, or 16 a class)")
-    budget("--tolerance", type=float, help="as few templates as keep this registration error")
-    add(
-        "--coverage", type=float, default=COVERAGE, help="within --tolerance (default: %(default)s)"
+    budget(
+        "-n", "--size", type=int, help="number of templates (default: 16 per class, at least 64)"
     )
-    add("--max-size", type=int, help="the size at which --tolerance gives up")
+    budget("--tolerance", type=float, help="use the fewest templates for this registration error")
+    add(
+        "--coverage",
+        type=float,
+        default=COVERAGE,
+        help="fraction of signals that must be within --tolerance (default: %(default)s)",
+    )
+    add("--max-size", type=int, help="largest number of templates for --tolerance")
     add("--method", choices=METHODS, help="default: learn from the images or views, else auto")
     add("--seed", type=int, default=0, help="default: 0")
     add("--normalize", choices=NORMALIZATIONS, default="l2", help="default: l2")
     add("--resize", type=int, nargs=2, metavar=("H", "W"), help="default: 50 on the longer side")
-    add("--angle", type=_radians, metavar="DEGREES", help="turn either way (default: 180; mesh 45)")
+    add(
+        "--angle",
+        type=_parse_degrees,
+        metavar="DEGREES",
+        help="largest rotation in either direction (default: 180, or 45 for meshes)",
+    )
 
     add = parser.add_argument_group("images").add_argument
     add("--pattern", type=Path, help="the image at angle 0 (default: the first)")
@@ -159,54 +170,70 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
         "--shift",
         type=float,
         metavar="PIXELS",
-        help="either way, once resized (default: 12%% of the size, or as far as the objects lie)",
+        help="largest shift in either direction, after resizing (default: 12%% of the longer side, "
+        "or more if the objects need it)",
     )
     add("--scale", **_SCALE)
     add(
         "--center",
         choices=("mass", "image"),
-        help="the pattern's point that it turns about; a shift is its offset from the middle "
-        "of the image, so with mass the pattern has one too (default: mass)",
+        help="the pattern's centre of rotation; a shift is its offset from the centre of the "
+        "image, so with mass even the pattern's image has a shift (default: mass)",
     )
     add("--color", action="store_true", default=None, help="keep RGB")
-    _reading_arguments(add, "auto")
+    _add_background_arguments(add, "auto")
     add("--frames", **_FRAMES)
 
     add = parser.add_argument_group("meshes").add_argument
-    add("--align", choices=("pca", "none"), help="turn to principal axes first (default: pca)")
+    add("--align", choices=("pca", "none"), help="rotate to principal axes first (default: pca)")
 
 
-def _locate_arguments(add: Any) -> None:
+def _add_locate_arguments(add: Any) -> None:
     default = "(default: %(default)s)"
     add("pattern", type=Path, help="an image of the part, or a folder with one for each class")
     add("scenes", type=Path, nargs="+", help="images, or folders of them")
-    add("--min-score", type=_share, default=0.7, help=f"the least correlation {default}")
-    add("--max-count", type=_count, help="the most copies in a scene (default: all)")
-    add("--max-overlap", type=_share, default=0.7, help=f"of two copies' areas {default}")
-    add("--angle", type=_radians, default="180", metavar="DEGREES", help=f"either way {default}")
+    add("--min-score", type=_parse_fraction, default=0.7, help=f"minimum correlation {default}")
+    add("--max-count", type=_parse_count, help="maximum detections per scene (default: all)")
+    add(
+        "--max-overlap",
+        type=_parse_fraction,
+        default=0.7,
+        help=f"maximum overlap of two detections {default}",
+    )
+    add(
+        "--angle",
+        type=_parse_degrees,
+        default="180",
+        metavar="DEGREES",
+        help=f"largest rotation in either direction {default}",
+    )
     add("--scale", **_SCALE)
-    add("--mask", type=Path, help="white where the pattern counts (default: where it is opaque)")
+    add(
+        "--mask",
+        type=Path,
+        help="white on the pattern's pixels to compare (default: its opaque ones)",
+    )
     add("--color", action="store_true", help="compare RGB")
     add("--frames", default="first", **_FRAMES)
-    add("--draw", type=Path, metavar="FOLDER", help="write each scene with its boxes")
-    _report_arguments(add)
+    add("--draw", type=Path, metavar="FOLDER", help="write each scene with its detections")
+    _add_report_arguments(add)
 
 
-def _report_arguments(add: Any) -> None:
+def _add_report_arguments(add: Any) -> None:
     add("--format", choices=FORMATS, help="default: by the suffix of --output, else table")
     add("-o", "--output", type=Path, help="write to this file, not to the terminal")
 
 
-def _reading_arguments(add: Any, default: str) -> None:
+def _add_background_arguments(add: Any, default: str) -> None:
     add(
         "--background",
         choices=BACKGROUNDS,
-        help=f"auto finds each image's ground, dark leaves it, and light subtracts the image "
-        f"from its median (default: {default})",
+        help="auto estimates and subtracts each image's background, dark changes nothing, and "
+        f"light subtracts the image from its median (default: {default})",
     )
     add(
         "--threshold",
         type=float,
-        help="zero the pixels below this, in the file's units or as a share of white "
-        "(default: with auto, the noise)",
+        help="zero the pixels below this, in the file's units or as a fraction of white "
+        "(default: with auto, the noise level)",
     )

@@ -12,12 +12,13 @@ from manitorch.cli.formats import Row
 from manitorch.cli.info import parameter_columns
 from manitorch.cli.outputs import Report, warn
 from manitorch.cli.queries import Query, query_batches
-from manitorch.cli.sources import files_of
+from manitorch.cli.sources import all_files
 
+# For each shift's column: its column in the file's pixels, and the axis of the image.
 _FILE_SHIFTS = {"shift_x_px": ("shift_x_file_px", -1), "shift_y_px": ("shift_y_file_px", -2)}
-# Why a row is doubtful; the first that holds is reported.
-_DOUBTS = (
-    "the contrast with the ground is the reverse of the bank's: check the object and the lighting",
+# Why a row is doubtful; the first reason that applies is reported.
+_DOUBTFUL_REASONS = (
+    "the contrast is inverted compared with the bank's: check the object and the lighting",
     "the match is poor: check the object, or fit again with such images or a larger --shift",
     "the pose is at the end of its range: fit again with a larger --shift, --angle or --scale",
 )
@@ -26,40 +27,52 @@ _DOUBTS = (
 def match(options: Namespace) -> None:
     """Give the class, pose and distance of each image, and mark the doubtful ones."""
     bank = Bank.load(options.bank, device=options.device)
-    paths = files_of(options.sources)
+    paths = all_files(options.sources)
     report = Report(options.output, options.format, [options.bank, *paths])
     aligned = options.aligned and AlignedFiles(bank, paths, options.aligned, options.frames)
     rows: list[Row] = []
-    doubted: dict[str, list[str]] = {}
+    files_by_reason: dict[str, list[str]] = {}
     for queries in query_batches(bank, paths, options):
-        found, reasons = _answers(bank, queries, options.refine or bool(aligned))
+        found, reasons = _match_queries(bank, queries, options.refine or bool(aligned))
         if aligned:
             aligned.write(queries, found)
-        for row, reason in zip(_rows(bank, queries, found, options.frames), reasons, strict=True):
+        for row, reason in zip(
+            _match_rows(bank, queries, found, options.frames), reasons, strict=True
+        ):
             rows.append(row | {"doubtful": None if reason is None else bool(reason)})
             if reason:
-                doubted.setdefault(reason, []).append(str(row["file"]))
+                files_by_reason.setdefault(reason, []).append(str(row["file"]))
     report.write(list(rows[0]), rows)
-    if doubted:
-        counts = (f"In {len(own)}, such as {own[0]}, {why}." for why, own in doubted.items())
-        total = sum(map(len, doubted.values()))
+    if files_by_reason:
+        counts = (
+            f"In {len(files)}, such as {files[0]}, {reason}."
+            for reason, files in files_by_reason.items()
+        )
+        total = sum(map(len, files_by_reason.values()))
         warn(f"{total} of {len(rows)} rows are doubtful. {' '.join(counts)}")
 
 
-def _answers(bank: Bank, queries: list[Query], refine: bool) -> tuple[Match, list[str | None]]:
-    """The matches, and the reason to doubt each: empty for none, ``None`` if it cannot be told."""
+def _match_queries(
+    bank: Bank, queries: list[Query], refine: bool
+) -> tuple[Match, list[str | None]]:
+    """The matches, and why each is doubtful: ``""`` if it is not, and ``None`` if unknown."""
     signals = torch.stack([query.signal for query in queries])
     found = bank.match(signals, refine)
     if any(isinstance(manifold, AbsentManifold) for manifold in bank.manifolds):
         return found, [None] * len(queries)
-    far, pressed = doubts(bank, signals, found if refine else bank.match(signals, refine=True))
-    marks = zip((query.inverted for query in queries), far.tolist(), pressed.tolist(), strict=True)
-    return found, [_DOUBTS[own.index(True)] if any(own) else "" for own in marks]
+    too_far, on_boundary = doubts(
+        bank, signals, found if refine else bank.match(signals, refine=True)
+    )
+    inverted = (query.inverted for query in queries)
+    checks = zip(inverted, too_far.tolist(), on_boundary.tolist(), strict=True)
+    return found, [
+        _DOUBTFUL_REASONS[failed.index(True)] if any(failed) else "" for failed in checks
+    ]
 
 
-def _rows(bank: Bank, queries: list[Query], found: Match, frames: str) -> Iterator[Row]:
+def _match_rows(bank: Bank, queries: list[Query], found: Match, frames: str) -> Iterator[Row]:
     columns = [parameter_columns(manifold) for manifold in bank.manifolds]
-    blank: Row = {name: None for own in columns for name in own}
+    blank: Row = {name: None for names in columns for name in names}
     shape = bank.manifolds[0].signal_shape
     fields = (field.tolist() for field in (found.label, found.index, found.distance, found.params))
     for query, label, index, distance, params in zip(queries, *fields, strict=True):
@@ -68,7 +81,7 @@ def _rows(bank: Bank, queries: list[Query], found: Match, frames: str) -> Iterat
         units = columns[label].items()
         pose = {name: value * unit for (name, unit), value in zip(units, params, strict=False)}
         row |= pose
-        for name, (in_file, axis) in _FILE_SHIFTS.items():
+        for name, (column, axis) in _FILE_SHIFTS.items():
             if name in blank:
-                row[in_file] = pose[name] * query.size[axis] / shape[axis] if name in pose else None
+                row[column] = pose[name] * query.size[axis] / shape[axis] if name in pose else None
         yield row

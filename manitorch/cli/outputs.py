@@ -1,4 +1,4 @@
-"""Where results go. Each place is checked before any long work, and none replaces an input."""
+"""Writing results. Each path is checked before any long work, and none may replace an input."""
 
 import os
 import warnings
@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from manitorch.cli.formats import FORMATS, Row, formatted
+from manitorch.cli.formats import FORMATS, Row, format_rows
 
 
 def warn(message: str) -> None:
@@ -29,10 +29,11 @@ class Report:
         if output:
             require_safe_output(output, inputs)
         suffix = output.suffix.lower()[1:] if output else None
-        self._output, self._kind = output, kind or (suffix if suffix in FORMATS else "table")
+        self._output = output
+        self._kind = kind or (suffix if suffix in FORMATS else "table")
 
     def write(self, columns: Sequence[str], rows: list[Row]) -> None:
-        text = formatted(columns, rows, self._kind)
+        text = format_rows(columns, rows, self._kind)
         if self._output:
             # Spreadsheets read a CSV file as UTF-8 only after a byte-order mark.
             encoding = "utf-8-sig" if self._kind == "csv" else "utf-8"
@@ -42,30 +43,31 @@ class Report:
 
 
 class MirroredFolder:
-    """A folder with a file for each source, in the sources' own subfolders."""
+    """An output folder with a file for each source, which mirrors the sources' subfolders."""
 
     def __init__(
-        self, flag: str, folder: Path, sources: list[Path], others: Sequence[Path] = ()
+        self, flag: str, folder: Path, sources: list[Path], other_inputs: Sequence[Path] = ()
     ) -> None:
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"{flag} {folder} must be a folder")
-        whole = {path: Path(os.path.abspath(path)) for path in sources}
-        root = os.path.commonpath([own.parent for own in whole.values()])
-        places = {path: folder / own.relative_to(root) for path, own in whole.items()}
-        inputs = (*sources, *others)
-        taken = {own for path in inputs for own in (path.parent.resolve(), path.resolve().parent)}
-        if any(place.parent.resolve() in taken for place in places.values()):
+        absolute = {source: Path(os.path.abspath(source)) for source in sources}
+        root = os.path.commonpath([path.parent for path in absolute.values()])
+        outputs = {source: folder / path.relative_to(root) for source, path in absolute.items()}
+        inputs = (*sources, *other_inputs)
+        input_folders = {path.parent.resolve() for path in inputs}
+        input_folders |= {path.resolve().parent for path in inputs}  # the targets of links
+        if any(output.parent.resolve() in input_folders for output in outputs.values()):
             raise ValueError(f"{flag} {folder} would write among the images; choose another")
         # Files that differ only in their suffix keep it.
-        stems = {path: place.with_suffix("") for path, place in places.items()}
+        stems = {source: output.with_suffix("") for source, output in outputs.items()}
         uses = Counter(str(stem).casefold() for stem in stems.values())
         self._stems = {
-            path: stem if uses[str(stem).casefold()] == 1 else places[path]
-            for path, stem in stems.items()
+            source: stem if uses[str(stem).casefold()] == 1 else outputs[source]
+            for source, stem in stems.items()
         }
 
-    def place(self, source: Path, frame: int | None, suffix: str) -> Path:
-        """The path for a source, or for one of its frames. Its folder then exists."""
+    def output_path(self, source: Path, frame: int | None, suffix: str) -> Path:
+        """The path for a source, or for one of its frames. Creates the folder if needed."""
         stem = self._stems[source]
         stem.parent.mkdir(parents=True, exist_ok=True)
         return stem.with_name(stem.name + ("" if frame is None else f"-{frame:04}") + suffix)

@@ -1,4 +1,4 @@
-"""What ``fit`` chooses for a user's images: their preparation, the shifts, and what to compare."""
+"""What ``fit`` chooses for a user's images: their preparation, the range of shifts and a mask."""
 
 import itertools
 import math
@@ -15,90 +15,100 @@ from manitorch.io.decode import decode
 from manitorch.io.preparation import Preparation, PreparedImage
 from manitorch.render.warp import centre_of_mass, centred_pixels
 
-_POLLED = 24  # images of a class; the ground is the same in nearly all, or it is none
-_MINORITY = 0.1  # of a class's images, on the other side of the ground: too many to be a fluke
-_NO_CUT = 1e-4  # of the contrast; a lower cut is only against rounding, and not worth a word
-_DARK_BORDER = 0.1  # of the mean: corners that are darker hardly show when they turn away
-_LEAST_COMPARED = 0.1  # of the pixels; fewer would show too little of the picture
-_TURNS = 64  # at which to look what the pattern covers
+_MAX_INSPECTED = 24  # images per class; a background that only a few show is not used anyway
+_MIN_POLARITY_FRACTION = 0.1  # of a class's images; a rarer polarity is taken for an outlier
+_MIN_REPORTED_THRESHOLD = 1e-4  # of the contrast; a lower threshold only removes rounding errors
+_MIN_BORDER_BRIGHTNESS = 0.1  # of the mean; a darker border looks like blank corners anyway
+_MIN_MASK_FRACTION = 0.1  # of the pixels; a smaller mask would keep too little of the image
+_MASK_ANGLES = 64  # rotations at which the pattern must cover the mask
 
 
-def chosen_preparation(
+def choose_preparation(
     classes: list[list[Path]], size: tuple[int, int], options: Namespace
 ) -> tuple[dict[str, Any], str | None]:
-    """Arguments for ``load_images``, and a line on the ground; ``None`` if it was not sought."""
-    given = {"background": options.background or "dark", "threshold": options.threshold or 0}
+    """Arguments for ``load_images``, and a message on the background unless flags settle it."""
+    from_flags = {"background": options.background or "dark", "threshold": options.threshold or 0}
     if options.background in ("dark", "light"):
-        return given, None
-    looking = Preparation(size, bool(options.color), "auto", options.threshold)
-    polled = [_polled(files, looking, options.frames) for files in classes]
-    grounded = [image for images in polled for image in images if image.background]
-    if 2 * len(grounded) <= sum(map(len, polled)):
-        return given | {"background": "dark"}, "found no ground: the pictures fill their frames"
-    grounds = [image.background for image in grounded if image.background]
-    level = statistics.median(ground.brightness for ground in grounds)
-    side, cut = _foreground(polled), statistics.median(image.threshold for image in grounded)
-    if options.background is None and options.threshold and side == "lighter" and cut > level:
-        return given, None  # this threshold is meant to take the ground away by itself
-    sides = {None: "lighter or darker", "both": "both lighter and darker"}.get(side, side)
-    found = f"found a ground at {level:.3g}, and objects {sides} than it"
-    if cut > _NO_CUT * statistics.median(ground.contrast for ground in grounds):
-        found += f"; cutting below {cut:.2g}"
-    return {"background": "auto", "foreground": side, "threshold": options.threshold}, found
+        return from_flags, None
+    automatic = Preparation(size, bool(options.color), "auto", options.threshold)
+    inspected = [_prepare_subset(files, automatic, options.frames) for files in classes]
+    with_background = [image for images in inspected for image in images if image.background]
+    if 2 * len(with_background) <= sum(map(len, inspected)):
+        finding = "found no background: the subjects fill their frames"
+        return from_flags | {"background": "dark"}, finding
+    backgrounds = [image.background for image in with_background if image.background]
+    brightness = statistics.median(background.brightness for background in backgrounds)
+    contrast = statistics.median(background.contrast for background in backgrounds)
+    threshold = statistics.median(image.threshold for image in with_background)
+    polarity = _common_polarity(inspected)
+    removes_background = options.threshold and polarity == "lighter" and threshold > brightness
+    if options.background is None and removes_background:
+        return from_flags, None  # the user's threshold is meant to remove the background
+    wording = {None: "lighter or darker", "both": "both lighter and darker"}.get(polarity, polarity)
+    finding = f"found a background at {brightness:.3g}, and objects {wording} than it"
+    if threshold > _MIN_REPORTED_THRESHOLD * contrast:
+        finding += f"; zeroing pixels below {threshold:.2g}"
+    return {"background": "auto", "foreground": polarity, "threshold": options.threshold}, finding
 
 
-def _polled(files: list[Path], looking: Preparation, frames: str) -> list[PreparedImage]:
-    files = files[:: math.ceil(len(files) / _POLLED)]
+def _prepare_subset(
+    files: list[Path], preparation: Preparation, frames: str
+) -> list[PreparedImage]:
+    """The first frames of evenly spaced files, up to ``_MAX_INSPECTED`` images in total."""
+    files = files[:: math.ceil(len(files) / _MAX_INSPECTED)]
+    frames_per_file = _MAX_INSPECTED // len(files)
     return [
-        looking.apply(picture, path, frame)
+        preparation.apply(image, path, frame)
         for path in files
-        for frame, picture in enumerate(
-            itertools.islice(decode(path, frames), _POLLED // len(files))
-        )
+        for frame, image in enumerate(itertools.islice(decode(path, frames), frames_per_file))
     ]
 
 
-def _foreground(polled: list[list[PreparedImage]]) -> str | None:
-    """One side for all the classes, or ``None`` where each image must show its own."""
-    sides = set()
-    for images in polled:
+def _common_polarity(classes: list[list[PreparedImage]]) -> str | None:
+    """One ``foreground`` for all the classes, or ``None`` if it must be decided per image."""
+    polarities = set()
+    for images in classes:
         votes = Counter(image.polarity for image in images if image.background)
-        if min(votes["lighter"], votes["darker"]) > max(_MINORITY * len(images), votes["both"]):
+        minority = min(votes["lighter"], votes["darker"])
+        if minority > max(_MIN_POLARITY_FRACTION * len(images), votes["both"]):
             return None
-        sides |= {side for side, _ in votes.most_common(1)}
-    return "both" if len(sides) > 1 else next(iter(sides), None)
+        polarities |= {polarity for polarity, _ in votes.most_common(1)}
+    return "both" if len(polarities) > 1 else next(iter(polarities), None)
 
 
-def needed_shift(patterns: list[Tensor], signals: list[Tensor]) -> float:
-    """How far from the middle the centres of mass lie, but for one image, which may be a stray."""
-    others = torch.cat([_centres(own) for own in signals]).abs().amax(1).sort().values[:-1]
-    return float(torch.cat([_centres(torch.stack(patterns)).abs().amax(1), others]).max())
+def required_shift(patterns: list[Tensor], signals: list[Tensor]) -> float:
+    """The largest x or y offset of a centre of mass, without one possible outlier."""
+    signal_offsets = torch.cat([_centroids(batch) for batch in signals]).abs().amax(1)
+    pattern_offsets = _centroids(torch.stack(patterns)).abs().amax(1)
+    return float(torch.cat([pattern_offsets, signal_offsets.sort().values[:-1]]).max())
 
 
-def swing(patterns: list[Tensor]) -> float:
-    """How far from the middle a turn about it can carry a pattern's centre of mass."""
-    return float(_centres(torch.stack(patterns)).norm(dim=1).max())
+def max_centroid_radius(patterns: list[Tensor]) -> float:
+    """The largest distance of a pattern's centre of mass from the centre of its image."""
+    return float(_centroids(torch.stack(patterns)).norm(dim=1).max())
 
 
-def _centres(images: Tensor) -> Tensor:
+def _centroids(images: Tensor) -> Tensor:
     return centre_of_mass(images.reshape(len(images), -1, *images.shape[-2:])).nan_to_num().cpu()
 
 
-def always_covered(
+def valid_pixel_mask(
     patterns: list[Tensor], angle: float, shift: float, scale: float
 ) -> Tensor | None:
-    """The pixels that a picture fills in every pose, or ``None`` if all should be compared.
+    """The pixels that the pattern covers in every pose, or ``None`` if all should be compared.
 
-    A turned picture leaves its corners blank, which would pull each pose to a quarter turn.
+    A rotated image has blank corners, which would bias each pose to a multiple of 90 degrees.
     """
     planes = torch.stack(patterns).abs()
     edges = [planes[..., 0, :], planes[..., -1, :], planes[..., 0], planes[..., -1]]
-    if torch.cat(edges, -1).median() < _DARK_BORDER * planes.mean():
+    if torch.cat(edges, -1).median() < _MIN_BORDER_BRIGHTNESS * planes.mean():
         return None
     height, width = planes.shape[-2:]
     x, y = centred_pixels((height, width), planes)
-    turns = torch.linspace(-angle, angle, _TURNS, device=planes.device)[:, None, None]
-    across, down = x * turns.cos() - y * turns.sin(), x * turns.sin() + y * turns.cos()
-    inside = (across.abs() < scale * width / 2 - shift) & (down.abs() < scale * height / 2 - shift)
+    angles = torch.linspace(-angle, angle, _MASK_ANGLES, device=planes.device)[:, None, None]
+    rotated_x = x * angles.cos() - y * angles.sin()
+    rotated_y = x * angles.sin() + y * angles.cos()
+    inside = rotated_x.abs() < scale * width / 2 - shift
+    inside &= rotated_y.abs() < scale * height / 2 - shift
     covered = inside.all(0)
-    return covered if covered.float().mean() >= _LEAST_COMPARED else None
+    return covered if covered.float().mean() >= _MIN_MASK_FRACTION else None

@@ -1,4 +1,4 @@
-"""What the paths on a command line hold: images or meshes, of one class or several."""
+"""Grouping the paths on a command line into classes of images or meshes."""
 
 from pathlib import Path
 
@@ -14,39 +14,41 @@ from manitorch.io.files import (
 
 
 def is_mesh(path: Path) -> bool:
-    """Whether a file is named like a mesh."""
+    """Whether a file has the suffix of a mesh format."""
     return path.suffix.lower() in MESH_SUFFIXES
 
 
 def files_by_class(sources: list[Path]) -> dict[str, list[Path]]:
     """A class for each folder, or for each of its subfolders if those hold the files.
 
-    Loose images form one class. Loose meshes, and those of a single folder, are a class each.
+    Images that are named individually form one class. Each mesh that is named individually, or is
+    in the only folder given, is a class.
     """
     classes: list[tuple[str, list[Path]]] = []
-    loose = []
+    single_files = []
     for source in map(existing_path, sources):
         if not source.is_dir():
-            loose.append(source)
+            single_files.append(source)
             continue
-        inner = [(folder.name, _contents(folder)) for folder in folders_in(source)]
-        for name, files in inner:
+        subfolders = [(folder.name, _list_inputs(folder)) for folder in folders_in(source)]
+        for name, files in subfolders:
             if not files and folders_in(source / name):
                 warn(f"skipping {source / name}, which holds only deeper folders")
-        inner = [(name, files) for name, files in inner if files]
-        own = _contents(source)
-        if own and inner:
-            kept = "subfolders" if len(inner) > 1 and len(own) < len(inner[0][1]) else "own files"
-            warn(f"{source} has both files and subfolders; using its {kept}")
-            own = own if kept == "own files" else []
-        if own and is_mesh(own[0]) and len(sources) == 1:
-            loose += own
-        elif own or inner:
-            classes += [(source.resolve().name, own)] if own else inner
+        subfolders = [(name, files) for name, files in subfolders if files]
+        top_files = _list_inputs(source)
+        if top_files and subfolders:
+            use_subfolders = len(subfolders) > 1 and len(top_files) < len(subfolders[0][1])
+            kept = "subfolders" if use_subfolders else "files"
+            warn(f"{source} has both files and subfolders; using only its {kept}")
+            top_files = [] if use_subfolders else top_files
+        if top_files and is_mesh(top_files[0]) and len(sources) == 1:
+            single_files += top_files
+        elif top_files or subfolders:
+            classes += [(source.resolve().name, top_files)] if top_files else subfolders
         else:
             raise ValueError(f"{source} holds no images or meshes, nor do its subfolders")
-    classes += [(path.stem, [path]) for path in loose if is_mesh(path)]
-    if images := [path for path in loose if not is_mesh(path)]:
+    classes += [(path.stem, [path]) for path in single_files if is_mesh(path)]
+    if images := [path for path in single_files if not is_mesh(path)]:
         classes.append((images[0].stem, images))
     merged: dict[str, list[Path]] = {}
     for name, files in classes:
@@ -58,13 +60,14 @@ def files_by_class(sources: list[Path]) -> dict[str, list[Path]]:
     return merged
 
 
-def files_of(sources: list[Path]) -> list[Path]:
-    """The same files, whatever their class."""
+def all_files(sources: list[Path]) -> list[Path]:
+    """The files of ``files_by_class`` as one list."""
     return [path for files in files_by_class(sources).values() for path in files]
 
 
-def _contents(folder: Path) -> list[Path]:
-    meshes, images = files_in(folder, MESH_SUFFIXES), files_in(folder, IMAGE_SUFFIXES)
+def _list_inputs(folder: Path) -> list[Path]:
+    meshes = files_in(folder, MESH_SUFFIXES)
+    images = files_in(folder, IMAGE_SUFFIXES)
     if meshes and images:
         warn(f"{folder} has meshes, so its {len(images)} images are skipped as textures")
     return meshes or (image_files(folder) if images else [])

@@ -32,11 +32,7 @@ def decode(path: Path, frames: str) -> Iterator[DecodedImage]:
         if frames == "first" and len(file) > 1:
             message = f"{path} has {len(file)} frames; reading the first"
             warnings.warn(f"{message} (for all, pass frames='all' or --frames all)", stacklevel=2)
-        elif (
-            frames == "all"
-            and hasattr(file, "may_be_mislabelled_stack")
-            and file.may_be_mislabelled_stack()
-        ):
+        elif frames == "all" and hasattr(file, "may_be_stack") and file.may_be_stack():
             message = f"{path} is marked as one colour image; if its planes are frames, write it"
             warnings.warn(f"{message} with photometric='minisblack'", stacklevel=2)
         for index in range(len(file) if frames == "all" else 1):

@@ -51,7 +51,7 @@ class TiffFrames:
     def __len__(self) -> int:
         return len(self._frames)
 
-    def may_be_mislabelled_stack(self) -> bool:
+    def may_be_stack(self) -> bool:
         """Whether it is planar RGB, tifffile's default for a stack of three or four frames."""
         page = self._frames[0].page
         planar = page.photometric == PHOTOMETRIC.RGB and page.shaped[0] > 1

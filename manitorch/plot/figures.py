@@ -17,12 +17,12 @@ def new_figure(width: float, height: float) -> Figure:
     from matplotlib.figure import Figure
 
     figure: Any = Figure(figsize=(width, height), layout="constrained")
-    # Notebooks learn to show figures only when pyplot draws its first.
-    figure._repr_png_ = functools.partial(_png, figure)
+    # A notebook cannot display a figure until pyplot has drawn one, unless it has this method.
+    figure._repr_png_ = functools.partial(_encode_png, figure)
     return figure
 
 
-def _png(figure: Figure) -> bytes:
+def _encode_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png")
     return buffer.getvalue()

@@ -26,14 +26,15 @@ if TYPE_CHECKING:
 
 
 def templates(bank: Bank, limit: int = 64) -> Figure:
-    """The templates in the order of their parameters; ``limit`` evenly spaced ones at most."""
+    """Up to ``limit`` evenly spaced templates, in the order of their parameters."""
     order = np.lexsort([*as_array(bank.params).T[::-1], as_array(bank.labels)])
     count = min(len(bank), require_count(limit, "limit"))
     shown = order[np.linspace(0, len(bank) - 1, count).round().astype(int)]
     columns = min(count, 8)
-    figure = new_figure(1.1 * max(columns, 3), 1.2 * math.ceil(count / columns) + 0.3)
-    for place, index in enumerate(shown):
-        axes = figure.add_subplot(math.ceil(count / columns), columns, place + 1)
+    rows = math.ceil(count / columns)
+    figure = new_figure(1.1 * max(columns, 3), 1.2 * rows + 0.3)
+    for panel, index in enumerate(shown):
+        axes = figure.add_subplot(rows, columns, panel + 1)
         _draw_signal(axes, bank.templates[index])
         name = bank.class_names[int(bank.labels[index])] if len(bank.class_names) > 1 else ""
         axes.set_title(f"{index} {name}", fontsize=8, pad=2, parse_math=False)
@@ -59,11 +60,11 @@ def patterns(bank: Bank, given: Manifolds, limit: int = 12) -> Figure:
         raise ValueError("only a PatternManifold has a pattern to show; try plot.templates")
     figure = new_figure(1.5 * len(pairs) + 0.5, 3.3)
     grid = figure.subplots(2, len(pairs), squeeze=False)
-    for column, (name, *both) in zip(grid.T, pairs, strict=True):
-        for axes, manifold in zip(column, both, strict=True):
+    for column, (name, *manifolds) in zip(grid.T, pairs, strict=True):
+        for axes, manifold in zip(column, manifolds, strict=True):
             zero = [[float(parameter == "scale") for parameter in manifold.domain.names]]
             _draw_signal(axes, manifold(zero)[0].detach())
-        column[0].set_title(name * (len(named) > 1), fontsize=8, parse_math=False)
+        column[0].set_title(name if len(named) > 1 else "", fontsize=8, parse_math=False)
     for axes, name in zip(grid[:, 0], ("given", "learned"), strict=True):
         axes.set_ylabel(name)
     return figure
@@ -72,26 +73,26 @@ def patterns(bank: Bank, given: Manifolds, limit: int = 12) -> Figure:
 def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> Figure:
     """Each of the first ``limit`` signals above its match and the residual."""
     with devices.no_grad_call(bank.templates.device):
-        space, limit = model_of(bank.manifolds[0]).space, require_count(limit, "limit")
+        space = model_of(bank.manifolds[0]).space
+        limit = require_count(limit, "limit")
         rows = (row for batch, _ in SignalSource(space, signals).prepared() for row in batch)
         queries = space.signals(torch.stack(list(itertools.islice(rows, limit))))
         found = bank.match(queries, refine)
-        fits = bank.templates[found.index]
-        for row, position in enumerate(found.label.tolist() if refine else []):
-            manifold = bank.manifolds[position]
-            fits[row] = manifold(found.params[row, None, : len(manifold.domain)])[0]
-        fits = space.signals(space.metric.align_phase(as_rows(fits), as_rows(queries)))
+        matched = bank.templates[found.index]
+        for row, label in enumerate(found.label.tolist() if refine else []):
+            manifold = bank.manifolds[label]
+            matched[row] = manifold(found.params[row, None, : len(manifold.domain)])[0]
+        matched = space.signals(space.metric.align_phase(as_rows(matched), as_rows(queries)))
     figure = new_figure(1.3 * len(queries) + 0.5, 4.2)
     grid = figure.subplots(3, len(queries), squeeze=False)
-    for column, (query, fit) in enumerate(zip(queries, fits, strict=True)):
-        peak = float(torch.maximum(query.abs().max(), fit.abs().max())) or 1.0
+    for column, (query, match) in enumerate(zip(queries, matched, strict=True)):
+        peak = float(torch.maximum(query.abs().max(), match.abs().max())) or 1.0
         _draw_signal(grid[0, column], query, peak)
-        _draw_signal(grid[1, column], fit, peak)
-        _draw_signal(grid[2, column], query - fit, peak, signed=True)
-        name = (
-            bank.class_names[int(found.label[column])] + "\n" if len(bank.class_names) > 1 else ""
-        )
-        title = f"{name}distance {float(found.distance[column]):.2g}"
+        _draw_signal(grid[1, column], match, peak)
+        _draw_signal(grid[2, column], query - match, peak, signed=True)
+        title = f"distance {float(found.distance[column]):.2g}"
+        if len(bank.class_names) > 1:
+            title = f"{bank.class_names[int(found.label[column])]}\n{title}"
         grid[0, column].set_title(title, fontsize=8, parse_math=False)
     for axes, name in zip(grid[:, 0], ("query", "match", "residual"), strict=True):
         axes.set_ylabel(name)
@@ -101,9 +102,9 @@ def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> F
 def _draw_signal(
     axes: Axes, signal: Tensor, peak: float | None = None, signed: bool = False
 ) -> None:
-    """An image for two or three dimensions, and a curve otherwise.
+    """Draw a signal of two or three dimensions as an image, and any other as a curve.
 
-    A complex curve shows its two parts, and a complex image its modulus.
+    A complex curve shows its real and imaginary parts, and a complex image its modulus.
     """
     if signal.is_complex():
         signal = torch.view_as_real(signal).T if signal.ndim == 1 else signal.abs()

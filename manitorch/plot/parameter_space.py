@@ -1,4 +1,4 @@
-"""Samples and their cells in parameter space."""
+"""Templates and their Voronoi cells in parameter space."""
 
 from __future__ import annotations
 
@@ -22,85 +22,93 @@ from manitorch.search.projection import project_rows
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SLICE_SIDE = 100  # points along each axis of a panel; a line gets its square
-_MOST_PARAMETERS = 4
+_SLICE_SIDE = 100  # points along each axis of a panel; a single parameter gets the square of this
+_MAX_PARAMETERS = 4
 _CELL_COLOURS: Any = {"cmap": "tab20", "vmin": -0.5, "vmax": 19.5}
 
 
 def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
-    """One class's samples in parameter space, and their cells.
+    """One class's templates in parameter space, and their Voronoi cells.
 
     There is a panel for each pair among the first four parameters. It shows the cells in a slice
-    through the middle of the other parameters; samples whose cells miss the slice are hollow.
-    Given ``signals`` of that class, it shows their projections, coloured by nearest sample.
+    through the middle of the other parameters; templates whose cells miss the slice are hollow.
+    Given ``signals`` of that class, it shows their projections, coloured by nearest template.
     """
     with devices.no_grad_call(bank.templates.device):
-        return _cells(bank, signals, int(class_positions([label], bank.class_names)))
+        return _draw_cells(bank, signals, int(class_positions([label], bank.class_names)))
 
 
-def _cells(bank: Bank, signals: Any, position: int) -> Figure:
-    manifold = model_of(bank.manifolds[position])
-    samples = as_array(class_params(bank)[position])
-    index = build_index(manifold, as_rows(bank.templates[bank.labels == position]))
-    domain, shown = manifold.domain, range(min(len(manifold.domain), _MOST_PARAMETERS))
+def _draw_cells(bank: Bank, signals: Any, label: int) -> Figure:
+    manifold = model_of(bank.manifolds[label])
+    params = as_array(class_params(bank)[label])
+    index = build_index(manifold, as_rows(bank.templates[bank.labels == label]))
+    domain = manifold.domain
+    shown = range(min(len(domain), _MAX_PARAMETERS))
     pairs = [(x, y) for x in shown for y in shown if x < y] or [(0, 0)]
-    columns, rows = min(len(pairs), 3), math.ceil(len(pairs) / 3)
+    columns = min(len(pairs), 3)
+    rows = math.ceil(len(pairs) / 3)
     figure = new_figure(max(3.6 * columns, 6), 3.3 * rows if len(domain) > 1 else 2)
     if signals is not None:
         batches = SignalSource(manifold.space, signals).prepared()
         found = [
-            (as_array(project_rows(manifold, own).params), as_array(index.nearest(own)[1]))
-            for own, _ in batches
+            (as_array(project_rows(manifold, batch).params), as_array(index.nearest(batch)[1]))
+            for batch, _ in batches
         ]
         points, nearest = map(np.concatenate, zip(*found, strict=True))
-    for place, (x, y) in enumerate(pairs):
-        axes = figure.add_subplot(rows, columns, place + 1)
-        across, up = domain.bounds[domain.names[x]], domain.bounds[domain.names[y]]
-        if x == y:
-            up = (-1, 1)
-            axes.set_yticks([])
+    for panel, (x, y) in enumerate(pairs):
+        axes = figure.add_subplot(rows, columns, panel + 1)
+        is_line = x == y  # the domain has a single parameter
+        x_name, y_name = domain.names[x], domain.names[y]
         if signals is None:
-            owners = _slice_of_cells(manifold, index, x, y)
-            nearest = owners.compressed()
-            # The slice is regular on the page, whether an axis is logarithmic or not.
+            cell_map = _nearest_on_slice(manifold, index, x, y)
+            nearest = cell_map.compressed()
+            # The slice is evenly spaced in axes coordinates, even along a logarithmic axis.
             box: Any = {"extent": (0, 1, 0, 1), "transform": axes.transAxes, "origin": "lower"}
-            axes.imshow(owners % 20, interpolation="nearest", aspect="auto", **box, **_CELL_COLOURS)
+            axes.imshow(
+                cell_map % 20, interpolation="nearest", aspect="auto", **box, **_CELL_COLOURS
+            )
         else:
-            style: Any = {"s": 900, "marker": "|"} if x == y else {"s": 12, "linewidths": 0}
-            heights = points[:, y] * (x != y)
+            style: Any = {"s": 900, "marker": "|"} if is_line else {"s": 12, "linewidths": 0}
+            heights = np.zeros(len(points)) if is_line else points[:, y]
             axes.scatter(points[:, x], heights, c=nearest % 20, **style, **_CELL_COLOURS)
-        fills = np.where(np.isin(np.arange(len(samples)), nearest), "black", "none")
-        dots: Any = {"s": min(24, 4000 / len(samples)), "linewidths": min(1, 200 / len(samples))}
+        fills = np.where(np.isin(np.arange(len(params)), nearest), "black", "none")
+        dots: Any = {"s": min(24, 4000 / len(params)), "linewidths": min(1, 200 / len(params))}
         dots |= {"facecolors": fills, "edgecolors": "black", "clip_on": False}
-        axes.scatter(samples[:, x], samples[:, y] * (x != y), **dots)
-        axes.set(xlabel=domain.names[x], xlim=across, ylabel=domain.names[y] * (x != y), ylim=up)
-        scales = ["log" if domain.names[axis] in domain.log else "linear" for axis in (x, y)]
-        axes.set(xscale=scales[0], yscale=scales[1] if x != y else "linear")
+        axes.scatter(params[:, x], np.zeros(len(params)) if is_line else params[:, y], **dots)
+        x_scale, y_scale = ("log" if name in domain.log else "linear" for name in (x_name, y_name))
+        axes.set(xlabel=x_name, xlim=domain.bounds[x_name], xscale=x_scale)
+        if is_line:
+            axes.set(ylim=(-1, 1), yticks=[])
+        else:
+            axes.set(ylabel=y_name, ylim=domain.bounds[y_name], yscale=y_scale)
         for axis in (axes.xaxis, axes.yaxis):
             if axis.get_scale() == "log":
-                _label_plainly(axis)
-    name = f" of {bank.class_names[position]}" * (len(bank.class_names) > 1)
-    sliced = ", sliced through the middle" * (signals is None and len(domain) > 2)
-    figure.suptitle(f"{len(samples)} samples{name} and their cells{sliced}", parse_math=False)
+                _use_decimal_ticks(axis)
+    name = f" of {bank.class_names[label]}" if len(bank.class_names) > 1 else ""
+    sliced = ", sliced through the middle" if signals is None and len(domain) > 2 else ""
+    figure.suptitle(f"{len(params)} templates{name} and their cells{sliced}", parse_math=False)
     return figure
 
 
-def _label_plainly(axis: Any) -> None:
-    """Powers of ten written out would run into one another on so small a logarithmic axis."""
+def _use_decimal_ticks(axis: Any) -> None:
+    """Labels in scientific notation would overlap on a short logarithmic axis."""
     low, high = axis.get_view_interval()
     if high < 100 * low:
         axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(lambda x, _: f"{x:g}" * (high < 4 * low or f"{x:e}"[0] in "25"))
+        axis.set_minor_formatter(
+            lambda x, _: f"{x:g}" if high < 4 * low or f"{x:e}"[0] in "25" else ""
+        )
 
 
-def _slice_of_cells(manifold: ManifoldModel, index: TemplateIndex, x: int, y: int) -> Any:
-    """The nearest sample over ``x`` and ``y``, with a row for each ``y``; masked off the domain."""
+def _nearest_on_slice(manifold: ManifoldModel, index: TemplateIndex, x: int, y: int) -> Any:
+    """The nearest template on a grid of ``y`` by ``x``, masked outside the domain."""
     domain = manifold.domain
     shape = [_SLICE_SIDE ** ((axis == x) + (axis == y)) for axis in range(len(domain))]
-    box = Domain(domain.bounds, log=domain.log).to(domain.low).grid(shape)
-    inside, owners = domain.contains(box), np.ma.masked_all(len(box), dtype=int)
-    params = box[inside]
+    grid = Domain(domain.bounds, log=domain.log).to(domain.low).grid(shape)
+    inside = domain.contains(grid)
+    cell_map = np.ma.masked_all(len(grid), dtype=int)
+    params = grid[inside]
     parts = chunking.chunks(len(params), manifold.length, params.device, chunking.BATCH_VALUES)
     found = [as_array(index.nearest(manifold.points(params[part]))[1]) for part in parts]
-    owners[inside.cpu().numpy()] = np.concatenate(found)
-    return owners.reshape(shape[x], -1).T
+    cell_map[inside.cpu().numpy()] = np.concatenate(found)
+    return cell_map.reshape(shape[x], -1).T

@@ -1,4 +1,4 @@
-"""A scene with a box around each copy."""
+"""A scene with a box around each detection."""
 
 from __future__ import annotations
 
@@ -18,34 +18,35 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
 _INCHES = 8  # the longer side
-_MOST_PIXELS = 4e6  # in a figure, since matplotlib takes over 100 bytes for each
+_MAX_PIXELS = 4e6  # in a figure, since matplotlib takes over 100 bytes for each
 _COLOURS = ("#39ff6a", "#ff4fd8", "#28d7ff", "#ffd21f", "#ff6b35", "#b38cff")  # bright on grey
-_LEAST_TEXT = 8  # of the scene's pixels, so that it reads at the scene's own size
-_DIM = 0.25  # of white; a scene with nothing brighter, as 12 bits in 16, is stretched
+_MIN_TEXT_SIZE = 8  # in the scene's pixels, so that text is legible at the scene's resolution
+_MIN_PEAK = 0.25  # of white; a dimmer scene, such as 12 bits stored in 16, is contrast-stretched
 
 
 def detections(scene: Any, found: Detections, names: Sequence[str] | None = None) -> Figure:
-    """Each copy's box and score, in a colour for its class. A dot marks the pattern's top left.
+    """Each detection's box and score, coloured by class. A dot marks the pattern's top left.
 
     Args:
-        names: written on the boxes if there are several, as ``locator.class_names``.
+        names: class names, such as ``locator.class_names``. They are shown if there are several.
     """
-    image = _shown(scene)
-    figure = _boxes(*image.size, found, names)
-    axes, factor = figure.axes[0], math.ceil(math.sqrt(image.width * image.height / _MOST_PIXELS))
+    image = _to_rgb(scene)
+    figure = _draw_boxes(*image.size, found, names)
+    axes = figure.axes[0]
+    factor = math.ceil(math.sqrt(image.width * image.height / _MAX_PIXELS))
     smaller = image.reduce(factor)
     right, bottom = (side * factor - 0.5 for side in smaller.size)
     axes.imshow(np.asarray(smaller), extent=(-0.5, right, bottom, -0.5))
     return figure
 
 
-def drawn(scene: Any, found: Detections, names: Sequence[str] | None = None) -> Image:
-    """The same picture, in the scene's own pixels."""
+def draw_detections(scene: Any, found: Detections, names: Sequence[str] | None = None) -> Image:
+    """What ``detections`` shows, as an image at the scene's resolution."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL.Image import frombuffer
 
-    image = _shown(scene)
-    figure = _boxes(*image.size, found, names)
+    image = _to_rgb(scene)
+    figure = _draw_boxes(*image.size, found, names)
     figure.set_dpi((max(image.size) + 1e-3) / _INCHES)  # the canvas rounds its size down
     figure.set_facecolor("none")
     canvas = FigureCanvasAgg(figure)
@@ -55,12 +56,12 @@ def drawn(scene: Any, found: Detections, names: Sequence[str] | None = None) -> 
     return image
 
 
-def _boxes(width: int, height: int, found: Detections, names: Sequence[str] | None) -> Figure:
-    """A figure that one scene would fill, with all but the scene."""
+def _draw_boxes(width: int, height: int, found: Detections, names: Sequence[str] | None) -> Figure:
+    """A figure with the boxes and their labels, to be laid over the scene."""
     from matplotlib.collections import PolyCollection
     from matplotlib.patheffects import withStroke
 
-    inches = _INCHES / max(height, width)  # of a pixel
+    inches = _INCHES / max(height, width)  # per pixel
     figure = new_figure(width * inches, height * inches)
     figure.set_layout_engine("none")
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5))
@@ -68,26 +69,30 @@ def _boxes(width: int, height: int, found: Detections, names: Sequence[str] | No
 
     corners, labels, scores = map(as_array, (found.corners, found.label, found.score))
     if names is not None and labels.max(initial=-1) >= len(names):
-        raise ValueError(f"names has {len(names)} items, but a copy has the label {labels.max()}")
+        raise ValueError(f"names has {len(names)} items, but a detection has label {labels.max()}")
     side = float(np.median(as_array(found.width * found.height))) ** 0.5 if len(found) else 0
-    size = max(min(side / 5, max(height, width) / 50), _LEAST_TEXT) * inches * 72
+    font_size = max(min(side / 5, max(height, width) / 50), _MIN_TEXT_SIZE) * inches * 72
     colours = [_COLOURS[label % len(_COLOURS)] for label in labels]
-    boxes = PolyCollection(list(corners), facecolor="none", edgecolor=colours, linewidth=size / 8)
+    boxes = PolyCollection(
+        list(corners), facecolor="none", edgecolor=colours, linewidth=font_size / 8
+    )
     boxes.set_snap(False)
     axes.add_collection(boxes)
-    axes.scatter(corners[:, 0, 0], corners[:, 0, 1], s=(size / 2) ** 2, c=colours, linewidths=0)
-    # Each text lies along the pattern's top edge, where it hides little, and never upside down.
-    slants = (np.degrees(as_array(found.angle)) + 90) % 180 - 90
+    axes.scatter(
+        corners[:, 0, 0], corners[:, 0, 1], s=(font_size / 2) ** 2, c=colours, linewidths=0
+    )
+    # Each label runs along the pattern's top edge, where it hides little, and is never upside down.
+    text_angles = (np.degrees(as_array(found.angle)) + 90) % 180 - 90
     for row, (x, y) in enumerate(corners[:, :2].mean(1)):
         name = f"{names[labels[row]]} " if names and len(names) > 1 else ""
-        text = axes.text(x, y, f"{name}{scores[row]:.2f}", ha="center", va="center", size=size)
-        text.set(color=colours[row], rotation=slants[row], parse_math=False, clip_on=True)
-        text.set_path_effects([withStroke(linewidth=size / 3, foreground="black")])
+        text = axes.text(x, y, f"{name}{scores[row]:.2f}", ha="center", va="center", size=font_size)
+        text.set(color=colours[row], rotation=text_angles[row], parse_math=False, clip_on=True)
+        text.set_path_effects([withStroke(linewidth=font_size / 3, foreground="black")])
     return figure
 
 
-def _shown(scene: Any) -> Image:
-    """In 8-bit RGB. Other than three channels are averaged."""
+def _to_rgb(scene: Any) -> Image:
+    """The scene in 8-bit RGB. Its channels are averaged unless there are exactly three."""
     from PIL.Image import fromarray
 
     planes = planes_of(as_tensor(scene, "scene"), "scene")
@@ -97,7 +102,7 @@ def _shown(scene: Any) -> Image:
     low, high = float(values.min()), float(values.max())
     if not math.isfinite(high - low):
         raise ValueError("scene holds NaN or infinite values")
-    if low >= 0 and _DIM * white <= high <= white:
+    if low >= 0 and _MIN_PEAK * white <= high <= white:
         low, high = 0, white
     values = (values - low) * (255 / ((high - low) or 1))
     return fromarray(np.rint(values, out=values).astype(np.uint8)).convert("RGB")

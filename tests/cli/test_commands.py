@@ -13,7 +13,7 @@ from PIL import Image
 
 import manitorch as mt
 from manitorch.cli import demo
-from manitorch.cli.formats import _as_text
+from manitorch.cli.formats import _escape_for_spreadsheet
 from manitorch.cli.sources import files_by_class
 from tests.helpers import assert_close, blob, toy_mesh
 
@@ -66,9 +66,9 @@ def test_only_names_that_a_spreadsheet_would_change_are_marked():
         "true",
         "5%",
     ):
-        assert _as_text(name) == "'" + name
+        assert _escape_for_spreadsheet(name) == "'" + name
     for name in ("bolt", "001.png", "m1234", "march", "2024/a.png", "e5"):
-        assert _as_text(name) == name
+        assert _escape_for_spreadsheet(name) == name
 
 
 def test_meshes_are_a_class_each(run, tmp_path):
@@ -80,7 +80,7 @@ def test_meshes_are_a_class_each(run, tmp_path):
     assert all(abs(row["angle_z_deg"]) <= 20 for row in rows)
 
 
-def test_a_mesh_is_seen_as_a_bank_from_python_sees_its_own(run, tmp_path):
+def test_a_mesh_is_rendered_with_the_camera_of_a_bank_from_python(run, tmp_path):
     toy_mesh().export(tmp_path / "toy.stl")
     views = mt.ObjectManifold(tmp_path / "toy.stl", (24, 24), align="pca", camera_distance=1.5)
     mt.discretize(views, 27, method="grid").save("bank")
@@ -88,7 +88,7 @@ def test_a_mesh_is_seen_as_a_bank_from_python_sees_its_own(run, tmp_path):
     assert (row["template"], row["distance"]) == (13, pytest.approx(0, abs=0.02))
 
 
-def test_an_unprepared_light_ground_warns(run, tmp_path):
+def test_an_unprepared_light_background_warns(run, tmp_path):
     photos = write_photos(tmp_path / "photos", light=True)
     mt.discretize(mt.PatternManifold(blob(40, 40)), 4, method="grid").save("bank")
     with warnings.catch_warnings():

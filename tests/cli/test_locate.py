@@ -1,4 +1,4 @@
-"""``manitorch locate``, on files with copies at known poses."""
+"""``manitorch locate``, on files with instances at known poses."""
 
 import csv
 import json
@@ -69,10 +69,10 @@ def test_flags_limit_the_search(rows_of):
         ("json", "[]\n"),
     ],
 )
-def test_no_copy_is_an_empty_result(kind, text, rows_of, run):
+def test_no_detection_is_an_empty_result(kind, text, rows_of, run):
     upright = ("locate", "part.png", "scene.png", "--angle", 0, "--format", kind, "--draw", "out")
     assert run(*upright) == text
-    assert "1 of 1 scenes, such as scene.png, have no copy" in run(*upright, warned=True)
+    assert "1 of 1 scenes, such as scene.png, have no detection" in run(*upright, warned=True)
     assert (np.array(Image.open("out/scene.png"))[..., 1] == Image.open("scene.png")).all()
 
 
@@ -102,7 +102,7 @@ def test_a_mask_comes_from_a_file_or_from_opacity(rows_of):
 
 
 @pytest.mark.parametrize("ink", [0, 1])
-def test_a_cut_out_of_one_colour_is_found_by_its_outline(ink, rows_of):
+def test_a_transparent_pattern_of_one_colour_is_found_by_its_outline(ink, rows_of):
     letters = 1 - part_of("text").pattern
     save("logo.png", np.dstack([*[np.full_like(letters, ink)] * 3, letters]))
     save("scene.png", scene_of(composed.Part(letters if ink else 1 - letters), POSES))
@@ -111,7 +111,7 @@ def test_a_cut_out_of_one_colour_is_found_by_its_outline(ink, rows_of):
 
 def test_colour_is_compared_only_when_asked(rows_of):
     def tinted(grey, channel):
-        return np.dstack([grey if own == channel else grey * 0 for own in range(3)])
+        return np.dstack([grey if index == channel else grey * 0 for index in range(3)])
 
     save("red.png", tinted(PART.pattern, 0))
     save(
@@ -123,13 +123,13 @@ def test_colour_is_compared_only_when_asked(rows_of):
     assert_poses(rows_of("red.png", "scene.png", "--color"), POSES[:1])
 
 
-def test_a_drawing_is_the_scene_with_boxes_on_the_copies(rows_of):
+def test_a_drawing_is_the_scene_with_boxes_on_the_instances(rows_of):
     height, width = PART.pattern.shape
     save("frames/left/a.png", scene_of(PART, [(100, 90, 0)], (203, 317)))
     save("frames/right/a.png", scene_of(PART, POSES))
     rows_of("part.png", "frames", "--draw", "out")
     assert Path("out/right/a.png").exists()
-    drawing, scene = (np.array(Image.open(f"{own}/left/a.png")) for own in ("out", "frames"))
+    drawing, scene = (np.array(Image.open(f"{folder}/left/a.png")) for folder in ("out", "frames"))
     rows, columns = np.nonzero((drawing != scene[..., None]).any(2))
     assert_close([columns.max(), rows.max()], [100 + width / 2, 90 + height / 2], 1.5)
     assert_close([columns.min(), rows.min()], [100 - width / 2, 90 - height / 2], 6)  # the marks

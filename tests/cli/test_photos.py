@@ -1,4 +1,4 @@
-"""Raw photographs with no flags: right poses, and a mark where there is none to be had."""
+"""Raw photographs with no flags: correct poses, and a doubtful mark where none can be found."""
 
 import json
 import warnings
@@ -46,7 +46,7 @@ def frames_of(kind):
 @pytest.mark.parametrize(
     "kind", ["lighter", "darker", "lighter or darker", "both lighter and darker"]
 )
-def test_objects_on_a_ground_need_no_flags(run, tmp_path, kind):
+def test_objects_on_a_background_need_no_flags(run, tmp_path, kind):
     paths = write_frames(tmp_path / "photos", frames_of(kind), "u2")
     assert f"objects {kind} than it" in run("fit", "photos", *QUICK)
     rows = matched(run, "photos", "--refine")
@@ -60,30 +60,30 @@ def test_objects_on_a_ground_need_no_flags(run, tmp_path, kind):
 
 @pytest.mark.parametrize("blank_corners", [True, False])
 @pytest.mark.parametrize("contrast", [255, 60])
-def test_a_picture_that_fills_the_frame_needs_none_either(run, tmp_path, blank_corners, contrast):
-    whole = 255 - contrast * texture(3, side=64 if blank_corners else 96)
+def test_a_subject_that_fills_the_frame_needs_no_flags(run, tmp_path, blank_corners, contrast):
+    subject = 255 - contrast * texture(3, side=64 if blank_corners else 96)
     middle = slice(None) if blank_corners else slice(16, 80)
     write_frames(
-        tmp_path / "photos", [apply_pose(whole, angle)[middle, middle] for angle in ANGLES]
+        tmp_path / "photos", [apply_pose(subject, angle)[middle, middle] for angle in ANGLES]
     )
-    assert "no ground" in run("fit", "photos", *QUICK)
+    assert "no background" in run("fit", "photos", *QUICK)
     rows = matched(run, "photos", "--refine")
     assert_close(column(rows, "angle_deg"), ANGLES, 1)
     assert not any(column(rows, "doubtful"))
 
 
-def test_a_lopsided_picture_may_move_as_far_as_an_even_one(run, tmp_path):
-    whole = 255 * texture(3, side=100) * np.linspace(0, 1, 100).clip(0.2, 0.8) ** 2
+def test_an_off_centre_subject_keeps_the_full_range_of_shifts(run, tmp_path):
+    subject = 255 * texture(3, side=100) * np.linspace(0, 1, 100).clip(0.2, 0.8) ** 2
     shifts = [(0, 0), (4, -2), (1, -4), (-4, -3), (-1, 4)]
-    shapes = [apply_pose(whole, *pose)[25:75, 25:75] for pose in zip(ANGLES, shifts, strict=True)]
+    shapes = [apply_pose(subject, *pose)[25:75, 25:75] for pose in zip(ANGLES, shifts, strict=True)]
     write_frames(tmp_path / "photos", shapes)
-    assert "no ground" in run("fit", "photos", *QUICK)
+    assert "no background" in run("fit", "photos", *QUICK)
     rows = matched(run, "photos", "--refine")
     assert_close(column(rows, "angle_deg"), ANGLES, 1)
     assert not any(column(rows, "doubtful"))
 
 
-def test_a_threshold_that_cuts_the_ground_itself_keeps_its_meaning(run, tmp_path):
+def test_a_threshold_that_removes_the_background_keeps_its_meaning(run, tmp_path):
     write_frames(tmp_path / "photos", frames_of("lighter"), "u2")
     for threshold, background in [(900, "dark"), (100, "auto")]:
         run("fit", "photos", *QUICK, "--threshold", threshold)
@@ -92,7 +92,7 @@ def test_a_threshold_that_cuts_the_ground_itself_keeps_its_meaning(run, tmp_path
         assert_close(column(matched(run, "photos", "--refine"), "angle_deg"), ANGLES, 2)
 
 
-def test_a_bank_keeps_its_own_preparation(run, tmp_path):
+def test_a_bank_keeps_its_preparation(run, tmp_path):
     write_frames(tmp_path / "photos", [20 + 200 * letter()])
     image = mt.load_images(tmp_path / "photos")
     bank = mt.Bank.from_params(mt.PatternManifold(image[0]), [[0.0]])
@@ -102,7 +102,7 @@ def test_a_bank_keeps_its_own_preparation(run, tmp_path):
     assert matched(run, "photos", "--background", "auto")[0]["distance"] > 0.1
 
 
-def test_shifts_come_in_the_files_own_pixels_too(run, tmp_path):
+def test_shifts_come_in_the_files_pixels_too(run, tmp_path):
     shapes = [apply_pose(letter(side=200), 0, shift) for shift in [(0, 0), (14, -9)]]
     write_frames(tmp_path / "photos", [200 * shape[20:180] for shape in shapes])
     run("fit", "photos", *QUICK)
@@ -115,7 +115,7 @@ def test_shifts_come_in_the_files_own_pixels_too(run, tmp_path):
         ]
 
 
-def test_the_shifts_reach_as_far_as_the_objects_lie(run, tmp_path):
+def test_the_shifts_default_to_a_range_that_reaches_the_objects(run, tmp_path):
     shifts = [(0, 0), (15, -3), (-16, 12), (2, 17), (-14, -14)]
     shapes = [apply_pose(letter(0.6), *pose) for pose in zip(ANGLES, shifts, strict=True)]
     write_frames(tmp_path / "photos", [220 - 150 * shape for shape in shapes])
@@ -161,14 +161,14 @@ def test_a_stack_has_a_row_for_each_frame(run, tmp_path):
     assert run("fit", "stack.tif", *QUICK, warned=True).count("--frames all") == 1
 
 
-def test_a_training_figure_is_named_as_one(run, tmp_path):
+def test_a_training_error_is_labelled_as_such(run, tmp_path):
     for name, shape in {"left": letter(), "right": letter()[::-1]}.items():
         write_frames(
             tmp_path / "parts" / name, [200 * apply_pose(shape, angle) for angle in ANGLES]
         )
     output = run("fit", "parts", "-n", 4, "--method", "cmd")
     assert "share misclassified on 10 training signals" in output
-    assert "new signals will fare worse" in output
+    assert "expect more errors on new signals" in output
 
 
 def test_raw_screws_give_the_angles_of_the_papers_preparation(run, data):
