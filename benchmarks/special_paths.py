@@ -96,7 +96,7 @@ def speed(options: Namespace) -> Rows:
         ),
     ]
     if matmul.has_integer_products(torch.empty(1, 2, device=options.device)):
-        unscaled = _set("search.nearest.TemplateIndex.search_raw", lambda *_: None)
+        unscaled = _set("search.nearest.TemplateIndex._search_raw", lambda *_: None)
         paths += [
             ("8-bit bound", "`match`, 1,024 templates", _set("core.matmul._has_vnni", bool)),
             ("scaling queries as they are read", "`match`, 64 templates", unscaled),

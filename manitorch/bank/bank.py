@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from manitorch.bank import file, outliers
 from manitorch.bank.calibration import REFINED_CLASSES, calibration_of
 from manitorch.bank.history import History
-from manitorch.bank.shortcut import by_shortcut
 from manitorch.core import chunking, devices
 from manitorch.core.checks import FLOAT_TYPES, require_count
 from manitorch.core.limits import require_bank_fits
@@ -251,11 +250,8 @@ class Bank(nn.Module):
             return Match(*chunking.concat_fields(_fields(search(chunk)) for chunk in chunks))
 
     def _nearest(self, chunk: Chunk, k: int) -> Match:
-        space, search, raw = self._first().space, self._index(), chunk.signals
-        squared, index = by_shortcut(space, search, raw, k) or chunking.concat_fields(
-            search.search(space.prepared(raw[part], chunk.first + part.start), k)
-            for part in chunking.chunks(len(raw), space.length, space.device)
-        )
+        space, raw = self._first().space, chunk.signals
+        squared, index = self._index().search_signals(space, raw, k, chunk.first)
         gain = None
         if self.norms is not None:
             parts = chunking.chunks(len(raw), k * space.length, space.device)

@@ -39,9 +39,9 @@ def row_chunks(rows: Tensor, cpu_values: int = CACHE_VALUES) -> list[slice]:
     return chunks(len(rows), rows.shape[1], rows.device, cpu_values)
 
 
-def concat(parts: list[Tensor]) -> Tensor:
+def concat(parts: list[Tensor], dim: int = 0) -> Tensor:
     """``torch.cat`` that does not copy a single part. See also ``concat_stream``."""
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
 
 
 def concat_fields(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:

@@ -5,14 +5,13 @@ phase, the modulus of the complex product takes the place of the real one in eac
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from manitorch.core import matmul
-from manitorch.kernels.dispatch import has_kernels, with_kernel
+from manitorch.kernels.dispatch import with_kernel
 from manitorch.metrics.metric import Metric
 
 _SAMPLE = 2048  # templates that show the principal directions well enough
@@ -34,67 +33,53 @@ class Bounds(NamedTuple):
         return self.ranking().add_(self.query_floor[:, None])
 
 
-class Bounder(NamedTuple):
-    """Gives the bounds of some queries on a tile of templates, at so many multiplications each."""
-
-    name: str
-    cost: float
-    bounds: Callable[[Tensor, slice], Bounds]
-    # The bounds that raw queries would have at unit norm; NaN for one of no ordinary size.
-    unit_bounds: Callable[[Tensor, slice], Bounds] | None = None
-
-
 def energies_of(rows: Tensor) -> Tensor:
     """Squared norms."""
     return torch.linalg.vector_norm(rows, dim=1).square()
 
 
-class _Floors:
-    """Squared distances from zero, lowered by all that a product with the templates may lose."""
-
-    def __init__(self, templates: Tensor, floors: Tensor) -> None:
-        underflow = templates.shape[1] * torch.finfo(templates.dtype).tiny
-        self._lowered = functools.cache(lambda rounding: floors * (1 - rounding) - underflow)
-
-    def __call__(self, energies: Tensor, tile: slice, rounding: float) -> tuple[Tensor, Tensor]:
-        return energies * (1 - rounding), self._lowered(rounding)[tile]
-
-
-def dense(templates: Tensor, floors: Tensor, metric: Metric) -> Bounder:
+class DenseBound:
     """The plain product. ``floors`` are the templates' squared distances from zero."""
-    lowered = _Floors(templates, floors)
 
-    def bounds(queries: Tensor, tile: slice) -> Bounds:
-        own = lowered(energies_of(queries), tile, matmul.product_rounding(queries))
-        return Bounds(metric.inner_products(queries, templates[tile]), *own)
+    name = "dense"
 
-    return Bounder("dense", templates.numel(), bounds)
+    def __init__(self, templates: Tensor, floors: Tensor, metric: Metric) -> None:
+        self.templates, self.floors, self.metric = templates, floors, metric
+        self.cost: float = templates.numel()
+        underflow = templates.shape[1] * torch.finfo(templates.dtype).tiny
+        self.lowered = functools.cache(lambda rounding: floors * (1 - rounding) - underflow)
+
+    def __call__(self, queries: Tensor, tile: slice) -> Bounds:
+        rounding = matmul.product_rounding(queries)
+        floor = energies_of(queries) * (1 - rounding)
+        scores = self.metric.inner_products(queries, self.templates[tile])
+        return Bounds(scores, floor, self.lowered(rounding)[tile])
 
 
-def quantized(templates: Tensor, floors: Tensor, metric: Metric) -> list[Bounder]:
+class QuantizedBound:
     """The exact product of 8-bit roundings, where the processor has instructions for it.
 
     With roundings Q and T, ``q.t <= Q.T + |q - Q| |t| + |Q| |t - T|``.
     """
-    if not (has_kernels(templates.device) and matmul.has_integer_products(templates)):
-        return []
-    levels, steps, norms, errors = quantize(templates)
-    longest, worst = float(norms.max()), float(errors.max())
-    lowered = _Floors(templates, floors)
 
-    def bounds(queries: Tensor, tile: slice, unit: bool = False) -> Bounds:
-        own_levels, step, norm, error = quantize(queries)
+    name = "8-bit"
+
+    def __init__(self, dense: DenseBound) -> None:
+        self._dense, self.cost = dense, dense.cost / _INTEGER_SPEEDUP
+        self._levels, self._steps, norms, errors = quantize(dense.templates)
+        self._longest, self._worst = float(norms.max()), float(errors.max())
+
+    def __call__(self, queries: Tensor, tile: slice, unit: bool = False) -> Bounds:
+        levels, step, norm, error = quantize(queries)
         if unit:
             gain = torch.where(norm == norm.clamp(1e-22, 1e22), 1 / norm, torch.nan)
             step, norm, error = step * gain, norm * gain, error * gain
-        scores = metric.inner_products(own_levels, levels[tile], _integer_products)
-        scores.mul_(step[:, None])
-        floor, others = lowered(norm.square(), tile, matmul.product_rounding(queries))
-        floor = floor.sub_(error, alpha=2.01 * (longest + worst)).sub_(norm, alpha=2.01 * worst)
-        return Bounds(scores.mul_(steps[tile]), floor, others)
-
-    cost = templates.numel() / _INTEGER_SPEEDUP
-    return [Bounder("8-bit", cost, bounds, functools.partial(bounds, unit=True))]
+        scores = self._dense.metric.inner_products(levels, self._levels[tile], _integer_products)
+        scores.mul_(step[:, None]).mul_(self._steps[tile])
+        rounding = matmul.product_rounding(queries)
+        floor = (norm.square() * (1 - rounding)).sub_(norm, alpha=2.01 * self._worst)
+        floor.sub_(error, alpha=2.01 * (self._longest + self._worst))
+        return Bounds(scores, floor, self._dense.lowered(rounding)[tile])
 
 
 @with_kernel("quantize.quantize")
@@ -111,30 +96,33 @@ def _integer_products(left: Tensor, right: Tensor) -> Tensor:
     return matmul.integer_products(left, right).float()
 
 
-def subspaces(templates: Tensor, floors: Tensor, ranks: list[int], metric: Metric) -> list[Bounder]:
+class SubspaceBound:
     """Products of short vectors: coordinates in the templates' leading principal directions.
 
     By Cauchy-Schwarz, ``q.t <= coordinates(q).coordinates(t) + |remainder(q)| |remainder(t)|``.
     That is tight when the templates lie near the subspace, as those of a smooth family do.
     """
-    built_with, lowered = matmul.product_rounding(templates), _Floors(templates, floors)
-    basis = metric.principal_directions(templates, max(ranks), _SAMPLE)
-    coordinates, energies = matmul.products(templates, basis), energies_of(templates)
 
-    def of_rank(rank: int) -> Bounder:
-        @functools.cache
-        def embedded() -> Tensor:
-            return _with_remainder(coordinates[:, :rank], energies, built_with)
+    def __init__(self, dense: DenseBound, basis: Tensor, coords: Tensor, energies: Tensor) -> None:
+        self.name, self.cost = f"rank {len(basis)}", len(basis) * sum(dense.templates.shape)
+        self._dense, self._basis, self._rounding = dense, basis, matmul.product_rounding(basis)
+        self._embedded = _with_remainder(coords, energies, self._rounding)
 
-        def bounds(queries: Tensor, tile: slice) -> Bounds:
-            rounding, own = max(matmul.product_rounding(queries), built_with), energies_of(queries)
-            short = _with_remainder(matmul.products(queries, basis[:rank]), own, rounding)
-            scores = metric.inner_product_bounds(short, embedded()[tile])
-            return Bounds(scores, *lowered(own, tile, rounding))
+    def __call__(self, queries: Tensor, tile: slice) -> Bounds:
+        rounding, own = max(matmul.product_rounding(queries), self._rounding), energies_of(queries)
+        short = _with_remainder(matmul.products(queries, self._basis), own, rounding)
+        scores = self._dense.metric.inner_product_bounds(short, self._embedded[tile])
+        return Bounds(scores, own * (1 - rounding), self._dense.lowered(rounding)[tile])
 
-        return Bounder(f"rank {rank}", rank * sum(templates.shape), bounds)
 
-    return [of_rank(rank) for rank in ranks]
+LowerBound = DenseBound | QuantizedBound | SubspaceBound
+
+
+def subspaces(dense: DenseBound, ranks: list[int]) -> list[SubspaceBound]:
+    """A bound of each rank, from one set of principal directions."""
+    basis = dense.metric.principal_directions(dense.templates, max(ranks), _SAMPLE)
+    coordinates, energies = matmul.products(dense.templates, basis), energies_of(dense.templates)
+    return [SubspaceBound(dense, basis[:rank], coordinates[:, :rank], energies) for rank in ranks]
 
 
 def _with_remainder(coordinates: Tensor, energies: Tensor, rounding: float) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import MutableMapping
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from manitorch.core import chunking
 from manitorch.geometry.domain import PROBES
 from manitorch.manifolds.contract import require_repeatable
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.search.nearest import build_index
+from manitorch.search.nearest import TemplateIndex, build_index
 
 # How dense the grid is.
 _SPACING = 0.6  # between neighbouring points, as a share of the spread of the signals
@@ -23,13 +24,13 @@ _SHORTLIST = 16  # enough to hold the neighbours of the best few
 _BASINS = 4  # a pattern's near symmetries rarely give more
 
 
-_by_module: "weakref.WeakKeyDictionary[object, Sensitivity]" = weakref.WeakKeyDictionary()
-_by_call: "weakref.WeakKeyDictionary[ManifoldModel, Sensitivity]" = weakref.WeakKeyDictionary()
+_cache: "weakref.WeakKeyDictionary[object, Sensitivity]" = weakref.WeakKeyDictionary()
 
 
-def parameter_speeds(manifold: ManifoldModel) -> Tensor:
-    """How fast the signal changes along each parameter, in a brisk part of the domain."""
-    return _brisk(manifold.tangents(manifold.domain.quasi_random(PROBES))[1])
+def probe_speeds(manifold: ManifoldModel) -> tuple[Tensor, Tensor]:
+    """A few points, and how fast they change along each parameter in a brisk part of the domain."""
+    probes, tangents = manifold.tangents(manifold.domain.quasi_random(PROBES))
+    return probes, torch.linalg.vector_norm(tangents, dim=2).quantile(0.75, dim=0)
 
 
 class Sensitivity:
@@ -44,8 +45,8 @@ class Sensitivity:
     def __init__(self, manifold: ManifoldModel) -> None:
         require_repeatable(manifold)
         domain, self._fingerprint = manifold.domain, manifold.fingerprint()
-        probes, tangents = manifold.tangents(domain.quasi_random(PROBES))
-        probes, speeds = manifold.metric.align_phase(probes, probes[:1]), _brisk(tangents)
+        probes, speeds = probe_speeds(manifold)
+        probes = manifold.metric.align_phase(probes, probes[:1])
         self.signal_spread = (probes - probes.mean(0)).square().sum(1).mean().sqrt()
         self.length_scale = (
             (self.signal_spread / speeds).nan_to_num(math.inf).minimum(domain.side_lengths)
@@ -64,16 +65,17 @@ class Sensitivity:
         needed = math.ceil(math.prod(self.counts) * domain.volume_fraction)
         self.size, self.complete = min(needed, limit), needed <= limit
         self.grid: CoarseGrid | None = None
+        self.gaps: MutableMapping[TemplateIndex, float | None] = weakref.WeakKeyDictionary()
 
     @classmethod
     def of(cls, manifold: ManifoldModel) -> "Sensitivity":
         """The manifold's survey, made again if it has been trained, edited or moved since."""
-        if manifold not in _by_call:
-            survey = _by_module.get(manifold.definition.module)
+        if manifold not in _cache:
+            survey = _cache.get(manifold.definition.module)
             if survey is None or not survey.describes(manifold):
-                survey = _by_module[manifold.definition.module] = cls(manifold)
-            _by_call[manifold] = survey
-        return _by_call[manifold]
+                survey = _cache[manifold.definition.module] = cls(manifold)
+            _cache[manifold] = survey
+        return _cache[manifold]
 
     def describes(self, manifold: ManifoldModel) -> bool:
         """Whether the manifold still gives the signals that were surveyed."""
@@ -128,7 +130,3 @@ class CoarseGrid:
         summit = ~chunking.concat_stream(map(beaten_by_a_neighbour, parts))
         owners, ranks = (summit & (summit.cumsum(1) <= self._basins)).nonzero().unbind(1)
         return shortlist[owners, ranks], owners
-
-
-def _brisk(tangents: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(tangents, dim=2).quantile(0.75, dim=0)

@@ -4,18 +4,20 @@ A matrix product gives a lower bound on every distance. Only the templates that 
 exclude are measured, by subtraction. Which bound is used changes the time, never the answer.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.core import chunking, devices
+from manitorch.core import chunking, devices, matmul
+from manitorch.kernels.dispatch import has_kernels
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.metrics.complex import make_metric
 from manitorch.metrics.metric import EUCLIDEAN, Metric
-from manitorch.search.bounds import Bounder, Bounds, energies_of
+from manitorch.metrics.space import SignalSpace
+from manitorch.search.bounds import Bounds, DenseBound, LowerBound, QuantizedBound, energies_of
 from manitorch.search.planner import Planner, probes_of
 from manitorch.search.verify import (
     Nearest,
@@ -30,6 +32,8 @@ _TILE = 2**15  # templates in one product
 _TILE_VALUES = 2**22  # of a CPU chunk's queries and scores; products need many rows to be fast
 _OFFSET_DOMINATES = 0.9  # share of the energy in the mean from which it is subtracted
 _FEW = 16  # templates; on a device, measuring them all may cost less than the wait to exclude some
+
+Found = tuple[Tensor, Tensor]
 
 
 class TemplateIndex:
@@ -50,7 +54,7 @@ class TemplateIndex:
             if offset_dominates:
                 self._offset, centred = mean, centred - mean
                 energies = energies_of(centred)
-        self._planner = Planner(centred, energies + penalty, metric)
+        self._planner = Planner(DenseBound(centred, energies + penalty, metric))
 
     def search(self, queries: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
         """``(B, k)`` squared distances and indices, nearest first, ties to the lower index."""
@@ -75,32 +79,54 @@ class TemplateIndex:
         if bounder is not dense and self._search(probes_of(queries), 1, bounder).gave_up.any():
             bounder = dense
         return chunking.concat_stream(
-            shortlist(own, self._measured, bounder.bounds(self._shifted(own), slice(None)), k)
+            shortlist(own, self._measured, bounder(self._shifted(own), slice(None)), k)
             for own in (queries[part] for part in self._chunks(queries))
         )
 
-    def search_hopeful(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor] | None:
+    def search_signals(
+        self, space: SignalSpace, signals: Tensor, k: int, first: int = 0
+    ) -> Sequence[Tensor]:
+        """``search`` of ``space.prepared(signals, first)``, faster for ordinary signals."""
+        metric = space.metric
+        if not (space.narrows(signals) or metric.is_complex or metric.features is not None):
+            fast = self._search_raw if has_kernels(space.device) else self._search_hopeful
+            if found := fast(space, signals, k):
+                return found
+        return chunking.concat_fields(
+            self.search(space.prepared(signals[part], first + part.start), k)
+            for part in chunking.chunks(len(signals), space.length, space.device)
+        )
+
+    def _search_hopeful(self, space: SignalSpace, signals: Tensor, k: int) -> Found | None:
         """``search`` off the CPU, or ``None`` if a query holds NaN, at no further wait."""
+        queries = space.metric.normalize_unchecked(signals.to(space.device, space.dtype))
         try:
-            found = self.search(queries, k)
+            squared, indices = self.search(queries, k)
         except UnfitQueryError:
             return None
-        return None if self._measures_all(queries) and found[0].isnan().any() else found
+        if self._measures_all(queries) and squared.isnan().any():
+            return None
+        # A template, normalized once more, is still at distance 0 from itself.
+        return F.threshold(squared, space.metric.resolution(space.dtype) ** 2, 0.0), indices
 
-    def search_raw(self, queries: Tensor, k: int, settled: float) -> tuple[Tensor, Tensor] | None:
+    def _search_raw(self, space: SignalSpace, signals: Tensor, k: int) -> Found | None:
         """``search`` of the queries at unit norm, without storing them so. ``None`` if it cannot.
 
         With few templates, writing and rereading normalized queries would be half of the work.
         """
-        count, known = len(self.templates), self._planner.plans.get(k, self._planner.dense)
-        usable = self._offset is None and count <= queries.shape[1]
-        if known.unit_bounds is None or not usable or queries.dtype != torch.float32:
+        count, metric = len(self.templates), space.metric
+        usable = metric.mode == "l2" and metric.mask is None and self._offset is None
+        usable = (
+            usable and count <= space.length and matmul.has_integer_products(signals.flatten(1))
+        )
+        if not usable or not isinstance(self._planner.plans.get(k), QuantizedBound):
             return None
-        queries = queries.detach().contiguous()
-        if (unit_bounds := self._plan(queries, k, raw=True).unit_bounds) is None:
+        queries = signals.flatten(1).detach().contiguous()
+        if not isinstance(bounder := self._plan(queries, k, raw=True), QuantizedBound):
             return None
-        if (lower := unit_bounds(queries, slice(None))).query_floor.isnan().any():
+        if (lower := bounder(queries, slice(None), unit=True)).query_floor.isnan().any():
             return None
+        settled = 2 * metric.resolution(space.dtype)
         squared, indices, _ = verify(queries, self._measured, lower, k, count, settled=settled)
         return squared, indices
 
@@ -114,8 +140,8 @@ class TemplateIndex:
     def _shifted(self, queries: Tensor) -> Tensor:
         return queries if self._offset is None else queries - self._offset
 
-    def _plan(self, queries: Tensor, k: int, raw: bool = False) -> Bounder:
-        def survivors(probes: Tensor, ways: list[Bounder]) -> Tensor:
+    def _plan(self, queries: Tensor, k: int, raw: bool = False) -> LowerBound:
+        def survivors(probes: Tensor, ways: list[LowerBound]) -> Tensor:
             probes = F.normalize(probes) if raw else probes
             threshold = self._search(probes, k, ways[-1]).squared[:, -1:]
             counts = [
@@ -126,7 +152,7 @@ class TemplateIndex:
 
         return self._planner.choose(queries, k, survivors)
 
-    def _search(self, queries: Tensor, k: int, bounder: Bounder) -> Nearest:
+    def _search(self, queries: Tensor, k: int, bounder: LowerBound) -> Nearest:
         dense, limit, best = self._planner.dense, self._planner.limit(bounder), None
         for tile, lower in self._bounds(queries, bounder):
             best = Nearest(*verify(queries, self._measured.tile(tile), lower, k, limit, best))
@@ -137,11 +163,11 @@ class TemplateIndex:
             self._planner.note_failures(k, len(hard), len(queries))
         return best
 
-    def _bounds(self, queries: Tensor, bounder: Bounder) -> Iterator[tuple[slice, Bounds]]:
+    def _bounds(self, queries: Tensor, bounder: LowerBound) -> Iterator[tuple[slice, Bounds]]:
         centred = self._shifted(queries)
         for first in range(0, len(self.templates), _TILE):
             tile = slice(first, first + _TILE)
-            yield tile, bounder.bounds(centred, tile)
+            yield tile, bounder(centred, tile)
 
 
 def build_index(manifold: ManifoldModel, points: Tensor) -> TemplateIndex:

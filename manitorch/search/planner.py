@@ -4,14 +4,15 @@ Costs are in multiplications of a dense product. A bound is built only once the 
 as much as building it would.
 """
 
+import functools
 from collections.abc import Callable
 
 from torch import Tensor
 
-from manitorch.core import devices
-from manitorch.metrics.metric import Metric
+from manitorch.core import devices, matmul
+from manitorch.kernels.dispatch import has_kernels
 from manitorch.search import bounds
-from manitorch.search.bounds import Bounder
+from manitorch.search.bounds import LowerBound
 
 # What a bound costs.
 _RANKS = (16, 32, 64, 96, 128, 192, 256)  # beyond, a subspace saves little over 8 bits
@@ -28,7 +29,9 @@ _PLAN_AFTER = 8 * _PROBES  # by then a trial adds little to the work done
 _REPLAN_AFTER = 2**15  # queries may change in kind
 _REPLAN_SOON = 16 * _PROBES  # after a plan from fewer probes than it should have had
 
-Survivors = Callable[[Tensor, list[Bounder]], Tensor]  # how many pairs each bound leaves of probes
+Survivors = Callable[
+    [Tensor, list[LowerBound]], Tensor
+]  # how many pairs each bound leaves of probes
 
 
 def probes_of(queries: Tensor) -> Tensor:
@@ -39,15 +42,13 @@ def probes_of(queries: Tensor) -> Tensor:
 class Planner:
     """The bounds on distances from some templates. ``plans`` has the one in use for each ``k``."""
 
-    def __init__(self, templates: Tensor, floors: Tensor, metric: Metric) -> None:
-        self._templates, self._floors, self._metric = templates, floors, metric
-        self.dense = bounds.dense(templates, floors, metric)
-        self.plans: dict[int, Bounder] = {}
-        self._quantized: list[Bounder] | None = None
-        self._subspaces: list[Bounder] = []
+    def __init__(self, dense: bounds.DenseBound) -> None:
+        self.dense = dense
+        self.plans: dict[int, LowerBound] = {}
+        self._subspaces: list[bounds.SubspaceBound] = []
         self._asked = self._replan_at = 0
 
-    def choose(self, queries: Tensor, k: int, survivors: Survivors) -> Bounder:
+    def choose(self, queries: Tensor, k: int, survivors: Survivors) -> LowerBound:
         """The bound for these queries."""
         least = 1 if devices.sync_is_free(queries.device) else _SMALL_PRODUCT
         if self.dense.cost < _SMALL_BANK or len(queries) * self.dense.cost < least:
@@ -59,16 +60,16 @@ class Planner:
         if k not in self.plans or self._asked > self._replan_at:
             probes = probes_of(queries)
             left = (survivors(probes, ways).cpu() / len(probes)).tolist() if ways else []
-            check = _CHECK_COST * self._templates.shape[1]
+            check = _CHECK_COST * self.dense.templates.shape[1]
             options = zip([self.dense, *ways], [k, *left], strict=True)
             self.plans[k] = min(options, key=lambda way: way[0].cost + way[1] * check)[0]
             lifetime = _REPLAN_AFTER if len(probes) == _PROBES else _REPLAN_SOON
             self._replan_at = self._asked + lifetime
         return self.plans[k]
 
-    def limit(self, bounder: Bounder) -> int:
+    def limit(self, bounder: LowerBound) -> int:
         """How many templates to measure for one query before the dense bound is cheaper."""
-        count = len(self._templates)
+        count = len(self.dense.templates)
         return count if bounder is self.dense else max(count // _CHECK_COST, 8)
 
     def note_failures(self, k: int, failed: int, asked: int) -> None:
@@ -76,17 +77,19 @@ class Planner:
         if 4 * failed > max(asked, _PROBES):
             self.plans.pop(k, None)
 
-    def _built(self) -> list[Bounder]:
+    @functools.cached_property
+    def _quantized(self) -> list[LowerBound]:
+        templates = self.dense.templates
+        usable = has_kernels(templates.device) and matmul.has_integer_products(templates)
+        return [bounds.QuantizedBound(self.dense)] if usable else []
+
+    def _built(self) -> list[LowerBound]:
         """The bounds besides the dense one that the queries so far have paid for."""
-        if self._quantized is None:
-            self._quantized = bounds.quantized(self._templates, self._floors, self._metric)
         if not self._subspaces:
-            count, length = self._templates.shape
+            count, length = self.dense.templates.shape
             cheapest = min(bounder.cost for bounder in (self.dense, *self._quantized))
             ranks = [rank for rank in _RANKS if 1.5 * rank * (count + length) <= cheapest]
             if ranks and self._asked * cheapest >= ranks[-1] * (count + _BUILD_COST) * length:
-                self._subspaces = bounds.subspaces(
-                    self._templates, self._floors, ranks, self._metric
-                )
+                self._subspaces = bounds.subspaces(self.dense, ranks)
                 self.plans = {}
         return [*self._quantized, *self._subspaces]

@@ -14,7 +14,7 @@ from torch import Tensor
 from manitorch.core import chunking, devices
 from manitorch.geometry.domain import BaseDomain
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.search.grid import parameter_speeds
+from manitorch.search.grid import probe_speeds
 from manitorch.search.solver import SETTINGS, LevenbergMarquardt, SolverState, kernel_problem
 
 Evaluate = Callable[[Tensor, Tensor, Tensor], Tensor]  # as ``ManifoldModel.normal_equations``
@@ -158,7 +158,7 @@ def _lowest(values: Tensor, owners: Tensor, count: int) -> Tensor:
 
 
 def _gradient_model(manifold: ManifoldModel) -> Evaluate:
-    metric = F.pad(torch.diag(parameter_speeds(manifold).square()), (0, 0, 1, 0))
+    metric = F.pad(torch.diag(probe_speeds(manifold)[1].square()), (0, 0, 1, 0))
 
     def by_autograd(params: Tensor, targets: Tensor) -> Tensor:
         with torch.enable_grad():

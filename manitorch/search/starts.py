@@ -5,8 +5,6 @@ only if a better point could hide beside it, and the way from it to the point th
 not simply lead down.
 """
 
-import weakref
-
 import torch
 from torch import Tensor
 
@@ -27,9 +25,6 @@ _SHORTLIST = 16  # enough to hold the neighbours of the best few
 _CAUTION = 1.5  # on what the gap alone would hide
 _DEVIATIONS = 3  # of what white noise adds to that
 
-_gaps: "weakref.WeakKeyDictionary[TemplateIndex, tuple[Sensitivity, float | None]]"
-_gaps = weakref.WeakKeyDictionary()
-
 
 class TemplateStarts:
     """The templates of one class at their ``params``, as starts for the length of one call."""
@@ -42,9 +37,9 @@ class TemplateStarts:
         self._gap: float | None = None
         if on_manifold and len(params) >= _LEAST_TEMPLATES:
             survey = Sensitivity.of(manifold)
-            if _gaps.get(index, [None])[0] is not survey:
-                _gaps[index] = survey, self._gap_if_fine(survey)
-            self._gap = _gaps[index][1]
+            if index not in survey.gaps:
+                survey.gaps[index] = self._gap_if_fine(survey)
+            self._gap = survey.gaps[index]
 
     def shortlist(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The ``TemplateIndex.search`` that ``projected`` needs."""

@@ -111,9 +111,5 @@ def _squared_distances(queries: Tensor, templates: Templates, places: Tensor) ->
         rows = templates.rows[places[:, part]]
         rows = templates.metric.align_phase(rows, queries[:, None])
         sums.append(F.mse_loss(rows, queries[:, None].expand_as(rows), reduction="none").sum(2))
-    squared = sums[0] if len(sums) == 1 else torch.cat(sums, dim=1)
-    return (
-        squared
-        if templates.blank_penalty is None
-        else squared.add_(templates.blank_penalty[places])
-    )
+    squared, penalty = chunking.concat(sums, dim=1), templates.blank_penalty
+    return squared if penalty is None else squared.add_(penalty[places])

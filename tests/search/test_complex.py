@@ -86,10 +86,10 @@ def test_no_bound_exceeds_the_true_distance(seed, twin):
         queries = torch.cat([1j * signals[:30], signals[150:]])
         truth = distances(array(queries), array(signals[:150])) ** 2
         templates, queries = as_rows(signals[:150]), as_rows(queries)
-        floors = bounds.energies_of(templates)
-        ways = bounds.subspaces(templates, floors, [16, 64], make_metric("l2", is_complex=True))
-        for way in [bounds.dense(templates, floors, make_metric("l2", is_complex=True)), *ways]:
-            assert (array(way.bounds(queries, slice(None)).lower()) <= truth).all(), way.name
+        metric = make_metric("l2", is_complex=True)
+        dense = bounds.DenseBound(templates, bounds.energies_of(templates), metric)
+        for bound in [dense, *bounds.subspaces(dense, [16, 64])]:
+            assert (array(bound(queries, slice(None)).lower()) <= truth).all(), bound.name
 
 
 @pytest.mark.parametrize("normalize", ["l2", "zncc", "none"])

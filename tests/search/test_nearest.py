@@ -87,13 +87,13 @@ def test_no_bound_exceeds_the_true_distance(magnitude, seed):
     for rows in (smooth_family(300, seed=seed), placed(spiky)):
         templates = magnitude * rows[:200]
         queries = torch.cat([templates[:50], magnitude * rows[200:], 0 * rows[:1]])
-        floors, truth = bounds.energies_of(templates), brute_force(queries, templates) ** 2
-        ways = [
-            bounds.dense(templates, floors, EUCLIDEAN),
-            *bounds.quantized(templates, floors, EUCLIDEAN),
-        ]
-        for way in ways + bounds.subspaces(templates, floors, [16, 128], EUCLIDEAN):
-            assert (array(way.bounds(queries, slice(None)).lower()) <= truth).all(), way.name
+        truth = brute_force(queries, templates) ** 2
+        dense = bounds.DenseBound(templates, bounds.energies_of(templates), EUCLIDEAN)
+        candidates = [dense, *bounds.subspaces(dense, [16, 128])]
+        if templates.is_cpu and templates.dtype == torch.float32:
+            candidates.append(bounds.QuantizedBound(dense))
+        for bound in candidates:
+            assert (array(bound(queries, slice(None)).lower()) <= truth).all(), bound.name
 
 
 def test_noise_is_searched_densely():
