@@ -34,6 +34,11 @@ class AbsentManifold(Manifold):
 
 def described(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """What ``restored`` needs to build the manifold again."""
+    if not isinstance(manifold.domain, Domain):  # which includes Rotations
+        kind = type(manifold.domain).__name__
+        raise ValueError(
+            f"a bank file cannot hold a {kind}; save bank.params, and use Bank.from_params"
+        )
     record: dict[str, Any] = {
         "kind": "custom",
         "parameters": [

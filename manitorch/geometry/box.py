@@ -93,6 +93,7 @@ class Domain(BaseDomain):
 
         Those that violate a constraint move to its boundary.
         """
+        self._check_precision()
         params = self._wrap_to_box(as_tensor(params, "params").to(self.low))
         if self.where is None:
             return params
@@ -117,7 +118,7 @@ class Domain(BaseDomain):
         return 1.0 if self.where is None else self._feasible_region().volume_fraction
 
     def from_unit_cube(self, unit: Tensor) -> Tensor:
-        return self._wrap_to_box(self._add(self.low, unit * self.side_lengths))
+        return self._wrap_to_box(self._add(self.low, unit * self._side_lengths))
 
     def apply_step(self, params: Tensor, step: Tensor) -> Tensor:
         return self.wrap(self._add(params, step))
@@ -228,7 +229,6 @@ class Domain(BaseDomain):
 
     def _wrap_to_box(self, params: Tensor) -> Tensor:
         """``wrap``, ignoring any constraint."""
-        self._check_precision()
         if self.periodic:
             params = params.clamp(*self._hard_bounds)
             periods = (params.detach() - self.low).div_(self._side_lengths, rounding_mode="floor")
@@ -241,6 +241,7 @@ class Domain(BaseDomain):
 
     def _feasible_region(self) -> constraint.FeasibleRegion:
         if self._cached_region is None:
+            self._check_precision()
             with torch.inference_mode(False):
                 self._cached_region = constraint.find_feasible_region(
                     self._is_feasible, len(self), self.low

@@ -244,7 +244,6 @@ class BaseDomain(nn.Module, ABC):
             )
 
     def _create_buffers(self, device: torch.device, dtype: torch.dtype | None) -> None:
-        self._too_narrow: list[str] = []
         with torch.inference_mode(False):
             low, high = torch.tensor(list(self.bounds.values()), device="cpu", dtype=dtype).T
             is_periodic = torch.tensor([name in self.periodic for name in self.names], device="cpu")
