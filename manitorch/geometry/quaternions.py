@@ -3,6 +3,7 @@
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 
@@ -31,15 +32,11 @@ def from_unit_cube(unit: Tensor) -> Tensor:
 
 
 def from_matrices(matrices: Tensor) -> Tensor:
-    """From ``(K, 3, 3)`` rotation matrices."""
-    trace = matrices.diagonal(dim1=1, dim2=2).sum(1)
-    # This is four times the quaternion's outer product, whose longest row rounds least.
-    outer = matrices.new_empty(len(matrices), 4, 4)
-    outer[:, 0, 0], outer[:, 1:, 1:] = 1 + trace, matrices + matrices.mT
-    outer.diagonal(dim1=1, dim2=2)[:, 1:] += (1 - trace)[:, None]
-    outer[:, 0, 1:] = outer[:, 1:, 0] = (matrices - matrices.mT)[:, (2, 0, 1), (1, 2, 0)]
-    longest = outer.take_along_dim(outer.norm(dim=2, keepdim=True).argmax(1, keepdim=True), 1)
-    return torch.nn.functional.normalize(longest[:, 0])
+    """From ``(..., 3, 3)`` rotation matrices, which may be rounded."""
+    from kornia.geometry.conversions import rotation_matrix_to_quaternion
+
+    # The default eps of kornia 0.8.0 would add an error of 4e-9.
+    return F.normalize(rotation_matrix_to_quaternion(matrices, eps=0), dim=-1)
 
 
 def to_matrices(quaternions: Tensor) -> Tensor:
