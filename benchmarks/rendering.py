@@ -16,7 +16,7 @@ import torch
 
 import manitorch as mt
 from benchmarks import common, poses, protocols
-from manitorch.render.views import rotations_and_axes
+from manitorch.geometry.orientation import matrices_and_axes
 from manitorch.render.visibility import import_pytorch3d, visible_faces
 
 Rows = Iterator[dict[str, Any]]
@@ -47,7 +47,8 @@ def _draws(manifold: mt.Manifold, count: int) -> torch.Tensor:
 
 
 def _rasterizer(manifold: mt.ObjectManifold, count: int, backend: str) -> Any:
-    renderer, rotations = manifold._renderer, rotations_and_axes(_draws(manifold, count))[0]
+    renderer = manifold._renderer
+    rotations = matrices_and_axes(manifold.domain, _draws(manifold, count))[0]
     points = renderer.screen_points(manifold.vertices, rotations)
     return functools.partial(visible_faces, points, manifold.faces, renderer.film.side, backend)
 
@@ -115,7 +116,9 @@ def recovery(options: Namespace) -> Rows:
         truth = _draws(views, 10 if options.quick else 200)
         for method in ("gauss-newton", "gradient"):
             found = mt.project(views, views(truth), method=method)
-            ours, theirs = (rotations_and_axes(params)[0] for params in (found.params, truth))
+            ours, theirs = (
+                matrices_and_axes(views.domain, params)[0] for params in (found.params, truth)
+            )
             close = ((ours * theirs).sum((1, 2)) - 1) / 2 >= math.cos(math.radians(2))
             either = close | (found.distance < EQUIVALENT)
             row[method] = f"{close.double().mean():.1%}, {either.double().mean():.1%}"

@@ -10,17 +10,17 @@ from torch import Tensor
 from manitorch.core.checks import image_size, require_choice, require_count, require_positive
 from manitorch.core.limits import MAX_VIEW_SAMPLES
 from manitorch.geometry.domain import BaseDomain, Bounds
+from manitorch.geometry.orientation import EULER_ANGLES, matrices_and_axes
 from manitorch.geometry.poses import pose_domain
-from manitorch.geometry.rotations import Rotations, turning_axes
+from manitorch.geometry.rotations import Rotations
 from manitorch.io.meshes import LoadedMesh, as_mesh
 from manitorch.manifolds.base import Manifold
 from manitorch.render.film import MARGIN
 from manitorch.render.mesh import FittedMesh, face_normals, fitted
-from manitorch.render.views import Renderer, rotations_and_axes, tilted
+from manitorch.render.views import Renderer
 from manitorch.render.visibility import BACKENDS, import_pytorch3d
 
 VIEW_OPTIONS = ("align", "camera_distance", "oversampling")  # arguments kept as attributes
-_ANGLES = ("angle_x", "angle_y", "angle_z")
 _QUARTER = (-math.pi / 4, math.pi / 4)
 _ROUGHNESS = 8e-3  # the noise of sampling in a unit signal, with one sample a pixel
 
@@ -87,7 +87,9 @@ class ObjectManifold(Manifold):
             camera_distance = require_positive(camera_distance, "camera_distance")
             if camera_distance < 1.1:
                 raise ValueError("camera_distance is in radii of the object; give at least 1.1")
-        domain = _domain(dict(zip(_ANGLES, (angle_x, angle_y, angle_z), strict=True)), rotations)
+        domain = _domain(
+            dict(zip(EULER_ANGLES, (angle_x, angle_y, angle_z), strict=True)), rotations
+        )
         with torch.inference_mode(False):
             given = mesh if isinstance(mesh, FittedMesh) else as_mesh(mesh)
             vertices, faces = mesh if given is mesh else fitted(*given, align=align is not None)
@@ -124,22 +126,12 @@ class ObjectManifold(Manifold):
     def linearize(self, params: Tensor) -> tuple[Tensor, Tensor]:
         views, slopes = self._views(params, slopes=True)
         assert slopes is not None
-        if len(self.domain) < 3:
-            slopes = torch.stack([slopes[:, _ANGLES.index(n)] for n in self.domain.names], dim=1)
         return views, slopes
 
     def _views(self, params: Tensor, slopes: bool) -> tuple[Tensor, Tensor | None]:
-        params = params.detach()
-        if isinstance(self.domain, Rotations):
-            rotations = tilted(self.domain.matrices(params))
-            axes = tilted(turning_axes(params).mT).mT if slopes else None
-        else:
-            given = dict(zip(self.domain.names, params.unbind(1), strict=True))
-            zero = params.new_zeros(len(params))
-            angles = torch.stack([given.get(name, zero) for name in _ANGLES], dim=1)
-            rotations, axes = rotations_and_axes(angles)
+        rotations, axes = matrices_and_axes(self.domain, params.detach(), slopes)
         mesh = (self.vertices, self.faces, self._normals)
-        return self._renderer.forward(mesh, rotations, axes if slopes else None, self.backend)
+        return self._renderer.forward(mesh, rotations, axes, self.backend)
 
     def _working_values(self) -> int:
         return self._renderer.film.side**2 + len(self.faces) // 2

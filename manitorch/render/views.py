@@ -42,10 +42,11 @@ class Renderer(nn.Module):
     ) -> tuple[Tensor, Tensor | None]:
         """``(B, H, W)`` views, and their ``(B, 3, H, W)`` slopes about the rows of any ``axes``.
 
-        ``mesh`` holds vertices, faces and face normals. The others are in the lattice's frame.
+        ``mesh`` holds vertices, faces and face normals. The others are in the viewer's frame.
         """
         vertices, faces, normals = mesh
         rasterize = visible_faces_op if torch.compiler.is_compiling() else visible_faces
+        rotations = _tilted(rotations)
         points = self.screen_points(vertices, rotations)
         index, depth = rasterize(points, faces, self.film.side, backend)
 
@@ -61,6 +62,7 @@ class Renderer(nn.Module):
         about_x += at_samples(facing * normals[:, 1])
         about_y -= at_samples(facing * normals[:, 0])
         pixels = self.film(torch.stack([shades, about_x, about_y, about_z], dim=1))
+        axes = _tilted(axes.mT).mT
         return pixels[:, 0], (axes[..., None, None] * pixels[:, None, 1:]).sum(2)
 
     def _edge_motion(self, shades: Tensor, depth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -88,21 +90,7 @@ class Renderer(nn.Module):
         return about_x, about_y, (up * x).sub_(across * y)
 
 
-def rotations_and_axes(angles: Tensor) -> tuple[Tensor, Tensor]:
-    """``(B, 3, 3)`` rotations into the lattice's frame, and as rows the axis of each angle."""
-    turns = (angles[:, 0], angles[:, 1], angles[:, 2] + TILT)
-    (cx, cy, cz), (sx, sy, sz) = (turn.cos() for turn in turns), (turn.sin() for turn in turns)
-    zero = torch.zeros_like(cx)
-    rotations = [
-        *(cz * cy, cz * sy * sx - sz * cx, cz * sy * cx + sz * sx),
-        *(sz * cy, sz * sy * sx + cz * cx, sz * sy * cx - cz * sx),
-        *(-sy, cy * sx, cy * cx),
-    ]
-    axes = [*rotations[::3], *(-sz, cz, zero), *(zero, zero, zero + 1)]
-    return torch.stack(rotations, dim=1).view(-1, 3, 3), torch.stack(axes, dim=1).view(-1, 3, 3)
-
-
-def tilted(columns: Tensor) -> Tensor:
+def _tilted(columns: Tensor) -> Tensor:
     """``(B, 3, k)`` vectors of the viewer's frame in the lattice's."""
     x, y, z = columns.unbind(1)
     cosine, sine = math.cos(TILT), math.sin(TILT)

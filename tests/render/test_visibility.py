@@ -9,8 +9,8 @@ import manitorch as mt
 from benchmarks.poses import agreement
 from manitorch.core import chunking
 from manitorch.core.limits import MAX_MESH_ELEMENTS
+from manitorch.geometry.orientation import matrices_and_axes
 from manitorch.render import visibility
-from manitorch.render.views import rotations_and_axes
 from manitorch.render.visibility import visible_faces
 from tests.helpers import PLACE, assert_close, placed, seeded, toy_mesh
 
@@ -57,7 +57,7 @@ def test_back_ends_agree_on_real_meshes(backend, data):
     for name in ("airplane", "bottle", "car", "human", "table"):
         path = min(data.glob(f"psb8/{name}/*.off"), key=lambda path: path.stat().st_size)
         manifold = placed(mt.ObjectManifold(path, align="pca"))
-        rotations = rotations_and_axes(manifold.domain.sample(3, seeded()))[0]
+        rotations = matrices_and_axes(manifold.domain, manifold.domain.sample(3, seeded()))[0]
         points = manifold._renderer.screen_points(manifold.vertices, rotations)
         other = "torch" if backend != "torch" else "auto"
         ours, theirs = (visible_faces(points, manifold.faces, 94, b) for b in (backend, other))
