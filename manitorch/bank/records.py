@@ -13,7 +13,7 @@ from manitorch.io.meshes import as_mesh
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
 from manitorch.manifolds.pattern import NONZERO_BACKGROUND, PatternManifold
-from manitorch.render.mesh import FittedMesh
+from manitorch.render.mesh import NormalizedMesh
 
 
 class AbsentManifold(Manifold):
@@ -83,7 +83,7 @@ def restored(record: dict[str, Any], tensors: dict[str, Tensor], templates: Tens
             ranges = {"angle_x": None, "angle_y": None, "angle_z": None, **bounds}
             if rotations is not None:
                 ranges = {"rotations": rotations}
-            mesh = FittedMesh(*as_mesh((tensors["vertices"], tensors["faces"])))
+            mesh = NormalizedMesh(*as_mesh((tensors["vertices"], tensors["faces"])))
             options = {name: record[name] for name in VIEW_OPTIONS}
             manifold = ObjectManifold(mesh, shape, **ranges, **options, **common)
         elif record["kind"] == "custom":

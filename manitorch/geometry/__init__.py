@@ -1,1 +1,1 @@
-"""The sets of parameters that manifolds are defined on."""
+"""Domains of parameters, and the geometric transforms that parameters stand for."""

@@ -1,23 +1,34 @@
-"""The wall of a constraint that only ever says yes or no, in the unit cube."""
+"""Finding the boundary of a constraint, given only a test of whether a point is feasible.
+
+All points are in the unit cube, to which a domain's box is scaled.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.geometry.sequences import golden_ratio_sequence
 
-Allows = Callable[[Tensor], Tensor]  # (..., d) points to (...) booleans
+FeasibilityTest = Callable[[Tensor], Tensor]  # (..., d) points to (...) booleans
 
-_SURVEYS = (2**12, 2**16, 2**20)  # points to try, until enough of them are allowed
-_LEAST_HITS = 16  # fewer may be luck, as with an equality
-_ANCHORS = 256  # allowed points to come back towards
-_TICKS, _ROUNDS = 32, 4  # of a search along a line, which ends within a millionth of its length
-_FAN, _FAN_RADIUS = 32, 5e-4  # pairs of directions that tell roughly which way is out
-_RAY = 8  # its half length, in radii of the fan
-_GRAZE = 0.02  # of a step; one along a curved wall always leaves it by a little
+_TRIAL_COUNTS = (2**12, 2**16, 2**20)  # points to try, until enough of them are feasible
+_MIN_FEASIBLE = 16  # fewer may be feasible by chance, as with an equality
+_ANCHOR_COUNT = 256  # feasible points, towards which infeasible ones are moved
+
+# A line search ends within a millionth of the line's length.
+_SEARCH_POINTS = 32
+_SEARCH_ROUNDS = 4
+
+# Estimating a normal.
+_DIRECTION_PAIRS = 32  # opposite directions, which tell roughly which way is outward
+_PROBE_RADIUS = 5e-4  # how far from the boundary point they are tested
+_RAY_HALF_LENGTH = 8  # in units of that radius
+
+_GRAZING_FRACTION = 0.02  # of a step; one along a curved boundary always crosses it slightly
 
 
 class FeasibleRegion(NamedTuple):
@@ -27,90 +38,101 @@ class FeasibleRegion(NamedTuple):
     volume_fraction: float
 
 
-def find_feasible_region(allows: Allows, dimensions: int, like: Tensor) -> FeasibleRegion:
-    for count in _SURVEYS:
-        points = golden_ratio_sequence(count, dimensions).to(like)
-        if len(allowed := points[allows(points)]) >= _ANCHORS:
+def find_feasible_region(
+    is_feasible: FeasibilityTest, dimensions: int, prototype: Tensor
+) -> FeasibleRegion:
+    """Test evenly spread points, which have the device and dtype of ``prototype``."""
+    for count in _TRIAL_COUNTS:
+        points = golden_ratio_sequence(count, dimensions).to(prototype)
+        feasible = points[is_feasible(points)]
+        if len(feasible) >= _ANCHOR_COUNT:
             break
-    if len(allowed) < _LEAST_HITS:
-        nearly = f"but {len(allowed)} " * bool(len(allowed))
+    if len(feasible) < _MIN_FEASIBLE:
+        amount = f"all but {len(feasible)}" if len(feasible) else "all"
         raise ValueError(
-            f"where is false at all {nearly}of {count:,} points within the bounds; check it, or "
+            f"where is false at {amount} of {count:,} points within the bounds; check it, or "
             "narrow the bounds to the region that it allows. An equality needs fewer parameters"
         )
-    anchors = allowed[torch.arange(_ANCHORS, device=like.device) % len(allowed)]
-    return FeasibleRegion(anchors, len(allowed) / count)
+    anchors = feasible[torch.arange(_ANCHOR_COUNT, device=points.device) % len(feasible)]
+    return FeasibleRegion(anchors, len(feasible) / count)
 
 
-def move_inside(allows: Allows, anchors: Tensor, outside: Tensor) -> Tensor:
-    """The first allowed place on the way from each ``(B, d)`` point to its nearest anchor."""
+def move_inside(is_feasible: FeasibilityTest, anchors: Tensor, outside: Tensor) -> Tensor:
+    """The first feasible point on the line from each ``(B, d)`` point to its nearest anchor."""
 
-    def retreated(part: slice) -> Tensor:
-        home = _nearest(anchors, outside[part])
-        # A hair inside, so that the place is still allowed after rounding.
-        share = crossing(allows, home, outside[part]).sub_(_TICKS**-_ROUNDS).clamp_min_(0)
-        place = home.lerp(outside[part], share)
-        return torch.where(allows(place)[:, None], place, home)
+    def move_chunk(rows: slice) -> Tensor:
+        nearest = _nearest_anchors(anchors, outside[rows])
+        fractions = _boundary_fractions(is_feasible, nearest, outside[rows])
+        # Stop slightly inside, so that the point is still feasible after rounding.
+        fractions.sub_(_SEARCH_POINTS**-_SEARCH_ROUNDS).clamp_min_(0)
+        points = nearest.lerp(outside[rows], fractions)
+        return torch.where(is_feasible(points)[:, None], points, nearest)
 
-    parts = chunking.chunks(len(outside), anchors.numel(), anchors.device)
-    return chunking.concat_stream(map(retreated, parts))
+    chunks = chunking.chunks(len(outside), anchors.numel(), anchors.device)
+    return chunking.concat_stream(map(move_chunk, chunks))
 
 
 def tangent_planes(
-    allows: Allows, starts: Tensor, ends: Tensor, anchors: Tensor | None
+    is_feasible: FeasibilityTest, starts: Tensor, ends: Tensor, anchors: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor] | None:
-    """The rows whose ``ends`` are refused, the wall's normals, and its distances from ``starts``.
+    """The rows with infeasible ``ends``, and the boundary's normals and distances from ``starts``.
 
-    With ``anchors``, the wall is sought from further inside, and a graze does not count.
+    With ``anchors``, the search for the boundary begins further inside, and a step that only
+    grazes the boundary does not count.
     """
-    origins, tested = starts, ends
+    origins = starts
+    tested = ends
     if anchors is not None:
-        origins = _inward(allows, anchors, starts, ends)
-        tested = ends.lerp(origins, _GRAZE)
-    if not len(rows := (~allows(tested)).nonzero()[:, 0]):
+        origins = _interior_points(is_feasible, anchors, starts, ends)
+        tested = ends.lerp(origins, _GRAZING_FRACTION)
+    rows = (~is_feasible(tested)).nonzero()[:, 0]
+    if not len(rows):
         return None
-    starts, origins, ends = starts[rows], origins[rows], ends[rows]
-    places = origins.lerp(ends, crossing(allows, origins, ends))
-    outward = normals(allows, places)
-    return rows, outward, (outward * (places - starts)).sum(1).clamp_min(0)
+    starts, origins, ends = (points[rows] for points in (starts, origins, ends))
+    crossings = origins.lerp(ends, _boundary_fractions(is_feasible, origins, ends))
+    normals = _boundary_normals(is_feasible, crossings)
+    return rows, normals, (normals * (crossings - starts)).sum(1).clamp_min(0)
 
 
-def _inward(allows: Allows, anchors: Tensor, starts: Tensor, ends: Tensor) -> Tensor:
-    """Allowed places on the way from ``starts`` to an anchor, as far off as the ``ends`` are."""
-    parts = chunking.chunks(len(starts), anchors.numel(), anchors.device)
-    homes = chunking.concat_stream(_nearest(anchors, starts[part]) for part in parts)
-    shares = (ends - starts).norm(dim=1) / (homes - starts).norm(dim=1)
-    places = starts.lerp(homes, shares.nan_to_num(1).clamp_max(1)[:, None])
-    return torch.where(allows(places)[:, None], places, starts)
+def _interior_points(
+    is_feasible: FeasibilityTest, anchors: Tensor, starts: Tensor, ends: Tensor
+) -> Tensor:
+    """Move each start towards its nearest anchor by the length of its step, if that is feasible."""
+    chunks = chunking.chunks(len(starts), anchors.numel(), anchors.device)
+    nearest = chunking.concat_stream(_nearest_anchors(anchors, starts[rows]) for rows in chunks)
+    fractions = (ends - starts).norm(dim=1) / (nearest - starts).norm(dim=1)
+    points = starts.lerp(nearest, fractions.nan_to_num(1).clamp_max(1)[:, None])
+    return torch.where(is_feasible(points)[:, None], points, starts)
 
 
-def crossing(allows: Allows, inside: Tensor, outside: Tensor) -> Tensor:
-    """The ``(..., 1)`` share of the way to ``outside`` at which the last allowed point lies."""
-    ticks = torch.arange(_TICKS, device=inside.device, dtype=inside.dtype)[:, None]
-    share = torch.zeros_like(inside[..., None, :1])
-    for _ in range(_ROUNDS):
-        ticks = ticks / _TICKS
-        allowed = allows(inside[..., None, :].lerp(outside[..., None, :], share + ticks))
-        share += (ticks * allowed[..., None]).amax(-2, keepdim=True)
-    return share[..., 0, :]
+def _boundary_fractions(is_feasible: FeasibilityTest, inside: Tensor, outside: Tensor) -> Tensor:
+    """The ``(..., 1)`` fraction of the way to ``outside`` at which the last feasible point lies."""
+    offsets = torch.arange(_SEARCH_POINTS, device=inside.device, dtype=inside.dtype)[:, None]
+    fractions = torch.zeros_like(inside[..., None, :1])
+    for _ in range(_SEARCH_ROUNDS):
+        offsets = offsets / _SEARCH_POINTS
+        points = inside[..., None, :].lerp(outside[..., None, :], fractions + offsets)
+        fractions += (offsets * is_feasible(points)[..., None]).amax(-2, keepdim=True)
+    return fractions[..., 0, :]
 
 
-def normals(allows: Allows, places: Tensor) -> Tensor:
-    """Outward normals of about unit length, at ``(B, d)`` places on the wall."""
-    dimensions = places.shape[1]
-    fan = torch.special.ndtri(golden_ratio_sequence(_FAN, dimensions, first=1)).to(places)
-    fan = torch.nn.functional.normalize(torch.cat([fan, -fan]))
-    refused = ~allows(places[:, None] + _FAN_RADIUS * fan)
-    out = torch.nn.functional.normalize((fan * refused[..., None]).sum(1))[:, None]
-    # Parallel rays, shifted along each axis, meet the wall earlier by that axis's component.
-    axes = torch.eye(dimensions, device=places.device, dtype=places.dtype)
-    middles, ray = (
-        places[:, None] + _FAN_RADIUS * torch.cat([-axes, axes]),
-        _RAY * _FAN_RADIUS * out,
-    )
-    behind, ahead = crossing(allows, middles - ray, middles + ray)[..., 0].chunk(2, dim=1)
-    return (behind - ahead) * _RAY
+def _boundary_normals(is_feasible: FeasibilityTest, points: Tensor) -> Tensor:
+    """Outward normals of about unit length, at ``(B, d)`` points of the boundary."""
+    dimensions = points.shape[1]
+    uniform = golden_ratio_sequence(_DIRECTION_PAIRS, dimensions, skip=1)
+    directions = torch.special.ndtri(uniform).to(points)
+    directions = F.normalize(torch.cat([directions, -directions]))
+    infeasible = ~is_feasible(points[:, None] + _PROBE_RADIUS * directions)
+    outward = F.normalize((directions * infeasible[..., None]).sum(1))[:, None]
+    # An outward ray that is shifted along an axis meets the boundary earlier, in proportion to the
+    # normal's component along that axis.
+    axes = torch.eye(dimensions, device=points.device, dtype=points.dtype)
+    centres = points[:, None] + _PROBE_RADIUS * torch.cat([-axes, axes])
+    half_ray = _RAY_HALF_LENGTH * _PROBE_RADIUS * outward
+    fractions = _boundary_fractions(is_feasible, centres - half_ray, centres + half_ray)
+    behind, ahead = fractions[..., 0].chunk(2, dim=1)
+    return (behind - ahead) * _RAY_HALF_LENGTH
 
 
-def _nearest(anchors: Tensor, points: Tensor) -> Tensor:
+def _nearest_anchors(anchors: Tensor, points: Tensor) -> Tensor:
     return anchors[(points[:, None] - anchors).square().sum(2).argmin(1)]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from manitorch.geometry.domain import BaseDomain
-from manitorch.geometry.rotations import Rotations, turning_axes
+from manitorch.geometry.rotations import Rotations, angular_velocities
 
 EULER_ANGLES = ("angle_x", "angle_y", "angle_z")  # about fixed axes, applied in this order
 
@@ -18,7 +18,7 @@ def matrices_and_axes(
     ``Rotations``, or a box of any of the ``EULER_ANGLES``; the missing ones are zero.
     """
     if isinstance(domain, Rotations):
-        return domain.matrices(params), turning_axes(params) if with_axes else None
+        return domain.matrices(params), angular_velocities(params) if with_axes else None
     columns = dict(zip(domain.names, params.unbind(1), strict=True))
     zero = params.new_zeros(len(params))
     x, y, z = (columns.get(name, zero) for name in EULER_ANGLES)

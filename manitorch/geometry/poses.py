@@ -1,4 +1,4 @@
-"""The domains of the built-in manifolds, whose angles are periodic over a full turn."""
+"""The domains of the built-in manifolds, whose angles are periodic if they span 2 pi."""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from manitorch.geometry.domain import Bounds
 
 
 def pose_domain(ranges: Mapping[str, Bounds | None]) -> Domain:
-    """A domain of the ranges that are not ``None``. An angle over a full turn is periodic."""
+    """A domain of the ranges that are not ``None``. An angle that spans 2 pi is periodic."""
     bounds = {
         name: check_bounds(name, pair, "pass None for one that does not vary")
         for name, pair in ranges.items()
@@ -21,5 +21,5 @@ def pose_domain(ranges: Mapping[str, Bounds | None]) -> Domain:
         if name.startswith("angle") and math.isclose(high - low, math.tau, rel_tol=1e-4):
             periodic.append(name)
         elif name.startswith("angle") and high - low > math.tau:
-            raise ValueError(f"{name}=({low}, {high}) is more than a full turn; give it in radians")
+            raise ValueError(f"{name}=({low}, {high}) spans more than 2 pi; give it in radians")
     return Domain(bounds, periodic)

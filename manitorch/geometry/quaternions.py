@@ -1,4 +1,7 @@
-"""Unit quaternions ``(..., 4)``, with the real part first, and rotations in other forms."""
+"""Unit quaternions ``(..., 4)``, with the real part first, and conversions to and from them.
+
+kornia's ``So3`` and ``Quaternion`` cannot hold them: in 0.8.0 they cut the autograd graph.
+"""
 
 import math
 
@@ -9,26 +12,26 @@ from torch import Tensor
 
 def from_vectors(vectors: Tensor) -> Tensor:
     """From ``(..., 3)`` rotation vectors, with a finite derivative at zero."""
-    least = torch.finfo(vectors.dtype).eps ** 2
-    angle = vectors.square().sum(-1, keepdim=True).clamp_min(least).sqrt()
+    # kornia 0.8.0's axis_angle_to_quaternion has a NaN gradient at zero.
+    min_squared = torch.finfo(vectors.dtype).eps ** 2
+    angle = vectors.square().sum(-1, keepdim=True).clamp_min(min_squared).sqrt()
     return torch.cat([(angle / 2).cos(), vectors * ((angle / 2).sin() / angle)], dim=-1)
 
 
 def to_vectors(quaternions: Tensor) -> Tensor:
-    """Rotation vectors, of at most a half turn where the real part is not negative."""
+    """To rotation vectors. Their angle is at most pi if the real part is not negative."""
+    # kornia 0.8.0's quaternion_to_axis_angle has a NaN gradient at the identity.
     real, axis = quaternions[..., :1], quaternions[..., 1:]
-    least = torch.finfo(axis.dtype).eps ** 2
-    sine = axis.square().sum(-1, keepdim=True).clamp_min(least).sqrt()
+    min_squared = torch.finfo(axis.dtype).eps ** 2
+    sine = axis.square().sum(-1, keepdim=True).clamp_min(min_squared).sqrt()
     return axis * (2 * torch.atan2(sine, real) / sine)
 
 
 def from_unit_cube(unit: Tensor) -> Tensor:
     """Shoemake's map, which takes uniform ``(..., 3)`` points to uniform rotations."""
-    radii, turns = (
-        torch.cat([unit[..., :1], 1 - unit[..., :1]], -1).sqrt(),
-        unit[..., 1:] * math.tau,
-    )
-    return torch.cat([radii * turns.cos(), radii * turns.sin()], dim=-1)
+    radii = torch.cat([unit[..., :1], 1 - unit[..., :1]], -1).sqrt()
+    angles = unit[..., 1:] * math.tau
+    return torch.cat([radii * angles.cos(), radii * angles.sin()], dim=-1)
 
 
 def from_matrices(matrices: Tensor) -> Tensor:
@@ -43,8 +46,8 @@ def to_matrices(quaternions: Tensor) -> Tensor:
     """``(..., 3, 3)`` matrices, without a matrix product, which TF32 would round."""
     real, axis = quaternions[..., :1, None], quaternions[..., 1:]
     identity = torch.eye(3, device=axis.device, dtype=axis.dtype)
-    along = axis[..., None] * axis[..., None, :]
-    return (2 * real.square() - 1) * identity + 2 * (along + real * cross_matrices(axis))
+    outer = axis[..., None] * axis[..., None, :]
+    return (2 * real.square() - 1) * identity + 2 * (outer + real * cross_matrices(axis))
 
 
 def cross_matrices(vectors: Tensor) -> Tensor:
@@ -57,10 +60,13 @@ def cross_matrices(vectors: Tensor) -> Tensor:
 def product(left: Tensor, right: Tensor) -> Tensor:
     """The rotation ``right``, followed by ``left``."""
     left, right = torch.broadcast_tensors(left, right)
-    (a, u), (b, v) = left.split([1, 3], dim=-1), right.split([1, 3], dim=-1)
-    real = a * b - (u * v).sum(-1, keepdim=True)
-    return torch.cat([real, a * v + b * u + torch.linalg.cross(u, v)], dim=-1)
+    left_real, left_axis = left.split([1, 3], dim=-1)
+    right_real, right_axis = right.split([1, 3], dim=-1)
+    real = left_real * right_real - (left_axis * right_axis).sum(-1, keepdim=True)
+    cross = torch.linalg.cross(left_axis, right_axis)
+    return torch.cat([real, left_real * right_axis + right_real * left_axis + cross], dim=-1)
 
 
 def inverse(quaternions: Tensor) -> Tensor:
+    """The opposite rotations."""
     return torch.cat([quaternions[..., :1], -quaternions[..., 1:]], dim=-1)

@@ -1,4 +1,4 @@
-"""Filling the unit cube evenly: by a sequence of any length, or by a lattice."""
+"""Evenly spread points of the unit cube: low-discrepancy sequences and regular grids."""
 
 from collections.abc import Sequence
 
@@ -6,20 +6,20 @@ import torch
 from torch import Tensor
 
 
-def golden_ratio_sequence(n: int, dimensions: int, first: int = 0) -> Tensor:
-    """Float64 points on the CPU, by a recurrence on powers of the generalized golden ratio."""
+def golden_ratio_sequence(n: int, dimensions: int, skip: int = 0) -> Tensor:
+    """``n`` float64 points on the CPU: the additive recurrence of the generalized golden ratio."""
     ratio = 2.0
     for _ in range(64):
         ratio = (1 + ratio) ** (1 / (dimensions + 1))
     steps = ratio ** -torch.arange(1, dimensions + 1, device="cpu", dtype=torch.float64)
-    return (0.5 + torch.arange(first, first + n, device="cpu")[:, None] * steps) % 1
+    return (0.5 + torch.arange(skip, skip + n, device="cpu")[:, None] * steps) % 1
 
 
-def sobol_sequence(n: int, dimensions: int, first: int, seed: int) -> Tensor:
-    """The same by a scrambled Sobol sequence, which has no planes for samples to line up with."""
+def sobol_sequence(n: int, dimensions: int, skip: int, seed: int) -> Tensor:
+    """Scrambled Sobol points. They lie on no regular planes that templates could line up with."""
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=seed)
-        return engine.fast_forward(first).draw(max(n, 1), dtype=torch.float64)[:n]
+        return engine.fast_forward(skip).draw(max(n, 1), dtype=torch.float64)[:n]
 
 
 def even_factors(total: int, parts: int) -> tuple[int, ...]:
@@ -31,8 +31,10 @@ def even_factors(total: int, parts: int) -> tuple[int, ...]:
     return tuple(min(options, key=sum))
 
 
-def cell_centres(counts: Sequence[int], like: Tensor) -> Tensor:
-    """A lattice with so many cells along each axis, last axis fastest."""
-    steps = (torch.arange(count, device=like.device, dtype=like.dtype) for count in counts)
-    axes = [(step + 0.5) / len(step) for step in steps]
+def cell_centres(counts: Sequence[int], prototype: Tensor) -> Tensor:
+    """The cell centres of a grid, last axis fastest, with the device and dtype of ``prototype``."""
+    axes = [
+        (torch.arange(count, device=prototype.device, dtype=prototype.dtype) + 0.5) / count
+        for count in counts
+    ]
     return torch.cartesian_prod(*axes).reshape(-1, len(counts))

@@ -1,4 +1,7 @@
-"""A z-buffer over a batch of views. Twin: the ``"torch"`` back end of ``render.visibility``."""
+"""A z-buffer over a batch of views.
+
+The reference implementation is the ``"torch"`` back end of ``render.visibility``.
+"""
 
 import math
 
@@ -7,12 +10,12 @@ from numpy import ndarray
 
 from manitorch.kernels.launch import strict_kernel
 
-_NARROW = 4  # columns; a wider box is worth trimming row by row
-_SLACK = 0.05  # samples, for the rounding of a trimmed span
+_MIN_TRIMMED_WIDTH = 4  # columns; a wider bounding box is worth trimming row by row
+_ROUNDING_MARGIN = 0.05  # samples, for the rounding of a trimmed span
 
 
 @strict_kernel
-def _crossing(xa: float, ya: float, xb: float, yb: float) -> tuple[float, float]:
+def _edge_crossing(xa: float, ya: float, xb: float, yb: float) -> tuple[float, float]:
     """Where an edge meets the row ``y = 0``, as an interval that is empty if it does not."""
     if ya * yb > 0:
         return math.inf, -math.inf
@@ -27,18 +30,18 @@ def _crossing(xa: float, ya: float, xb: float, yb: float) -> tuple[float, float]
 def rasterize(
     start: int, stop: int, points: ndarray, faces: ndarray, index: ndarray, depth: ndarray
 ) -> None:
-    """Write the nearest face and its depth at each sample. Ties go to the lower face."""
+    """Write the nearest face and its depth at each sample. Ties go to the lower index."""
     last = np.float32(index.shape[1] - 1)
     zero = np.float32(0)
     for view in range(start, stop):
         xs, ys, zs = points[view, 0], points[view, 1], points[view, 2]
-        index[view], depth[view] = len(faces), math.inf
+        index[view] = len(faces)
+        depth[view] = math.inf
         for face in range(len(faces)):
-            a, b, c = (
-                np.uint64(faces[face, 0]),
-                np.uint64(faces[face, 1]),
-                np.uint64(faces[face, 2]),
-            )
+            # Unsigned indices spare Numba's check for negative ones.
+            a = np.uint64(faces[face, 0])
+            b = np.uint64(faces[face, 1])
+            c = np.uint64(faces[face, 2])
             xa, xb, xc = xs[a], xs[b], xs[c]
             left = max(np.ceil(min(xa, xb, xc)), zero)
             right = min(np.floor(max(xa, xb, xc)), last)
@@ -51,18 +54,24 @@ def rasterize(
                 y = np.float32(row)
                 ya, yb, yc = ys[a] - y, ys[b] - y, ys[c] - y
                 begin, end = int(left), int(right)
-                if end - begin >= _NARROW:
-                    p, q = _crossing(xa, ya, xb, yb), _crossing(xb, yb, xc, yc)
-                    r = _crossing(xc, yc, xa, ya)
-                    begin = max(begin, math.ceil(min(p[0], q[0], r[0], right) - _SLACK))
-                    end = min(end, math.floor(max(p[1], q[1], r[1], left) + _SLACK))
+                if end - begin >= _MIN_TRIMMED_WIDTH:
+                    ab = _edge_crossing(xa, ya, xb, yb)
+                    bc = _edge_crossing(xb, yb, xc, yc)
+                    ca = _edge_crossing(xc, yc, xa, ya)
+                    begin = max(
+                        begin, math.ceil(min(ab[0], bc[0], ca[0], right) - _ROUNDING_MARGIN)
+                    )
+                    end = min(end, math.floor(max(ab[1], bc[1], ca[1], left) + _ROUNDING_MARGIN))
                 i = np.uint64(row)
                 for column in range(begin, end + 1):
-                    x, j = np.float32(column), np.uint64(column)
+                    x = np.float32(column)
+                    j = np.uint64(column)
+                    # The barycentric weights of the corners, before normalization.
                     wa = (xb - x) * yc - (xc - x) * yb
                     wb = (xc - x) * ya - (xa - x) * yc
                     wc = (xa - x) * yb - (xb - x) * ya
                     if (min(wa, wb, wc) >= 0) | (max(wa, wb, wc) <= 0):
                         z = (wa * za + wb * zb + wc * zc) / (wa + wb + wc)
                         if z < depth[view, i, j]:  # false for the NaN of a face seen edge-on
-                            depth[view, i, j], index[view, i, j] = z, face
+                            depth[view, i, j] = z
+                            index[view, i, j] = face

@@ -1,4 +1,4 @@
-"""A 3-D object under viewpoint (the paper's second set-up)."""
+"""The views of a 3-D object as it rotates (the paper's second set-up)."""
 
 import copy
 import math
@@ -16,13 +16,13 @@ from manitorch.geometry.rotations import Rotations
 from manitorch.io.meshes import LoadedMesh, as_mesh
 from manitorch.manifolds.base import Manifold
 from manitorch.render.film import MARGIN
-from manitorch.render.mesh import FittedMesh, face_normals, fitted
+from manitorch.render.mesh import NormalizedMesh, face_normals, normalize_mesh
 from manitorch.render.views import Renderer
 from manitorch.render.visibility import BACKENDS, import_pytorch3d
 
 VIEW_OPTIONS = ("align", "camera_distance", "oversampling")  # arguments kept as attributes
-_QUARTER = (-math.pi / 4, math.pi / 4)
-_ROUGHNESS = 8e-3  # the noise of sampling in a unit signal, with one sample a pixel
+_DEFAULT_RANGE = (-math.pi / 4, math.pi / 4)
+_ROUGHNESS = 8e-3  # the aliasing noise in a signal of unit norm, at one sample per pixel
 
 
 class ObjectManifold(Manifold):
@@ -35,9 +35,9 @@ class ObjectManifold(Manifold):
             right, y up and z at the viewer.
         size: ``(height, width)`` of a view.
         angle_x, angle_y, angle_z: ranges in radians, applied in this order. ``None`` leaves one
-            out, and a full turn is periodic. ``angle_z`` is counter-clockwise as displayed.
+            out, and a range of 2 pi is periodic. ``angle_z`` is counter-clockwise as displayed.
         rotations: in place of the angles, ``Rotations()`` shows the object from every side.
-        align: ``"pca"`` first turns the longest axis of the surface to x and the shortest to z.
+        align: ``"pca"`` first rotates the longest axis of the surface to x and the shortest to z.
         backend: ``"numba"``, ``"torch"``, ``"pytorch3d"`` or ``"auto"``.
         camera_distance: for perspective, in radii of the object. By default it is orthographic.
         oversampling: samples along a pixel's side. More give smoother motion, at a quadratic cost.
@@ -60,9 +60,9 @@ class ObjectManifold(Manifold):
         mesh: Any,
         size: tuple[int, int] = (50, 50),
         *,
-        angle_x: Bounds | None = _QUARTER,
-        angle_y: Bounds | None = _QUARTER,
-        angle_z: Bounds | None = _QUARTER,
+        angle_x: Bounds | None = _DEFAULT_RANGE,
+        angle_y: Bounds | None = _DEFAULT_RANGE,
+        angle_z: Bounds | None = _DEFAULT_RANGE,
         rotations: Rotations | None = None,
         align: str | None = None,
         backend: str = "auto",
@@ -87,22 +87,22 @@ class ObjectManifold(Manifold):
             camera_distance = require_positive(camera_distance, "camera_distance")
             if camera_distance < 1.1:
                 raise ValueError("camera_distance is in radii of the object; give at least 1.1")
-        domain = _domain(
-            dict(zip(EULER_ANGLES, (angle_x, angle_y, angle_z), strict=True)), rotations
-        )
+        angles = dict(zip(EULER_ANGLES, (angle_x, angle_y, angle_z), strict=True))
+        domain = _orientation_domain(angles, rotations)
         with torch.inference_mode(False):
-            given = mesh if isinstance(mesh, FittedMesh) else as_mesh(mesh)
-            vertices, faces = mesh if given is mesh else fitted(*given, align=align is not None)
-            # Files and arrays are float64 by habit; only a tensor asks for its type and device.
+            vertices, faces = mesh if isinstance(mesh, NormalizedMesh) else as_mesh(mesh)
+            if vertices.device.type != "cpu":
+                domain = domain.to(vertices.device)
+            if not isinstance(mesh, NormalizedMesh):
+                vertices, faces = normalize_mesh(vertices, faces, align=align is not None)
+            # Files and arrays are often float64 for no reason, so only a tensor sets the dtype.
             is_pair = isinstance(mesh, tuple | list) and not isinstance(mesh, LoadedMesh)
             if is_pair and isinstance(mesh[0], Tensor):
                 domain = domain.to(torch.promote_types(mesh[0].dtype, torch.float32))
-            if given[0].device.type != "cpu":
-                domain = domain.to(given[0].device)
             super().__init__(domain, size, normalize=normalize, mask=mask)
             self._renderer = Renderer(size, oversampling, camera_distance)
             vertices = vertices.to(self.dtype)
-            # Stored by columns, which is how rotating reads them.
+            # Column-major, which is the order in which the renderer reads them.
             self.register_buffer("vertices", vertices.T.contiguous().T)
             self.register_buffer("faces", faces)
             self.register_buffer("_normals", face_normals(vertices, faces).T.contiguous().T)
@@ -118,18 +118,18 @@ class ObjectManifold(Manifold):
 
     def render(self, params: Tensor) -> Tensor:
         if not (params.requires_grad and torch.is_grad_enabled()):
-            return self._views(params, slopes=False)[0]
-        # Visibility has no derivative of its own; this term is zero and carries the true one.
-        views, slopes = ObjectManifold.linearize(self, params)
-        return views + (slopes * (params - params.detach())[..., None, None]).sum(1)
+            return self._render_views(params, with_jacobian=False)[0]
+        # Rasterizing is not differentiable. The added term is zero, but has the right derivative.
+        views, jacobian = ObjectManifold.linearize(self, params)
+        return views + (jacobian * (params - params.detach())[..., None, None]).sum(1)
 
     def linearize(self, params: Tensor) -> tuple[Tensor, Tensor]:
-        views, slopes = self._views(params, slopes=True)
-        assert slopes is not None
-        return views, slopes
+        views, jacobian = self._render_views(params, with_jacobian=True)
+        assert jacobian is not None
+        return views, jacobian
 
-    def _views(self, params: Tensor, slopes: bool) -> tuple[Tensor, Tensor | None]:
-        rotations, axes = matrices_and_axes(self.domain, params.detach(), slopes)
+    def _render_views(self, params: Tensor, with_jacobian: bool) -> tuple[Tensor, Tensor | None]:
+        rotations, axes = matrices_and_axes(self.domain, params.detach(), with_jacobian)
         mesh = (self.vertices, self.faces, self._normals)
         return self._renderer.forward(mesh, rotations, axes, self.backend)
 
@@ -137,11 +137,14 @@ class ObjectManifold(Manifold):
         return self._renderer.film.side**2 + len(self.faces) // 2
 
 
-def _domain(angles: dict[str, Bounds | None], rotations: Rotations | None) -> BaseDomain:
+def _orientation_domain(
+    angles: dict[str, Bounds | None], rotations: Rotations | None
+) -> BaseDomain:
     if rotations is None:
         return pose_domain(angles)
     if not isinstance(rotations, Rotations):
         raise TypeError(f"rotations must be such as Rotations(), not {type(rotations).__name__}")
-    if given := [name for name, bounds in angles.items() if bounds is not _QUARTER]:
+    given = [name for name, bounds in angles.items() if bounds is not _DEFAULT_RANGE]
+    if given:
         raise ValueError(f"give rotations or {given[0]}, not both")
     return copy.deepcopy(rotations)

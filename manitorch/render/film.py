@@ -1,4 +1,4 @@
-"""The lattice of samples behind the pixels, and the smoothing from one to the other."""
+"""Anti-aliasing: a supersampled grid, and the Gaussian filter that reduces it to pixels."""
 
 import math
 
@@ -6,19 +6,22 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-# Tilted against the pixels, so that an upright edge crosses samples one by one and not by rows.
+# The sample grid is rotated against the pixels by this angle, so that a vertical or horizontal
+# edge crosses samples one at a time, and not a whole row at once.
 TILT = math.radians(20.9)
-MARGIN = 2  # pixels between the object's sphere and the border
-_SIGMA = 0.55  # pixels; just wide enough that an edge glides from one to the next
-_REACH = 1.5  # pixels; the Gaussian is down to 2% there
+MARGIN = 2  # pixels between the object's bounding sphere and the image border
+_SIGMA = 0.55  # pixels; just wide enough for an edge to move smoothly between them
+_FILTER_RADIUS = 1.5  # pixels; the Gaussian is down to 2% there
 
 
 class Film(nn.Module):
-    """Gaussian pixels over a square of ``side`` samples that holds a disc of ``radius`` samples.
+    """Filters a square grid of ``side`` x ``side`` samples down to an image of ``size`` pixels.
 
-    In the lattice, columns run along x and rows along y, which points up.
+    The object covers a disc of ``radius`` samples. In the grid, columns run along x and rows along
+    y, which points up.
     """
 
+    # The filter, as a sparse matrix in CSR form with a row for each pixel.
     _taps: Tensor
     _weights: Tensor
     _starts: Tensor
@@ -29,16 +32,16 @@ class Film(nn.Module):
         self.radius = (min(size) / 2 - MARGIN) * oversampling
         self.side = math.ceil(2 * self.radius) + 2
         rows, columns = (torch.arange(n, device="cpu").double() - (n - 1) / 2 for n in size)
-        up, across = torch.cartesian_prod(-rows, columns).T * oversampling
+        y, x = torch.cartesian_prod(-rows, columns).T * oversampling
         cos, sin = math.cos(TILT), math.sin(TILT)
-        centres = torch.stack([cos * across - sin * up, sin * across + cos * up], dim=1)
+        centres = torch.stack([cos * x - sin * y, sin * x + cos * y], dim=1)
         centres = centres[:, None] + (self.side - 1) / 2
-        reach = math.ceil(_REACH * oversampling)
-        steps = torch.arange(-reach, reach + 1, device="cpu")
-        taps = centres.round().long() + torch.cartesian_prod(steps, steps)
-        squared = (taps - centres).square().sum(2) / oversampling**2
-        weights = (-squared / (2 * _SIGMA**2)).exp() - math.exp(-0.5 * (_REACH / _SIGMA) ** 2)
-        weights = weights.clamp_min(0)
+        tap_radius = math.ceil(_FILTER_RADIUS * oversampling)
+        offsets = torch.arange(-tap_radius, tap_radius + 1, device="cpu")
+        taps = centres.round().long() + torch.cartesian_prod(offsets, offsets)
+        squared_distances = (taps - centres).square().sum(2) / oversampling**2
+        weight_at_radius = math.exp(-0.5 * (_FILTER_RADIUS / _SIGMA) ** 2)
+        weights = ((-squared_distances / (2 * _SIGMA**2)).exp() - weight_at_radius).clamp_min(0)
         weights = weights / weights.sum(1, keepdim=True)
         used = (weights > 0) & ((taps >= 0) & (taps < self.side)).all(2)
         buffers = {

@@ -1,4 +1,4 @@
-"""Making a real mesh fit to be viewed: cleaned, aligned, centred and of unit radius."""
+"""Preparing a mesh for rendering: cleaning, aligning, centring and scaling to unit radius."""
 
 from typing import NamedTuple
 
@@ -8,23 +8,25 @@ import torch.nn.functional as F
 from torch import Tensor
 
 # Barycentric points and weights that integrate cubics over a triangle exactly.
-_POINTS = ((1 / 3, 1 / 3, 1 / 3), (0.6, 0.2, 0.2), (0.2, 0.6, 0.2), (0.2, 0.2, 0.6))
-_WEIGHTS = (-27 / 48, 25 / 48, 25 / 48, 25 / 48)
+_QUADRATURE_POINTS = ((1 / 3, 1 / 3, 1 / 3), (0.6, 0.2, 0.2), (0.2, 0.6, 0.2), (0.2, 0.2, 0.6))
+_QUADRATURE_WEIGHTS = (-27 / 48, 25 / 48, 25 / 48, 25 / 48)
 
 
-class FittedMesh(NamedTuple):
+class NormalizedMesh(NamedTuple):
     """A mesh inside the unit sphere, without unused vertices or empty or repeated faces."""
 
     vertices: Tensor
     faces: Tensor
 
 
-def fitted(vertices: Tensor, faces: Tensor, align: bool) -> FittedMesh:
-    """Fit a mesh, in float64 on the CPU. ``align`` turns it to its principal axes first."""
+def normalize_mesh(vertices: Tensor, faces: Tensor, align: bool) -> NormalizedMesh:
+    """Works in float64 on the CPU. ``align`` first rotates the mesh to its principal axes."""
     # Welding vertices shows which faces repeat: two-sided models hold each one twice.
     distinct, welded = np.unique(vertices.cpu().double().numpy(), axis=0, return_inverse=True)
     corners = np.sort(welded.reshape(-1)[faces.cpu().numpy()], axis=1)
-    vertices, faces = torch.from_numpy(distinct), torch.from_numpy(np.unique(corners, axis=0))
+    vertices = torch.from_numpy(distinct)
+    faces = torch.from_numpy(np.unique(corners, axis=0))
+    # Dividing by a power of two is exact, and keeps the areas from overflowing or underflowing.
     vertices = vertices / vertices[faces].abs().max().clamp_min(1e-300).log2().floor().exp2()
     areas = _area_vectors(vertices, faces).norm(dim=1)
     faces = faces[areas > 1e-14 * areas.max()]
@@ -35,7 +37,7 @@ def fitted(vertices: Tensor, faces: Tensor, align: bool) -> FittedMesh:
     if align:
         vertices = vertices @ _principal_axes(vertices, faces)
     vertices = vertices - (vertices.amin(0) + vertices.amax(0)) / 2
-    return FittedMesh(vertices / vertices.norm(dim=1).max(), faces)
+    return NormalizedMesh(vertices / vertices.norm(dim=1).max(), faces)
 
 
 def face_normals(vertices: Tensor, faces: Tensor) -> Tensor:
@@ -49,15 +51,20 @@ def _area_vectors(vertices: Tensor, faces: Tensor) -> Tensor:
 
 
 def _principal_axes(vertices: Tensor, faces: Tensor) -> Tensor:
-    """A rotation whose columns are the surface's axes, longest first, towards its longer tails."""
-    points = (vertices.new_tensor(_POINTS) @ vertices[faces]).flatten(0, 1)
-    weights = _area_vectors(vertices, faces).norm(dim=1, keepdim=True) * points.new_tensor(_WEIGHTS)
+    """A rotation whose columns are the principal axes of the surface, longest first.
+
+    Each axis points in the direction in which the surface is skewed.
+    """
+    points = (vertices.new_tensor(_QUADRATURE_POINTS) @ vertices[faces]).flatten(0, 1)
+    areas = _area_vectors(vertices, faces).norm(dim=1, keepdim=True)
+    weights = areas * points.new_tensor(_QUADRATURE_WEIGHTS)
     weights = weights.flatten() / weights.sum()
     points = points - weights @ points
     axes = torch.linalg.eigh(points.T @ (points * weights[:, None])).eigenvectors.flip(1)
-    along = points @ axes
-    skew = weights @ along**3 / (weights @ along**2 + 1e-12 * along.square().max()) ** 1.5
+    coordinates = points @ axes
+    variances = weights @ coordinates**2 + 1e-12 * coordinates.square().max()
+    skew = weights @ coordinates**3 / variances**1.5
     axes = axes * torch.where(skew < 0, -1, 1)
-    # The most symmetric axis has no sign of its own, and takes the one that avoids a mirror image.
+    # The sign of the least skewed axis is unreliable, so choose it to avoid a reflection.
     axes[:, skew.abs().argmin()] *= torch.linalg.det(axes).sign()
     return axes

@@ -1,6 +1,6 @@
 """Which face covers each sample: the only part of a view that a back end computes.
 
-Samples lie at the integer points of a square lattice. Faces count from both sides.
+Samples lie at the integer points of a square grid. Faces are two-sided.
 """
 
 import functools
@@ -14,13 +14,14 @@ from manitorch.core import chunking
 from manitorch.kernels.dispatch import has_kernels
 
 BACKENDS = ("auto", "numba", "pytorch3d", "torch")
-_NOTHING = 2**63 - 1
-_PAIR_VALUES = 16  # numbers alive for each pair of a face and a sample
+_EMPTY_KEY = 2**63 - 1  # larger than the sort key of any face
+_PAIR_VALUES = 16  # temporary values for each pair of a face and a sample
 
-# The size of one call of pytorch3d. On CUDA it keeps a table of views x bins x faces.
-_MOST_SLOTS = 2**27  # it indexes that table with a 32-bit int; this is also half a gigabyte
-_MOST_VIEWS = 32  # each view scans the faces of all views, so the time is quadratic in them
-_MOST_BINS, _LEAST_BIN = 16, 16  # along a side, and samples along a bin's; as by its own rule
+# Limits on one call of pytorch3d. On CUDA it keeps a table of views x bins x faces.
+_MAX_TABLE_SIZE = 2**27  # it indexes that table with a 32-bit int; this is also half a gigabyte
+_MAX_VIEWS = 32  # each view scans the faces of all views, so the time is quadratic in them
+_MAX_BINS = 16  # along a side of the grid, as in pytorch3d's default
+_MIN_BIN_SIZE = 16  # samples along a side of a bin, also as in its default
 
 
 def visible_faces(points: Tensor, faces: Tensor, side: int, backend: str) -> tuple[Tensor, Tensor]:
@@ -36,11 +37,15 @@ def visible_faces(points: Tensor, faces: Tensor, side: int, backend: str) -> tup
         backend = "numba"
     elif backend == "auto":
         backend = "pytorch3d" if points.is_cuda and _pytorch3d_works_on_cuda() else "torch"
-    rasterize = {"numba": _by_numba, "pytorch3d": _by_pytorch3d, "torch": _by_torch}[backend]
-    return rasterize(points, faces, side)
+    rasterizers = {
+        "numba": _rasterize_numba,
+        "pytorch3d": _rasterize_pytorch3d,
+        "torch": _rasterize_torch,
+    }
+    return rasterizers[backend](points, faces, side)
 
 
-def _shapes(points: Tensor, faces: Tensor, side: int, backend: str) -> tuple[Tensor, Tensor]:
+def _empty_outputs(points: Tensor, faces: Tensor, side: int, backend: str) -> tuple[Tensor, Tensor]:
     return faces.new_empty(len(points), side, side), points.new_empty(len(points), side, side)
 
 
@@ -48,7 +53,7 @@ def _shapes(points: Tensor, faces: Tensor, side: int, backend: str) -> tuple[Ten
 visible_faces_op = torch.library.custom_op("manitorch::visible_faces", mutates_args=())(
     visible_faces
 )
-visible_faces_op.register_fake(_shapes)
+visible_faces_op.register_fake(_empty_outputs)
 
 
 def import_pytorch3d() -> tuple[Any, Any]:
@@ -69,7 +74,7 @@ def import_pytorch3d() -> tuple[Any, Any]:
 def _pytorch3d_works_on_cuda() -> bool:
     corners = torch.eye(3, device="cuda")[None] + 1
     try:
-        _by_pytorch3d(corners, torch.arange(3, device="cuda")[None], 4)
+        _rasterize_pytorch3d(corners, torch.arange(3, device="cuda")[None], 4)
     except (ImportError, RuntimeError):  # missing, or built without CUDA
         return False
     return True
@@ -77,17 +82,18 @@ def _pytorch3d_works_on_cuda() -> bool:
 
 def pytorch3d_call_size(faces: int, side: int) -> tuple[int, int]:
     """The views in one call, and the samples along a bin's side, that keep its table in bounds."""
-    most_bins = min(_MOST_BINS, math.isqrt(_MOST_SLOTS // faces))
-    bin_size = max(math.ceil(side / most_bins), _LEAST_BIN)
-    return min(_MOST_SLOTS // (math.ceil(side / bin_size) ** 2 * faces), _MOST_VIEWS), bin_size
+    max_bins = min(_MAX_BINS, math.isqrt(_MAX_TABLE_SIZE // faces))
+    bin_size = max(math.ceil(side / max_bins), _MIN_BIN_SIZE)
+    bins = math.ceil(side / bin_size) ** 2
+    return min(_MAX_TABLE_SIZE // (bins * faces), _MAX_VIEWS), bin_size
 
 
-def _by_pytorch3d(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
+def _rasterize_pytorch3d(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
     meshes, rasterize = import_pytorch3d()
-    # Its screen runs from +1 to -1 across the lattice, along both axes.
+    # Its screen runs from +1 to -1 across the grid, along both axes.
     screen = torch.cat([1 - (2 * points[:, :2] + 1) / side, points[:, 2:]], dim=1).mT.contiguous()
     views, bin_size = pytorch3d_call_size(len(faces), side)
-    # It has no bins on the CPU. A full one drops faces, so each has room for the whole mesh.
+    # It uses no bins on the CPU. A full bin drops faces, so each is sized for the whole mesh.
     bins = {"bin_size": 0 if points.is_cpu else bin_size, "max_faces_per_bin": len(faces)}
     batches = (meshes(part, faces.expand(len(part), -1, -1)) for part in screen.split(views))
     parts = [rasterize(batch, side, faces_per_pixel=1, **bins)[:2] for batch in batches]
@@ -96,46 +102,51 @@ def _by_pytorch3d(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Ten
     return (index % len(faces)).masked_fill_(empty, len(faces)), depth.masked_fill(empty, math.inf)
 
 
-def _by_numba(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
+def _rasterize_numba(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
     if points.device.type != "cpu":
         raise ValueError(f"backend='numba' runs on the CPU, not {points.device}; use 'auto'")
     from manitorch.kernels.launch import launch
     from manitorch.kernels.raster import rasterize
 
-    index, depth = _shapes(points, faces, side, "numba")
+    index, depth = _empty_outputs(points, faces, side, "numba")
     launch(rasterize, len(points), 8 * len(faces) + side**2, points, faces, index, depth)
     return index, depth
 
 
-def _by_torch(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
-    """Test the samples in each face's bounding box, and keep the least depth by scattering."""
+def _rasterize_torch(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    """Test the samples in each face's bounding box, and keep the smallest depth by scattering."""
+    # A triangle is one face in one view. This is (corner, coordinate, triangle).
     corners = torch.stack([points[:, :, corner] for corner in faces.T]).transpose(1, 2).flatten(2)
-    first = corners[:, :2].amin(0).ceil().clamp_min(0)
-    extent = (corners[:, :2].amax(0).floor().clamp_max(side - 1) - first + 1).clamp_min(0).long()
-    counts = extent[0] * extent[1]
+    box_start = corners[:, :2].amin(0).ceil().clamp_min(0)
+    box_size = (
+        (corners[:, :2].amax(0).floor().clamp_max(side - 1) - box_start + 1).clamp_min(0).long()
+    )
+    counts = box_size[0] * box_size[1]
     ends = counts.cumsum(0)
     total = int(ends[-1])
     # Positive floats order like their bits, so one minimum finds depth and face together.
-    nearest = faces.new_full((len(points) * side * side,), _NOTHING)
-    step = chunking.chunk_rows(_PAIR_VALUES, points.device)
-    for start in range(0, total, step):
-        pairs = torch.arange(start, min(start + step, total), device=points.device)
-        owner = torch.searchsorted(ends, pairs, right=True)
-        place, width = pairs - ends[owner] + counts[owner], extent[0, owner]
-        down = place // width
-        column, row = first[0, owner] + (place - down * width), first[1, owner] + down
-        x, y, z = corners[:, :, owner].unbind(1)
+    nearest = faces.new_full((len(points) * side * side,), _EMPTY_KEY)
+    chunk_size = chunking.chunk_rows(_PAIR_VALUES, points.device)
+    for start in range(0, total, chunk_size):
+        pairs = torch.arange(start, min(start + chunk_size, total), device=points.device)
+        triangle = torch.searchsorted(ends, pairs, right=True)
+        index_in_box = pairs - ends[triangle] + counts[triangle]
+        width = box_size[0, triangle]
+        row_in_box = index_in_box // width
+        column = box_start[0, triangle] + (index_in_box - row_in_box * width)
+        row = box_start[1, triangle] + row_in_box
+        x, y, z = corners[:, :, triangle].unbind(1)
         x, y = x - column, y - row
         weights = x.roll(-1, 0) * y.roll(1, 0) - x.roll(1, 0) * y.roll(-1, 0)
         area = weights[0] + weights[1] + weights[2]
         inside = ((weights.amin(0) >= 0) | (weights.amax(0) <= 0)) & (area != 0)
         depth = (weights[0] * z[0] + weights[1] * z[1] + weights[2] * z[2]) / area
-        view = owner // len(faces)
-        keys = depth.view(torch.int32).long() << 32 | owner - view * len(faces)
+        view = triangle // len(faces)
+        keys = depth.view(torch.int32).long() << 32 | triangle - view * len(faces)
         samples = (view * side + row.long()) * side + column.long()
-        nearest.scatter_reduce_(0, samples, torch.where(inside, keys, _NOTHING), "amin")
+        nearest.scatter_reduce_(0, samples, torch.where(inside, keys, _EMPTY_KEY), "amin")
     nearest = nearest.view(len(points), side, side)
-    seen = nearest != _NOTHING
+    seen = nearest != _EMPTY_KEY
     return (
         torch.where(seen, nearest & 0xFFFFFFFF, len(faces)),
         torch.where(seen, (nearest >> 32).int().view(torch.float32), math.inf),

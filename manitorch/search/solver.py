@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from manitorch.geometry.domain import BaseDomain
-from manitorch.search.constraints import within_walls
+from manitorch.search.constraints import constrain_step
 
 
 class SolverSettings(NamedTuple):
@@ -98,7 +98,7 @@ class LevenbergMarquardt:
             inverse = torch.linalg.inv_ex(scaled).inverse / down / across
             return (inverse @ model[rows, 1:, :1])[..., 0] * length[rows], inverse
 
-        return within_walls(self._domain, params, step, unbounded, self._reach)
+        return constrain_step(self._domain, params, step, unbounded, self._reach)
 
     def limited(self, step: Tensor) -> Tensor:
         """The step, cut to the longest allowed."""

@@ -22,13 +22,14 @@ def test_a_total_is_factored_evenly(total, counts):
     assert [len(column.unique()) for column in grid.T] == counts
 
 
-def test_wrap_turns_periodic_parameters_and_clamps_the_others(domain):
+def test_periodic_parameters_wrap_and_the_others_clamp(domain):
     assert_close(domain.wrap([[-1, 0], [24, 9], [49, 2]]), [[23, 1], [0, 3], [1, 2]])
     assert domain.wrap([[-1e-9, 2]])[0, 0] < 24
 
 
 def test_difference_is_the_shortest_step_that_arrives(domain):
-    start, end = domain.sample(200, seeded(0)), domain.sample(200, seeded(1))
+    start = domain.sample(200, seeded(0))
+    end = domain.sample(200, seeded(1))
     step = domain.difference(end, start)
     assert step[:, 0].abs().max() <= 12
     assert_close(domain.wrap(start + step), end)

@@ -16,7 +16,7 @@ SHAPES = {
     "disc": lambda p: p.norm(dim=1) < 0.7,
     "ring": lambda p: (p.norm(dim=1) - 0.6).abs() < 0.1,
     "two pieces": lambda p: p[:, 0].abs() > 0.8,
-    "speck": lambda p: (p - 0.4).norm(dim=1) < 0.01,
+    "tiny disc": lambda p: (p - 0.4).norm(dim=1) < 0.01,
 }
 
 
@@ -51,10 +51,11 @@ def test_the_jacobian_is_in_the_users_units():
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_nothing_lies_outside(shape):
-    manifold, wild = plane(shape), 2 * randn(200, 2)
+    manifold = plane(shape)
+    points = 2 * randn(200, 2)
     domain = manifold.domain
-    found = mt.project(manifold, wild).params
-    for params in (domain.sample(200, seeded()), domain.wrap(wild), found):
+    found = mt.project(manifold, points).params
+    for params in (domain.sample(200, seeded()), domain.wrap(points), found):
         assert len(params) == 200
         assert SHAPES[shape](params).all()
         assert torch.equal(domain.wrap(params), params)
@@ -66,7 +67,7 @@ def test_draws_are_uniform_within_the_constraint():
     assert stats.kstest((radii / 0.7) ** 2, "uniform").pvalue > 0.01
 
 
-def test_projection_slides_along_a_curved_wall():
+def test_projection_slides_along_a_curved_boundary():
     points = placed(torch.nn.functional.normalize(randn(50, 2)))
     assert_close(mt.project(plane("disc"), 0.9 * points).params, 0.7 * points, 3e-3)
     assert_close(mt.project(plane("ring"), 0.3 * points).params, 0.5 * points, 5e-3)
@@ -81,9 +82,10 @@ def test_projection_slides_along_a_curved_wall():
     ],
     ids=["fractions", "ordered", "both"],
 )
-def test_projection_follows_the_edges_where_walls_meet(planes, limits):
-    planes, limits = (torch.tensor(own).float() for own in (planes, limits))
-    count, stretch = planes.shape[1], torch.linspace(1, 3, planes.shape[1])
+def test_projection_follows_the_edges_where_boundaries_meet(planes, limits):
+    planes, limits = (torch.tensor(values).float() for values in (planes, limits))
+    count = planes.shape[1]
+    stretch = torch.linspace(1, 3, count)
     domain = mt.Domain(
         dict.fromkeys("abcd"[:count], (0, 1)),
         where=lambda p: (p @ planes.T.to(p) < limits.to(p)).all(1),
@@ -132,12 +134,12 @@ def test_the_function_is_never_called_outside():
     assert bank.match(randn(40, 3), refine=True).distance.isfinite().all()
 
 
-def test_a_pose_on_the_wall_is_doubted():
+def test_a_pose_on_the_constraint_boundary_is_doubtful():
     bank = mt.discretize(plane("disc"), 9, method="grid")
     assert bank.doubtful([[0.1, 0.2], [0.52, 0.52]]).tolist() == [False, True]
 
 
-def test_a_users_own_grid_must_meet_the_constraint():
+def test_a_users_grid_must_meet_the_constraint():
     with pytest.raises(ValueError, match=r"params\[1\].*where is false"):
         mt.Bank.from_params(plane("disc"), [[0.0, 0.0], [0.6, 0.6]])
 

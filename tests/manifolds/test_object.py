@@ -32,7 +32,7 @@ def test_a_cube_face_on_is_a_square(backend):
     assert not view[outside > 1.5].any()
 
 
-def test_a_turned_cube_gives_the_light_of_its_three_faces(backend):
+def test_a_rotated_cube_gives_the_light_of_its_three_faces(backend):
     cube = raw(trimesh.creation.box(), backend=backend)
     params = cube.domain.sample(6, seeded())
     facing = Rotation.from_euler("xyz", array(params)).as_matrix()[:, 2]
@@ -45,7 +45,8 @@ def test_a_sphere_is_a_shaded_disc(backend, distance):
     sphere = raw(trimesh.creation.icosphere(4), backend=backend, camera_distance=distance)
     view = array(sphere([[0.3, -0.2, 0.5]])[0])
     radii = np.hypot(*np.mgrid[:50, :50] - 24.5) / RADIUS
-    inner, k = radii < 0.85, 1 / (distance or math.inf)
+    inner = radii < 0.85
+    k = 1 / (distance or math.inf)
     # The ray through a screen point s meets the sphere where s^2 (1 - k z)^2 + z^2 = 1.
     s2 = radii[inner] ** 2 / (1 - k * k)
     heights = (s2 * k + np.sqrt(1 + s2 * (k * k - 1))) / (1 + s2 * k * k)
@@ -53,10 +54,11 @@ def test_a_sphere_is_a_shaded_disc(backend, distance):
     assert not view[radii > 1.07].any()
 
 
-def test_angles_turn_about_x_then_y_then_z():
-    ball, centre = trimesh.creation.icosphere(2, 0.12), np.array([0.6, 0.3, 0.5])
-    specks = [trimesh.creation.box((1e-3,) * 3).apply_translation([s] * 3) for s in (-1, 1)]
-    manifold = raw(trimesh.util.concatenate([ball.apply_translation(centre), *specks]))
+def test_angles_rotate_about_x_then_y_then_z():
+    ball = trimesh.creation.icosphere(2, 0.12)
+    centre = np.array([0.6, 0.3, 0.5])
+    tiny_boxes = [trimesh.creation.box((1e-3,) * 3).apply_translation([s] * 3) for s in (-1, 1)]
+    manifold = raw(trimesh.util.concatenate([ball.apply_translation(centre), *tiny_boxes]))
     for angles in ([0, 0, 0], [0, 0, 1], [0.5, math.pi / 2, -0.7], [2, -1, 3]):
         view = array(manifold([angles])[0])
         row, column = (np.mgrid[:50, :50] * view).sum((1, 2)) / view.sum() - 24.5
@@ -73,7 +75,7 @@ def test_gradients_follow_silhouettes_and_occlusions(backend, mesh, distance):
 
 @pytest.mark.parametrize("distance", [None, 2])
 def test_the_jacobian_has_the_right_size_and_oversampling_smooths_the_motion(distance):
-    misfits = []
+    residuals = []
     for oversampling in (2, 4):
         manifold = object_manifold(camera_distance=distance, oversampling=oversampling)
         params = manifold.domain.sample(40, seeded())
@@ -81,10 +83,11 @@ def test_the_jacobian_has_the_right_size_and_oversampling_smooths_the_motion(dis
         changes = (
             torch.stack([manifold(params + s) - manifold(params - s) for s in steps], 1) / 0.06
         )
-        slopes, pixels = manifold.jacobian(params), (0, 2, 3)
-        assert_close((changes * slopes).sum(pixels) / slopes.square().sum(pixels), 1, 0.1)
-        misfits.append((changes - slopes).norm())
-    assert misfits[1] < 0.5 * misfits[0]
+        jacobian = manifold.jacobian(params)
+        pixels = (0, 2, 3)
+        assert_close((changes * jacobian).sum(pixels) / jacobian.square().sum(pixels), 1, 0.1)
+        residuals.append((changes - jacobian).norm())
+    assert residuals[1] < 0.5 * residuals[0]
 
 
 def test_position_scale_winding_and_junk_faces_change_nothing():
@@ -100,21 +103,21 @@ def test_pca_undoes_any_rotation_and_ignores_tessellation():
     expected = raw(toy_mesh(), align="pca")([[0.1, 0.2, 0.3]])
     for seed in range(4):
         mesh = toy_mesh().subdivide(range(seed + 1))
-        turned = Rotation.random(random_state=seed).apply(np.array(mesh.vertices))
-        manifold = raw((turned, mesh.faces), align="pca")
+        rotated = Rotation.random(random_state=seed).apply(np.array(mesh.vertices))
+        manifold = raw((rotated, mesh.faces), align="pca")
         assert (manifold([[0.1, 0.2, 0.3]]) - expected).abs().mean() < 1e-3
         assert np.argsort(np.ptp(array(manifold.vertices), axis=0)).tolist() == [2, 1, 0]
 
 
-def test_a_full_turn_is_periodic():
+def test_a_range_of_two_pi_is_periodic():
     manifold = object_manifold(angle_y=(-math.pi, math.pi))
     assert manifold.domain.periodic == ("angle_y",)
     manifold.check()
 
 
 def test_a_rotation_vector_gives_the_view_of_its_angles(backend):
-    turn = (-math.pi, math.pi)
-    by_angles = raw(toy_mesh(), angle_x=turn, angle_y=turn, angle_z=turn, backend=backend)
+    full = (-math.pi, math.pi)
+    by_angles = raw(toy_mesh(), angle_x=full, angle_y=full, angle_z=full, backend=backend)
     by_vectors = raw(toy_mesh(), rotations=mt.Rotations(), backend=backend)
     rotations = Rotation.random(5, random_state=0)
     gaps = by_vectors(rotations.as_rotvec()) - by_angles(rotations.as_euler("xyz"))

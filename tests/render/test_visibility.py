@@ -17,16 +17,16 @@ from tests.helpers import PLACE, assert_close, placed, seeded, toy_mesh
 
 def brute_force(points, faces, side):
     """Solve for each sample's barycentric coordinates in every face."""
-    index, depth = np.full((side, side), len(faces)), np.full((side, side), np.inf)
+    index = np.full((side, side), len(faces))
+    depth = np.full((side, side), np.inf)
     rows, columns = np.mgrid[:side, :side]
     samples = np.stack([columns, rows, np.ones_like(rows)]).reshape(3, -1)
     for face, corners in enumerate(faces):
         weights = np.linalg.solve(np.vstack([points[:2, corners], np.ones(3)]), samples)
-        own = np.where(weights.min(0) >= 0, points[2, corners] @ weights, np.inf).reshape(
-            side, side
-        )
-        index[own < depth] = face
-        depth = np.minimum(depth, own)
+        face_depth = np.where(weights.min(0) >= 0, points[2, corners] @ weights, np.inf)
+        face_depth = face_depth.reshape(side, side)
+        index[face_depth < depth] = face
+        depth = np.minimum(depth, face_depth)
     return index, depth
 
 
@@ -53,16 +53,16 @@ def test_samples_on_shared_edges_fall_through_no_crack(backend):
 
 
 def test_back_ends_agree_on_real_meshes(backend, data):
-    shares = []
+    fractions = []
     for name in ("airplane", "bottle", "car", "human", "table"):
         path = min(data.glob(f"psb8/{name}/*.off"), key=lambda path: path.stat().st_size)
         manifold = placed(mt.ObjectManifold(path, align="pca"))
         rotations = matrices_and_axes(manifold.domain, manifold.domain.sample(3, seeded()))[0]
         points = manifold._renderer.screen_points(manifold.vertices, rotations)
         other = "torch" if backend != "torch" else "auto"
-        ours, theirs = (visible_faces(points, manifold.faces, 94, b) for b in (backend, other))
-        shares.append(agreement(manifold, ours, theirs)[1])
-    assert np.mean(shares) >= 0.999
+        found, reference = (visible_faces(points, manifold.faces, 94, b) for b in (backend, other))
+        fractions.append(agreement(manifold, found, reference)[1])
+    assert np.mean(fractions) >= 0.999
 
 
 @pytest.mark.parametrize("faces", [1, 20_480, 10**6, MAX_MESH_ELEMENTS])
@@ -71,7 +71,7 @@ def test_a_call_of_pytorch3d_stays_within_32_bit_indices(faces, side):
     views, bin_size = visibility.pytorch3d_call_size(faces, side)
     bins = -(-side // bin_size)
     assert 1 <= views <= 32
-    assert bins < 22  # its own limit
+    assert bins < 22  # pytorch3d's limit
     assert views * faces * max(bins**2, 9) < 2**31
 
 
