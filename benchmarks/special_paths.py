@@ -83,9 +83,9 @@ def speed(options: Namespace) -> Rows:
         ("torch's own threads", "`project`", _set("kernels.launch._openmp_parallel", None)),
         ("kernels", "`find`, LEDs", _set("core.devices._HOSTS", ())),
         ("sweeping by sums", "`find`, LEDs", _set("scenes.sweep._MOST_TAPS", 0)),
-        ("oneDNN", "the dense bound's product", _set("core.matmul._ONEDNN_FROM", math.inf)),
-        ("subspace bound", "`match`, 16,384 templates", _set("search.planner._RANKS", ())),
-        ("centring", "`match`, on a bright ground", _set("search.nearest._OFFSET_DOMINATES", 2)),
+        ("oneDNN", "the dense bound's product", _set("core.matmul._MIN_ONEDNN_PRODUCT", math.inf)),
+        ("subspace bound", "`match`, 16,384 templates", _set("search.bound_selection._RANKS", ())),
+        ("centring", "`match`, on a bright ground", _set("search.nearest._MAX_MEAN_ENERGY", 2)),
         ("one proposal at a time", "MDSA", _as_on_a_device("fitting.paper.mdsa")),
         ("ranking only touched signals", "MDPA", _as_on_a_device("fitting.state.table")),
         ("ranking only the touched class", "MDPA", _as_on_a_device("fitting.paper.mdpa")),
@@ -96,7 +96,7 @@ def speed(options: Namespace) -> Rows:
         ),
     ]
     if matmul.has_integer_products(torch.empty(1, 2, device=options.device)):
-        unscaled = _set("search.nearest.TemplateIndex._search_raw", lambda *_: None)
+        unscaled = _set("search.nearest.TemplateIndex._search_fused", lambda *_: None)
         paths += [
             ("8-bit bound", "`match`, 1,024 templates", _set("core.matmul._has_vnni", bool)),
             ("scaling queries as they are read", "`match`, 64 templates", unscaled),

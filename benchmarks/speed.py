@@ -94,7 +94,7 @@ def building(options: Namespace) -> Rows:
 
         def build(templates: Tensor = templates) -> None:
             index = TemplateIndex(templates)
-            index._planner._asked = 10**9
+            index._selector._query_count = 10**9
             index.search(queries)
 
         seconds = common.race({"": build}, options.device, 3)[1][""]
@@ -106,7 +106,7 @@ def dense_rate(options: Namespace) -> Rows:
     device, count = options.device, 256 if options.quick else 4096
     templates, queries = _noise_bank(count, device).templates.flatten(1).chunk(2)
     index = TemplateIndex(templates)
-    search = functools.partial(index._search, queries, 1, index._planner.dense)
+    search = functools.partial(index._search, queries, 1, index._selector.dense)
     seconds = common.race({"": search}, device, 7)[1][""]
     rate, peak = 2 * len(queries) * templates.numel() / seconds, _product_peak(device)
     yield {"peak": f"{peak / 1e9:.0f} GFLOP/s", "dense path": f"{rate / peak:.0%}"}

@@ -127,7 +127,7 @@ def test_sources_that_cannot_be_replayed_are_refused(planar):
 
 def test_a_table_that_would_not_fit_is_refused(planar, monkeypatch):
     monkeypatch.setattr(limits, "MAX_TABLE_VALUES", 300)
-    with pytest.raises(ValueError, match="table of 4 samples by 90"):
+    with pytest.raises(ValueError, match="table of 4 templates by 90"):
         mt.discretize(planar[0], 4, signals=planar[1], method="cmd")
 
 

@@ -275,7 +275,7 @@ class Bank(nn.Module):
         for label, manifold in enumerate(manifolds):
             if len(chosen := tried[:, label].nonzero()[:, 0]):
                 targets = rows[chosen]
-                ends = starts[label].projected(targets, chosen, *found[label])
+                ends = starts[label].project(targets, chosen, *found[label])
                 params[chosen, label, : len(manifold.domain)] = ends
                 if gains is None:
                     points = manifold.points(ends)
@@ -367,7 +367,7 @@ def doubts(bank: Bank, signals: Tensor, refined: Match) -> tuple[Tensor, Tensor]
 def projected(bank: Bank, label: int, manifold: ManifoldModel, rows: Tensor) -> Tensor:
     """The parameters of prepared rows on one class's manifold, as a refined match finds them."""
     starts = bank._starts(label, manifold)  # noqa: SLF001
-    return starts.projected(rows, slice(None), *starts.shortlist(rows))
+    return starts.project(rows, slice(None), *starts.shortlist(rows))
 
 
 def class_params(bank: Bank) -> list[Tensor]:

@@ -1,1 +1,1 @@
-"""What every layer uses: signals, batches, devices, argument checks, limits and progress."""
+"""What every layer uses: argument checks, limits, chunks, devices, products and progress bars."""

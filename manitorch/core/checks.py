@@ -14,7 +14,8 @@ FLOAT_TYPES = (torch.float32, torch.float64)
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """View a tensor, array or nested list as a real tensor, copying only where torch needs it."""
-    if (tensor := as_any_tensor(value, name)).is_complex():
+    tensor = as_any_tensor(value, name)
+    if tensor.is_complex():
         raise TypeError(f"{name} is complex; pass torch.view_as_real({name}) or its magnitude")
     return tensor
 
@@ -52,8 +53,8 @@ def as_float(value: Any, name: str) -> Tensor:
 
 
 def require_finite(tensor: Tensor, name: str, first: int = 0) -> None:
-    """Refuse NaN and infinity. ``first`` is the position of ``tensor[0]`` in the user's data."""
-    # Reading values would break a compiled graph. A finite sum settles it in one cheap pass.
+    """Refuse NaN and infinity. ``first`` is the index of ``tensor[0]`` in the user's data."""
+    # Reading values would break a compiled graph. A finite sum proves them all finite, cheaply.
     if torch.compiler.is_compiling() or tensor.detach().sum().isfinite():
         return
     bad = (~tensor.isfinite()).nonzero()
@@ -66,7 +67,7 @@ def require_finite(tensor: Tensor, name: str, first: int = 0) -> None:
 
 
 def require_count(value: Any, name: str, minimum: int = 1) -> int:
-    """A whole number of at least ``minimum``."""
+    """The value as an int, if it is a whole number of at least ``minimum``."""
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -77,7 +78,7 @@ def require_count(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def require_positive(value: Any, name: str) -> float:
-    """A finite number above zero."""
+    """The value as a float, if it is finite and above zero."""
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -88,7 +89,7 @@ def require_positive(value: Any, name: str) -> float:
 
 
 def require_choice(value: Any, name: str, choices: Collection[str]) -> None:
-    """One of a fixed set of names."""
+    """Refuse a value that is not one of the ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, choices))}")
 

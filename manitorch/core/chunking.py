@@ -1,4 +1,7 @@
-"""Cutting work into chunks that fit the device, and joining their results."""
+"""Splits a batch into chunks that fit the cache or the GPU, and concatenates their results.
+
+Sizes are counted in values (tensor elements), not in bytes.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -8,7 +11,7 @@ from torch import Tensor
 from manitorch.core import devices
 
 CACHE_VALUES = 2**20  # a CPU chunk that stays in cache between its operations
-BATCH_VALUES = 2**23  # a CPU chunk that spreads the overhead of an iterative method
+BATCH_VALUES = 2**23  # a CPU chunk large enough to amortize the overhead of an iterative method
 _GPU_VALUES = 2**27  # fills any GPU, and keeps indices within 32 bits
 
 
@@ -17,8 +20,9 @@ def chunk_rows(row_values: int, device: torch.device, cpu_values: int = CACHE_VA
     values = cpu_values
     if device.type == "cuda":
         free = devices.free_cuda_memory(device)
-        # Room for 32 temporaries of 8 bytes a value; a power of two keeps chunks repeatable.
-        values = min(_GPU_VALUES, 1 << max(free // 256, 1).bit_length() - 1)
+        # Leave room for 32 float64 temporaries. Rounding down to a power of two keeps the chunks
+        # the same when the free memory changes a little.
+        values = min(_GPU_VALUES, 2 ** (max(free // 256, 1).bit_length() - 1))
     elif device.type != "cpu":
         values = BATCH_VALUES
     return max(1, values // max(1, row_values))
@@ -27,7 +31,7 @@ def chunk_rows(row_values: int, device: torch.device, cpu_values: int = CACHE_VA
 def chunks(
     count: int, row_values: int, device: torch.device, cpu_values: int = CACHE_VALUES
 ) -> list[slice]:
-    """Slices that cover ``count`` rows. There is always one, so that results can be joined."""
+    """Slices that cover ``count`` rows. There is at least one, even for an empty batch."""
     if torch.compiler.is_compiling() or count * row_values <= CACHE_VALUES:
         return [slice(0, None)]
     step = chunk_rows(row_values, device, cpu_values)
@@ -45,25 +49,25 @@ def concat(parts: list[Tensor], dim: int = 0) -> Tensor:
 
 
 def concat_fields(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
-    """Each field of a stream of results, joined along its rows as the results arrive.
+    """Concatenate each field of a stream of tuples, copying every part as soon as it arrives.
 
-    Small tensors that outlive each large chunk would fragment the heap by gigabytes.
+    Keeping the small result of every chunk until the end would fragment the heap by gigabytes.
     """
-    stores: list[Tensor] = []
+    buffers: list[Tensor] = []
     count = 0
     for fields in parts:
         end = count + len(fields[0])
-        if not stores:
-            stores = list(fields)
+        if not buffers:
+            buffers = list(fields)
         else:
-            if end > len(stores[0]):
-                stores = [torch.cat([s, s.new_empty(end, *s.shape[1:])]) for s in stores]
-            for store, field in zip(stores, fields, strict=True):
-                store[count:end] = field
+            if end > len(buffers[0]):
+                buffers = [torch.cat([old, old.new_empty(end, *old.shape[1:])]) for old in buffers]
+            for buffer, field in zip(buffers, fields, strict=True):
+                buffer[count:end] = field
         count = end
-    return [store if len(store) == count else store[:count].clone() for store in stores]
+    return [buffer if len(buffer) == count else buffer[:count].clone() for buffer in buffers]
 
 
 def concat_stream(parts: Iterable[Tensor]) -> Tensor:
-    """``concat_fields`` for results of one field."""
+    """``concat_fields`` for a stream of single tensors."""
     return concat_fields([part] for part in parts)[0]

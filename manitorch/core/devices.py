@@ -1,7 +1,7 @@
-"""Which code a device runs, and the modes that a public call runs under.
+"""Properties of devices, and the autograd and autocast modes in which a public call runs.
 
-On an accelerator, small work costs what its launches cost, and the host's waits for it. So code
-there does a little more arithmetic where that saves either.
+On a GPU, the time of small work goes to kernel launches and host syncs. Code for it therefore does
+a little more arithmetic wherever that saves either.
 """
 
 import contextlib
@@ -11,7 +11,7 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-_HOSTS = ("cpu",)
+_HOSTS = ("cpu",)  # tests empty this, to run the code of other devices on the CPU
 _usable_memory: ContextVar[dict[torch.device, int]] = ContextVar("usable_memory")
 
 
@@ -20,9 +20,9 @@ def sync_is_free(device: torch.device) -> bool:
     return device.type in _HOSTS
 
 
-def sum_type(like: Tensor) -> torch.dtype:
-    """The type for long sums: float64 on the CPU. Other devices may not have it."""
-    return torch.float64 if like.is_cpu else like.dtype
+def sum_type(values: Tensor) -> torch.dtype:
+    """The dtype for long sums: float64 on the CPU only, since other devices may lack it."""
+    return torch.float64 if values.is_cpu else values.dtype
 
 
 def free_cuda_memory(device: torch.device) -> int:
@@ -34,31 +34,31 @@ def free_cuda_memory(device: torch.device) -> int:
 
 
 def public_call(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    """The scope of one call: the module's own precision, also within a caller's autocast."""
+    """The context of a user's call. It turns autocast off, and caches the GPU's memory size."""
     return _no_autocast(device) if torch.compiler.is_compiling() else _eager_call(device)
 
 
 @contextlib.contextmanager
 def no_grad_call(device: torch.device) -> Iterator[None]:
-    """A ``public_call`` without a graph, and with ordinary tensors even in inference mode."""
+    """A ``public_call`` without gradients. It leaves inference mode, so results can be cached."""
     with torch.inference_mode(False), torch.no_grad(), public_call(device):
         yield
 
 
 def detached_copy(tensor: Tensor) -> Tensor:
-    """A copy for a module to keep, which autograd may use wherever it was made."""
+    """A copy for a module to keep, which autograd can use even if it is made in inference mode."""
     with torch.inference_mode(False):
         return tensor.detach().clone(memory_format=torch.contiguous_format)
 
 
 @contextlib.contextmanager
 def _eager_call(device: torch.device) -> Iterator[None]:
-    outer = _usable_memory.set(_usable_memory.get({}))
+    token = _usable_memory.set(_usable_memory.get({}))
     try:
         with _no_autocast(device):
             yield
     finally:
-        _usable_memory.reset(outer)
+        _usable_memory.reset(token)
 
 
 def _no_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:

@@ -1,4 +1,4 @@
-"""From the labels that users give to positions in a list of classes."""
+"""Converts a user's labels to positions in the list of classes."""
 
 import warnings
 from collections.abc import Sequence
@@ -30,9 +30,10 @@ def class_positions(labels: Any, names: Sequence[str], first: int = 0) -> Tensor
         known = np.isin(values, np.arange(len(names)))
         positions = np.where(known, values, -1).astype(np.int64)
     else:
-        places = {name: position for position, name in enumerate(names)}
-        positions = np.array([places.get(name, -1) for name in values.astype(str)], dtype=np.int64)
-    if len(unknown := (positions < 0).nonzero()[0]):
+        lookup = {name: position for position, name in enumerate(names)}
+        positions = np.array([lookup.get(name, -1) for name in values.astype(str)], dtype=np.int64)
+    unknown = (positions < 0).nonzero()[0]
+    if len(unknown):
         raise ValueError(
             f"labels[{first + unknown[0]}] is {values[unknown[0]].item()!r}, which is neither a "
             f"class position below {len(names)} nor one of the names {list(names)}"

@@ -1,11 +1,11 @@
-"""Sizes past which input is refused before anything is allocated. All lie well above real use."""
+"""Size limits, which are checked before anything is allocated. All lie well above real use."""
 
 import torch
 
 from manitorch.core.memory import require_memory
 
 MAX_IMAGE_PIXELS = 150_000_000
-MAX_SCENE_SIDE = 2**16  # float32 then still places a copy to a hundredth of a pixel
+MAX_SCENE_SIDE = 2**16  # float32 coordinates are then exact to a hundredth of a pixel
 MAX_VIEW_SAMPLES = 2**22
 MAX_LOADED_VALUES = 2**32
 MAX_MESH_ELEMENTS = 20_000_000
@@ -16,9 +16,12 @@ MAX_TABLE_VALUES = 2**29
 
 
 def require_bank_fits(
-    templates: int, signal_length: int, like: torch.Tensor, copies: float = 1
+    templates: int, signal_length: int, example: torch.Tensor, copies: float = 1
 ) -> None:
-    """Refuse a bank that is too large, or that would not fit ``copies`` times beside ``like``."""
+    """Refuse a bank that is over the limits, or whose ``copies`` would not fit in memory.
+
+    The bank will have the device and dtype of ``example``.
+    """
     bank = f"a bank of size {templates:,} with {signal_length:,} values a template"
     remedy = "use fewer templates or smaller signals"
     if templates > MAX_TEMPLATES or templates * signal_length > MAX_BANK_VALUES:
@@ -26,8 +29,8 @@ def require_bank_fits(
             f"{bank} is over the limit of {MAX_TEMPLATES:,} templates or {MAX_BANK_VALUES:,} "
             f"values; {remedy}"
         )
-    needed = copies * templates * signal_length * like.element_size()
-    require_memory(needed, like.device, bank, remedy)
+    needed = copies * templates * signal_length * example.element_size()
+    require_memory(needed, example.device, bank, remedy)
 
 
 def require_image_fits(height: int, width: int) -> None:
@@ -54,10 +57,10 @@ def require_mesh_fits(count: int) -> None:
         )
 
 
-def require_table_fits(samples: int, signals: int) -> None:
-    """Refuse a table of signal-to-sample distances that would not fit in memory."""
-    if samples * signals > MAX_TABLE_VALUES:
+def require_table_fits(templates: int, signals: int) -> None:
+    """Refuse a table of signal-to-template distances that would not fit in memory."""
+    if templates * signals > MAX_TABLE_VALUES:
         raise ValueError(
-            f"a table of {samples:,} samples by {signals:,} signals is over the limit of "
+            f"a table of {templates:,} templates by {signals:,} signals is over the limit of "
             f"{MAX_TABLE_VALUES:,} distances; use fewer of either, or method='remd', which streams"
         )

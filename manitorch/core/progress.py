@@ -1,4 +1,4 @@
-"""Progress bars for long work, shown only where a person is watching."""
+"""Progress bars for long work, shown only in interactive sessions."""
 
 import sys
 from typing import Any

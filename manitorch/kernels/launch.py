@@ -1,10 +1,11 @@
 """Compiling kernels, and running them on torch's own threads.
 
-Kernels are serial and release the GIL. Numba's thread pool stays out of it: depending on its
-layer it aborts in a forked ``DataLoader`` worker or when two Python threads enter it.
+Kernels are serial and release the GIL. Numba's thread pool is not used: depending on its
+threading layer, it aborts in a forked ``DataLoader`` worker or when two Python threads enter it.
 """
 
 import ctypes
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -13,9 +14,10 @@ import numba
 import torch
 from torch import Tensor
 
-_THREADS_FROM = 50_000  # values; less work than this is done before a second thread wakes
-_PIECE_VALUES = 2**22  # each piece hands the GIL over, so only long work is split for balance
-_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_MIN_THREADED_VALUES = 50_000  # less work is finished before a second thread wakes up
+_MIN_TASK_VALUES = 2**22  # each task takes the GIL, so only long work is split to balance load
+_MAX_TASKS_PER_THREAD = 4
+_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 try:
     # After each torch operation its OpenMP workers spin, and would starve any other threads.
@@ -30,12 +32,12 @@ def kernel(function: Callable[..., Any], *, reorder: bool = True) -> Any:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": flags}
     try:
         return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable place for the cache
+    except RuntimeError:  # no writable folder for the cache
         return numba.njit(**options)(function)
 
 
 def strict_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that rounds each operation as written."""
+    """A kernel without fast-math, which rounds each operation as it is written."""
     return kernel(function, reorder=False)
 
 
@@ -43,10 +45,11 @@ def launch(function: Callable[..., None], rows: int, row_values: int, *arguments
     """Call ``function(start, stop, *arguments)`` over all rows. Tensors arrive as arrays."""
     arrays = [a.detach().contiguous().numpy() if isinstance(a, Tensor) else a for a in arguments]
     threads = min(torch.get_num_threads(), rows)
-    if threads <= 1 or rows * row_values < _THREADS_FROM:
+    if threads <= 1 or rows * row_values < _MIN_THREADED_VALUES:
         function(0, rows, *arrays)
         return
-    step = -(-rows // (threads * min(max(rows * row_values // (threads * _PIECE_VALUES), 1), 4)))
+    tasks_per_thread = rows * row_values // (threads * _MIN_TASK_VALUES)
+    step = math.ceil(rows / (threads * min(max(tasks_per_thread, 1), _MAX_TASKS_PER_THREAD)))
     starts = iter(range(0, rows, step))
     failures: list[BaseException] = []
 
@@ -54,14 +57,14 @@ def launch(function: Callable[..., None], rows: int, row_values: int, *arguments
         try:
             for start in starts:
                 function(start, min(start + step, rows), *arrays)
-        except BaseException as failure:  # nothing can propagate through a C caller
+        except BaseException as failure:  # an exception cannot pass through C code
             failures.append(failure)
 
     if _openmp_parallel is not None:
-        _openmp_parallel(_Task(work), None, torch.get_num_threads(), 0)
+        _openmp_parallel(_Callback(work), None, torch.get_num_threads(), 0)
     else:
         with ThreadPoolExecutor(threads) as pool:
             pool.map(work, range(threads))
     if failures:
         raise failures[0]
-    work(None)  # whatever an interrupted callback left over
+    work(None)  # runs any tasks that an interrupted callback skipped

@@ -1,4 +1,7 @@
-"""Masking and normalization in one pass. Twin: ``Normalization.normalize_checked``."""
+"""Masking and normalization in one pass.
+
+The reference implementation is ``metrics.normalization.Normalization.normalize_checked``.
+"""
 
 import math
 from typing import Any
@@ -28,22 +31,25 @@ def normalize_checked(
 
 
 @kernel
-def _moments(row: ndarray, keep: ndarray, scale: float, mean: float) -> tuple[float, float]:
-    total, energy = 0.0, 0.0
+def _sum_and_energy(row: ndarray, mask: ndarray, scale: float, mean: float) -> tuple[float, float]:
+    total = energy = 0.0
     for i in range(len(row)):
-        value = (np.float64(row[i]) * scale - mean) * keep[i]
+        value = (np.float64(row[i]) * scale - mean) * mask[i]
         total += value
         energy += value * value
     return total, energy
 
 
 @kernel
-def scale_to_unit(row: ndarray, settled: float, out: ndarray) -> bool:
-    """The usual case, at the speed of memory. False if the row's energy is not an ordinary one."""
+def scale_to_unit(row: ndarray, unit_tolerance: float, out: ndarray) -> bool:
+    """Write the row at unit norm, or unchanged if its energy is within the tolerance of 1.
+
+    Returns ``False`` if the energy is too extreme for this to be accurate, or is not finite.
+    """
     energy = 0.0
     for i in range(len(row)):
         energy += np.float64(row[i]) * np.float64(row[i])
-    factor = row.dtype.type(1 / math.sqrt(energy) if abs(energy - 1) > settled else 1.0)
+    factor = row.dtype.type(1 / math.sqrt(energy) if abs(energy - 1) > unit_tolerance else 1.0)
     for i in range(len(row)):
         out[i] = row[i] * factor
     return 1e-60 < energy < 1e60
@@ -54,32 +60,36 @@ def normalize_rows(
     start: int,
     stop: int,
     rows: ndarray,
-    keep: ndarray,
+    mask: ndarray,
     centre: bool,
-    noise: float,
-    settled: float,
+    blank_threshold: float,
+    unit_tolerance: float,
     out: ndarray,
     finite: ndarray,
 ) -> None:
-    """Write unit rows to ``out``; ``keep`` is the mask as float64 zeros and ones."""
-    count = keep.sum()
+    """Write normalized rows to ``out``. The ``mask`` holds float64 zeros and ones."""
+    count = mask.sum()
     for r in range(start, stop):
-        row, result = rows[r], out[r]
-        if count == len(keep) and not centre and scale_to_unit(row, settled, result):
+        row = rows[r]
+        result = out[r]
+        if count == len(mask) and not centre and scale_to_unit(row, unit_tolerance, result):
             finite[r] = True
             continue
-        scale, mean = 1.0, 0.0
-        total, energy = _moments(row, keep, scale, mean)
-        if not 1e-200 < energy < 1e200:  # float64 input whose squares leave the range
-            scale = 1 / max(np.abs(row * keep).max(), 1e-300)
-            total, energy = _moments(row, keep, scale, mean)
+        scale = 1.0
+        mean = 0.0
+        total, energy = _sum_and_energy(row, mask, scale, mean)
+        if not 1e-200 < energy < 1e200:  # float64 input whose squares overflow or underflow
+            scale = 1 / max(np.abs(row * mask).max(), 1e-300)
+            total, energy = _sum_and_energy(row, mask, scale, mean)
         finite[r] = math.isfinite(energy)
         gain = 1.0
-        if scale != 1 or abs(energy - 1) > settled or (centre and total**2 > count * settled**2):
-            floor = 0.0
+        has_offset = centre and total**2 > count * unit_tolerance**2
+        if scale != 1 or abs(energy - 1) > unit_tolerance or has_offset:
+            blank_energy = 0.0
             if centre:
-                floor, mean = energy * noise**2, total / count
-                _, energy = _moments(row, keep, scale, mean)
-            gain = 1 / math.sqrt(energy) if energy > floor else 0.0
+                blank_energy = energy * blank_threshold**2
+                mean = total / count
+                _, energy = _sum_and_energy(row, mask, scale, mean)
+            gain = 1 / math.sqrt(energy) if energy > blank_energy else 0.0
         for i in range(len(row)):
-            result[i] = (np.float64(row[i]) * scale - mean) * (gain * keep[i])
+            result[i] = (np.float64(row[i]) * scale - mean) * (gain * mask[i])

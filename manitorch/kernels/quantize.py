@@ -1,4 +1,4 @@
-"""Rows as 8-bit integers, with what the rounding lost. Twin: ``search.bounds.quantize``."""
+"""Symmetric 8-bit quantization. The reference implementation is ``search.bounds.quantize``."""
 
 import math
 
@@ -11,35 +11,37 @@ from manitorch.kernels.launch import kernel, launch
 
 
 def quantize(rows: Tensor) -> tuple[Tensor, ...]:
-    levels = rows.new_empty(rows.shape, dtype=torch.int8)
-    measures = rows.new_empty(len(rows), 3)
-    launch(quantize_rows, len(rows), rows.shape[1], rows, levels, measures)
-    return levels, *measures.T.contiguous()
+    codes = rows.new_empty(rows.shape, dtype=torch.int8)
+    stats = rows.new_empty(len(rows), 3)
+    launch(quantize_rows, len(rows), rows.shape[1], rows, codes, stats)
+    return codes, *stats.T.contiguous()
 
 
 @kernel
-def _peak(row: ndarray, bits: ndarray) -> np.float32:
-    """The largest magnitude. Floats order like their bits, and integer maxima vectorize."""
-    top = np.int32(0)
-    for i in range(len(row)):
-        top = max(top, np.int32(bits[i] & np.int32(0x7FFFFFFF)))
-    return np.int32(top).view(np.float32)
+def _max_abs(bits: ndarray) -> np.float32:
+    """Of float32 values given as int32. Magnitudes sort as their bits do, which vectorizes."""
+    largest = np.int32(0)
+    for i in range(len(bits)):
+        largest = max(largest, np.int32(bits[i] & np.int32(0x7FFFFFFF)))
+    return np.int32(largest).view(np.float32)
 
 
 @kernel
-def quantize_rows(start: int, stop: int, rows: ndarray, levels: ndarray, measures: ndarray) -> None:
-    """Write ``levels``, and in ``measures`` each float32 row's step, norm and rounding error."""
+def quantize_rows(start: int, stop: int, rows: ndarray, codes: ndarray, stats: ndarray) -> None:
+    """Write ``codes``, and in ``stats`` each float32 row's scale, norm and error norm."""
     bits = rows.view(np.int32)
     for r in range(start, stop):
-        row, out = rows[r], levels[r]
-        step = np.float32(max(_peak(row, bits[r]) / 127, 1e-30))
-        inverse = np.float32(1) / step
-        energy = lost = np.float32(0)
+        row = rows[r]
+        out = codes[r]
+        scale = np.float32(max(_max_abs(bits[r]) / 127, 1e-30))
+        inverse = np.float32(1) / scale
+        energy = squared_error = np.float32(0)
         for i in range(len(row)):
             scaled = row[i] * inverse
-            level = np.rint(scaled)
-            out[i] = np.int8(np.int32(level))
+            code = np.rint(scaled)
+            out[i] = np.int8(np.int32(code))
             energy += scaled * scaled
-            lost += (scaled - level) * (scaled - level)
-        measures[r, 0] = step
-        measures[r, 1], measures[r, 2] = step * math.sqrt(energy), step * math.sqrt(lost)
+            squared_error += (scaled - code) * (scaled - code)
+        stats[r, 0] = scale
+        stats[r, 1] = scale * math.sqrt(energy)
+        stats[r, 2] = scale * math.sqrt(squared_error)

@@ -1,1 +1,1 @@
-"""Finding what is nearest: a template, or a point of a manifold."""
+"""Exact nearest-template search, and projection of signals on a manifold."""

@@ -1,39 +1,42 @@
 """Exact nearest-template search.
 
-A matrix product gives a lower bound on every distance. Only the templates that the bound cannot
-exclude are measured, by subtraction. Which bound is used changes the time, never the answer.
+A matrix product gives a lower bound on every distance. The templates that the bound cannot prune
+are re-ranked by their exact distances. The choice of bound changes the time, never the result.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.core import chunking, devices, matmul
-from manitorch.kernels.dispatch import has_kernels
+from manitorch.core import chunking, devices
+from manitorch.kernels.dispatch import has_kernels, load
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.metrics.complex import make_metric
 from manitorch.metrics.metric import EUCLIDEAN, Metric
 from manitorch.metrics.space import SignalSpace
-from manitorch.search.bounds import Bounds, DenseBound, LowerBound, QuantizedBound, energies_of
-from manitorch.search.planner import Planner, probes_of
-from manitorch.search.verify import (
-    Nearest,
-    Templates,
-    UnfitQueryError,
-    measure_all,
+from manitorch.search.bound_selection import BoundSelector, pick_probes
+from manitorch.search.bounds import (
+    BoundTerms,
+    DenseBound,
+    LowerBound,
+    QuantizedBound,
+    squared_norms,
+)
+from manitorch.search.reranking import (
+    NaNQueryError,
+    TemplateTile,
+    TopK,
+    brute_force_search,
+    rerank,
     shortlist,
-    verify,
 )
 
-_TILE = 2**15  # templates in one product
-_TILE_VALUES = 2**22  # of a CPU chunk's queries and scores; products need many rows to be fast
-_OFFSET_DOMINATES = 0.9  # share of the energy in the mean from which it is subtracted
-_FEW = 16  # templates; on a device, measuring them all may cost less than the wait to exclude some
-
-Found = tuple[Tensor, Tensor]
+_TILE_TEMPLATES = 2**15  # templates in one matrix product
+_CHUNK_VALUES = 2**22  # of queries and products on the CPU; a fast product needs many rows
+_MAX_MEAN_ENERGY = 0.9  # if the templates' mean holds more of their energy, it is subtracted
+_MAX_BRUTE_FORCE = 16  # templates; on a GPU, so few distances cost less than a host sync
 
 
 class TemplateIndex:
@@ -41,29 +44,33 @@ class TemplateIndex:
 
     def __init__(self, templates: Tensor, metric: Metric = EUCLIDEAN) -> None:
         self.templates = centred = templates.detach().contiguous()
+        self._offset: Tensor | None = None
+        self._is_tiny = len(centred) <= _MAX_BRUTE_FORCE and not devices.sync_is_free(
+            centred.device
+        )
         penalty = metric.blank_penalty(centred)
-        self._measured, self._offset = Templates(self.templates, penalty, metric), None
-        energies = energies_of(centred)
-        self._few = len(centred) <= _FEW and not devices.sync_is_free(centred.device)
-        if len(centred) > 1 and not self._few:
+        energies = squared_norms(centred)
+        any_blank = True
+        if len(centred) > 1 and not self._is_tiny:
             mean = metric.removable_offset(centred.mean(0))
-            facts = [mean.square().sum() > _OFFSET_DOMINATES * energies.mean(), penalty.any()]
-            offset_dominates, any_blank = torch.stack(facts).tolist()
-            self._measured = Templates(self.templates, penalty if any_blank else None, metric)
-            # Rounding grows with the energy, so a shared offset would leave nothing excluded.
-            if offset_dominates:
-                self._offset, centred = mean, centred - mean
-                energies = energies_of(centred)
-        self._planner = Planner(DenseBound(centred, energies + penalty, metric))
+            flags = [mean.square().sum() > _MAX_MEAN_ENERGY * energies.mean(), penalty.any()]
+            mean_dominates, any_blank = torch.stack(flags).tolist()
+            # A bound's rounding margin grows with the energy, so a large mean prevents pruning.
+            if mean_dominates:
+                self._offset = mean
+                centred = centred - mean
+                energies = squared_norms(centred)
+        self._all_templates = TemplateTile(self.templates, penalty if any_blank else None, metric)
+        self._selector = BoundSelector(DenseBound(centred, energies + penalty, metric))
 
     def search(self, queries: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
         """``(B, k)`` squared distances and indices, nearest first, ties to the lower index."""
         queries = queries.detach().contiguous()
-        if self._measures_all(queries):
-            return measure_all(queries, self._measured, k)
-        bounder = self._plan(queries, k)
-        found = (self._search(queries[part], k, bounder)[:2] for part in self._chunks(queries))
-        squared, indices = chunking.concat_fields(found)
+        if self._uses_brute_force(queries):
+            return brute_force_search(queries, self._all_templates, k)
+        bound = self._select_bound(queries, k)
+        results = (self._search(queries[part], k, bound)[:2] for part in self._chunks(queries))
+        squared, indices = chunking.concat_fields(results)
         return squared, indices
 
     def nearest(self, queries: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,102 +79,117 @@ class TemplateIndex:
         return squared[:, 0], indices[:, 0]
 
     def shortlist(self, queries: Tensor, k: int) -> Tensor:
-        """``(B, 1 + k)`` indices: the ``k`` lowest bounds in order, after the nearest of them."""
+        """``(B, 1 + k)`` indices: the nearest of the ``k`` lowest bounds, then all in order."""
         queries = queries.detach().contiguous()
-        bounder, dense = self._plan(queries, 1), self._planner.dense
-        # A bound that was chosen for clean queries says nothing of noisy ones.
-        if bounder is not dense and self._search(probes_of(queries), 1, bounder).gave_up.any():
-            bounder = dense
+        bound = self._select_bound(queries, 1)
+        dense = self._selector.dense
+        # A bound that was selected for clean queries may be too loose to rank noisy ones.
+        if bound is not dense and self._search(pick_probes(queries), 1, bound).incomplete.any():
+            bound = dense
         return chunking.concat_stream(
-            shortlist(own, self._measured, bounder(self._shifted(own), slice(None)), k)
-            for own in (queries[part] for part in self._chunks(queries))
+            shortlist(chunk, self._all_templates, bound(self._centre(chunk), slice(None)), k)
+            for chunk in (queries[part] for part in self._chunks(queries))
         )
 
     def search_signals(
         self, space: SignalSpace, signals: Tensor, k: int, first: int = 0
     ) -> Sequence[Tensor]:
-        """``search`` of ``space.prepared(signals, first)``, faster for ordinary signals."""
+        """``search`` of ``space.prepared(signals, first)``, with a fast path for usual signals."""
         metric = space.metric
         if not (space.narrows(signals) or metric.is_complex or metric.features is not None):
-            fast = self._search_raw if has_kernels(space.device) else self._search_hopeful
-            if found := fast(space, signals, k):
-                return found
+            fast_path = self._search_fused if has_kernels(space.device) else self._search_unchecked
+            result = fast_path(space, signals, k)
+            if result is not None:
+                return result
         return chunking.concat_fields(
             self.search(space.prepared(signals[part], first + part.start), k)
             for part in chunking.chunks(len(signals), space.length, space.device)
         )
 
-    def _search_hopeful(self, space: SignalSpace, signals: Tensor, k: int) -> Found | None:
-        """``search`` off the CPU, or ``None`` if a query holds NaN, at no further wait."""
+    def _search_unchecked(
+        self, space: SignalSpace, signals: Tensor, k: int
+    ) -> Sequence[Tensor] | None:
+        """The GPU's fast path, with one host sync. ``None`` if a signal is blank or extreme."""
         queries = space.metric.normalize_unchecked(signals.to(space.device, space.dtype))
         try:
             squared, indices = self.search(queries, k)
-        except UnfitQueryError:
+        except NaNQueryError:
             return None
-        if self._measures_all(queries) and squared.isnan().any():
+        if self._uses_brute_force(queries) and squared.isnan().any():
             return None
-        # A template, normalized once more, is still at distance 0 from itself.
+        # Normalizing a template again changes its last bits, but it must match itself exactly.
         return F.threshold(squared, space.metric.resolution(space.dtype) ** 2, 0.0), indices
 
-    def _search_raw(self, space: SignalSpace, signals: Tensor, k: int) -> Found | None:
-        """``search`` of the queries at unit norm, without storing them so. ``None`` if it cannot.
+    def _search_fused(self, space: SignalSpace, signals: Tensor, k: int) -> Sequence[Tensor] | None:
+        """The CPU's fast path, which normalizes within the search. ``None`` if it does not apply.
 
         With few templates, writing and rereading normalized queries would be half of the work.
         """
-        count, metric = len(self.templates), space.metric
-        usable = metric.mode == "l2" and metric.mask is None and self._offset is None
-        usable = (
-            usable and count <= space.length and matmul.has_integer_products(signals.flatten(1))
-        )
-        if not usable or not isinstance(self._planner.plans.get(k), QuantizedBound):
+        if not (
+            isinstance(self._selector.selected.get(k), QuantizedBound)
+            and space.metric.mode == "l2"
+            and space.metric.mask is None
+            and self._offset is None
+            and len(self.templates) <= space.length
+            and signals.is_cpu
+            and signals.dtype == torch.float32
+        ):
             return None
         queries = signals.flatten(1).detach().contiguous()
-        if not isinstance(bounder := self._plan(queries, k, raw=True), QuantizedBound):
+        bound = self._select_bound(queries, k, normalize=True)
+        if not isinstance(bound, QuantizedBound):
             return None
-        if (lower := bounder(queries, slice(None), unit=True)).query_floor.isnan().any():
+        terms = bound(queries, slice(None), normalize=True)
+        if terms.query_term.isnan().any():
             return None
-        settled = 2 * metric.resolution(space.dtype)
-        squared, indices, _ = verify(queries, self._measured, lower, k, count, settled=settled)
-        return squared, indices
+        return load("nearest.rerank")(
+            queries, self._all_templates, terms, k, len(self.templates), normalize=True
+        )[:2]
 
-    def _measures_all(self, queries: Tensor) -> bool:
-        return self._few and queries.numel() <= chunking.CACHE_VALUES
-
-    def _chunks(self, queries: Tensor) -> list[slice]:
-        width = min(len(self.templates), _TILE) + queries.shape[1]
-        return chunking.chunks(len(queries), width, queries.device, _TILE_VALUES)
-
-    def _shifted(self, queries: Tensor) -> Tensor:
-        return queries if self._offset is None else queries - self._offset
-
-    def _plan(self, queries: Tensor, k: int, raw: bool = False) -> LowerBound:
-        def survivors(probes: Tensor, ways: list[LowerBound]) -> Tensor:
-            probes = F.normalize(probes) if raw else probes
-            threshold = self._search(probes, k, ways[-1]).squared[:, -1:]
+    def _select_bound(self, queries: Tensor, k: int, normalize: bool = False) -> LowerBound:
+        def count_candidates(probes: Tensor, bounds: list[LowerBound]) -> list[float]:
+            probes = F.normalize(probes) if normalize else probes
+            threshold = self._search(probes, k, bounds[-1]).squared[:, -1:]
             counts = [
-                sum((lower.lower() <= threshold).sum() for _, lower in self._bounds(probes, way))
-                for way in ways
+                (terms.lower_bounds() <= threshold).sum()
+                for bound in bounds
+                for _, terms in self._tiles(probes, bound)
             ]
-            return torch.stack(cast(list[Tensor], counts))
+            return (torch.stack(counts).cpu().view(len(bounds), -1).sum(1) / len(probes)).tolist()
 
-        return self._planner.choose(queries, k, survivors)
+        return self._selector.select(queries, k, count_candidates)
 
-    def _search(self, queries: Tensor, k: int, bounder: LowerBound) -> Nearest:
-        dense, limit, best = self._planner.dense, self._planner.limit(bounder), None
-        for tile, lower in self._bounds(queries, bounder):
-            best = Nearest(*verify(queries, self._measured.tile(tile), lower, k, limit, best))
+    def _search(self, queries: Tensor, k: int, bound: LowerBound) -> TopK:
+        """Search one chunk. Queries with too many candidates fall back to the dense bound."""
+        dense = self._selector.dense
+        max_candidates = self._selector.max_candidates(bound)
+        best = None
+        for tile, terms in self._tiles(queries, bound):
+            best = TopK(*rerank(queries, tile, terms, k, max_candidates, best))
         assert best is not None
-        if bounder is not dense and len(hard := best.gave_up.nonzero()[:, 0]):
-            hard = hard.to(queries.device)
-            best.squared[hard], best.indices[hard], _ = self._search(queries[hard], k, dense)
-            self._planner.note_failures(k, len(hard), len(queries))
+        if bound is not dense and best.incomplete.any():
+            rows = best.incomplete.nonzero()[:, 0].to(queries.device)
+            best.squared[rows], best.indices[rows], _ = self._search(queries[rows], k, dense)
+            self._selector.record_fallbacks(k, len(rows), len(queries))
         return best
 
-    def _bounds(self, queries: Tensor, bounder: LowerBound) -> Iterator[tuple[slice, Bounds]]:
-        centred = self._shifted(queries)
-        for first in range(0, len(self.templates), _TILE):
-            tile = slice(first, first + _TILE)
-            yield tile, bounder(centred, tile)
+    def _tiles(
+        self, queries: Tensor, bound: LowerBound
+    ) -> Iterator[tuple[TemplateTile, BoundTerms]]:
+        centred = self._centre(queries)
+        for first in range(0, len(self.templates), _TILE_TEMPLATES):
+            part = slice(first, first + _TILE_TEMPLATES)
+            yield self._all_templates.subtile(part), bound(centred, part)
+
+    def _chunks(self, queries: Tensor) -> list[slice]:
+        row_values = min(len(self.templates), _TILE_TEMPLATES) + queries.shape[1]
+        return chunking.chunks(len(queries), row_values, queries.device, _CHUNK_VALUES)
+
+    def _centre(self, queries: Tensor) -> Tensor:
+        return queries if self._offset is None else queries - self._offset
+
+    def _uses_brute_force(self, queries: Tensor) -> bool:
+        return self._is_tiny and queries.numel() <= chunking.CACHE_VALUES
 
 
 def build_index(manifold: ManifoldModel, points: Tensor) -> TemplateIndex:
@@ -184,5 +206,5 @@ def nearest_template_op(queries: Tensor, templates: Tensor, mode: str, is_comple
 
 
 @nearest_template_op.register_fake
-def _shape(queries: Tensor, templates: Tensor, mode: str, is_complex: bool) -> Tensor:
+def _empty_result(queries: Tensor, templates: Tensor, mode: str, is_complex: bool) -> Tensor:
     return queries.new_empty(len(queries), dtype=torch.long)

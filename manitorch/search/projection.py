@@ -1,4 +1,4 @@
-"""Both stages of projection together: starts from the grid, then the descent."""
+"""Projection on a manifold: multi-start refinement from the best points of the coarse grid."""
 
 import torch
 from torch import Tensor
@@ -11,15 +11,16 @@ from manitorch.search.refinement import Refinement, refine_params
 def project_rows(
     manifold: ManifoldModel,
     targets: Tensor,
-    also_from: Tensor | None = None,
+    extra_starts: Tensor | None = None,
     method: str = "gauss-newton",
 ) -> Refinement:
-    """Project flat targets as they are, unnormalized ones such as centroids included.
+    """Project flat targets as they are, including unnormalized ones such as centroids.
 
-    No result is farther from its target than the extra start ``also_from`` is.
+    No result is farther from its target than that target's row of ``extra_starts`` is.
     """
-    starts, owners = CoarseGrid.of(manifold).starts(targets)
-    if also_from is not None:
-        starts = torch.cat([also_from, starts])
-        owners = torch.cat([torch.arange(len(targets), device=owners.device), owners])
-    return refine_params(manifold, targets, starts, owners, method)
+    starts, target_indices = CoarseGrid.of(manifold).starts(targets)
+    if extra_starts is not None:
+        starts = torch.cat([extra_starts, starts])
+        one_each = torch.arange(len(targets), device=starts.device)
+        target_indices = torch.cat([one_each, target_indices])
+    return refine_params(manifold, targets, starts, target_indices, method)

@@ -1,8 +1,9 @@
-"""Projection from a bank's own templates, where they are fine enough to replace the coarse grid.
+"""Projection that starts from a bank's templates, if they are dense enough to replace the grid.
 
-The descent starts from the nearest template. Another of the nearest few gets a start of its own
-only if a better point could hide beside it, and the way from it to the point that was found does
-not simply lead down.
+Refinement starts from the nearest template. Another of the nearest few becomes a start too if a
+better point could lie near it, and it seems to lie in another basin than the first result does.
+
+The *covering radius* is the largest distance from a point of the manifold to its nearest template.
 """
 
 import torch
@@ -10,105 +11,119 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.search.grid import Sensitivity
+from manitorch.search.grid import SHORTLIST_LENGTH, Sensitivity
 from manitorch.search.nearest import TemplateIndex
 from manitorch.search.projection import project_rows
 from manitorch.search.refinement import refine_params
 
-# When a bank is fine enough: it is not far smaller than the grid, and finds known points again.
-_LEAST_SHARE, _LEAST_TEMPLATES = 1 / 4, 256
-_PROBES = 128
-_FOUND = 0.3  # of the gap; a descent that ends farther from its probe has lost it
+# A bank is dense enough if it is not much smaller than the grid, and it recovers known poses.
+_MIN_TEMPLATES = 256
+_MIN_GRID_FRACTION = 1 / 4
+_PROBES = 128  # known poses
+_MAX_PROBE_ERROR = 0.3  # as a fraction of the covering radius
 
-# Which templates get a start.
-_SHORTLIST = 16  # enough to hold the neighbours of the best few
-_CAUTION = 1.5  # on what the gap alone would hide
-_DEVIATIONS = 3  # of what white noise adds to that
+# Margins in the choice of further starts.
+_RADIUS_MARGIN = 1.5  # a factor, since the probes only estimate the covering radius
+_NOISE_MARGIN = 3  # standard deviations of white noise
 
 
 class TemplateStarts:
-    """The templates of one class at their ``params``, as starts for the length of one call."""
+    """The templates of one class and their ``params``, as starting points within one call."""
 
     def __init__(
         self, manifold: ManifoldModel, index: TemplateIndex, params: Tensor, on_manifold: bool
     ) -> None:
-        self._manifold, self._index, self._params = manifold, index, params
-        # How far a point of the manifold may lie from all templates; None if they are too coarse.
-        self._gap: float | None = None
-        if on_manifold and len(params) >= _LEAST_TEMPLATES:
-            survey = Sensitivity.of(manifold)
-            if index not in survey.gaps:
-                survey.gaps[index] = self._gap_if_fine(survey)
-            self._gap = survey.gaps[index]
+        self._manifold = manifold
+        self._index = index
+        self._params = params
+        self._covering_radius: float | None = None  # None if the grid is needed
+        if on_manifold and len(params) >= _MIN_TEMPLATES:
+            sensitivity = Sensitivity.of(manifold)
+            if index not in sensitivity.covering_radii:
+                sensitivity.covering_radii[index] = self._estimate_covering_radius(sensitivity.size)
+            self._covering_radius = sensitivity.covering_radii[index]
 
     def shortlist(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The ``TemplateIndex.search`` that ``projected`` needs."""
-        return self._index.search(rows, 1 if self._gap is None else _SHORTLIST)
+        """The result of ``TemplateIndex.search`` that ``project`` needs."""
+        return self._index.search(rows, 1 if self._covering_radius is None else SHORTLIST_LENGTH)
 
-    def projected(
-        self, targets: Tensor, chosen: Tensor | slice, squared: Tensor, near: Tensor
+    def project(
+        self, targets: Tensor, subset: Tensor | slice, squared: Tensor, indices: Tensor
     ) -> Tensor:
-        """The parameters of prepared targets, which are the rows ``chosen`` of a ``shortlist``."""
-        if self._gap is None:
-            return project_rows(self._manifold, targets, self._params[near[chosen, 0]]).params
-        return self._descended(targets, squared[chosen], near[chosen], self._gap)[0]
+        """The parameters of prepared targets, which are a ``subset`` of a shortlist's rows."""
+        if self._covering_radius is None:
+            return project_rows(self._manifold, targets, self._params[indices[subset, 0]]).params
+        return self._refine(targets, squared[subset], indices[subset], self._covering_radius)[0]
 
-    def _gap_if_fine(self, survey: Sensitivity) -> float | None:
-        if len(self._params) < _LEAST_SHARE * survey.size:
+    def _estimate_covering_radius(self, grid_size: int) -> float | None:
+        """The radius over random points, or ``None`` if the bank is not dense enough."""
+        if len(self._params) < _MIN_GRID_FRACTION * grid_size:
             return None
-        # Not the seed of any fit, whose draws might be the templates themselves.
+        # An unusual seed, since a fit's random draws might be the templates themselves.
         generator = torch.Generator().manual_seed(2**31 - 1)
         probes = self._manifold.points(self._manifold.domain.sample(_PROBES, generator))
-        squared, near = self._index.search(probes, _SHORTLIST)
-        gap = float(squared[:, 0].max().sqrt())
-        worst = float(self._descended(probes, squared, near, gap)[1].max())
-        return gap if worst <= (_FOUND * gap) ** 2 else None
+        squared, indices = self._index.search(probes, SHORTLIST_LENGTH)
+        radius = float(squared[:, 0].max().sqrt())
+        max_cost = float(self._refine(probes, squared, indices, radius)[1].max())
+        return radius if max_cost <= (_MAX_PROBE_ERROR * radius) ** 2 else None
 
-    def _descended(
-        self, targets: Tensor, squared: Tensor, near: Tensor, gap: float
+    def _refine(
+        self, targets: Tensor, squared: Tensor, indices: Tensor, radius: float
     ) -> tuple[Tensor, Tensor]:
         """Each target's best parameters and their squared distance."""
-        manifold, domain = self._manifold, self._manifold.domain
-        ends, costs, _ = refine_params(manifold, targets, self._params[near[:, 0]], faint=True)
-        owners, ranks = self._rivals(ends, costs, squared[:, 1:], near[:, 1:], gap)
-        if not len(owners):
-            return ends, costs
-        rivals, heights = self._params[near[owners, ranks + 1]], squared[owners, ranks + 1]
-        halfway = domain.apply_step(rivals, domain.difference(ends[owners], rivals) / 2)
-        measure, parts = manifold.metric.distance, manifold.chunks(len(owners))
-        between = (measure(targets[owners[p]], manifold.points(halfway[p])) for p in parts)
-        middles = chunking.concat_stream(between).square()
-        if not len(parted := ((middles > heights) | (middles < costs[owners])).nonzero()[:, 0]):
-            return ends, costs
-        doubted, owners = owners[parted].unique_consecutive(return_inverse=True)
-        # The point that was found competes too, so that hopeless starts are dropped early.
-        starts = torch.cat([ends[doubted], rivals[parted]])
-        owners = torch.cat([torch.arange(len(doubted), device=owners.device), owners])
-        ends[doubted], costs[doubted], _ = refine_params(
-            manifold, targets[doubted], starts, owners, faint=True
-        )
-        return ends, costs
+        manifold = self._manifold
+        params, costs, _ = refine_params(manifold, targets, self._params[indices[:, 0]], faint=True)
+        rows, ranks = self._find_candidates(params, costs, squared[:, 1:], indices[:, 1:], radius)
+        if not len(rows):
+            return params, costs
 
-    def _rivals(
-        self, ends: Tensor, costs: Tensor, squared: Tensor, near: Tensor, gap: float
-    ) -> tuple[Tensor, Tensor]:
-        """The rows and columns of the templates beside which a point could beat ``ends``."""
-        manifold, templates = self._manifold, self._index.templates
-        noise = 2 * _DEVIATIONS * (costs.clamp_min(0) / manifold.length).sqrt()
-        # Only the part of a unit signal that the manifold explains is lost across a gap.
-        explained = (1 - costs / 2).clamp_min(0) ** (manifold.metric.mode != "none")
-        # A twin's template may lie beyond the probes' gap, but not where all signals do.
-        reach = Sensitivity.of(manifold).signal_spread.clamp(gap, _CAUTION * gap)
-        slack = _CAUTION * gap * reach * explained + gap * noise
-        owners, ranks = (squared < (costs + slack)[:, None]).nonzero().unbind(1)
-        points, indices = manifold.points(ends), near[owners, ranks]
-        parts = chunking.chunks(len(owners), manifold.length, manifold.device)
-        measure = manifold.metric.distance
-        apart = chunking.concat_stream(
-            measure(points[owners[p]], templates[indices[p]]) for p in parts
+        # Within one basin, the cost halfway from a candidate to the result lies between theirs.
+        candidates = self._params[indices[rows, ranks + 1]]
+        half_steps = manifold.domain.difference(params[rows], candidates) / 2
+        midpoints = manifold.domain.apply_step(candidates, half_steps)
+        midpoint_costs = chunking.concat_stream(
+            manifold.metric.distance(targets[rows[part]], manifold.points(midpoints[part]))
+            for part in manifold.chunks(len(rows))
+        ).square()
+        is_between = (midpoint_costs <= squared[rows, ranks + 1]) & (midpoint_costs >= costs[rows])
+        in_other_basin = (~is_between).nonzero()[:, 0]
+        if not len(in_other_basin):
+            return params, costs
+
+        # The first result is a start too, so that starts which cannot beat it are dropped early.
+        retried, target_indices = rows[in_other_basin].unique_consecutive(return_inverse=True)
+        starts = torch.cat([params[retried], candidates[in_other_basin]])
+        target_indices = torch.cat([torch.arange(len(retried), device=rows.device), target_indices])
+        params[retried], costs[retried], _ = refine_params(
+            manifold, targets[retried], starts, target_indices, faint=True
         )
-        # A far template counts if it is nearer to the signal than the point found accounts for.
-        lead = costs[owners] + explained[owners] * apart.square() - squared[owners, ranks]
-        least = torch.minimum(noise[owners] * apart, explained[owners] * apart.square() / 4)
-        kept = ((apart <= reach) | (lead > least)).nonzero()[:, 0]
-        return owners[kept], ranks[kept]
+        return params, costs
+
+    def _find_candidates(
+        self, params: Tensor, costs: Tensor, squared: Tensor, indices: Tensor, radius: float
+    ) -> tuple[Tensor, Tensor]:
+        """The shortlist's rows and columns of templates near which a point may beat ``params``."""
+        manifold = self._manifold
+        # Noise changes a squared distance by up to this much for each unit that the point moves.
+        noise = 2 * _NOISE_MARGIN * (costs.clamp_min(0) / manifold.length).sqrt()
+        # Moving along the manifold costs a unit signal in proportion to its correlation with it.
+        is_normalized = manifold.metric.mode != "none"
+        correlation = (1 - costs / 2).clamp_min(0) if is_normalized else torch.ones_like(costs)
+        # The template of a near-symmetric pose may lie beyond the estimated radius. The signal
+        # spread caps the margin, or else every template would count as close.
+        max_radius = Sensitivity.of(manifold).signal_spread.clamp(radius, _RADIUS_MARGIN * radius)
+        slack = _RADIUS_MARGIN * radius * max_radius * correlation + radius * noise
+        rows, ranks = (squared < (costs + slack)[:, None]).nonzero().unbind(1)
+
+        points = manifold.points(params)
+        candidates = indices[rows, ranks]
+        separation = chunking.concat_stream(
+            manifold.metric.distance(points[rows[part]], self._index.templates[candidates[part]])
+            for part in chunking.chunks(len(rows), manifold.length, manifold.device)
+        )
+        # A distant template is kept only if it fits the target better than its separation predicts.
+        predicted_rise = correlation[rows] * separation.square()
+        advantage = costs[rows] + predicted_rise - squared[rows, ranks]
+        min_advantage = torch.minimum(noise[rows] * separation, predicted_rise / 4)
+        kept = ((separation <= max_radius) | (advantage > min_advantage)).nonzero()[:, 0]
+        return rows[kept], ranks[kept]

@@ -25,7 +25,7 @@ def system(tmp_path, monkeypatch):
             (path := tmp_path / "system" / name).parent.mkdir(parents=True, exist_ok=True)
             path.write_text(text)
 
-    monkeypatch.setattr(memory, "_SYSTEM", tmp_path / "system")
+    monkeypatch.setattr(memory, "_ROOT", tmp_path / "system")
     return describe
 
 
@@ -55,7 +55,7 @@ def test_work_that_cannot_fit_is_refused_before_it_starts(system, tmp_path):
         mt.load_images(write_frames(tmp_path, [letter()]), (40_000, 40_000))
 
 
-def test_an_allocator_that_gives_up_is_one_plain_line(monkeypatch, capsys):
+def test_a_failed_allocation_is_reported_in_one_line(monkeypatch, capsys):
     monkeypatch.setattr(mt.Bank, "load", lambda *_, **__: torch.empty(2**60, dtype=torch.uint8))
     assert cli.main(["info", "bank"]) == 1
     assert capsys.readouterr().err.startswith("manitorch: error: out of memory; use fewer")

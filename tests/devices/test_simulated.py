@@ -12,7 +12,7 @@ from manitorch.core import chunking
 from manitorch.fitting.learning import examples, templates
 from manitorch.fitting.methods import METHODS
 from manitorch.fitting.state import training
-from manitorch.search import planner
+from manitorch.search import bound_selection
 from tests.helpers import (
     PLACE,
     array,
@@ -275,11 +275,11 @@ def test_signals_without_labels_are_streamed_and_spaced(moved, monkeypatch):
 
 
 def test_the_subspace_bound_needs_no_float64(moved, monkeypatch):
-    monkeypatch.setattr(planner, "_SMALL_PRODUCT", 1)
+    monkeypatch.setattr(bound_selection, "_MIN_DEVICE_PRODUCT", 1)
     manifold = pattern_manifold()
     bank, queries = moved(mt.discretize(manifold, 2000, method="random")), noisy(manifold, 3000)[1]
     found = bank.match(queries).distance[:200]
-    assert bank._index()._planner.plans[1].name.startswith("rank")
+    assert bank._index()._selector.selected[1].name.startswith("rank")
     assert_close(found, brute_force(manifold.prepare(queries[:200]), bank.templates).min(1))
 
 

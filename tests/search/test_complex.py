@@ -6,7 +6,7 @@ import torch
 
 import manitorch as mt
 from manitorch.metrics.complex import as_rows, make_metric
-from manitorch.search import bounds, planner
+from manitorch.search import bound_selection, bounds
 from tests.helpers import array, assert_close, chirp, placed, randn, seeded, waves
 
 
@@ -66,13 +66,13 @@ def test_near_twins_at_any_phase_are_told_apart(twin):
 
 
 def test_a_smooth_family_is_searched_in_a_subspace_and_stays_exact(twin, monkeypatch):
-    monkeypatch.setattr(planner, "_SMALL_PRODUCT", 1)
+    monkeypatch.setattr(bound_selection, "_MIN_DEVICE_PRODUCT", 1)
     manifold = waves()
     bank = mt.discretize(manifold, 3000, method="random")
     clean = manifold(manifold.domain.sample(6000, seeded(1))).cpu()
     queries = clean * complex_noise(6000, 1) + 0.002 * complex_noise(*clean.shape, seed=1)
     bank.match(queries)
-    assert bank._index()._planner.plans[1].name.startswith("rank")
+    assert bank._index()._selector.selected[1].name.startswith("rank")
     for own in (queries[:50], complex_noise(50, clean.shape[1])):
         found = bank.match(own).distance
         assert_close(found, distances(prepared(own[:50]), array(bank.templates)).min(1), 0, 1e-5)
@@ -87,9 +87,9 @@ def test_no_bound_exceeds_the_true_distance(seed, twin):
         truth = distances(array(queries), array(signals[:150])) ** 2
         templates, queries = as_rows(signals[:150]), as_rows(queries)
         metric = make_metric("l2", is_complex=True)
-        dense = bounds.DenseBound(templates, bounds.energies_of(templates), metric)
-        for bound in [dense, *bounds.subspaces(dense, [16, 64])]:
-            assert (array(bound(queries, slice(None)).lower()) <= truth).all(), bound.name
+        dense = bounds.DenseBound(templates, bounds.squared_norms(templates), metric)
+        for bound in [dense, *bounds.subspace_bounds(dense, [16, 64])]:
+            assert (array(bound(queries, slice(None)).lower_bounds()) <= truth).all(), bound.name
 
 
 @pytest.mark.parametrize("normalize", ["l2", "zncc", "none"])

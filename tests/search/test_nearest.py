@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from manitorch.metrics.metric import EUCLIDEAN
-from manitorch.search import bounds, nearest, planner
+from manitorch.search import bound_selection, bounds, nearest
 from manitorch.search.nearest import TemplateIndex
 from tests.helpers import (
     PLACE,
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("twin")
 
 @pytest.fixture(autouse=True)
 def planning_at_any_size(monkeypatch):
-    monkeypatch.setattr(planner, "_SMALL_PRODUCT", 1)
+    monkeypatch.setattr(bound_selection, "_MIN_DEVICE_PRODUCT", 1)
 
 
 def build_index(templates):
@@ -65,7 +65,7 @@ def test_ties_go_to_the_lower_index():
 
 
 def test_tiles_of_templates_merge(monkeypatch):
-    monkeypatch.setattr(nearest, "_TILE", 16)
+    monkeypatch.setattr(nearest, "_TILE_TEMPLATES", 16)
     assert_exact(build_index(placed(randn(99, 20))), placed(randn(40, 20, seed=1)), 20)
 
 
@@ -75,7 +75,7 @@ def test_a_smooth_family_is_searched_in_a_subspace_and_stays_exact(k):
     for count in (300, 6000, 500):
         assert_exact(index, smooth_family(count, 0.01, seed=1)[:: 1 + count // 1000], k)
         index.search(smooth_family(count, 0.01, seed=2), k)
-    assert index._planner.plans[k].name.startswith("rank")
+    assert index._selector.selected[k].name.startswith("rank")
     assert_exact(index, index.templates[:200], k)
     assert_exact(index, placed(randn(200, 576)), k)
 
@@ -88,18 +88,18 @@ def test_no_bound_exceeds_the_true_distance(magnitude, seed):
         templates = magnitude * rows[:200]
         queries = torch.cat([templates[:50], magnitude * rows[200:], 0 * rows[:1]])
         truth = brute_force(queries, templates) ** 2
-        dense = bounds.DenseBound(templates, bounds.energies_of(templates), EUCLIDEAN)
-        candidates = [dense, *bounds.subspaces(dense, [16, 128])]
+        dense = bounds.DenseBound(templates, bounds.squared_norms(templates), EUCLIDEAN)
+        candidates = [dense, *bounds.subspace_bounds(dense, [16, 128])]
         if templates.is_cpu and templates.dtype == torch.float32:
             candidates.append(bounds.QuantizedBound(dense))
         for bound in candidates:
-            assert (array(bound(queries, slice(None)).lower()) <= truth).all(), bound.name
+            assert (array(bound(queries, slice(None)).lower_bounds()) <= truth).all(), bound.name
 
 
 def test_noise_is_searched_densely():
     index = build_index(placed(randn(3000, 400)))
     assert_exact(index, placed(randn(2000, 400, seed=1)))
-    assert index._planner.plans[1].name in ("dense", "8-bit")
+    assert index._selector.selected[1].name in ("dense", "8-bit")
 
 
 @pytest.mark.parametrize("count", [64, 2000])
@@ -142,11 +142,11 @@ def test_a_shortlist_of_noisy_queries_does_not_trust_the_bound_of_clean_ones():
     templates[::10] = torch.nn.functional.normalize(templates[::10] + placed(randn(300, 576)) / 50)
     index, queries = build_index(templates), smooth_family(100, 0.15, seed=2)
     index.search(smooth_family(8000, seed=1))
-    assert index._planner.plans[1].name.startswith("rank")
+    assert index._selector.selected[1].name.startswith("rank")
     assert index.shortlist(queries, 16)[:, 0].tolist() == index.nearest(queries)[1].tolist()
 
 
-@pytest.mark.parametrize(("method", "step"), [("search", "verify"), ("shortlist", "shortlist")])
+@pytest.mark.parametrize(("method", "step"), [("search", "rerank"), ("shortlist", "shortlist")])
 def test_the_results_of_chunks_do_not_pile_up(monkeypatch, method, step):
     # Each one that is kept can pin a freed block of scores: gigabytes in all, for a large batch.
     index, queries = build_index(placed(randn(40, 8))), placed(randn(100, 8, seed=1))

@@ -68,8 +68,8 @@ def test_a_start_beyond_the_best_point_is_not_passed_over():
     places, target = placed(torch.tensor([[0.535], [0.475]])), placed(torch.tensor([[0.05, 1]]))
     own = model_of(ridge)
     starts = TemplateStarts(own, build_index(own, own.points(places)), places, on_manifold=True)
-    starts._gap = 1.0
-    assert_close(starts.projected(target, slice(None), *starts._index.search(target, 2)), 0.5, 1e-3)
+    starts._covering_radius = 1.0
+    assert_close(starts.project(target, slice(None), *starts._index.search(target, 2)), 0.5, 1e-3)
 
 
 def test_an_edited_manifold_is_judged_again():

@@ -11,7 +11,7 @@ import torch
 
 import manitorch as mt
 from manitorch.core import matmul
-from manitorch.search import planner
+from manitorch.search import bound_selection
 from tests.helpers import (
     PLACE,
     array,
@@ -61,8 +61,8 @@ def products(monkeypatch):
     monkeypatch.setitem(PLACE, "dtype", torch.float32)
     monkeypatch.setattr(torch, "_int_mm", integer)
     monkeypatch.setattr(torch.ops.mkldnn, "_linear_pointwise", linear, raising=False)
-    monkeypatch.setattr(matmul, "_ONEDNN_FROM", 0)
-    monkeypatch.setattr(planner, "_SMALL_PRODUCT", 1)
+    monkeypatch.setattr(matmul, "_MIN_ONEDNN_PRODUCT", 0)
+    monkeypatch.setattr(bound_selection, "_MIN_DEVICE_PRODUCT", 1)
     return calls
 
 
@@ -84,7 +84,7 @@ def test_each_bound_matches_exactly(layout, bound, size, normalize, products, mo
     products.clear()
     assert_exact(bank, LAYOUTS[layout](signals[:12]))
     assert products["8-bit" if bound == "8-bit" else "oneDNN"]
-    assert bank._index()._planner.plans[1].name.startswith(bound)
+    assert bank._index()._selector.selected[1].name.startswith(bound)
 
 
 def test_signals_of_one_value_match_exactly(products, monkeypatch):
