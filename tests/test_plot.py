@@ -44,9 +44,10 @@ def test_figures_show_the_banks_numbers():
     assert_close(match / match.max(), template / template.max())
 
 
-def test_accuracy_draws_means_by_budget():
+def test_accuracy_draws_means_and_standard_errors_by_budget():
     figure = mt.plot.accuracy({"auto": {8: [0.6, 0.8], 4: 0.5}})
     assert_close(figure.axes[0].lines[0].get_xydata(), [[4, 0.5], [8, 0.7]])
+    assert_close(figure.axes[0].collections[0].get_segments()[1], [[8, 0.6], [8, 0.8]])
 
 
 def test_a_bank_without_history_is_refused():
@@ -93,3 +94,25 @@ def test_a_scene_of_any_depth_and_size_fills_its_drawing(shape):
     (axes,) = mt.plot.detections(scene, two_boxes()).axes
     assert axes.axis() == (-0.5, shape[-1] - 0.5, shape[-2] - 0.5, -0.5)
     assert_close(axes.images[0].get_extent(), axes.axis(), 1)
+
+
+def assert_shows(axes, signal):
+    shown = axes.images[0].get_array()
+    assert_close(shown / shown.max(), array(signal / signal.max()), 1e-3)
+
+
+def test_templates_are_shown_in_the_order_of_their_parameters():
+    manifold = pattern_manifold(shift_x=None, shift_y=None)
+    figure = mt.plot.templates(mt.Bank.from_params(manifold, [[2.0], [-1.0], [0.5]]))
+    assert [axes.get_title().strip() for axes in figure.axes] == ["1", "2", "0"]
+    for axes, signal in zip(figure.axes, manifold([[-1.0], [0.5], [2.0]]), strict=True):
+        assert_shows(axes, signal)
+
+
+def test_a_refined_match_and_a_projection_are_drawn_at_the_true_pose():
+    manifold = pattern_manifold(shift_y=None)
+    bank = mt.Bank.from_params(manifold, [[0.0, 0.0]])
+    pose = [[0.4, -1.0]]
+    query = manifold(pose)
+    assert_shows(mt.plot.matches(bank, query, refine=True).axes[1], query[0])
+    assert_close(mt.plot.cells(bank, query).axes[0].collections[0].get_offsets(), pose, 1e-3)

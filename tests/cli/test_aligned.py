@@ -30,6 +30,7 @@ KINDS = {
     "light.png": (lambda image: 240 - 200 * image, "u1"),
     "colour.bmp": (lambda image: 250 * coloured(image), "u1"),
     "alpha.png": (lambda image: np.dstack([200 * coloured(image), 0 * image + 255]), "u1"),
+    "translucent.png": (lambda image: np.dstack([250 * image, 0 * image + 128]), "u1"),
     "deep.png": (lambda image: 1000 + 50_000 * image, "u2"),
     "deep-colour.tif": (lambda image: 60_000 * coloured(image), "u2"),
     "signed.tif": (lambda image: 3000 * image - 1000, "i2"),

@@ -110,6 +110,30 @@ def test_sources_that_are_merged_or_skipped_warn(tmp_path):
             assert len(files_by_class([tmp_path / folder for folder in folders])) == 1
 
 
+@pytest.mark.parametrize(("top_files", "classes"), [(1, ["a", "b"]), (6, ["parts"])])
+def test_a_folder_with_files_and_subfolders_uses_the_larger_set(tmp_path, top_files, classes):
+    for name in "ab":
+        write_photos(tmp_path / "parts" / name)
+    for number in range(top_files):
+        (tmp_path / "parts" / f"{number}.png").touch()
+    with pytest.warns(UserWarning, match="both files and subfolders"):
+        assert list(files_by_class([tmp_path / "parts"])) == classes
+
+
+def test_flags_reach_the_manifold_and_a_grid_is_calibrated(run, tmp_path):
+    flags = "--scale 0.5 2 --angle 90 --shift 3 --center image --normalize zncc --method grid"
+    run("fit", write_photos(tmp_path / "photos"), "-n", 2, *flags.split())
+    bank = mt.Bank.load("bank.safetensors")
+    (manifold,) = bank.manifolds
+    bounds = [(-math.pi / 2, math.pi / 2), (-3, 3), (-3, 3), (0.5, 2)]
+    assert_close(list(manifold.domain.bounds.values()), bounds)
+    assert manifold.normalize == "zncc"
+    # With the default --center, pose zero would move the centre of mass to the image's centre.
+    first = mt.load_images(tmp_path / "photos/0.png", **bank.metadata["preparation"])
+    assert_close(manifold.render(torch.tensor([[0.0, 0, 0, 1]])), first)
+    assert bank.calibration is not None
+
+
 def test_fit_to_a_tolerance(run, tmp_path):
     photo = write_photos(tmp_path / "photos") / "0.png"
     output = run("fit", photo, "--tolerance", 0.5, "--shift", 0, "--resize", 12, 12)
@@ -126,6 +150,8 @@ def test_fit_to_a_tolerance(run, tmp_path):
         (["fit", "photos/1.png", "--pattern=photos/0.png", "-o", "photos/0.png"], 1, "an input"),
         (["fit", "photos", "--coverage", "0.5"], 1, "go with tolerance"),
         (["fit", "photos", "-o", "no/bank"], 1, "folder that exists"),
+        (["fit", "photos", "--angle", "181"], 1, "--angle is at most 180"),
+        (["fit", "photos", "--shift=-1"], 1, "cannot be negative"),
         (["fit", "photos", "--align", "pca"], 1, "does not apply"),
         (["fit", "photos", "--threshold", "0.99"], 1, "0.png is blank"),
         (["fit", "photos", "--method", "best"], 2, "invalid choice"),

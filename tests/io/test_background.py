@@ -110,3 +110,23 @@ def test_bad_options(tmp_path, options, message):
     Image.new("L", (4, 4)).save(tmp_path / "a.png")
     with pytest.raises(ValueError, match=message):
         mt.load_images(tmp_path, **options)
+
+
+def test_an_object_of_the_unexpected_polarity_is_kept(tmp_path):
+    write_frames(tmp_path, [200 - 102 * letter()])
+    found = mt.load_images(tmp_path, background="auto", foreground="lighter")
+    assert_close(found[0], 0.4 * letter(), 0.005)
+
+
+def test_a_darker_foreground_composites_transparent_pixels_on_white(tmp_path):
+    write_frames(tmp_path, [np.dstack([np.full((64, 64), 102), 255 * letter()])])
+    found = mt.load_images(tmp_path, background="auto", foreground="darker")
+    assert_close(found[0], 0.6 * letter(), 0.005)
+
+
+def test_a_background_is_found_under_heavy_pixel_noise(tmp_path):
+    shape = letter(side=48)
+    write_frames(tmp_path, [100 + 60 * shape + np.random.default_rng(0).normal(0, 18, shape.shape)])
+    found = mt.load_images(tmp_path, background="auto")[0]
+    assert found[shape == 0].mean() < 0.05
+    assert float(found[shape == 1].mean()) == pytest.approx(60 / 255, rel=0.15)

@@ -44,7 +44,11 @@ def area(mesh):
     return trimesh.Trimesh(*(part.numpy() for part in mesh), process=False).area
 
 
-def loaded(folder, name, content):
+def face_normals(mesh):
+    return trimesh.Trimesh(*(part.numpy() for part in mesh), process=False).face_normals
+
+
+def load_bytes(folder, name, content):
     (folder / name).write_bytes(content)
     return mt.load_mesh(folder / name)
 
@@ -52,23 +56,29 @@ def loaded(folder, name, content):
 @pytest.mark.parametrize("suffix", TEXTS)
 @pytest.mark.parametrize("save", SAVES)
 def test_text_files_load_however_they_were_saved(tmp_path, suffix, save):
-    mesh = loaded(tmp_path, "pièce" + suffix.upper(), SAVES[save](TEXTS[suffix]))
-    assert len(mesh[1]) == 3
+    mesh = load_bytes(tmp_path, "pièce" + suffix.upper(), SAVES[save](TEXTS[suffix]))
     assert_close(area(mesh), 5)
+    assert sorted(face_normals(mesh).tolist()) == [[0, -1, 0], [0, 0, 1], [0, 0, 1]]
 
 
-def test_a_binary_ply_may_mix_triangles_and_quads(tmp_path):
-    body = np.array(CORNERS.split(), "<f4").tobytes() + struct.pack(
-        "<B4iB3i", 4, 0, 1, 2, 3, 3, 0, 1, 4
-    )
-    assert_close(
-        area(loaded(tmp_path, "a.ply", PLY_HEAD.format("binary_little_endian").encode() + body)), 5
-    )
+@pytest.mark.parametrize(("order", "name"), [("<", "little"), (">", "big")])
+def test_a_binary_ply_may_mix_triangles_and_quads(tmp_path, order, name):
+    content = PLY_HEAD.format(f"binary_{name}_endian").encode()
+    content += np.array(CORNERS.split(), f"{order}f4").tobytes()
+    content += struct.pack(f"{order}B4iB3i", 4, 0, 1, 2, 3, 3, 0, 1, 4)
+    assert_close(area(load_bytes(tmp_path, "a.ply", content)), 5)
+
+
+def test_off_edges_and_stl_padding_are_ignored(tmp_path):
+    with_edge = TEXTS[".off"].replace("5 2 0", "5 2 1") + "0 1\n"
+    assert_close(area(load_bytes(tmp_path, "a.off", with_edge.encode())), 5)
+    padded = trimesh.creation.box().export(file_type="stl") + bytes(7)
+    assert_close(area(load_bytes(tmp_path, "a.stl", padded)), 6)
 
 
 def test_negative_obj_indices_count_from_their_line(tmp_path):
     text = "v 0 0 0\nv 1 0 0\nv 0 1 0\nf -3 -2 -1\nv 0 0 0\nv 4 0 0\nv 0 4 0\nf -3 -2 -1\n"
-    assert_close(area(loaded(tmp_path, "a.obj", text.encode())), 8.5)
+    assert_close(area(load_bytes(tmp_path, "a.obj", text.encode())), 8.5)
 
 
 def test_bodies_of_a_scene_keep_their_positions(tmp_path):
@@ -77,11 +87,11 @@ def test_bodies_of_a_scene_keep_their_positions(tmp_path):
         scene.add_geometry(
             trimesh.creation.box(), transform=trimesh.transformations.translation_matrix([x, 0, 0])
         )
-    vertices, faces = loaded(tmp_path, "a.glb", scene.export(file_type="glb"))
+    vertices, faces = load_bytes(tmp_path, "a.glb", scene.export(file_type="glb"))
     assert (len(faces), vertices[:, 0].min(), vertices[:, 0].max()) == (24, -0.5, 10.5)
 
 
-def glb(arrays, primitives, accessors=None, **tree):
+def glb(arrays, primitives, accessors=None, stride=None, **tree):
     """A file of one mesh. ``accessors`` adds fields to those of some arrays."""
     codes = {"float32": 5126, "uint16": 5123, "int16": 5122}
     tree = {"nodes": [{"mesh": 0}], "scenes": [{"nodes": [0]}], **tree}
@@ -89,7 +99,7 @@ def glb(arrays, primitives, accessors=None, **tree):
     tree["bufferViews"], tree["accessors"], binary = [], [], b""
     for index, values in enumerate(arrays):
         view = {"buffer": 0, "byteOffset": len(binary), "byteLength": values.nbytes}
-        tree["bufferViews"].append(view)
+        tree["bufferViews"].append(view | ({"byteStride": stride} if stride else {}))
         tree["accessors"].append(
             {"bufferView": index, "componentType": codes[values.dtype.name], "count": len(values)}
             | {"type": "VEC3" if values.ndim == 2 else "SCALAR", **(accessors or {}).get(index, {})}
@@ -123,23 +133,32 @@ def test_every_kind_of_glb_primitive_counts(tmp_path, mode, order, added, indexe
         {"attributes": {"POSITION": 0}, "indices": 1},
         {"attributes": second, "mode": mode} | ({"indices": 3} if indexed else {}),
     ]
-    vertices, faces = loaded(tmp_path, "a.glb", glb(arrays, primitives))
-    normals = trimesh.Trimesh(vertices.numpy(), faces.numpy(), process=False).face_normals
-    assert_close(area((vertices, faces)), 1 + added)
-    assert_close(normals[:, 2], 1)
+    mesh = load_bytes(tmp_path, "a.glb", glb(arrays, primitives))
+    assert_close(area(mesh), 1 + added)
+    assert_close(face_normals(mesh)[:, 2], 1)
 
 
 def test_glb_positions_may_be_normalized_sparse_or_under_a_camera_node(tmp_path):
     normalized = glb([(SQUARE * 32767).astype("i2")], [FAN], {0: {"normalized": True}})
-    assert_close(area(loaded(tmp_path, "a.glb", normalized)), 1)
+    assert_close(area(load_bytes(tmp_path, "a.glb", normalized)), 1)
     change = {"count": 1, "indices": {"bufferView": 1, "componentType": 5123}}
     change["values"] = {"bufferView": 2}
     arrays = [SQUARE, np.array([2], "u2"), np.array([[3, 3, 0]], "f4")]
-    assert_close(area(loaded(tmp_path, "a.glb", glb(arrays, [FAN], {0: {"sparse": change}}))), 3)
+    assert_close(
+        area(load_bytes(tmp_path, "a.glb", glb(arrays, [FAN], {0: {"sparse": change}}))), 3
+    )
     nodes = [{"camera": 0, "children": [1]}, {"mesh": 0, "scale": [2, 2, 2]}]
     cameras = [{"type": "perspective", "perspective": {"yfov": 1, "znear": 1, "aspectRatio": 1}}]
     under_camera = glb([SQUARE], [FAN], nodes=nodes, cameras=cameras)
-    assert_close(area(loaded(tmp_path, "a.glb", under_camera)), 4)
+    assert_close(area(load_bytes(tmp_path, "a.glb", under_camera)), 4)
+
+
+def test_glb_positions_may_be_interleaved_and_rotated_by_their_node(tmp_path):
+    interleaved = np.pad(SQUARE * 32767, [(0, 0), (0, 1)], constant_values=9).astype("i2")
+    quarter_about_z = [{"mesh": 0, "rotation": [0, 0, 0.5**0.5, 0.5**0.5]}]
+    content = glb([interleaved], [FAN], {0: {"normalized": True}}, 8, nodes=quarter_about_z)
+    vertices, _ = load_bytes(tmp_path, "a.glb", content)
+    assert_close(vertices, [[0, 0, 0], [0, 1, 0], [-1, 1, 0], [-1, 0, 0]])
 
 
 @pytest.mark.parametrize(
@@ -153,7 +172,7 @@ def test_glb_positions_may_be_normalized_sparse_or_under_a_camera_node(tmp_path)
 )
 def test_a_glb_that_cannot_be_read_completely_is_refused(tmp_path, tree, message):
     with pytest.raises(ValueError, match=message):
-        loaded(tmp_path, "a.glb", glb([SQUARE], [FAN], **tree))
+        load_bytes(tmp_path, "a.glb", glb([SQUARE], [FAN], **tree))
 
 
 @pytest.mark.parametrize("kind", ["off", "ply"])
@@ -163,11 +182,11 @@ def test_a_mesh_far_from_the_origin_keeps_its_shape(tmp_path, kind):
     rows += [f"3 {a} {b} {c}" for a, b, c in mesh.faces]
     ply = PLY_HEAD.format("ascii").replace("vertex 5", "vertex 24").replace("face 2", "face 36")
     head = ply if kind == "ply" else "OFF\n24 36 0\n"
-    far = loaded(tmp_path, f"far.{kind}", (head + "\n".join(rows)).encode())
+    far = load_bytes(tmp_path, f"far.{kind}", (head + "\n".join(rows)).encode())
     for source in (far, tmp_path / f"far.{kind}"):
         torch.testing.assert_close(mt.ObjectManifold(source)(poses), mt.ObjectManifold(mesh)(poses))
     assert far[0].dtype == torch.float64
-    assert loaded(tmp_path, "near.off", TEXTS[".off"].encode())[0].dtype == torch.float32
+    assert load_bytes(tmp_path, "near.off", TEXTS[".off"].encode())[0].dtype == torch.float32
 
 
 @pytest.mark.parametrize("kind", ["off", "ply", "stl", "stl_ascii", "glb"])
@@ -175,10 +194,10 @@ def test_a_file_truncated_anywhere_is_refused(tmp_path, kind):
     content = toy_mesh().export(file_type=kind)
     content = content.encode() if isinstance(content, str) else content
     name = f"cut.{kind[:3]}"
-    assert_close(area(loaded(tmp_path, name, content)), toy_mesh().area, 1e-4)
+    assert_close(area(load_bytes(tmp_path, name, content)), toy_mesh().area, 1e-4)
     for end in np.linspace(0, len(content) - 8, 40).astype(int):
         with pytest.raises(ValueError, match=name):
-            loaded(tmp_path, name, content[:end])
+            load_bytes(tmp_path, name, content[:end])
 
 
 @pytest.mark.parametrize(
@@ -212,7 +231,7 @@ def test_a_file_truncated_anywhere_is_refused(tmp_path, kind):
 )
 def test_errors_name_the_file_and_the_cause(tmp_path, suffix, old, new, message):
     with pytest.raises(ValueError, match=f"bad{suffix}.*{message}"):
-        loaded(tmp_path, "bad" + suffix, TEXTS[suffix].replace(old, new).encode())
+        load_bytes(tmp_path, "bad" + suffix, TEXTS[suffix].replace(old, new).encode())
 
 
 def test_every_sample_file_loads_or_is_a_point_cloud(data):

@@ -251,3 +251,20 @@ def test_values_that_float32_would_lose_are_refused(tmp_path, values, message):
     tifffile.imwrite(tmp_path / "a.tif", np.array([values]))
     with pytest.raises(ValueError, match=message):
         mt.load_images(tmp_path)
+
+
+def test_an_empty_strip_is_refused_but_an_omitted_tile_is_black(tmp_path):
+    values = noise((32, 16))
+    path = tmp_path / "a.tif"
+
+    def write_without_second_half(tag, **layout):
+        tifffile.imwrite(path, values, compression="zlib", **layout)
+        with tifffile.TiffFile(path, mode="r+") as file:
+            file.pages[0].tags[tag].overwrite((file.pages[0].databytecounts[0], 0))
+
+    write_without_second_half("StripByteCounts", rowsperstrip=16)
+    with pytest.raises(ValueError, match="truncated"):
+        mt.load_images(path)
+    write_without_second_half("TileByteCounts", tile=(16, 16))
+    values[16:] = 0
+    assert_close(mt.load_images(path)[0], values / 255)
