@@ -16,8 +16,8 @@ import manitorch as mt
 from benchmarks import common, protocols, prototypes
 from benchmarks.paper import samples_to_equal
 from benchmarks.protocols import Split
-from manitorch.fitting.learning.examples import reposed
-from manitorch.fitting.learning.patterns import learned_pattern
+from manitorch.fitting.learning.examples import augment
+from manitorch.fitting.learning.patterns import learn_pattern
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
 
@@ -62,12 +62,12 @@ def _reposed(
     """The very rows that ``learn`` makes with this seed, and their sources."""
     run = Run(Ranks(), torch.Generator().manual_seed(seed))
     manifolds = [
-        learned_pattern(m, train.rows[train.labels == label], run)
+        learn_pattern(m, train.rows[train.labels == label], run)
         if isinstance(m, mt.PatternManifold)
         else m
         for label, m in enumerate(manifolds)
     ]
-    batches = reposed(manifolds, train.rows, train.labels.cpu(), size * len(manifolds), run)
+    batches = augment(manifolds, train.rows, train.labels.cpu(), size * len(manifolds), run)
     rows, _, sources = map(torch.cat, zip(*batches, strict=True))
     return rows, sources.to(rows.device)
 

@@ -21,7 +21,7 @@ from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.training import training_for
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import model_of
-from manitorch.manifolds.classes import Manifolds, geometry_of, named_manifolds
+from manitorch.manifolds.classes import Manifolds, named_manifolds, problem_signature
 from manitorch.manifolds.contract import require_repeatable
 from manitorch.manifolds.model import ManifoldModel
 
@@ -108,7 +108,7 @@ def discretize(
     budget = (counts, pinned) if tolerance is None else target
     passed = (signals is not None, init is not None)
     settings = (budget, passed, method, seed, shape, min_spacing, max_iterations)
-    ranks.require_same((geometry_of(given), settings))
+    ranks.require_same((problem_signature(given), settings))
 
     run = Run(ranks, torch.Generator().manual_seed(seed), max_iterations, progress)
     with devices.no_grad_call(first.device):
@@ -117,7 +117,7 @@ def discretize(
                 require_repeatable(manifold)
             if method in BLIND and source is not None:
                 # These methods use no signals, but a mistake in them should still show.
-                list(itertools.islice(source.prepared(), 2))
+                list(itertools.islice(source.row_batches(), 2))
         start = None if start is None else [ranks.share(own.clone()) for own in start]
         training = None if source is None or method in BLIND else training_for(named, source, run)
         if tolerance is None:

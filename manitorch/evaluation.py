@@ -140,7 +140,7 @@ def _measured(
     names = bank.class_names if labels is not None or len(bank.class_names) > 1 else None
 
     def measure(rows: Tensor, truth: Tensor | None) -> tuple[Tensor, ...]:
-        index = bank.match(first.space.signals(rows)).index
+        index = bank.match(first.space.from_rows(rows)).index
         (errors, distances), label = rows.new_zeros(2, len(rows)), bank.labels[index]
         for position, manifold in enumerate(manifolds):
             if len(own := (label == position).nonzero()[:, 0]):
@@ -153,11 +153,11 @@ def _measured(
         if truth is None:
             truth = torch.full((len(rows),), -1, device="cpu")
         elif refine:
-            label = bank.predict(first.space.signals(rows), refine=True)
+            label = bank.predict(first.space.from_rows(rows), refine=True)
         bar.update(len(rows))
         return errors, distances, label, truth
 
     with devices.no_grad_call(first.device), progress_bar("projecting") as bar:
-        batches = SignalSource(first.space, signals, labels, names).prepared()
+        batches = SignalSource(first.space, signals, labels, names).row_batches()
         errors, distances, predicted, truth = chunking.concat_fields(measure(*b) for b in batches)
     return errors, distances, predicted, truth if (truth >= 0).all() else None

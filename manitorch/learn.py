@@ -15,8 +15,8 @@ from manitorch.core.checks import require_count
 from manitorch.core.limits import require_bank_fits, require_table_fits
 from manitorch.fitting import methods
 from manitorch.fitting.budget import class_counts
-from manitorch.fitting.learning.examples import examples_of
-from manitorch.fitting.learning.patterns import learned_pattern
+from manitorch.fitting.learning.examples import make_examples
+from manitorch.fitting.learning.patterns import learn_pattern
 from manitorch.fitting.learning.templates import trained_templates
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
@@ -24,9 +24,9 @@ from manitorch.fitting.state.table import MEASURE
 from manitorch.fitting.state.training import training_for
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import Manifold, model_of
-from manitorch.manifolds.classes import Manifolds, geometry_of, named_manifolds
+from manitorch.manifolds.classes import Manifolds, named_manifolds, problem_signature
 from manitorch.manifolds.contract import require_repeatable
-from manitorch.manifolds.pattern import PatternManifold
+from manitorch.manifolds.pattern import WarpedPattern
 from manitorch.search.projection import project_rows
 
 _WORKING_COPIES = 4  # of the templates: trained, normalized, their points and the gaps to those
@@ -85,7 +85,7 @@ def learn(
         seed = require_count(seed, "seed", minimum=0)
         names = list(named) if labels is not None or len(named) > 1 else None
         source = SignalSource(first.space, signals, labels, names, allow_empty=ranks.size > 1)
-    ranks.require_same((geometry_of(given), counts, seed))
+    ranks.require_same((problem_signature(given), counts, seed))
 
     run = Run(ranks, torch.Generator().manual_seed(seed))
     with devices.no_grad_call(first.device):
@@ -113,10 +113,9 @@ def learn(
 
 
 def _learned(manifold: Manifold, rows: Tensor, alone: Run, ranks: Ranks) -> Manifold:
-    # A subclass may render anything, so only the exact type has a pattern to learn.
-    if type(manifold) is PatternManifold:
+    if isinstance(manifold, WarpedPattern):
         with ranks.together():
-            learned = learned_pattern(manifold, rows, alone)
+            learned = learn_pattern(manifold, rows, alone)
         if ranks.size > 1:
             learned = ranks.exchange(learned.cpu())[0].to(rows.device)
         return learned
@@ -137,9 +136,9 @@ def _classifier(
     manifolds = list(named.values())
     space = model_of(manifolds[0]).space
     with ranks.together():
-        examples = examples_of(manifolds, rows, labels, sum(counts), alone)
+        examples = make_examples(manifolds, rows, labels, sum(counts), alone)
         trained = trained_templates(examples, counts, space.metric.mode != "none", alone)
-    templates = ranks.share(space.prepared(trained.rows.unflatten(1, space.shape)))
+    templates = ranks.share(space.to_rows(trained.rows.unflatten(1, space.shape)))
     pairs = zip(map(model_of, manifolds), templates.split(counts), strict=True)
     bank = Bank.from_params(named, [ranks.share(project_rows(m, own).params) for m, own in pairs])
     bank.offsets = (templates - bank.templates.flatten(1)).norm(dim=1)

@@ -22,7 +22,7 @@ class Projection:
 
     Attributes:
         params: ``(B, d)`` parameters, within the domain.
-        signals: ``(B, *signal_shape)`` manifold points.
+        signals: ``(B, *signal_shape)`` signals, as ``manifold(params)`` gives them.
         distance: ``(B,)`` distances from the prepared inputs.
         converged: ``(B,)`` false where the iterations ran out first.
         gain: for a complex manifold, ``(B,)`` factors that bring ``render(params)`` nearest to
@@ -39,16 +39,16 @@ class Projection:
 def project(
     manifold: Manifold, signals: Any, *, method: str = "gauss-newton", init: Any = None
 ) -> Projection:
-    """Minimize ``|manifold(params) - manifold.prepare(signal)|`` for each signal.
+    """For each signal, find the ``params`` whose render is nearest to it, once both are prepared.
 
-    A dense grid finds the best few basins, and a local method refines them all at once.
+    A coarse grid finds the best few basins, and a local method refines them all at once.
     ``distance`` is differentiable in the signals and in the manifold's own tensors.
 
     Args:
         manifold: the family to search.
         signals: ``(B, *signal_shape)``, or an iterable of such batches.
         method: ``"gauss-newton"`` (damped) or ``"gradient"`` (autograd gradient descent).
-        init: ``(B, d)`` or ``(d,)`` starts, in place of the grid. The search is then local.
+        init: ``(B, d)`` or ``(d,)`` initial guesses. The search is then local, without a grid.
 
     Example:
         >>> import manitorch as mt
@@ -61,49 +61,50 @@ def project(
         raise TypeError(f"manifold must be a Manifold, not {type(manifold).__name__}")
     require_choice(method, "method", ITERATIONS)
     starts = None if init is None else as_tensor(init, "init").detach()
-    shared = starts is not None and starts.ndim == 1
+    one_start = starts is not None and starts.ndim == 1
     if starts is not None:
-        starts = manifold.domain.check_params(starts[None] if shared else starts, "init")
+        starts = manifold.domain.check_params(starts[None] if one_start else starts, "init")
 
-    embedding, parts, count = model_of(manifold), [], 0
+    model = model_of(manifold)
+
+    def optimize(rows: Tensor, first: int) -> Refinement:
+        targets = rows.detach().clone() if rows.is_inference() else rows.detach()
+        if starts is None:
+            return project_rows(model, targets, method=method)
+        guesses = starts.expand(len(rows), -1) if one_start else starts[first : first + len(rows)]
+        if len(guesses) < len(rows):
+            raise ValueError(f"init has {len(starts)} rows; give one for each signal")
+        return refine_params(model, targets, manifold.domain.wrap(guesses), method=method)
+
+    results = []
     with devices.public_call(manifold.device):
-        for chunk in SignalSource(embedding.space, signals).chunks():
-            rows = embedding.space.prepared(chunk.signals, chunk.first)
+        for chunk in SignalSource(model.space, signals).chunks():
+            rows = model.space.to_rows(chunk.values, chunk.first)
             with devices.no_grad_call(manifold.device):
-                targets = rows.detach().clone() if rows.is_inference() else rows.detach()
-                if starts is None:
-                    found = project_rows(embedding, targets, method=method)
-                else:
-                    own = (
-                        starts.expand(len(rows), -1)
-                        if shared
-                        else starts[count : count + len(rows)]
-                    )
-                    if len(own) < len(rows):
-                        raise ValueError(f"init has {len(starts)} rows; give one for each signal")
-                    found = refine_params(
-                        embedding, targets, manifold.domain.wrap(own), method=method
-                    )
-            count += len(rows)
-            parts.append(_measured(embedding, chunk.signals, rows, found))
-    if starts is not None and not shared and len(starts) != count:
+                params, _, converged = optimize(rows, chunk.first)
+            points, distance = _points_and_distances(model, rows, params)
+            nearest = model.space.from_rows(points)
+            if model.metric.features is not None:
+                nearest = manifold(params)
+            results.append([params, nearest, distance, converged])
+            if model.metric.is_complex:
+                with torch.no_grad():
+                    results[-1].append(complex_gains(chunk.values, *model.points_and_norms(params)))
+    projection = Projection(*(chunking.concat(list(field)) for field in zip(*results, strict=True)))
+    count = len(projection.params)
+    if starts is not None and not one_start and len(starts) != count:
         raise ValueError(f"init has {len(starts)} rows for {count} signals; give one for each")
-    return Projection(*(chunking.concat(list(field)) for field in zip(*parts, strict=True)))
+    return projection
 
 
-def _measured(
-    manifold: ManifoldModel, raw: Tensor, rows: Tensor, found: Refinement
-) -> tuple[Tensor, ...]:
-    # At a minimum the parameters' own motion adds nothing to the gradient of the distance.
-    if torch.is_grad_enabled() and manifold.is_trainable(found.params):
-        points = manifold.rendered(found.params)
+def _points_and_distances(
+    manifold: ManifoldModel, rows: Tensor, params: Tensor
+) -> tuple[Tensor, Tensor]:
+    # At a minimum, the motion of the parameters adds nothing to the gradient of the distance.
+    if torch.is_grad_enabled() and manifold.is_trainable(params):
+        points = manifold.differentiable_points(params)
     else:
         with torch.no_grad():
-            points = manifold.points(found.params)
+            points = manifold.points(params)
     parts = chunking.row_chunks(rows)
-    distance = chunking.concat([manifold.metric.distance(rows[p], points[p]) for p in parts])
-    fields = found.params, manifold.space.signals(points), distance, found.converged
-    if not manifold.metric.is_complex:
-        return fields
-    with torch.no_grad():
-        return *fields, complex_gains(raw, *manifold.with_norms(found.params))
+    return points, chunking.concat([manifold.metric.distance(rows[p], points[p]) for p in parts])

@@ -131,7 +131,7 @@ class Bank(nn.Module):
             templates, norms = _rendered(list(map(model_of, named.values())), rows)
             contents = file.Contents(
                 manifolds=named,
-                templates=space.signals(templates),
+                templates=space.from_rows(templates),
                 params=torch.cat([F.pad(own, (0, width - own.shape[1])) for own in rows]),
                 labels=torch.cat(
                     [own.new_full((len(own),), i, dtype=torch.long) for i, own in enumerate(rows)]
@@ -220,7 +220,7 @@ class Bank(nn.Module):
         """
         first = self._first()
         with devices.public_call(first.device):
-            rows = first.space.prepared(first.space.batch(signals))
+            rows = first.space.prepare(signals)
             templates, scores, metric = as_rows(self.templates), [], first.metric
             for label, span in enumerate(self._spans()):
                 if torch.compiler.is_compiling():
@@ -250,7 +250,7 @@ class Bank(nn.Module):
             return Match(*chunking.concat_fields(_fields(search(chunk)) for chunk in chunks))
 
     def _nearest(self, chunk: Chunk, k: int) -> Match:
-        space, raw = self._first().space, chunk.signals
+        space, raw = self._first().space, chunk.values
         squared, index = self._index().search_signals(space, raw, k, chunk.first)
         gain = None
         if self.norms is not None:
@@ -262,7 +262,7 @@ class Bank(nn.Module):
         return Match(index, squared.sqrt(), self.params[index], self.labels[index], gain)
 
     def _refined(self, chunk: Chunk) -> Match:
-        rows = self._first().space.prepared(chunk.signals, chunk.first)
+        rows = self._first().space.to_rows(chunk.values, chunk.first)
         manifolds = [model_of(manifold) for manifold in self.manifolds]
         starts = [self._starts(label, manifold) for label, manifold in enumerate(manifolds)]
         found = [own.shortlist(rows) for own in starts]
@@ -280,8 +280,8 @@ class Bank(nn.Module):
                 if gains is None:
                     points = manifold.points(ends)
                 else:
-                    points, norms = manifold.with_norms(ends)
-                    raw = chunk.signals.to(gains)[chosen]
+                    points, norms = manifold.points_and_norms(ends)
+                    raw = chunk.values.to(gains)[chosen]
                     gains[chosen, label] = complex_gains(raw, points, norms)
                 squared[chosen, label] = manifold.metric.distance(targets, points).square()
         judged = squared + (self.overrule**2 - 1) * (ranks > 0) * (squared + tie)
@@ -350,13 +350,13 @@ def calibrate(bank: Bank, rows: Tensor, ranks: Ranks) -> None:
 def doubts(bank: Bank, signals: Tensor, refined: Match) -> tuple[Tensor, Tensor]:
     """Which signals lie far from a bank's own, and which of their poses press against a bound."""
     first = model_of(bank.manifolds[0])
-    rows = first.space.prepared(first.space.batch(signals))
+    rows = first.space.prepare(signals)
     far = outliers.lie_far(rows, refined.distance, bank.calibration, first, bank.templates)
     if bank.overrule != 1 and len(own := far.nonzero()[:, 0]):
         # A signal is no stranger if any manifold explains it, even one that did not win.
         impartial = copy.copy(bank)
         impartial.overrule = 1
-        nearest = impartial.match(first.space.signals(rows[own]), refine=True).distance
+        nearest = impartial.match(first.space.from_rows(rows[own]), refine=True).distance
         far[own] = outliers.lie_far(rows[own], nearest, bank.calibration, first, bank.templates)
     pressed = torch.zeros_like(far)
     for label, domain in enumerate(manifold.domain for manifold in bank.manifolds):
@@ -384,10 +384,10 @@ def _rendered(manifolds: list[ManifoldModel], params: list[Tensor]) -> tuple[Ten
     for manifold, own, out in zip(manifolds, params, templates.split(counts), strict=True):
         for part in manifold.chunks(len(own)):
             if manifold.metric.is_complex:
-                out[part], norm = manifold.with_norms(own[part])
+                out[part], norm = manifold.points_and_norms(own[part])
                 norms.append(norm)
             else:
-                out[part] = manifold.rendered(own[part])
+                out[part] = manifold.differentiable_points(own[part])
     return templates, torch.cat(norms) if norms else None
 
 

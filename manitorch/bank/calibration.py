@@ -63,7 +63,7 @@ def overrule_of(
     """A ``Bank.overrule`` at which refining spoils none of the right answers on these rows."""
     chosen = _some(rows, _JUDGES)
     rows, labels = rows[chosen], labels.to(rows.device)[chosen][None]
-    right = scores(manifolds[0].space.signals(rows)).argmax(1) == labels[0]
+    right = scores(manifolds[0].space.from_rows(rows)).argmax(1) == labels[0]
     distances = _roughly_refined(rows, manifolds, scores)
     ratios = distances.gather(0, labels)[0] / distances.scatter(0, labels, torch.inf).amin(0)
     worst = float(ratios.where(right, 1).nan_to_num(1).max().clamp(1, _NEVER))
@@ -79,7 +79,7 @@ def _roughly_refined(rows: Tensor, manifolds: Sequence[ManifoldModel], scores: S
     """The ``(classes, B)`` distances of a refined match, from one start and a few steps."""
     costs, nearest = rows.new_full((len(manifolds), len(rows)), torch.inf), None
     if len(manifolds) > REFINED_CLASSES:
-        nearest = scores(manifolds[0].space.signals(rows)).topk(REFINED_CLASSES).indices
+        nearest = scores(manifolds[0].space.from_rows(rows)).topk(REFINED_CLASSES).indices
     for label, manifold in enumerate(manifolds):
         own = slice(None) if nearest is None else (nearest == label).nonzero()[:, 0]
         if len(targets := rows[own]):

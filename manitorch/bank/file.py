@@ -248,7 +248,7 @@ def _gives_the_templates(manifold: Manifold, contents: Contents, name: str) -> b
     own = own[:: max(1, len(own) // _PROBES)]
     params, templates = contents.params[own, : len(saved.domain)], contents.templates[own]
     if contents.norms is not None:  # gains would be wrong for a simulator of another scale
-        norms = model_of(manifold).with_norms(params)[1]
+        norms = model_of(manifold).points_and_norms(params)[1]
         if ((norms - contents.norms[own]).abs() > _SAME * norms).any():
             return False
     if contents.offsets is None:

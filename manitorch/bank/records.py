@@ -23,7 +23,9 @@ class AbsentManifold(Manifold):
 
     def __init__(self, domain: BaseDomain, like: Tensor, **options: Any) -> None:
         super().__init__(domain, like.shape[1:], **options)
-        self._take_kind(like.is_complex())
+        self._renders_complex = like.is_complex()
+        if like.is_complex():
+            self._use_complex_metric()
 
     def render(self, params: Tensor) -> Tensor:
         raise ValueError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,11 +11,12 @@ from torch import Tensor
 from manitorch.bank import Bank, Match
 from manitorch.cli.outputs import MirroredFolder
 from manitorch.cli.queries import Query
+from manitorch.geometry.warps import Warp
 from manitorch.io.decode import decode
 from manitorch.io.decoded_image import DecodedImage
 from manitorch.io.writing import lossless_suffix, write_image
-from manitorch.manifolds.pattern import PatternManifold
-from manitorch.render.moving import moved, whole_poses
+from manitorch.manifolds.pattern import PatternManifold, warp_of
+from manitorch.render.sampling import warp_images
 
 
 class AlignedFiles:
@@ -31,26 +33,28 @@ class AlignedFiles:
     def write(self, queries: list[Query], found: Match) -> None:
         """Write the next queries, which come in the order of their files and frames."""
         for query, label, params in zip(queries, found.label.tolist(), found.params, strict=True):
-            manifold = self._bank.manifolds[label]
-            pose = whole_poses(params[None, : len(manifold.domain)], manifold.domain.names)
-            pose[:, 1] *= query.size[1] / manifold.signal_shape[-1]
-            pose[:, 2] *= query.size[0] / manifold.signal_shape[-2]
+            manifold = cast(PatternManifold, self._bank.manifolds[label])
+            warp = warp_of(manifold)
+            matrix = warp.matrices(params[None, : len(manifold.domain)])
+            # The shift was found on the resized image.
+            matrix[:, 0, 2] *= query.size[1] / manifold.signal_shape[-1]
+            matrix[:, 1, 2] *= query.size[0] / manifold.signal_shape[-2]
             if not query.frame:
                 self._images = decode(query.path, self._frames)
             image = next(self._images)
             frame = query.frame if self._frames == "all" else None
             path = self._folder.output_path(query.path, frame, lossless_suffix(image, query.path))
-            write_image(_undo_pose(image, pose.float()), path)
+            write_image(_undo_pose(image, warp, matrix.float()), path)
 
 
-def _undo_pose(image: DecodedImage, pose: Tensor) -> DecodedImage:
+def _undo_pose(image: DecodedImage, warp: Warp, matrix: Tensor) -> DecodedImage:
     """Pixels that come from outside the image are filled with the median of its border."""
 
     def align(values: np.ndarray) -> np.ndarray:
         fill = np.median(np.concatenate([*values[[0, -1]], values[:, 0], values[:, -1]]), axis=0)
-        planes = torch.from_numpy(values - fill).permute(2, 0, 1).to(pose.device)
-        aligned = moved(planes[None], pose, mode="bicubic")[0].permute(1, 2, 0).cpu().numpy()
-        return np.clip(aligned + fill, values.min((0, 1)), values.max((0, 1)))
+        planes = torch.from_numpy(values - fill).permute(2, 0, 1).to(matrix.device)
+        aligned = warp_images(planes[None], warp, matrix, mode="bicubic")[0].permute(1, 2, 0)
+        return np.clip(aligned.cpu().numpy() + fill, values.min((0, 1)), values.max((0, 1)))
 
     opacity = None if image.opacity is None else align(image.opacity)
     return DecodedImage(align(image.values), opacity, image.white)

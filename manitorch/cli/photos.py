@@ -13,7 +13,7 @@ from torch import Tensor
 
 from manitorch.io.decode import decode
 from manitorch.io.preparation import Preparation, PreparedImage
-from manitorch.render.warp import centre_of_mass, centred_pixels
+from manitorch.render.sampling import centre_of_mass, centred_pixels
 
 _MAX_INSPECTED = 24  # images per class; a background that only a few show is not used anyway
 _MIN_POLARITY_FRACTION = 0.1  # of a class's images; a rarer polarity is taken for an outlier

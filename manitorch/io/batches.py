@@ -1,5 +1,6 @@
-"""Reading signals chunk by chunk, from a tensor, a memory map or a source of batches."""
+"""Reading signals chunk by chunk, from a tensor, a memory map or an iterable of batches."""
 
+import math
 import mmap
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,17 +16,18 @@ from manitorch.metrics.space import SignalSpace
 
 
 class Chunk(NamedTuple):
-    """Some signals as they were given, the position of the first, and their classes if known."""
+    """Consecutive signals of a source."""
 
-    signals: Tensor
-    first: int
-    labels: Tensor | None  # on the CPU
+    signals: Tensor  # as they were given
+    values: Tensor  # their features, or the signals again if the metric has none
+    first: int  # the index of the first within the source
+    labels: Tensor | None  # class indices on the CPU, if known
 
 
 class SignalSource:
     """A user's signals, with classes from ``labels`` or else from the batches.
 
-    An entry point makes one, and hands it down. Without class ``names``, labels are passed over.
+    Without ``class_names``, all labels are ignored.
     """
 
     def __init__(
@@ -33,52 +35,60 @@ class SignalSource:
         space: SignalSpace,
         signals: Any,
         labels: Any = None,
-        names: Sequence[str] | None = None,
+        class_names: Sequence[str] | None = None,
         allow_empty: bool = False,
     ) -> None:
         _require_readable(signals)
-        self._space, self._signals, self._names = space, signals, names
-        self._allow_empty, self._positions = allow_empty, None
+        self._space = space
+        self._signals = signals
+        self._class_names = class_names
+        self._allow_empty = allow_empty
+        self._labels = None
         self.readable_again = not isinstance(signals, Iterator)
-        if labels is not None and names is not None:
+        if labels is not None and class_names is not None:
             if isinstance(signals, DataLoader) and not _keeps_order(signals):
                 raise ValueError(
                     "labels cannot follow a DataLoader that shuffles; "
                     "let it yield (signals, labels)"
                 )
-            self._positions = class_positions(labels, names)
+            self._labels = class_positions(labels, class_names)
 
-    def prepared(self) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """The ``chunks`` as checked and normalized ``(B, n)`` rows, with their class positions."""
+    def row_batches(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """The ``chunks`` as checked and normalized ``(B, n)`` rows, with their labels."""
         for chunk in self.chunks():
-            yield self._space.prepared(chunk.signals, chunk.first), chunk.labels
+            yield self._space.to_rows(chunk.values, chunk.first), chunk.labels
 
     def chunks(self) -> Iterator[Chunk]:
-        """The signals as they were given, in chunks of bounded size."""
-        space, given, count = self._space, self._positions, 0
-        for batch, own in _batches(space, self._signals):
-            if not isinstance(batch, np.ndarray) or batch.shape[1:] != space.shape:
-                batch = space.batch(batch)
-            positions = None
-            if given is not None:
-                positions = given[count : count + len(batch)]
-            elif own is not None and self._names is not None:
-                positions = class_positions(own, self._names, count)
-            if positions is not None and len(positions) != len(batch):
-                raise _miscounted(count + len(positions), count + len(batch))
-            parts = chunking.chunks(len(batch), space.length, space.device, chunking.BATCH_VALUES)
+        """The signals, in chunks of bounded size."""
+        space = self._space
+        length = max(space.length, math.prod(space.signal_shape))
+        count = 0
+        for batch, batch_labels in _batches(space, self._signals):
+            # An array may be a memory map, which must not be converted whole.
+            if not isinstance(batch, np.ndarray) or batch.shape[1:] != space.signal_shape:
+                batch = space.check_signals(batch)
+            labels = None
+            if self._labels is not None:
+                labels = self._labels[count : count + len(batch)]
+            elif batch_labels is not None and self._class_names is not None:
+                labels = class_positions(batch_labels, self._class_names, count)
+            if labels is not None and len(labels) != len(batch):
+                raise _label_count_error(count + len(labels), count + len(batch))
+            parts = chunking.chunks(len(batch), length, space.device, chunking.BATCH_VALUES)
             for part in parts if len(batch) else ():
-                classes = None if positions is None else positions[part]
-                yield Chunk(space.batch(batch[part]), count + part.start, classes)
+                signals = space.check_signals(batch[part])
+                first = count + part.start
+                values = space.to_values(signals, first)
+                yield Chunk(signals, values, first, None if labels is None else labels[part])
                 _release_pages(batch)
             count += len(batch)
         if not count and not self._allow_empty:
             raise ValueError("signals is empty; pass at least one signal")
-        if given is not None and len(given) != count:
-            raise _miscounted(len(given), count)
+        if self._labels is not None and len(self._labels) != count:
+            raise _label_count_error(len(self._labels), count)
 
 
-def _miscounted(labels: int, signals: int) -> ValueError:
+def _label_count_error(labels: int, signals: int) -> ValueError:
     return ValueError(f"labels has {labels} entries for {signals} signals; give one for each")
 
 
@@ -98,7 +108,8 @@ def _require_readable(signals: Any) -> None:
 
 
 def _batches(space: SignalSpace, signals: Any) -> Iterator[tuple[Any, Any]]:
-    if isinstance(signals, Tensor | np.ndarray) or _lists_single_signals(space, signals):
+    """Each batch with its own labels, or with ``None``."""
+    if isinstance(signals, Tensor | np.ndarray) or _is_list_of_single_signals(space, signals):
         yield signals, None
         return
     for item in signals:
@@ -108,13 +119,15 @@ def _batches(space: SignalSpace, signals: Any) -> Iterator[tuple[Any, Any]]:
             yield item, None
 
 
-def _lists_single_signals(space: SignalSpace, signals: Any) -> bool:
+def _is_list_of_single_signals(space: SignalSpace, signals: Any) -> bool:
     if not isinstance(signals, list | tuple) or not signals:
         return False
-    first, depth = signals[0], 0
+    first = signals[0]
+    depth = 0
     while isinstance(first, list | tuple) and first:
-        first, depth = first[0], depth + 1
-    return depth + getattr(first, "ndim", 0) <= len(space.shape)
+        first = first[0]
+        depth += 1
+    return depth + getattr(first, "ndim", 0) <= len(space.signal_shape)
 
 
 def _release_pages(array: Any) -> None:

@@ -8,10 +8,14 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
+from torch import Tensor
 
-from manitorch.kernels.launch import kernel
-from manitorch.kernels.warp import Source, normal_equations, scratch_for
+from manitorch.kernels.launch import kernel, launch
+from manitorch.kernels.pattern import Pattern, normal_equations, scratch_for
+
+_WORK = 16  # passes over a signal that its refinement is worth, for splitting among threads
 
 
 class Problem(NamedTuple):
@@ -23,6 +27,33 @@ class Problem(NamedTuple):
     reach: ndarray  # the longest step along each parameter
     iterations: int
     eps: float
+
+
+def problem_of(domain: Any, reach: Tensor, iterations: int) -> Problem:
+    """What the kernels take in place of a ``LevenbergMarquardt``."""
+    low, high, wraps = domain.low.numpy(), domain.high.numpy(), domain.is_periodic.numpy()
+    return Problem(low, high, wraps, reach.numpy(), iterations, torch.finfo(reach.dtype).eps)
+
+
+def best_of_starts(
+    manifold: Any,
+    targets: Tensor,
+    starts: Tensor,
+    owners: Tensor,
+    method: str,
+    iterations: int,
+    settings: Any,
+    *_: Any,
+) -> tuple[Tensor, Tensor, Tensor]:
+    domain, count = manifold.domain, len(targets)
+    problem = problem_of(domain, settings.longest_step * domain.side_lengths, iterations)
+    owners, order = owners.sort(stable=True)
+    firsts = torch.searchsorted(owners, torch.arange(count + 1, device=owners.device))
+    converged = owners.new_empty(count, dtype=torch.bool)
+    found = starts.new_empty(count, len(domain)), starts.new_empty(count), converged
+    arguments = (manifold.kernel_pattern, problem, settings, targets, starts[order], firsts)
+    launch(descend_rows, count, _WORK * targets.shape[1], *arguments, *found)
+    return found
 
 
 @kernel
@@ -101,7 +132,7 @@ def adapted(
 def descend_rows(
     start: int,
     stop: int,
-    source: Source,
+    source: Pattern,
     problem: Problem,
     rules: Any,
     targets: ndarray,

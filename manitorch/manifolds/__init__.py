@@ -1,1 +1,1 @@
-"""Families of signals: the base class and the built-in kinds. Algorithms use ``embedding``."""
+"""Families of signals: the base class and the built-in kinds. Algorithms use ``model``."""

@@ -9,14 +9,16 @@ from typing import Any, final
 import torch
 from torch import Tensor, nn
 
-from manitorch.core import devices
-from manitorch.core.checks import FLOAT_TYPES, require_count
+from manitorch.core import chunking, devices
+from manitorch.core.checks import FLOAT_TYPES, require_count, require_finite
 from manitorch.geometry.domain import BaseDomain
 from manitorch.manifolds import derivatives
 from manitorch.manifolds.contract import check_contract
 from manitorch.manifolds.model import Definition, ManifoldModel
 from manitorch.metrics.complex import make_metric
+from manitorch.metrics.features import FeatureExtractor, Features
 from manitorch.metrics.metric import Metric
+from manitorch.metrics.normalization import flat_mask
 from manitorch.metrics.space import SignalSpace
 
 
@@ -24,13 +26,16 @@ class Manifold(nn.Module):
     """A family of signals over a domain of parameters (the paper's mapping U).
 
     A subclass writes :meth:`render`, and may override :meth:`linearize`. If ``render`` gives
-    complex values, signals are matched up to a phase as well as a size.
+    complex values, signals are matched up to a phase as well as a gain.
 
     Args:
         domain: the parameters. The manifold keeps a copy, and takes its device and dtype.
         signal_shape: the shape of one signal. By default, whatever ``render`` gives.
         normalize: ``"l2"`` (unit norm), ``"zncc"`` (zero mean, then unit norm) or ``"none"``.
         mask: true where signals are compared; broadcast to ``signal_shape``.
+        features: a differentiable function or module from ``(B, *signal_shape)`` signals to a
+            ``(B, ...)`` tensor. Renders and queries both pass through it, masked but not
+            normalized, and distances are between its normalized results.
 
     Example:
         >>> from manitorch import Domain
@@ -42,11 +47,13 @@ class Manifold(nn.Module):
         tensor([[1., 0.]])
     """
 
-    _roughness = 0.0
+    _roughness = 0.0  # as in ``Definition``
+    # What is learned about ``render`` and the features on first use.
     _has_forward_mode = True  # until an operator says otherwise; trying costs three renders
     _is_loop_bound = False
-    _difference_step: float | None = None  # for a stepwise one; 0 if none is exact enough
-    _renders_complex: bool | None = None  # until a signal has been seen
+    _difference_step: float | None = None  # if loop bound; 0 if no step is accurate enough
+    _renders_complex: bool | None = None
+    _feature_shape: tuple[int, ...] | None = None
 
     def __init__(
         self,
@@ -55,25 +62,33 @@ class Manifold(nn.Module):
         *,
         normalize: str = "l2",
         mask: Any = None,
+        features: Features | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(domain, BaseDomain):
             raise TypeError(f"domain must be a Domain, not {type(domain).__name__}; wrap it in one")
+        device = domain.low.device
         with torch.inference_mode(False):
             self.domain = copy.deepcopy(domain, {id(domain.where): domain.where})
-            self._signal_metric = Metric(normalize, mask).to(domain.low.device)
+            if features is None:
+                self._signal_metric = Metric(normalize, mask).to(device)
+            else:
+                extractor = FeatureExtractor(features, mask, device)
+                self._signal_metric = Metric(normalize, features=extractor)
         self._shape: tuple[int, ...] | None = None
         if signal_shape is not None:
             self._shape = tuple(require_count(side, "signal_shape") for side in signal_shape)
-            self._signal_metric.flat_mask(self._shape, domain.low)
+            flat_mask(self.mask, self._shape, domain.low)  # refuses a mask that does not fit
 
     def __init_subclass__(cls) -> None:
-        if fixed := sorted({"forward", "jacobian", "prepare"} & vars(cls).keys()):
+        overridden = sorted({"forward", "jacobian", "prepare"} & vars(cls).keys())
+        if overridden:
             raise TypeError(
-                f"{cls.__name__} overrides {fixed[0]}, which fitting and matching would bypass; "
-                "write render (and linearize for a derivative), and change signals beforehand"
+                f"{cls.__name__} overrides {overridden[0]}, which fitting and matching would "
+                "bypass; write render (and linearize for a derivative), and pass features= to "
+                "change what is compared"
             )
-        # A parent's shortcuts describe the parent's signals, not those of a new ``render``.
+        # A parent's fast paths describe the parent's signals, not those of a new ``render``.
         if {"render", "linearize"} & vars(cls).keys():
             for name in ("linearize", "_manifold_model", "_renders_complex"):
                 if name not in vars(cls):
@@ -90,17 +105,17 @@ class Manifold(nn.Module):
         """
         if self._has_forward_mode:
             try:
-                if found := derivatives.forward_mode(self._raw, params):
-                    return found
-            except RuntimeError as error:  # a true fault of render is raised again below
+                if result := derivatives.forward_mode(self._checked_render, params):
+                    return result
+            except RuntimeError as error:  # an error in render itself is raised again below
                 self._has_forward_mode = not isinstance(error, NotImplementedError)
-        return derivatives.central_differences(self._raw, self.domain, params)
+        return derivatives.central_differences(self._checked_render, self.domain, params)
 
     @property
     def signal_shape(self) -> tuple[int, ...]:
         """The shape of one signal."""
         if self._shape is None:
-            self._probe()
+            self._probe_render()
         assert self._shape is not None
         return self._shape
 
@@ -112,7 +127,7 @@ class Manifold(nn.Module):
     @property
     def mask(self) -> Tensor | None:
         """True where signals are compared, or ``None`` for everywhere."""
-        return self._signal_metric.mask
+        return self._signal_metric.signal_mask
 
     @property
     def device(self) -> torch.device:
@@ -128,26 +143,43 @@ class Manifold(nn.Module):
         return dtype
 
     def forward(self, params: Any) -> Tensor:
-        """Normalized ``(B, *signal_shape)`` signals of ``(B, d)`` parameters, differentiably."""
+        """The ``(B, *signal_shape)`` signals of ``(B, d)`` parameters, differentiably.
+
+        They are masked and normalized. With ``features`` they are as rendered, so that they can
+        be queries, and :meth:`prepare` gives what is compared.
+        """
         params = self.domain.check_params(params)
         with devices.public_call(self.device):
-            own = self._manifold_model()
-            return own.space.signals(own.rendered(params) if len(params) else own.points(params))
+            model = self._manifold_model()
+            if not len(params):
+                return self._no_signals()
+            if model.metric.features is None:
+                return model.space.from_rows(model.differentiable_points(params))
+            parts = model.chunks(len(params))
+            signals = chunking.concat([self._checked_render(params[part]) for part in parts])
+            require_finite(signals, "render(params)")
+            return signals
 
     @final
     def jacobian(self, params: Any) -> Tensor:
         """The ``(B, d, *signal_shape)`` derivative of ``manifold(params)``, without a graph."""
         with devices.no_grad_call(self.device):
-            own = self._manifold_model()
-            own.definition = own.definition._replace(linearize=self.linearize)
-            slopes = own.derivatives(self.domain.check_params(params).clone())
-        return own.space.signals(slopes).contiguous()
+            params = self.domain.check_params(params).clone()
+            model = self._manifold_model()
+            if model.metric.features is not None:
+                return self.linearize(params)[1].contiguous()
+            model.definition = model.definition._replace(linearize=self.linearize)
+            jacobian = model.jacobian(params)
+        return model.space.from_rows(jacobian).contiguous()
 
     @final
     def prepare(self, signals: Any) -> Tensor:
-        """Give ``(B, *signal_shape)`` signals this manifold's mask, normalization and device."""
+        """What is compared of ``(B, *signal_shape)`` signals, on this manifold's device.
+
+        They are masked, passed through any ``features``, and normalized.
+        """
         space = self._definition().space
-        return space.signals(space.prepared(space.batch(signals)))
+        return space.from_rows(space.prepare(signals))
 
     @final
     def check(self) -> None:
@@ -157,7 +189,11 @@ class Manifold(nn.Module):
     def _working_values(self) -> int:
         return 2 * math.prod(self.signal_shape)
 
-    def _raw(self, params: Tensor) -> Tensor:
+    def _no_signals(self) -> Tensor:
+        dtype = self.dtype.to_complex() if self._renders_complex else self.dtype
+        return self.domain.low.new_empty(0, *self.signal_shape, dtype=dtype)
+
+    def _checked_render(self, params: Tensor) -> Tensor:
         signals = self.render(params)
         source = f"the output of {type(self).__name__}"
         if not isinstance(signals, Tensor):
@@ -174,44 +210,78 @@ class Manifold(nn.Module):
             return signals.to(torch.promote_types(params.dtype, torch.complex64))
         return signals.to(params.dtype)
 
-    def _probe(self) -> None:
-        """Learn the shape and the kind of the signals from two of them."""
-        params, count = self.domain.quasi_random(2), derivatives.OperatorCount()
-        with torch.no_grad(), contextlib.nullcontext() if torch.compiler.is_compiling() else count:
-            signals = self._raw(params)
-        self._shape, self._is_loop_bound = (
-            tuple(signals.shape[1:]),
-            count.is_loop_bound(len(params)),
-        )
-        self._take_kind(signals.is_complex())
-
-    def _quickly_linearized(self, params: Tensor) -> tuple[Tensor, Tensor]:
-        """``linearize`` for a descent. Forward mode makes each small step ten times as slow."""
-        own, is_default = (self._raw, self.domain), type(self).linearize is Manifold.linearize
+    def _fast_linearize(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        """``linearize`` for refinement. Forward mode slows each small operator tenfold."""
+        render, domain = self._checked_render, self.domain
+        is_default = type(self).linearize is Manifold.linearize
         if is_default and not self._has_forward_mode:
-            return derivatives.forward_differences(*own, params)
+            return derivatives.forward_differences(render, domain, params)
         if is_default and self._is_loop_bound:
             if self._difference_step is None:
-                self._difference_step = derivatives.sufficient_step(*own, self.linearize)
+                self._difference_step = derivatives.accurate_step(render, domain, self.linearize)
             if self._difference_step:
-                return derivatives.central_differences(*own, params, self._difference_step)
+                return derivatives.central_differences(
+                    render, domain, params, self._difference_step
+                )
         return self.linearize(params)
 
-    def _take_kind(self, is_complex: bool) -> None:
-        self._renders_complex = is_complex
-        if is_complex:
-            self._signal_metric = make_metric(self.normalize, True, self.mask)
+    def _probe_render(self) -> None:
+        """Render two signals, to learn their shape, their cost and whether they are complex."""
+        params = self.domain.quasi_random(2)
+        counter = derivatives.OperatorCounter()
+        counting = contextlib.nullcontext() if torch.compiler.is_compiling() else counter
+        with torch.no_grad(), counting:
+            signals = self._checked_render(params)
+        self._shape = tuple(signals.shape[1:])
+        self._is_loop_bound = counter.is_loop_bound(len(params))
+        self._renders_complex = signals.is_complex()
+        if signals.is_complex() and self._signal_metric.features is None:
+            self._use_complex_metric()
+
+    def _probe_features(self, extractor: FeatureExtractor) -> None:
+        with torch.no_grad():
+            features = extractor.probe(self._checked_render(self.domain.quasi_random(2)))
+        self._feature_shape = tuple(features.shape[1:])
+        if features.is_complex():
+            self._use_complex_metric()
+
+    def _use_complex_metric(self) -> None:
+        metric = self._signal_metric
+        self._signal_metric = make_metric(metric.mode, True, metric.mask, metric.features)
 
     def _definition(self) -> Definition:
         if self._renders_complex is None:
             with contextlib.suppress(NotImplementedError):  # preparing signals needs no render
-                self._probe()
-        space = SignalSpace(self.signal_shape, self._signal_metric, self.device, self.dtype)
-        costs = (self._working_values(), self._is_loop_bound, self._roughness)
-        return Definition(self, self.domain, space, self._raw, self._quickly_linearized, *costs)
+                self._probe_render()
+        if self._signal_metric.features is not None and self._feature_shape is None:
+            self._probe_features(self._signal_metric.features)
+        space = SignalSpace(
+            signal_shape=self.signal_shape,
+            complex_signals=bool(self._renders_complex),
+            shape=self._feature_shape or self.signal_shape,
+            metric=self._signal_metric,
+            device=self.device,
+            dtype=self.dtype,
+        )
+        return Definition(
+            module=self,
+            domain=self.domain,
+            space=space,
+            render=self._checked_render,
+            linearize=self._fast_linearize,
+            working_values=self._working_values() + 2 * math.prod(self._feature_shape or [0]),
+            is_loop_bound=self._is_loop_bound,
+            roughness=self._roughness,
+        )
 
     def _manifold_model(self) -> ManifoldModel:
         return ManifoldModel(self._definition())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        legacy_key = f"{prefix}_normalizer.mask"  # as version 0.1 named it
+        if legacy_key in state:
+            state[f"{prefix}_signal_metric.mask"] = state.pop(legacy_key)
+        super()._load_from_state_dict(state, prefix, *args)
 
 
 def model_of(manifold: Manifold) -> ManifoldModel:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from manitorch.geometry.domain import BaseDomain
 from manitorch.manifolds.base import Manifold
+from manitorch.metrics.features import Features
 
 
 class FunctionManifold(Manifold):
@@ -16,7 +17,7 @@ class FunctionManifold(Manifold):
         function: maps ``(B, d)`` to ``(B, ...)``. An ``nn.Module`` moves and trains with the
             manifold; tensors that a plain function closes over stay where they are.
         domain: the parameters.
-        normalize, mask: as for :class:`Manifold`.
+        normalize, mask, features: as for :class:`Manifold`.
 
     Example:
         >>> from manitorch import Domain
@@ -34,13 +35,15 @@ class FunctionManifold(Manifold):
         *,
         normalize: str = "l2",
         mask: Any = None,
+        features: Features | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable, not {type(function).__name__}")
-        super().__init__(domain, normalize=normalize, mask=mask)
+        super().__init__(domain, normalize=normalize, mask=mask, features=features)
         if isinstance(function, nn.Module):
             state = (*function.parameters(), *function.buffers())
-            if floats := [t.real for t in state if t.is_floating_point() or t.is_complex()]:
+            floats = [t.real for t in state if t.is_floating_point() or t.is_complex()]
+            if floats:
                 self.to(floats[0])
         self.function = function
 

@@ -15,6 +15,7 @@ from manitorch.geometry.poses import pose_domain
 from manitorch.geometry.rotations import Rotations
 from manitorch.io.meshes import LoadedMesh, as_mesh
 from manitorch.manifolds.base import Manifold
+from manitorch.metrics.features import Features
 from manitorch.render.film import MARGIN
 from manitorch.render.mesh import NormalizedMesh, face_normals, normalize_mesh
 from manitorch.render.views import Renderer
@@ -41,7 +42,7 @@ class ObjectManifold(Manifold):
         backend: ``"numba"``, ``"torch"``, ``"pytorch3d"`` or ``"auto"``.
         camera_distance: for perspective, in radii of the object. By default it is orthographic.
         oversampling: samples along a pixel's side. More give smoother motion, at a quadratic cost.
-        normalize, mask: as for :class:`Manifold`.
+        normalize, mask, features: as for :class:`Manifold`.
 
     Example:
         >>> import trimesh
@@ -70,6 +71,7 @@ class ObjectManifold(Manifold):
         oversampling: int = 2,
         normalize: str = "l2",
         mask: Any = None,
+        features: Features | None = None,
     ) -> None:
         size = image_size(size)
         oversampling = require_count(oversampling, "oversampling")
@@ -99,14 +101,15 @@ class ObjectManifold(Manifold):
             is_pair = isinstance(mesh, tuple | list) and not isinstance(mesh, LoadedMesh)
             if is_pair and isinstance(mesh[0], Tensor):
                 domain = domain.to(torch.promote_types(mesh[0].dtype, torch.float32))
-            super().__init__(domain, size, normalize=normalize, mask=mask)
+            super().__init__(domain, size, normalize=normalize, mask=mask, features=features)
             self._renderer = Renderer(size, oversampling, camera_distance)
             vertices = vertices.to(self.dtype)
             # Column-major, which is the order in which the renderer reads them.
             self.register_buffer("vertices", vertices.T.contiguous().T)
             self.register_buffer("faces", faces)
             self.register_buffer("_normals", face_normals(vertices, faces).T.contiguous().T)
-            self.to(self.device, self.dtype)
+            self._renderer.to(self.device, self.dtype)
+            self._apply(lambda tensor: tensor.to(self.device), recurse=False)
         self.align = align
         self.backend = backend
         self.camera_distance = camera_distance

@@ -19,21 +19,26 @@ class FeatureExtractor(nn.Module):
 
     mask: Tensor | None
 
-    def __init__(self, function: Features, mask: Any = None) -> None:
+    def __init__(self, function: Features, mask: Any, device: torch.device) -> None:
         super().__init__()
         if not callable(function):
             raise TypeError(
-                f"features must be a function or module that takes a batch of signals, or None; "
+                "features must be a function or module that takes a batch of signals, or None; "
                 f"got {function!r}"
             )
         self.function = function
-        self.register_buffer("mask", None if mask is None else binary_mask(mask))
+        self.register_buffer("mask", None if mask is None else binary_mask(mask).to(device))
         self._has_forward_mode = True  # until an operator says otherwise
 
     def forward(self, signals: Tensor) -> Tensor:
         """``(B, ...)`` features, real or complex, in the precision of the signals."""
         # Always a copy, since a module may work in place, as ReLU(inplace=True) does.
-        features = self.function(signals.clone() if self.mask is None else signals * self.mask)
+        inputs = signals.clone() if self.mask is None else signals * self.mask
+        # A module keeps its own type and device until the manifold is moved.
+        weight = next(self.parameters(), None)
+        if weight is not None and weight.is_floating_point() and not inputs.is_complex():
+            inputs = inputs.to(weight)
+        features = self.function(inputs)
         if not isinstance(features, Tensor):
             raise TypeError(f"features must return one tensor, not {type(features).__name__}")
         if features.ndim < 2 or len(features) != len(signals):
@@ -42,7 +47,21 @@ class FeatureExtractor(nn.Module):
                 f"{tuple(signals.shape)} it returned {tuple(features.shape)}"
             )
         precision = signals.real.dtype
-        return features.to(precision.to_complex() if features.is_complex() else precision)
+        dtype = precision.to_complex() if features.is_complex() else precision
+        return features.to(signals.device, dtype)
+
+    def probe(self, signals: Tensor) -> Tensor:
+        """``forward`` for a first call, whose failure most likely comes from the input's shape."""
+        try:
+            return self(signals)
+        except RuntimeError as error:
+            hint = ""
+            if signals.ndim == 3:
+                hint = "; for a Conv2d, add a channel axis with nn.Unflatten(1, (1, -1))"
+            raise ValueError(
+                f"features fails on a batch of signals of shape {tuple(signals.shape)} "
+                f"({error}){hint}"
+            ) from error
 
     def linearize(self, signals: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
         """The features and their ``(B, d, ...)`` Jacobian, from the signals and theirs."""

@@ -1,4 +1,4 @@
-"""The space that signals are compared in, and bringing a user's signals into it."""
+"""Converting a user's signals to the rows that are compared, and rows back to tensors."""
 
 import copy
 import math
@@ -7,69 +7,94 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.core.checks import as_any_tensor
+from manitorch.core.checks import as_any_tensor, require_finite
 from manitorch.metrics.complex import complex_view, real_view
 from manitorch.metrics.metric import Metric
 
 
 class SignalSpace(NamedTuple):
-    """Signals of one shape, as normalized rows of one device and type."""
+    """Signals of one shape, under one metric, on one device and in one precision.
 
-    shape: tuple[int, ...]
+    Signals become *values*, which are their features or else themselves, and then *rows*: flat,
+    real and normalized.
+    """
+
+    signal_shape: tuple[int, ...]
+    complex_signals: bool
+    shape: tuple[int, ...]  # of the values
     metric: Metric
     device: torch.device
     dtype: torch.dtype
 
     @property
     def length(self) -> int:
-        """The real numbers in one signal."""
+        """The numbers in one row."""
         return math.prod(self.real_shape)
 
     @property
     def real_shape(self) -> tuple[int, ...]:
-        """The shape of one signal, with a last axis for the two parts of a complex one."""
+        """``shape``, with a last axis for the two parts of complex values."""
         return (*self.shape, 2) if self.metric.is_complex else self.shape
 
-    def signals(self, rows: Tensor) -> Tensor:
-        """``(..., n)`` rows as the user sees signals."""
-        if not self.metric.is_complex:
-            return rows.unflatten(-1, self.shape)
-        values = complex_view(rows).unflatten(-1, self.shape)
-        # torch.compile cannot take what it sees to be a complex view of real rows.
-        return values.clone() if values.requires_grad else values.detach()
-
-    def batch(self, signals: Any) -> Tensor:
-        """A user's signals as a ``(B, *shape)`` tensor, wherever and whatever type they are."""
+    def check_signals(self, signals: Any) -> Tensor:
+        """A user's signals as a ``(B, *signal_shape)`` tensor, on their own device and type."""
         batch = as_any_tensor(signals, "signals")
-        if batch.is_complex() and not self.metric.is_complex:
+        if batch.is_complex() and not self.complex_signals:
             raise TypeError(
                 "signals is complex, but the manifold is real; pass their magnitude, or let it "
                 "render complex values"
             )
-        if batch.shape[1:] != self.shape:
-            hint = "; for one signal pass signals[None]" * (batch.shape == self.shape)
-            if batch.shape[1:] == (1, *self.shape):
-                hint = "; drop the channel axis with signals[:, 0]"
-            elif batch.ndim == 1 and batch.shape != self.shape:
-                hint = "; labels go in an argument of their own"
-            wanted = ", ".join(map(str, ("B", *self.shape)))
-            raise ValueError(f"signals must have shape ({wanted}), got {tuple(batch.shape)}{hint}")
-        return batch
+        if batch.shape[1:] == self.signal_shape:
+            return batch
+        hint = ""
+        if batch.shape[1:] == (1, *self.signal_shape):
+            hint = "; drop the channel axis with signals[:, 0]"
+        elif batch.shape == self.signal_shape:
+            hint = "; for one signal pass signals[None]"
+        elif batch.ndim == 1:
+            hint = "; labels go in an argument of their own"
+        expected = ", ".join(map(str, ("B", *self.signal_shape)))
+        raise ValueError(f"signals must have shape ({expected}), got {tuple(batch.shape)}{hint}")
 
-    def prepared(self, batch: Tensor, first: int = 0) -> Tensor:
-        """A ``batch`` as checked ``(B, n)`` rows; ``first`` numbers them in error messages."""
+    def to_values(self, signals: Tensor, first: int = 0) -> Tensor:
+        """The features of checked signals. ``first`` numbers them in error messages."""
+        if self.metric.features is None:
+            return signals
+        dtype = self.dtype.to_complex() if self.complex_signals else self.dtype
+        signals = signals.to(self.device, dtype)
+        if not len(signals):
+            return signals.new_empty(0, *self.shape, dtype=self.dtype)
+        require_finite(signals, "signals", first)
+        features = self.metric.features(signals)
+        require_finite(features, "features(signals)", first)
+        return features
+
+    def to_rows(self, values: Tensor, first: int = 0) -> Tensor:
+        """``(B, *shape)`` values as checked ``(B, n)`` rows."""
         metric = self.metric
-        if metric.is_complex and not batch.is_complex():
-            batch = torch.stack([batch, torch.zeros_like(batch)], dim=-1)
-        batch = real_view(batch)
+        if metric.is_complex and not values.is_complex():
+            values = torch.stack([values, torch.zeros_like(values)], dim=-1)
+        values = real_view(values)
         # float64 is narrowed only once it is normalized, and so within the range of float32.
-        # That happens where it is, since the manifold's device may have no float64.
-        if not self.narrows(batch):
-            batch = batch.to(self.device, self.dtype)
-        elif batch.device != self.device and metric.mask is not None:
-            metric = copy.deepcopy(metric).to(batch.device)
-        return metric.normalize_checked(batch, self.dtype, "signals", first).to(self.device)
+        # That happens on its own device, since the manifold's may have no float64.
+        if not self.narrows(values):
+            values = values.to(self.device, self.dtype)
+        elif values.device != self.device and metric.mask is not None:
+            metric = copy.deepcopy(metric).to(values.device)
+        return metric.normalize_checked(values, self.dtype, "signals", first).to(self.device)
 
-    def narrows(self, batch: Tensor) -> bool:
-        """Whether a batch may hold values beyond the range of this space's type."""
-        return batch.dtype == torch.float64 != self.dtype
+    def prepare(self, signals: Any) -> Tensor:
+        """All three steps: a user's signals as rows."""
+        return self.to_rows(self.to_values(self.check_signals(signals)))
+
+    def from_rows(self, rows: Tensor) -> Tensor:
+        """``(..., n)`` rows as real or complex ``(..., *shape)`` values."""
+        if not self.metric.is_complex:
+            return rows.unflatten(-1, self.shape)
+        values = complex_view(rows).unflatten(-1, self.shape)
+        # torch.compile cannot return what it sees to be a complex view of real rows.
+        return values.clone() if values.requires_grad else values.detach()
+
+    def narrows(self, values: Tensor) -> bool:
+        """Whether the values may lie beyond the range of this space's type."""
+        return values.dtype == torch.float64 != self.dtype

@@ -16,7 +16,7 @@ from manitorch.core.checks import require_count
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds
-from manitorch.manifolds.pattern import PatternManifold
+from manitorch.manifolds.pattern import PatternManifold, warp_of
 from manitorch.metrics.complex import as_rows
 from manitorch.plot.figures import as_array, new_figure
 
@@ -52,9 +52,10 @@ def patterns(bank: Bank, given: Manifolds, limit: int = 12) -> Figure:
     if named.keys() != set(bank.class_names):
         named = dict(zip(bank.class_names, named.values(), strict=True))
     pairs = [
-        (name, named[name], learned)
+        (name, original, learned)
         for name, learned in zip(bank.class_names, bank.manifolds, strict=True)
-        if isinstance(named[name], PatternManifold) and isinstance(learned, PatternManifold)
+        if isinstance(original := named[name], PatternManifold)
+        and isinstance(learned, PatternManifold)
     ][: require_count(limit, "limit")]
     if not pairs:
         raise ValueError("only a PatternManifold has a pattern to show; try plot.templates")
@@ -62,8 +63,7 @@ def patterns(bank: Bank, given: Manifolds, limit: int = 12) -> Figure:
     grid = figure.subplots(2, len(pairs), squeeze=False)
     for column, (name, *manifolds) in zip(grid.T, pairs, strict=True):
         for axes, manifold in zip(column, manifolds, strict=True):
-            zero = [[float(parameter == "scale") for parameter in manifold.domain.names]]
-            _draw_signal(axes, manifold(zero)[0].detach())
+            _draw_signal(axes, manifold(warp_of(manifold).identity[None])[0].detach())
         column[0].set_title(name if len(named) > 1 else "", fontsize=8, parse_math=False)
     for axes, name in zip(grid[:, 0], ("given", "learned"), strict=True):
         axes.set_ylabel(name)
@@ -75,14 +75,14 @@ def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> F
     with devices.no_grad_call(bank.templates.device):
         space = model_of(bank.manifolds[0]).space
         limit = require_count(limit, "limit")
-        rows = (row for batch, _ in SignalSource(space, signals).prepared() for row in batch)
-        queries = space.signals(torch.stack(list(itertools.islice(rows, limit))))
+        rows = (row for batch, _ in SignalSource(space, signals).row_batches() for row in batch)
+        queries = space.from_rows(torch.stack(list(itertools.islice(rows, limit))))
         found = bank.match(queries, refine)
         matched = bank.templates[found.index]
         for row, label in enumerate(found.label.tolist() if refine else []):
             manifold = bank.manifolds[label]
             matched[row] = manifold(found.params[row, None, : len(manifold.domain)])[0]
-        matched = space.signals(space.metric.align_phase(as_rows(matched), as_rows(queries)))
+        matched = space.from_rows(space.metric.align_phase(as_rows(matched), as_rows(queries)))
     figure = new_figure(1.3 * len(queries) + 0.5, 4.2)
     grid = figure.subplots(3, len(queries), squeeze=False)
     for column, (query, match) in enumerate(zip(queries, matched, strict=True)):

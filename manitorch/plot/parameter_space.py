@@ -49,7 +49,7 @@ def _draw_cells(bank: Bank, signals: Any, label: int) -> Figure:
     rows = math.ceil(len(pairs) / 3)
     figure = new_figure(max(3.6 * columns, 6), 3.3 * rows if len(domain) > 1 else 2)
     if signals is not None:
-        batches = SignalSource(manifold.space, signals).prepared()
+        batches = SignalSource(manifold.space, signals).row_batches()
         found = [
             (as_array(project_rows(manifold, batch).params), as_array(index.nearest(batch)[1]))
             for batch, _ in batches

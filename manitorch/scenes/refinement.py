@@ -15,7 +15,7 @@ from manitorch.geometry.box import Domain
 from manitorch.kernels.dispatch import has_kernels
 from manitorch.scenes.pyramid import Layer
 from manitorch.scenes.stencil import Stencil
-from manitorch.search.solver import SETTINGS, LevenbergMarquardt, SolverState, kernel_problem
+from manitorch.search.solver import SETTINGS, LevenbergMarquardt, SolverState
 
 
 class Limits(NamedTuple):
@@ -44,10 +44,11 @@ def refined(layer: Layer, stencil: Stencil, poses: Tensor, goal: Goal) -> tuple[
     """The end of each pose's descent, and about its score there."""
     if has_kernels(poses.device):
         from manitorch.kernels.launch import launch
+        from manitorch.kernels.solver import problem_of
         from manitorch.kernels.windows import refine_rows
 
         ends, scores = torch.empty_like(poses), poses.new_empty(len(poses))
-        problem = kernel_problem(goal.domain, goal.reach, goal.steps)
+        problem = problem_of(goal.domain, goal.reach, goal.steps)
         settings = (problem, SETTINGS, LIMITS, goal.precision, goal.floor)
         work = goal.steps * stencil.basis[0].numel()
         launch(

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from manitorch.render.warp import centred_pixels
+from manitorch.render.sampling import centred_pixels
 from manitorch.scenes.pyramid import Pyramid
 
 INSIDE = 0.9  # of a blurred pixel must be the pattern's; the rest shows a scene's clutter

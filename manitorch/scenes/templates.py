@@ -15,9 +15,10 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.core.memory import require_memory
 from manitorch.geometry.domain import Bounds
+from manitorch.geometry.warps import Similarity
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.pattern import PatternManifold
-from manitorch.render.warp import Canvas, Cells
+from manitorch.render.pattern import PatternRenderer
 from manitorch.scenes.stencil import INSIDE, Sketcher
 from manitorch.scenes.sweep import Templates
 
@@ -114,12 +115,13 @@ def _rendered(fine: Tensor, angles: Tensor, side: int) -> Templates:
     require_memory(math.prod(shape) * (fine.element_size() + 1), fine.device, what, remedy)
     poses = _poses(angles)
     poses[:, 3] = 1 / _FINER
-    middle = fine.new_full((2,), (fine.shape[1] - 1) / 2)
-    cells = Cells(fine[None], middle, Canvas((side, side), fine))
+    renderer = PatternRenderer(
+        fine, "image", (side, side), Similarity(("angle", "shift_x", "shift_y", "scale"))
+    )
     values = fine.new_empty(shape)
     masks = torch.empty_like(values[:, 0], dtype=torch.bool)
     for part in chunking.chunks(len(poses), len(fine) * side**2, fine.device):
-        planes = cells.warped(poses[part])
+        planes = renderer.render(poses[part]).unflatten(2, (side, side))
         own, kept = planes[:, :-1], planes[:, -1:] >= INSIDE
         means = (own * kept).sum((2, 3), keepdim=True) / kept.sum((2, 3), keepdim=True)
         centred = (own - means) * kept

@@ -94,15 +94,15 @@ class TemplateIndex:
     def search_signals(
         self, space: SignalSpace, signals: Tensor, k: int, first: int = 0
     ) -> Sequence[Tensor]:
-        """``search`` of ``space.prepared(signals, first)``, with a fast path for usual signals."""
+        """``search`` of ``space.to_rows(signals, first)``, with a fast path for usual signals."""
         metric = space.metric
-        if not (space.narrows(signals) or metric.is_complex or metric.features is not None):
+        if not (space.narrows(signals) or metric.is_complex):
             fast_path = self._search_fused if has_kernels(space.device) else self._search_unchecked
             result = fast_path(space, signals, k)
             if result is not None:
                 return result
         return chunking.concat_fields(
-            self.search(space.prepared(signals[part], first + part.start), k)
+            self.search(space.to_rows(signals[part], first + part.start), k)
             for part in chunking.chunks(len(signals), space.length, space.device)
         )
 

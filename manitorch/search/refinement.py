@@ -5,7 +5,7 @@ from the Jacobian; gradient descent takes a fixed diagonal one, which only remov
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,16 +13,17 @@ from torch import Tensor
 
 from manitorch.core import chunking, devices
 from manitorch.geometry.domain import BaseDomain
+from manitorch.kernels.dispatch import with_kernel
 from manitorch.manifolds.model import ManifoldModel
+from manitorch.manifolds.pattern_model import PatternModel
 from manitorch.search.grid import probe_speeds
-from manitorch.search.solver import SETTINGS, LevenbergMarquardt, SolverState, kernel_problem
+from manitorch.search.solver import SETTINGS, LevenbergMarquardt, SolverSettings, SolverState
 
 Evaluate = Callable[[Tensor, Tensor, Tensor], Tensor]  # as ``ManifoldModel.normal_equations``
 
 ITERATIONS = {"gauss-newton": 100, "gradient": 500}  # guards; a descent ends by its tolerance
 _STEPS_PER_WAIT = 2  # on a device; a finished start takes the extra step without harm
 _FAINTEST = 0.2  # a correlation; a step for a lower one would be too long to trust
-_KERNEL_WORK = 16  # passes over a signal that its descent is worth, for splitting among threads
 
 # Gradient descent on a rough manifold, in units of that roughness.
 _VALLEY = 0.1  # in a narrow valley a step gains only this part of what is left to gain
@@ -51,11 +52,29 @@ def refine_params(
     No end point is worse than its start. Every target must own a start; by default, its own row.
     ``faint`` says that the targets are prepared signals, which may be mostly noise.
     """
-    iterations, one_each = iterations or ITERATIONS[method], owners is None
+    one_each = owners is None
     if owners is None:
         owners = torch.arange(len(starts), device=starts.device)
-    if method == "gauss-newton" and manifold.kernel_source is not None:
-        return _by_kernel(manifold, targets, starts, owners, iterations)
+    arguments = (manifold, targets, starts, owners, method, iterations or ITERATIONS[method])
+    return Refinement(*_best_of_starts(*arguments, SETTINGS, faint, one_each))
+
+
+def _is_gauss_newton_on_a_pattern(manifold: ManifoldModel, *arguments: Any) -> bool:
+    return isinstance(manifold, PatternModel) and arguments[3] == "gauss-newton"
+
+
+@with_kernel("solver.best_of_starts", when=_is_gauss_newton_on_a_pattern)
+def _best_of_starts(
+    manifold: ManifoldModel,
+    targets: Tensor,
+    starts: Tensor,
+    owners: Tensor,
+    method: str,
+    iterations: int,
+    settings: SolverSettings,
+    faint: bool,
+    one_each: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
     faint = faint and manifold.metric.mode != "none"
     ends, costs, converged = _by_torch(manifold, targets, starts, owners, method, iterations, faint)
     if not one_each:
@@ -63,7 +82,7 @@ def refine_params(
         places = torch.arange(len(starts), device=starts.device).masked_fill_(beaten, len(starts))
         best = _lowest(places, owners, len(targets))
         ends, costs, converged = ends[best], costs[best], converged[best]
-    return Refinement(manifold.domain.wrap(ends), costs, converged)
+    return manifold.domain.wrap(ends), costs, converged
 
 
 def gauss_newton_step(
@@ -89,7 +108,7 @@ def _by_torch(
     roughness = manifold.roughness * (1 if newton else _VALLEY)
     # A start has converged when a step would gain less than a share of its cost, plus a floor.
     share = max(eps**0.75, roughness / 4)
-    floors = targets.square().sum(1).mul_(-(max(manifold.rounding * eps, roughness) ** 2) / 2)
+    floors = targets.square().sum(1).mul_(-(max(manifold.rounding_eps * eps, roughness) ** 2) / 2)
     solver, state = (
         LevenbergMarquardt(domain),
         SolverState.at(starts, evaluate(starts, targets, owners)),
@@ -136,23 +155,6 @@ def _waits_at(iteration: int, device: torch.device) -> bool:
     return devices.sync_is_free(device) or (late >= 0 and late % _STEPS_PER_WAIT == 0)
 
 
-def _by_kernel(
-    manifold: ManifoldModel, targets: Tensor, starts: Tensor, owners: Tensor, iterations: int
-) -> Refinement:
-    from manitorch.kernels.launch import launch
-    from manitorch.kernels.solver import descend_rows
-
-    domain, count = manifold.domain, len(targets)
-    problem = kernel_problem(domain, SETTINGS.longest_step * domain.side_lengths, iterations)
-    owners, order = owners.sort(stable=True)
-    firsts = torch.searchsorted(owners, torch.arange(count + 1, device=owners.device))
-    converged = owners.new_empty(count, dtype=torch.bool)
-    found = Refinement(starts.new_empty(count, len(domain)), starts.new_empty(count), converged)
-    arguments = (manifold.kernel_source, problem, SETTINGS, targets, starts[order], firsts)
-    launch(descend_rows, count, _KERNEL_WORK * targets.shape[1], *arguments, *found)
-    return found
-
-
 def _lowest(values: Tensor, owners: Tensor, count: int) -> Tensor:
     return values.new_empty(count).scatter_reduce_(0, owners, values, "amin", include_self=False)
 
@@ -163,7 +165,7 @@ def _gradient_model(manifold: ManifoldModel) -> Evaluate:
     def by_autograd(params: Tensor, targets: Tensor) -> Tensor:
         with torch.enable_grad():
             leaf = params.detach().clone().requires_grad_()
-            points = manifold.rendered(leaf)
+            points = manifold.differentiable_points(leaf)
             nearest = manifold.metric.align_phase(targets, points)
             cost = (points - nearest).square().sum(1) + manifold.metric.blank_penalty(points)
             gradient = torch.autograd.grad(cost.sum() / 2, leaf)[0].nan_to_num(0, 0, 0)

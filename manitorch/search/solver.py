@@ -1,6 +1,6 @@
 """Levenberg-Marquardt steps within a domain, and how their damping and length adapt."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,14 +27,6 @@ class SolverSettings(NamedTuple):
 
 
 SETTINGS = SolverSettings()
-
-
-def kernel_problem(domain: BaseDomain, reach: Tensor, iterations: int) -> Any:
-    """What a CPU kernel takes in place of a ``LevenbergMarquardt``."""
-    from manitorch.kernels.solver import Problem
-
-    low, high, wraps = domain.low.numpy(), domain.high.numpy(), domain.is_periodic.numpy()
-    return Problem(low, high, wraps, reach.numpy(), iterations, torch.finfo(reach.dtype).eps)
 
 
 class SolverState(NamedTuple):

@@ -244,7 +244,7 @@ def test_auto_and_tolerance_on_one_manifold(given, moved, monkeypatch):
 @pytest.mark.parametrize("kind", KINDS)
 def test_learning_agrees_with_the_cpu(kind, moved, monkeypatch, tmp_path):
     monkeypatch.setattr(templates, "_MOST_STEPS", 128)
-    monkeypatch.setattr(examples, "_MOST", 100)
+    monkeypatch.setattr(examples, "_MAX_PER_CLASS", 100)
     manifold = KINDS[kind]()
     signals, labels = noisy(manifold, 10)[1], torch.arange(10) % 2
     signals = torch.stack([s.flip(0) if own else s for s, own in zip(signals, labels, strict=True)])

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import manitorch as mt
 from manitorch.fitting.learning import training
-from manitorch.fitting.learning.reposing import Reposer
+from manitorch.fitting.learning.augmentation import PoseAugmenter
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
 from tests import helpers
@@ -257,9 +257,9 @@ def test_learning_needs_signals_and_says_which_class_has_none():
 
 def test_a_re_posed_image_is_the_image_moved_and_not_the_pattern():
     manifold, other = pattern_manifold(0), pattern_manifold(1)
-    reposer = Reposer(manifold, noisy(other, 8, noise=0)[1].flatten(1), run())
+    reposer = PoseAugmenter(manifold, noisy(other, 8, noise=0)[1].flatten(1), run())
     sources = torch.arange(8, device=manifold.device).repeat(4)
-    for shown in (reposer.near(sources), reposer.far(sources)):
+    for shown in (reposer.jitter(sources), reposer.resample_poses(sources)):
         shown = shown.view(-1, 24, 24)
         distances = [mt.project(m, shown).distance.median() for m in (other, manifold)]
         assert distances[0] < 0.25 * distances[1]
@@ -268,7 +268,7 @@ def test_a_re_posed_image_is_the_image_moved_and_not_the_pattern():
 def test_a_rolled_view_is_a_view_of_the_same_mesh():
     views = helpers.object_manifold(normalize="zncc", angle_x=None, angle_y=None)
     rows = views([[0.0]]).flatten(1)
-    rolled = Reposer(views, rows, run()).near(rows.new_zeros(8, dtype=torch.long))
+    rolled = PoseAugmenter(views, rows, run()).jitter(rows.new_zeros(8, dtype=torch.long))
     found = mt.project(views, rolled.view(8, 24, 24))
     assert found.distance.max() < 0.15 < found.params.std()
 

@@ -84,7 +84,7 @@ def test_bad_arguments_are_named(pattern, options, message):
 
 
 def test_a_raised_ground_warns_but_a_texture_does_not():
-    with pytest.warns(UserWarning, match="light ground"):
+    with pytest.warns(UserWarning, match="light background"):
         mt.PatternManifold(0.8 - 0.6 * blob())
     mt.PatternManifold(torch.rand(24, 24, generator=seeded()))
     with pytest.warns(UserWarning, match="not zero.*background='auto'"):

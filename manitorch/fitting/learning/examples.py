@@ -1,5 +1,6 @@
-"""What templates are trained on: the given signals and re-posed ones, in a few coordinates."""
+"""What templates are trained on: the given signals and augmented ones, in PCA coordinates."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,27 +10,29 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.core.matmul import products
 from manitorch.core.pca import principal_directions
-from manitorch.fitting.learning.reposing import Reposer
+from manitorch.fitting.learning.augmentation import PoseAugmenter
 from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.training import held_capacity
 from manitorch.manifolds.base import Manifold, model_of
-from manitorch.manifolds.pattern import PatternManifold
 
-GIVEN, NEAR, FAR = range(3)  # the kinds of example
+GIVEN, JITTERED, RESAMPLED = range(3)  # the kinds of example
 
-# How many re-posed signals to make. More cost time, and hardly help.
-_PER_TEMPLATE, _LEAST_PER_TEMPLATE = 600, 4
-_LEAST, _MOST = 100, 2400  # of a class
-_IN_ALL = 20_000
-_FAR_EXACT, _FAR_GUESSED = 0.85, 0.2  # the share of far ones: for a pattern, and for other kinds
+# How many augmented signals to make. More cost time, and hardly help.
+_PER_TEMPLATE = 600
+_MIN_PER_TEMPLATE = 4
+_MIN_PER_CLASS = 100
+_MAX_PER_CLASS = 2400
+_MAX_TOTAL = 20_000
+# The fraction of them at resampled poses, where a signal can be warped exactly and where not.
+_RESAMPLED_IF_EXACT = 0.85
+_RESAMPLED_IF_ESTIMATED = 0.2
 
-# Their coordinates.
-_AXES = 256  # and one more for each class; the others hold mostly noise
-_SAMPLE = 3000  # signals to find the axes from
+_COMPONENTS = 256  # and one more for each class; the others hold mostly noise
+_PCA_SIGNALS = 3000  # augmented signals to find the components from
 
 
 class Examples(NamedTuple):
-    """Points of a subspace, and on the CPU what each one is.
+    """Points in PCA coordinates, and on the CPU what each one is.
 
     Attributes:
         sources: the given signal that each was made from.
@@ -44,48 +47,56 @@ class Examples(NamedTuple):
     origin: Tensor
 
 
-def reposed(
+def augment(
     manifolds: Sequence[Manifold], rows: Tensor, labels: Tensor, size: int, run: Run
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Re-posed rows with their kinds and sources, in batches that each hold all the classes."""
-    usual = min(_PER_TEMPLATE * size, _MOST * len(manifolds), _IN_ALL)
-    count = max(max(usual, _LEAST_PER_TEMPLATE * size) // len(manifolds), _LEAST)
-    members = [(labels == label).nonzero()[:, 0] for label in range(len(manifolds))]
-    members = [own[run.order(len(own))[:count]] for own in members]
-    pairs = zip(manifolds, members, strict=True)
-    reposers = [Reposer(manifold, rows[own.to(rows.device)], run) for manifold, own in pairs]
-    at_once = max(min(_SAMPLE, held_capacity(model_of(manifolds[0]))) // len(manifolds), 8)
-    for numbers in torch.arange(count, device="cpu").tensor_split(-(-count // at_once)):
+    """Augmented rows with their kinds and sources, in batches that each hold all the classes."""
+    classes = len(manifolds)
+    total = min(_PER_TEMPLATE * size, _MAX_PER_CLASS * classes, _MAX_TOTAL)
+    per_class = max(max(total, _MIN_PER_TEMPLATE * size) // classes, _MIN_PER_CLASS)
+    members = [(labels == label).nonzero()[:, 0] for label in range(classes)]
+    members = [indices[run.order(len(indices))[:per_class]] for indices in members]
+    augmenters = [
+        PoseAugmenter(manifold, rows[indices.to(rows.device)], run)
+        for manifold, indices in zip(manifolds, members, strict=True)
+    ]
+    batch_size = max(min(_PCA_SIGNALS, held_capacity(model_of(manifolds[0]))) // classes, 8)
+    for numbers in torch.arange(per_class, device="cpu").tensor_split(-(-per_class // batch_size)):
         parts = []
-        for manifold, reposer, own in zip(manifolds, reposers, members, strict=True):
-            share = _FAR_EXACT if type(manifold) is PatternManifold else _FAR_GUESSED
-            far = max(int(len(numbers) * share), 1)
-            chosen = numbers[run.order(len(numbers))] % len(own)
-            for kind, show, some in (
-                (FAR, reposer.far, chosen[:far]),
-                (NEAR, reposer.near, chosen[far:]),
+        for augmenter, indices in zip(augmenters, members, strict=True):
+            fraction = _RESAMPLED_IF_EXACT if augmenter.is_exact else _RESAMPLED_IF_ESTIMATED
+            split = max(int(len(numbers) * fraction), 1)
+            shuffled = numbers[run.order(len(numbers))] % len(indices)
+            for kind, make, chosen in (
+                (RESAMPLED, augmenter.resample_poses, shuffled[:split]),
+                (JITTERED, augmenter.jitter, shuffled[split:]),
             ):
-                parts.append((show(some.to(rows.device)), torch.full_like(some, kind), own[some]))
-        shown, kinds, sources = map(torch.cat, zip(*parts, strict=True))
-        yield shown, kinds, sources
+                kinds = torch.full_like(chosen, kind)
+                parts.append((make(chosen.to(rows.device)), kinds, indices[chosen]))
+        augmented, kinds, sources = map(torch.cat, zip(*parts, strict=True))
+        yield augmented, kinds, sources
 
 
-def examples_of(
+def make_examples(
     manifolds: Sequence[Manifold], rows: Tensor, labels: Tensor, size: int, run: Run
 ) -> Examples:
-    """The given rows, first and in order, and then re-posed ones."""
-    batches = reposed(manifolds, rows, labels, size, run)
-    first = next(batches)
-    sample = torch.cat([rows[run.order(len(rows))[: len(first[0]) // 2].to(rows.device)], first[0]])
+    """The given rows, first and in order, and then augmented ones."""
+    batches = augment(manifolds, rows, labels, size, run)
+    first_batch = next(batches)
+    subset = run.order(len(rows))[: len(first_batch[0]) // 2].to(rows.device)
+    sample = torch.cat([rows[subset], first_batch[0]])
     # Normalized rows lie on a sphere about zero, and templates stay on it.
-    origin = sample.mean(0) * (manifolds[0].normalize == "none")
-    axes = principal_directions(sample.sub_(origin), _AXES + len(manifolds), len(sample))
+    origin = sample.mean(0) if manifolds[0].normalize == "none" else torch.zeros_like(sample[0])
+    axes = principal_directions(sample.sub_(origin), _COMPONENTS + len(manifolds), len(sample))
 
-    def coordinates(own: Tensor) -> Tensor:
-        parts = chunking.row_chunks(own, chunking.BATCH_VALUES)
-        return chunking.concat([products(own[part] - origin, axes) for part in parts])
+    def coordinates(batch: Tensor) -> Tensor:
+        parts = chunking.row_chunks(batch, chunking.BATCH_VALUES)
+        return chunking.concat([products(batch[part] - origin, axes) for part in parts])
 
     given = (rows, torch.full_like(labels, GIVEN), torch.arange(len(rows), device="cpu"))
-    parts = [(coordinates(own), *rest) for some in ([given, first], batches) for own, *rest in some]
+    parts = [
+        (coordinates(batch), kinds, sources)
+        for batch, kinds, sources in itertools.chain([given, first_batch], batches)
+    ]
     points, kinds, sources = map(torch.cat, zip(*parts, strict=True))
     return Examples(points, labels[sources], kinds, sources, axes, origin)

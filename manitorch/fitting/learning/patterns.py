@@ -1,13 +1,11 @@
-"""Learn a pattern from its images: register them, average them upright, and repeat.
+"""Learn a pattern from its images: register them, average them at the identity pose, and repeat.
 
-The first round takes the plain average, which has the noise and the quirks of no single image.
-Warping blurs it, so each later round adds the average of what the pattern still leaves unexplained
-(Irani and Peleg's back-projection). Held-out images say when to stop, and may keep the given one.
+The first round takes the plain average, which removes the noise and defects of any single image.
+Warping blurs it, so each later round adds the average residual (Irani and Peleg's iterative
+back-projection). Held-out images decide when to stop, and may keep the given pattern.
 """
 
 import math
-import warnings
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,116 +13,145 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.fitting.learning.held_out import held_out
 from manitorch.fitting.state.run import Run
+from manitorch.geometry.box import Domain
 from manitorch.manifolds.base import model_of
-from manitorch.manifolds.pattern import NONZERO_BACKGROUND, PatternManifold
-from manitorch.render.moving import moved, whole_poses
-from manitorch.render.warp import centre_of_mass
+from manitorch.manifolds.pattern import AnyPattern, WarpedPattern, warp_of, with_pattern
+from manitorch.metrics.normalization import flat_mask
+from manitorch.render.pattern import PatternRenderer
+from manitorch.render.sampling import centre_of_mass, warp_images
 from manitorch.search.projection import project_rows
-from manitorch.search.refinement import refine_params
+from manitorch.search.refinement import Refinement, refine_params
 
-_IMAGES = 256  # of a class; more hardly change an average
-_ROUNDS, _BLIND_ROUNDS = 6, 2  # at most; the second where too few images are given to hold any out
-_GAIN = 0.01  # of the held-out distance, which a round must save for another to follow
-_STRAY = 2  # times the median squared distance; a farther image counts less and less
-_LEAST_LIKENESS = 0.3  # a correlation, below which an image is not brightened further
-_NEAR_ZERO = {"angle": (-1, 1), "shift_x": (-8, 8), "shift_y": (-8, 8), "scale": (0.7, 1.4)}
+MAX_IMAGES = 256  # of a class; more hardly change an average
+_MAX_ROUNDS = 6
+_UNVALIDATED_ROUNDS = 2  # where there are too few images to hold any out
+_MIN_IMPROVEMENT = 0.01  # of the held-out distance, for another round to follow
+_OUTLIER_COST = 2  # times the median squared distance; a farther image counts less and less
+_MIN_CORRELATION = 0.3  # below this, an image is not brightened further to match the pattern
 
 
-def learned_pattern(given: PatternManifold, rows: Tensor, run: Run) -> PatternManifold:
-    """A new manifold with the domain and the pose zero of ``given``, nearer to prepared rows."""
-    rows = rows[run.order(len(rows))[:_IMAGES].to(rows.device)]
-    held = held_out(torch.zeros(len(rows), dtype=torch.long, device="cpu"), run)
-    blind, held, size = not held.any(), held.to(rows), _frame(given)
-    best = current = start = _like(given, given.pattern.detach(), center=given.center)
-    at_best = found = project_rows(model_of(current), rows)
-    least = float((found.cost.sqrt() * held).sum())
-    for stage in range(_BLIND_ROUNDS if blind else _ROUNDS):
-        weights = _trust(found.cost) * (1 - held)
-        current = _like(given, _averaged(current, rows, found.params, weights, size, stage > 0))
-        # A quirk of the given pattern may have flipped some poses, so those are sought anew.
-        found = (refine_params if stage else project_rows)(model_of(current), rows, found.params)
-        distance = float((found.cost.sqrt() * held).sum())
-        if blind or distance < least:
-            best, at_best = current, found
-        if stage and distance > (1 - _GAIN) * least:
+def learn_pattern(
+    given: AnyPattern, rows: Tensor, run: Run, images: Tensor | None = None
+) -> AnyPattern:
+    """A copy of the manifold whose pattern is nearer to the rows, with the same identity pose.
+
+    If the rows are features, ``images`` are the signals that they came from.
+    """
+    chosen = run.order(len(rows))[:MAX_IMAGES].to(rows.device)
+    rows = rows[chosen]
+    images = None if images is None else images[chosen]
+    is_held_out = held_out(torch.zeros(len(rows), dtype=torch.long, device="cpu"), run)
+    validated = bool(is_held_out.any())
+    is_held_out = is_held_out.to(rows)
+    size = _pattern_size(given)
+
+    def validation_distance(poses: Refinement) -> float:
+        return float((poses.cost.sqrt() * (is_held_out if validated else 1)).sum())
+
+    # The average is always right for the built-in render. Any other must show a gain.
+    trusted = not validated and model_of(given).is_builtin
+    best = current = start = with_pattern(given, given.pattern, given.center)
+    best_poses = poses = project_rows(model_of(current), rows)
+    best_distance = validation_distance(poses)
+    for iteration in range(_MAX_ROUNDS if validated else _UNVALIDATED_ROUNDS):
+        weights = _robust_weights(poses.cost) * (1 - is_held_out)
+        pattern = _back_project(current, rows, images, poses.params, weights, size, iteration > 0)
+        current = with_pattern(given, pattern)
+        # A defect of the given pattern may have flipped some poses, so the first search is global.
+        search = refine_params if iteration else project_rows
+        poses = search(model_of(current), rows, poses.params)
+        distance = validation_distance(poses)
+        if trusted or distance < best_distance:
+            best, best_poses = current, poses
+        if iteration and distance > (1 - _MIN_IMPROVEMENT) * best_distance:
             break
-        least = min(least, distance)
+        best_distance = min(best_distance, distance)
     if best is start:
         return start
-    pattern = _averaged(best, rows, at_best.params, _trust(at_best.cost), size, sharpen=True)
-    return _like(given, _at_pose_zero(pattern, given))
+    weights = _robust_weights(best_poses.cost)
+    pattern = _back_project(best, rows, images, best_poses.params, weights, size, sharpen=True)
+    return with_pattern(given, _remove_drift(pattern, given))
 
 
-def unexplained(manifold: PatternManifold, rows: Tensor, points: Tensor) -> Tensor:
-    """What each row has beyond its point, once it is as bright as that."""
-    if manifold.normalize == "none":
+def residuals_of(rows: Tensor, points: Tensor, normalize: str) -> Tensor:
+    """Each row less its manifold point, once the row is scaled to the point's brightness."""
+    if normalize == "none":
         return rows - points
-    return rows / (rows * points).sum(1, keepdim=True).clamp_min(_LEAST_LIKENESS) - points
+    return rows / (rows * points).sum(1, keepdim=True).clamp_min(_MIN_CORRELATION) - points
 
 
-def _averaged(
-    current: PatternManifold,
+def _back_project(
+    manifold: WarpedPattern,
     rows: Tensor,
+    images: Tensor | None,
     params: Tensor,
     weights: Tensor,
     size: tuple[int, int],
     sharpen: bool,
 ) -> Tensor:
-    """The next pattern. The current one has one vote, and so fills in what no image shows."""
-    manifold, shape = model_of(current), current.signal_shape
-    keep = manifold.metric.flat_mask(shape, rows)
-    pattern = _upright(current, size)
-    sums, votes = torch.zeros_like(pattern), torch.ones_like(pattern)
+    """The next pattern. The current one has a weight of 1, so it fills in what no image shows."""
+    model = model_of(manifold)
+    warp = warp_of(manifold)
+    mask = flat_mask(manifold.mask, manifold.signal_shape, rows)
+    pattern = _at_identity(manifold, size)
+    sums = torch.zeros_like(pattern)
+    total_weights = torch.ones_like(pattern)
     for part in chunking.chunks(len(rows), 2 * pattern.numel(), rows.device):
-        raw, points = current.render(params[part]).flatten(1), manifold.points(params[part])
-        brightness = 1 if current.normalize == "none" else (raw * points).sum(1, keepdim=True)
-        images = brightness * unexplained(current, rows[part], points) + (0 if sharpen else raw)
-        both = (
-            torch.stack([images, torch.ones_like(images)], dim=1) * keep * weights[part, None, None]
+        renders = manifold.render(params[part]).flatten(1)
+        if images is not None:
+            values = images[part].flatten(1) - renders
+        else:
+            points = model.points(params[part])
+            values = residuals_of(rows[part], points, manifold.normalize)
+            if manifold.normalize != "none":
+                values *= (renders * points).sum(1, keepdim=True)
+        if not sharpen:  # the warp itself, without whatever a subclass does to it
+            values += WarpedPattern.render(manifold, params[part]).flatten(1)
+        weighted = torch.stack([values, torch.ones_like(values)], dim=1)
+        weighted = (weighted * mask * weights[part, None, None]).unflatten(2, manifold.signal_shape)
+        aligned = warp_images(weighted, warp, warp.matrices(params[part]), size).sum(0)
+        sums += aligned[0]
+        total_weights += aligned[1]
+    return pattern + sums / total_weights if sharpen else (pattern + sums) / total_weights
+
+
+def _robust_weights(costs: Tensor) -> Tensor:
+    return (_OUTLIER_COST * costs.median() / costs).nan_to_num(1).clamp(0, 1).square()
+
+
+def _remove_drift(pattern: Tensor, given: WarpedPattern) -> Tensor:
+    """Averages drift a little. Undo that, so that the given pattern registers at the identity."""
+    warp = warp_of(given)
+    bounds = {
+        name: (low / high, high / low) if is_factor else (low - high, high - low)
+        for (name, (low, high)), is_factor in zip(
+            given.domain.bounds.items(), warp.identity.tolist(), strict=True
         )
-        poses = whole_poses(params[part], current.domain.names)
-        added = moved(both.unflatten(2, shape), poses, size=size).sum(0)
-        sums, votes = sums + added[0], votes + added[1]
-    return pattern + sums / votes if sharpen else (pattern + sums) / votes
+    }
+    canvas = (given.signal_shape[-2], given.signal_shape[-1])
+    options = {"normalize": given.normalize, "mask": given.mask}
+    model = model_of(WarpedPattern(pattern, type(warp), Domain(bounds), canvas, "image", **options))
+    target = model.space.to_rows(_at_identity(given, canvas)[None])
+    drift = refine_params(model, target, warp.identity[None]).params
+    return warp_images(pattern[None], warp, warp.inverses(drift), mode="bicubic")[0]
 
 
-def _trust(costs: Tensor) -> Tensor:
-    return (_STRAY * costs.median() / costs).nan_to_num(1).clamp(0, 1).square()
-
-
-def _at_pose_zero(pattern: Tensor, given: PatternManifold) -> Tensor:
-    """Averages drift a little. Undo that, so that the given pattern registers at zero."""
-    free = _like(given, pattern, **{name: _NEAR_ZERO[name] for name in given.domain.names})
-    manifold = model_of(free)
-    target = manifold.space.prepared(_upright(given, given.signal_shape[-2:])[None])
-    zero = torch.stack([pattern.new_full((1,), name == "scale") for name in free.domain.names], 1)
-    drift = whole_poses(refine_params(manifold, target, zero).params, free.domain.names)
-    return moved(pattern[None], whole_poses(zero, free.domain.names), drift, mode="bicubic")[0]
-
-
-def _frame(given: PatternManifold) -> tuple[int, int]:
-    """The canvas, with as much round it as the given pattern reaches beyond it at pose zero."""
+def _pattern_size(given: WarpedPattern) -> tuple[int, int]:
+    """The canvas, enlarged by as much as the given pattern reaches beyond it at the identity."""
     planes = given.pattern.detach().reshape(-1, *given.pattern.shape[-2:]).cpu()
-    pivot = centre_of_mass(planes).flip(0) * (given.center == "mass")
-    middle = (pivot.new_tensor(planes.shape[1:]) - 1) / 2
-    reach = (planes.any(0).nonzero() - middle - pivot).abs().amax(0) + 0.5
-    sides = zip(given.signal_shape[-2:], reach.tolist(), strict=True)
-    height, width = (side + 2 * max(math.ceil(far - side / 2), 0) for side, far in sides)
+    pivot = (planes.new_tensor(planes.shape[1:]) - 1) / 2
+    if given.center == "mass":
+        pivot += centre_of_mass(planes).flip(0)
+    radii = (planes.any(0).nonzero() - pivot).abs().amax(0) + 0.5
+    sides = zip(given.signal_shape[-2:], radii.tolist(), strict=True)
+    height, width = (side + 2 * max(math.ceil(radius - side / 2), 0) for side, radius in sides)
     return height, width
 
 
-def _upright(manifold: PatternManifold, size: Any) -> Tensor:
-    """The raw pattern at pose zero, on a canvas of ``size``."""
+def _at_identity(manifold: WarpedPattern, size: tuple[int, int]) -> Tensor:
+    """The pattern with its centre in the middle of a canvas of ``size``."""
     pattern = manifold.pattern.detach()
-    return _quietly(pattern, size, center=manifold.center).render(pattern.new_zeros(1, 1))[0]
-
-
-def _like(given: PatternManifold, pattern: Tensor, **changes: Any) -> PatternManifold:
-    options = {"angle": None, **given.domain.bounds, "normalize": given.normalize} | changes
-    return _quietly(pattern, given.signal_shape[-2:], mask=given.mask, **options)
-
-
-def _quietly(pattern: Tensor, size: Any, **options: Any) -> PatternManifold:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", NONZERO_BACKGROUND)  # said when the given one was made
-        return PatternManifold(pattern, size, **options)
+    warp = warp_of(manifold)
+    planes = pattern.reshape(-1, *pattern.shape[-2:])
+    image = PatternRenderer(planes, manifold.center, size, warp).render(warp.identity[None])
+    return image.reshape(*pattern.shape[:-2], *size)

@@ -37,10 +37,10 @@ class Sketch(ManifoldModel):
             sketches[part] = matmul.products(self._whole.points(params[part]), self._basis)
         return sketches
 
-    def frames(self, params: Tensor) -> tuple[Tensor, Tensor | None]:
-        frames, blank = self._whole.frames(params)
-        sketches = matmul.products(frames.flatten(0, 1), self._basis)
-        return self.metric.remove_phase_motion(sketches.unflatten(0, frames.shape[:2])), blank
+    def jets(self, params: Tensor) -> tuple[Tensor, Tensor | None]:
+        jets, blank = self._whole.jets(params)
+        sketches = matmul.products(jets.flatten(0, 1), self._basis)
+        return self.metric.remove_phase_motion(sketches.unflatten(0, jets.shape[:2])), blank
 
 
 def sketched(manifold: ManifoldModel, leading: int, mixed: int, run: Run) -> ManifoldModel:

@@ -115,7 +115,7 @@ def read_training(
     found: dict[bytes, Tensor] = {}
 
     def stream() -> Batches:
-        for rows, positions in source.prepared():
+        for rows, positions in source.row_batches():
             yield (
                 rows,
                 _nearest_manifold(manifolds, rows, found) if positions is None else positions,

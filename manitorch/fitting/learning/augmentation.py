@@ -1,0 +1,108 @@
+"""Pose augmentation: each training signal near its own pose, and in poses like the others'.
+
+An augmented signal is the manifold's point at the new pose, plus the signal's residual from its own
+point. For a pattern the residual is warped too, so the result is the image itself, warped.
+"""
+
+from torch import Tensor
+
+from manitorch.core import chunking
+from manitorch.fitting.learning.patterns import residuals_of
+from manitorch.fitting.state.run import Run
+from manitorch.geometry.warps import Similarity
+from manitorch.manifolds.base import Manifold, model_of
+from manitorch.manifolds.object import ObjectManifold
+from manitorch.manifolds.pattern import WarpedPattern, warp_of
+from manitorch.render.sampling import warp_images
+from manitorch.search.grid import CoarseGrid
+from manitorch.search.refinement import refine_params
+
+_ITERATIONS = 4  # of registration; the residual makes up for a rough pose
+_JITTER = 0.15  # in the grid's length scales
+_MAX_ROLL = 0.25  # the deviation of a view's in-plane rotation, in radians
+_MAX_ROLL_FRACTION = 1 / 6  # and as a fraction of its range
+_MIN_POSES = 3  # fewer say nothing of their distribution
+_WIDENING_POSES = 6  # the bandwidth for so few is doubled, since they leave gaps
+
+
+class PoseAugmenter:
+    """Shows the rows of one class in other poses.
+
+    Attributes:
+        is_exact: whether a row can be warped to any pose, and not only estimated there.
+    """
+
+    def __init__(self, manifold: Manifold, rows: Tensor, run: Run) -> None:
+        self._model = model_of(manifold)
+        self._domain = manifold.domain
+        self._rows = rows
+        self._run = run
+        rows_are_images = self._model.metric.features is None
+        is_object = isinstance(manifold, ObjectManifold)
+        self._warp = warp_of(manifold) if isinstance(manifold, WarpedPattern) else None
+        self.is_exact = rows_are_images and self._warp is not None
+        self._can_roll = rows_are_images and is_object and "angle_z" in self._domain.names
+        self._grid = CoarseGrid.of(self._model)
+        self._params = self._grid.nearest(rows)
+        # Views are slow to render, and those of another mesh have no exact pose on this one.
+        if not is_object:
+            self._params = refine_params(
+                self._model, rows, self._params, iterations=_ITERATIONS
+            ).params
+
+    def jitter(self, sources: Tensor) -> Tensor:
+        """The rows ``sources``, each a little way from its own pose."""
+        if self._can_roll:
+            return self._roll(sources)
+        steps = self._normal(len(sources), len(self._domain)) * (_JITTER * self._grid.length_scale)
+        return self._at_poses(sources, self._domain.apply_step(self._params[sources], steps))
+
+    def resample_poses(self, sources: Tensor) -> Tensor:
+        """The rows ``sources``, at poses drawn from a kernel density estimate of the class's."""
+        count = len(sources)
+        known = len(self._params)
+        if known < _MIN_POSES:
+            return self._at_poses(sources, self._domain.sample(count, self._run.generator))
+        # The median gap between two poses estimates their deviation, also on a circle.
+        pairs = self._params[(self._run.uniform(2, count) * known).long().to(sources.device)]
+        deviation = self._domain.difference(pairs[0], pairs[1]).abs().quantile(0.5, dim=0)
+        bandwidth = deviation * known**-0.2 * (1 + _WIDENING_POSES / known)  # Scott's rule, widened
+        steps = self._normal(count, len(self._domain)) * bandwidth
+        return self._at_poses(sources, self._domain.apply_step(pairs[0], steps))
+
+    def _at_poses(self, sources: Tensor, params: Tensor) -> Tensor:
+        model = self._model
+        results = []
+        for part in chunking.chunks(len(sources), model.length, model.device):
+            rows = self._rows[sources[part]]
+            old_params = self._params[sources[part]]
+            if self.is_exact and self._warp is not None:
+                residuals = residuals_of(rows, model.points(old_params), model.metric.mode)
+                residuals = residuals.unflatten(1, model.space.shape)
+                inverse_maps = self._warp.relative(params[part], old_params)
+                residuals = warp_images(residuals, self._warp, inverse_maps, mode="bicubic")
+            else:
+                residuals = rows - model.points(old_params)
+            results.append(self._normalize(model.points(params[part]) + residuals.flatten(1)))
+        return chunking.concat(results)
+
+    def _roll(self, sources: Tensor) -> Tensor:
+        """A rotation about the line of sight rotates the image, whichever mesh it shows."""
+        low, high = self._domain.bounds["angle_z"]
+        angles = self._normal(len(sources), 1) * min(_MAX_ROLL, _MAX_ROLL_FRACTION * (high - low))
+        views = self._rows[sources].unflatten(1, self._model.space.shape)
+        background = views[:, :1, :1]  # not zero under "zncc"
+        rotation = Similarity(["angle"]).to(angles)
+        rolled = warp_images(
+            views - background, rotation, rotation.matrices(angles), mode="bicubic"
+        )
+        return self._normalize((rolled + background).flatten(1))
+
+    def _normalize(self, rows: Tensor) -> Tensor:
+        metric = self._model.metric
+        return metric.normalize_masked(
+            metric.apply_mask(rows.unflatten(1, self._model.space.shape))
+        )
+
+    def _normal(self, *shape: int) -> Tensor:
+        return self._run.normal(*shape).to(self._rows)

@@ -1,0 +1,190 @@
+"""Warps: the one place that knows what the parameters of a planar pose mean.
+
+A warp maps parameters to 3 x 3 matrices that act on homogeneous points ``(x, y, 1)``, with x to
+the right and y down. It is a product of one-parameter groups, so a kind of warp only lists their
+generators. The matrices, their inverses and their derivatives follow in closed form.
+
+Nothing here calls a matrix product, since under TF32 one would move pixels by a hundredth.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+Generator = Sequence[Sequence[float]]  # 3 x 3
+
+# Each entry of a factor is (CONSTANT + LINEAR p + SINE sin p + COSINE cos p) * p ** EXPONENT.
+_CONSTANT, _LINEAR, _SINE, _COSINE, _EXPONENT = range(5)
+
+
+class Warp(nn.Module):
+    """Matrices from the pattern's frame to the canvas's, for the parameters ``names``.
+
+    A subclass sets ``generators``, from the leftmost factor to the one applied first. Each is
+
+    - a rotation, ``G^3 = -G``, whose parameter is an angle in radians;
+    - nilpotent, ``G^2 = 0``, as for a shift, a shear or a perspective term; or
+    - diagonal, whose parameter is a positive factor ``p`` that gives ``diag(p ** G)``.
+
+    Args:
+        names: the columns of the parameters. Any that are left out stay at the identity.
+
+    Attributes:
+        identity: the parameters that change nothing.
+        factor_order: the column of each factor, leftmost first.
+        scale_exponents: the ``(d,)`` powers of the parameters whose product is ``scales``.
+        coefficients: ``(2, 5, 1 + d, d, 3, 3)``: for the warp and its inverse, each term above,
+            and the matrix and each derivative of it, the factor of each column.
+
+    Example:
+        >>> class Shear(Warp):
+        ...     generators = {"shear": [[0, 1, 0], [0, 0, 0], [0, 0, 0]]}
+        >>> Shear(["shear"]).matrices(torch.tensor([[0.5]]))[0, 0]
+        tensor([1.0000, 0.5000, 0.0000])
+    """
+
+    generators: ClassVar[Mapping[str, Generator]]
+    identity: Tensor
+    scale_exponents: Tensor
+    coefficients: Tensor
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__()
+        self.names = tuple(names)
+        self.factor_order = tuple(names.index(name) for name in self.generators if name in names)
+        with torch.inference_mode(False), torch.device("cpu"):
+            generators = torch.tensor([self.generators[name] for name in names]).float()
+            coefficients = torch.stack([_coefficients(generators), _coefficients(-generators)])
+            exponents = coefficients[0, _EXPONENT, 0].diagonal(dim1=1, dim2=2)
+            self.register_buffer("coefficients", coefficients, persistent=False)
+            self.register_buffer("identity", exponents.any(1).float(), persistent=False)
+            self.register_buffer("scale_exponents", exponents[:, :2].mean(1), persistent=False)
+        self.is_projective = bool(generators[:, 2].any())
+        self._has_angles = bool(coefficients[:, _SINE].any())
+        self._has_factors = bool(exponents.any())
+
+    def extra_repr(self) -> str:
+        return ", ".join(self.names)
+
+    def matrices(self, params: Tensor) -> Tensor:
+        """The ``(B, 3, 3)`` matrices of ``(B, d)`` parameters, differentiably."""
+        return self._evaluate(params, inverse=False, rows=slice(1))[:, 0]
+
+    def inverses(self, params: Tensor) -> Tensor:
+        """The inverses of ``matrices(params)``."""
+        return self._evaluate(params, inverse=True, rows=slice(1))[:, 0]
+
+    def jets(self, params: Tensor, inverse: bool = False) -> Tensor:
+        """``(B, 1 + d, 3, 3)``: the matrices or their inverses, then each partial derivative."""
+        return self._evaluate(params, inverse, rows=slice(None))
+
+    def relative(self, source: Tensor, target: Tensor) -> Tensor:
+        """The matrices that take a point of the canvas at pose ``source`` to pose ``target``."""
+        return compose(self.matrices(target), self.inverses(source))
+
+    def transform(self, matrices: Tensor, points: Tensor) -> Tensor:
+        """``(..., 2, n)`` points, mapped by ``(..., 3, 3)`` matrices of this warp."""
+        if not self.is_projective:
+            return _times_points(matrices[..., :2, :], points)
+        return _dehomogenize(_times_points(matrices, points))
+
+    def transform_jets(self, jets: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """``(2, n)`` points under ``jets``: ``(B, 2, n)``, and a ``(B, d, 2, n)`` Jacobian."""
+        if not self.is_projective:
+            mapped = _times_points(jets[..., :2, :], points)
+            return mapped[:, 0], mapped[:, 1:]
+        mapped = _times_points(jets, points)
+        positions = _dehomogenize(mapped[:, :1])
+        numerators = mapped[:, 1:, :2] - positions * mapped[:, 1:, 2:]
+        return positions[:, 0], numerators / _depths(mapped[:, :1])
+
+    def scales(self, params: Tensor) -> Tensor:
+        """The ``(B,)`` magnification at the origin: the square root of the change of area."""
+        return params.pow(self.scale_exponents).prod(1)
+
+    def min_scale(self, bounds: Mapping[str, tuple[float, float]]) -> float:
+        """The least of ``scales`` within the bounds, which must keep every factor above 0."""
+        for name, identity in zip(self.names, self.identity.tolist(), strict=True):
+            if identity and bounds[name][0] <= 0:
+                raise ValueError(f"{name} is a factor and must stay above 0, got {bounds[name]}")
+        exponents = zip(self.names, self.scale_exponents.tolist(), strict=True)
+        return math.prod(min(end**power for end in bounds[name]) for name, power in exponents)
+
+    def require_invertible(self, params: Tensor) -> None:
+        """Refuse parameters with a factor that is not above 0."""
+        if self._has_factors and len(bad := ((params <= 0) & (self.identity > 0)).nonzero()):
+            name = self.names[int(bad[0, 1])]
+            raise ValueError(f"params holds a {name} that is not above 0, and cannot be undone")
+
+    def _evaluate(self, params: Tensor, inverse: bool, rows: slice) -> Tensor:
+        terms = self.coefficients[int(inverse), :, rows]
+        values = params[:, None, :, None, None]
+        factors = terms[_CONSTANT].addcmul(terms[_LINEAR], values)
+        if self._has_angles:
+            factors = factors.addcmul(terms[_SINE], values.sin())
+            factors = factors.addcmul(terms[_COSINE], values.cos())
+        if self._has_factors:
+            factors = factors * values.pow(terms[_EXPONENT])
+        first, *others = self.factor_order[::-1] if inverse else self.factor_order
+        product = factors[:, :, first]
+        for column in others:
+            product = compose(product, factors[:, :, column])
+        return product
+
+
+class Similarity(Warp):
+    """A scaling and a counter-clockwise rotation about the origin, then a shift."""
+
+    generators: ClassVar[Mapping[str, Generator]] = {
+        "shift_x": [[0, 0, 1], [0, 0, 0], [0, 0, 0]],
+        "shift_y": [[0, 0, 0], [0, 0, 1], [0, 0, 0]],
+        "angle": [[0, 1, 0], [-1, 0, 0], [0, 0, 0]],
+        "scale": [[1, 0, 0], [0, 1, 0], [0, 0, 0]],
+    }
+
+
+def compose(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` for ``(..., 3, 3)`` matrices, in full precision."""
+    return (left[..., None] * right[..., None, :, :]).sum(-2)
+
+
+def _times_points(matrices: Tensor, points: Tensor) -> Tensor:
+    mapped = matrices[..., 2:].addcmul(matrices[..., :1], points[..., :1, :])
+    return mapped.addcmul(matrices[..., 1:2], points[..., 1:, :])
+
+
+def _depths(points: Tensor) -> Tensor:
+    """The last homogeneous coordinate. A point behind the horizon is sent far away."""
+    return points[..., 2:, :].clamp_min(1e-6)
+
+
+def _dehomogenize(points: Tensor) -> Tensor:
+    return points[..., :2, :] / _depths(points)
+
+
+def _coefficients(generators: Tensor) -> Tensor:
+    """``(5, 1 + d, d, 3, 3)``. By the product rule, row ``1 + i`` differentiates factor ``i``."""
+    count = len(generators)
+    table = generators.new_zeros(5, 1 + count, count, 3, 3)
+    for column, generator in enumerate(generators):
+        factor, derivative = generators.new_zeros(2, 5, 3, 3)
+        square = compose(generator, generator)
+        factor[_CONSTANT] = torch.eye(3)
+        if not square.any():
+            factor[_LINEAR] = derivative[_CONSTANT] = generator
+        elif torch.equal(generator, generator.diagonal().diag()):
+            factor[_EXPONENT] = derivative[_CONSTANT] = generator
+            derivative[_EXPONENT] = torch.where(generator == 0, 0, generator - 1)
+        elif torch.equal(compose(square, generator), -generator):  # Rodrigues' formula
+            factor[_CONSTANT] += square
+            factor[_SINE] = derivative[_COSINE] = generator
+            factor[_COSINE] = -square
+            derivative[_SINE] = square
+        else:
+            raise ValueError(f"{generator.tolist()} is not a rotation, nilpotent or diagonal")
+        table[:, :, column] = factor[:, None]
+        table[:, 1 + column, column] = derivative
+    return table

@@ -1,0 +1,62 @@
+"""Images of a pattern under a warp, and their derivatives."""
+
+import torch
+from torch import Tensor
+
+from manitorch.geometry.warps import Warp
+from manitorch.render.antialias import antialias, antialias_jets
+from manitorch.render.sampling import Sampler, centre_of_mass, centred_pixels, xy_tensor
+
+
+class PatternRenderer:
+    """Draws ``(C, H, W)`` planes on a canvas of ``size``. The warp acts about the centres of both.
+
+    Args:
+        center: the pattern's centre is that of its ``"image"``, or of its ``"mass"``.
+        margin: how far antialiasing may spread the pattern; 0 if it never shrinks.
+
+    Attributes:
+        pivot: the x and y of that centre, within the planes padded by the margin.
+    """
+
+    def __init__(
+        self, planes: Tensor, center: str, size: tuple[int, int], warp: Warp, margin: int = 0
+    ) -> None:
+        self.planes = planes
+        self.size = size
+        self.warp = warp
+        self.margin = margin
+        height, width = (side + 2 * margin for side in planes.shape[1:])
+        self.pivot = xy_tensor((width - 1) / 2, (height - 1) / 2, planes)
+        if center == "mass":
+            self.pivot = self.pivot + centre_of_mass(planes)
+        self._pixels = centred_pixels(size, planes).flatten(1)
+        self._sampler = Sampler((height, width), planes)
+
+    def render(self, params: Tensor) -> Tensor:
+        """The ``(B, C, h * w)`` images, differentiably in the parameters and the planes."""
+        images = self.planes[None]
+        if self.margin:
+            images = antialias(self.planes, self.warp.scales(params), self.margin)
+        points = self.warp.transform(self.warp.inverses(params), self._pixels)
+        return self._sampler.sample(images, points + self.pivot[:, None])
+
+    def jets(self, params: Tensor) -> Tensor:
+        """``(B, 1 + d, C, h * w)``: each image, followed by its derivative by each parameter."""
+        images = self.planes[None]
+        if self.margin:
+            scales = self.warp.scales(params)
+            images, images_by_scale = antialias_jets(self.planes, scales, self.margin)
+        points, motion = self.warp.transform_jets(
+            self.warp.jets(params, inverse=True), self._pixels
+        )
+        points = points + self.pivot[:, None]
+        gradient_x, gradient_y = self._sampler.gradients(images, points)
+        jacobian = motion[:, :, :1] * gradient_x[:, None]
+        jacobian = jacobian.addcmul(motion[:, :, 1:], gradient_y[:, None])
+        if self.margin:  # the blur itself changes with the scale
+            exponents = self.warp.scale_exponents
+            scale_jacobian = scales[:, None] * exponents / params.where(exponents != 0, 1)
+            by_scale = self._sampler.sample(images_by_scale, points)
+            jacobian = jacobian.addcmul(scale_jacobian[..., None, None], by_scale[:, None])
+        return torch.cat([self._sampler.sample(images, points)[:, None], jacobian], dim=1)

@@ -1,0 +1,101 @@
+"""The torch image sampler, and warping whole images with it.
+
+It is kornia's ``remap``. kornia's ``warp_perspective`` would make its grid by matrix products,
+which TF32 rounds by a hundredth of a pixel, and would invert each matrix numerically.
+"""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from manitorch.geometry.warps import Warp
+
+
+class Sampler:
+    """Interpolates images of one ``(height, width)`` at points in pixel coordinates.
+
+    Pixel centres are whole numbers. ``padding`` is ``"zeros"`` or ``"border"``, as in torch.
+    """
+
+    def __init__(self, size: tuple[int, ...], like: Tensor, padding: str = "zeros") -> None:
+        self._padding = padding
+        # From pixels to the range from -1 to 1.
+        self._scale = xy_tensor(2 / size[1], 2 / size[0], like)[:, None]
+        self._offset = xy_tensor(1 / size[1] - 1, 1 / size[0] - 1, like)[:, None]
+
+    def sample(self, images: Tensor, points: Tensor, mode: str = "bilinear") -> Tensor:
+        """``(B or 1, C, H, W)`` images at ``(B, 2, n)`` points: ``(B, C, n)``, with gradients."""
+        grid = self._offset.addcmul(points, self._scale)
+        return self._remap(images, grid[:, :, None], mode)[:, :, 0]
+
+    def gradients(self, images: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The exact derivatives of a bilinear ``sample`` along x and y, each ``(B, C, n)``.
+
+        Autograd cannot give them: ``grid_sample`` has no forward mode, and on CUDA no
+        deterministic backward.
+        """
+        corners = points.floor()
+        fraction_x, fraction_y = (points - corners).split(1, dim=1)
+        grid = self._neighbour_offsets.addcmul(corners[:, :, None], self._scale[..., None])
+        neighbours = self._remap(images, grid, "nearest").unflatten(2, (2, 2))
+        top, bottom = (neighbours[:, :, :, 1] - neighbours[:, :, :, 0]).unbind(2)
+        left, right = (neighbours[:, :, 1] - neighbours[:, :, 0]).unbind(2)
+        return top.lerp(bottom, fraction_y), left.lerp(right, fraction_x)
+
+    @functools.cached_property
+    def _neighbour_offsets(self) -> Tensor:
+        """``(2, 4, 1)``: ``_offset`` for the four pixels round a point, in reading order."""
+        offsets = self._offset.repeat(1, 4)
+        offsets[0, 1::2] += self._scale[0]
+        offsets[1, 2:] += self._scale[1]
+        return offsets[..., None]
+
+    def _remap(self, images: Tensor, grid: Tensor, mode: str) -> Tensor:
+        from kornia.geometry.transform import remap
+
+        images = images.expand(len(grid), -1, -1, -1)
+        return remap(images, grid[:, 0], grid[:, 1], mode, self._padding, False, True)
+
+
+def warp_images(
+    images: Tensor,
+    warp: Warp,
+    inverse_maps: Tensor,
+    size: tuple[int, int] | None = None,
+    mode: str = "bilinear",
+) -> Tensor:
+    """Resample ``(B, ..., H, W)`` images onto a canvas of ``size``, by default their own.
+
+    ``inverse_maps`` are ``(B, 3, 3)`` matrices of ``warp`` that take each pixel of the result to
+    where it reads its image. Both are measured from their centres.
+    """
+    height, width = images.shape[-2:]
+    size = size or (height, width)
+    points = warp.transform(inverse_maps, centred_pixels(size, images).flatten(1))
+    points = points + xy_tensor((width - 1) / 2, (height - 1) / 2, images)[:, None]
+    planes = images.reshape(len(images), -1, height, width)
+    values = Sampler((height, width), images).sample(planes, points, mode)
+    return values.reshape(len(inverse_maps), *images.shape[1:-2], *size)
+
+
+def xy_tensor(x: float, y: float, like: Tensor) -> Tensor:
+    """``[x, y]`` on the device of ``like``, filled there, since an upload is a host sync."""
+    pair = like.new_full((2,), x)
+    pair[1].fill_(y)
+    return pair
+
+
+def centred_pixels(size: tuple[int, int], like: Tensor) -> Tensor:
+    """The ``(2, H, W)`` x and y of each pixel, from the centre of the image."""
+    rows, columns = (
+        torch.arange((1 - n) / 2, n / 2, device=like.device, dtype=like.dtype) for n in size
+    )
+    return torch.stack(torch.meshgrid(columns, rows, indexing="xy"))
+
+
+def centre_of_mass(planes: Tensor) -> Tensor:
+    """The ``(..., 2)`` x and y of ``(..., C, H, W)`` images' magnitudes, from their centres."""
+    mass = planes.abs().sum(-3, keepdim=True)
+    pixels = centred_pixels((mass.shape[-2], mass.shape[-1]), mass)
+    return (mass / mass.sum((-2, -1), keepdim=True) * pixels).sum((-2, -1))
