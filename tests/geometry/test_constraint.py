@@ -8,6 +8,7 @@ import torch
 from scipy import optimize, stats
 
 import manitorch as mt
+from manitorch.geometry import box
 from tests.helpers import array, assert_close, decays, placed, randn, seeded
 
 SQUARE = {"x": (-1, 1), "y": (-1, 1)}
@@ -132,6 +133,34 @@ def test_the_function_is_never_called_outside():
     manifold = placed(mt.FunctionManifold(root, domain, normalize="none"))
     bank = mt.discretize(manifold, 5)
     assert bank.match(randn(40, 3), refine=True).distance.isfinite().all()
+
+
+def test_finite_differences_stay_inside_the_constraint():
+    def identity(params):
+        assert SHAPES["half"](params).all()
+        return params.detach()  # without a derivative of its own
+
+    manifold = placed(mt.FunctionManifold(identity, plane("half").domain, normalize="none"))
+    assert_close(manifold.jacobian([[0.1, 0.1 - 1e-6]])[0], np.eye(2), 1e-3)
+
+
+def test_rejection_sampling_continues_the_sequence(monkeypatch):
+    domain = plane("disc").domain
+    in_one_round = domain.quasi_random(100)
+    monkeypatch.setattr(box, "_MAX_DRAWS", 30)
+    assert torch.equal(domain.quasi_random(100), in_one_round)
+
+
+def test_a_constraint_follows_a_change_of_dtype():
+    class Positive(torch.nn.Linear):
+        def forward(self, params):
+            return super().forward(params)[:, 0] > 0
+
+    where = Positive(2, 1, bias=False)
+    torch.nn.init.ones_(where.weight)
+    domain = mt.Domain(SQUARE, where=where).double()
+    assert domain.wrap([[-0.5, -0.5]]).sum() == pytest.approx(0, abs=1e-4)
+    assert torch.equal(domain.quasi_random(5), domain.quasi_random(100)[:5])
 
 
 def test_a_pose_on_the_constraint_boundary_is_doubtful():

@@ -90,6 +90,15 @@ def test_the_jacobian_has_the_right_size_and_oversampling_smooths_the_motion(dis
     assert residuals[1] < 0.5 * residuals[0]
 
 
+@pytest.mark.parametrize("fixed", range(3))
+def test_the_jacobian_leaves_out_a_fixed_angle(fixed):
+    varying = [axis for axis in range(3) if axis != fixed]
+    params = 0.3 * randn(4, 3)
+    params[:, fixed] = 0
+    found = object_manifold(**{f"angle_{'xyz'[fixed]}": None}).jacobian(params[:, varying])
+    assert_close(found, object_manifold().jacobian(params)[:, varying])
+
+
 def test_position_scale_winding_and_junk_faces_change_nothing():
     mesh = toy_mesh()
     faces = np.concatenate([mesh.faces[::2, ::-1], mesh.faces[1::2], mesh.faces[:5], [[0, 0, 1]]])
@@ -107,6 +116,14 @@ def test_pca_undoes_any_rotation_and_ignores_tessellation():
         manifold = raw((rotated, mesh.faces), align="pca")
         assert (manifold([[0.1, 0.2, 0.3]]) - expected).abs().mean() < 1e-3
         assert np.argsort(np.ptp(array(manifold.vertices), axis=0)).tolist() == [2, 1, 0]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_pca_never_mirrors(sign):
+    corners = sign * np.array([[0.0, 0, 0], [4, 0, 0], [1, 2, 0], [0.5, 0.3, 1]])
+    faces = list(itertools.combinations(range(4), 3))
+    before, after = (array(raw((corners, faces), align=a).vertices) for a in (None, "pca"))
+    assert np.linalg.det(before[1:] - before[0]) * np.linalg.det(after[1:] - after[0]) > 0
 
 
 def test_a_range_of_two_pi_is_periodic():

@@ -46,10 +46,10 @@ def test_random_triangles_equal_brute_force(backend, seed, monkeypatch):
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
-def test_samples_on_shared_edges_fall_through_no_crack(backend):
+def test_a_shared_edge_has_no_crack_and_goes_to_the_lower_index(backend):
     points = torch.tensor([[[0.0, 8, 8, 0], [0, 0, 8, 8], [1, 1, 1, 1]]], device=PLACE["device"])
     faces = torch.tensor([[0, 1, 2], [0, 3, 2]], device=PLACE["device"])
-    assert (visible_faces(points, faces, 9, backend)[0] < 2).all()
+    assert_close(visible_faces(points, faces, 9, backend)[0][0], np.tri(9, k=-1))
 
 
 def test_back_ends_agree_on_real_meshes(backend, data):
