@@ -8,13 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.bank import Bank, projected
+from manitorch.bank import Bank, matcher_of
 from manitorch.core import chunking, devices
 from manitorch.core.checks import require_positive
 from manitorch.core.progress import progress_bar
 from manitorch.io.batches import SignalSource
-from manitorch.manifolds.base import model_of
-from manitorch.metrics.complex import as_rows
 
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
 
@@ -29,8 +27,8 @@ class Evaluation:
         quantiles: their 0.5, 0.9, 0.95 and 0.99 quantiles.
         distances: ``(B,)`` distances from the signals to their projections. Where one is large,
             the manifold does not explain the signal, whatever its registration error.
-        tolerance, coverage: a bound on the error and the share of signals within it, or ``None``.
-        accuracy: the share classified correctly, or ``None`` without labels.
+        tolerance, coverage: a bound on the error and the fraction within it, or ``None``.
+        accuracy: the fraction classified correctly, or ``None`` without labels.
         confusion: counts, with a row per true class and a column per prediction, or ``None``.
     """
 
@@ -47,7 +45,7 @@ class Evaluation:
 
     def _tables(self) -> list[list[list[str]]]:
         rows = [["signals", f"{len(self.errors):,}"], ["mean error", f"{self.mean:.4g}"]]
-        rows += [[f"{share:.0%} within", f"{e:.4g}"] for share, e in self.quantiles.items()]
+        rows += [[f"{q:.0%} within", f"{error:.4g}"] for q, error in self.quantiles.items()]
         rows += [["worst error", f"{self.worst:.4g}"]]
         rows += [["mean distance to the manifold", f"{float(self.distances.mean()):.4g}"]]
         if self.coverage is not None:
@@ -65,7 +63,7 @@ class Evaluation:
         blocks = []
         for table in self._tables():
             first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-            lines = [[name.ljust(first), *map(str.rjust, rest, widths)] for name, *rest in table]
+            lines = [[name.ljust(first), *map(str.rjust, cells, widths)] for name, *cells in table]
             blocks.append("\n".join("  ".join(line) for line in lines))
         return "\n\n".join(blocks)
 
@@ -83,7 +81,7 @@ def registration_error(bank: Bank, signals: Any) -> Tensor:
     This is the paper's measure. The template is the one nearest to the signal itself, and the
     projection is on that template's manifold. A blank signal has none, and its error is 1.
     """
-    return _measured(bank, signals, None, refine=False)[0]
+    return _measure(bank, signals, None, refine=False)[0]
 
 
 def evaluate(
@@ -105,15 +103,16 @@ def evaluate(
     """
     if tolerance is not None:
         tolerance = require_positive(tolerance, "tolerance")
-    errors, distances, predicted, truth = _measured(bank, signals, labels, refine)
+    errors, distances, predicted, truth = _measure(bank, signals, labels, refine)
     tolerance = tolerance or bank.history.tolerance
     accuracy = confusion = None
     if truth is not None:
         classes = len(bank.class_names)
-        confusion = (
+        counts = (
             (truth * classes + predicted.cpu()).bincount(minlength=classes**2).view(classes, -1)
         )
-        accuracy, confusion = int(confusion.trace()) / len(errors), confusion.to(errors.device)
+        accuracy = int(counts.trace()) / len(errors)
+        confusion = counts.to(errors.device)
     ordered = errors.sort().values.cpu()
     return Evaluation(
         errors=errors,
@@ -129,35 +128,39 @@ def evaluate(
     )
 
 
-def _measured(
+def _measure(
     bank: Bank, signals: Any, labels: Any, refine: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """Registration errors, distances to the projections, predicted classes and true ones."""
     if not isinstance(bank, Bank):
         raise TypeError(f"bank must be a Bank, not {type(bank).__name__}")
-    manifolds = [model_of(manifold) for manifold in bank.manifolds]
-    first = manifolds[0]
+    matcher = matcher_of(bank)
+    metric = matcher.model.metric
     names = bank.class_names if labels is not None or len(bank.class_names) > 1 else None
 
-    def measure(rows: Tensor, truth: Tensor | None) -> tuple[Tensor, ...]:
-        index = bank.match(first.space.from_rows(rows)).index
-        (errors, distances), label = rows.new_zeros(2, len(rows)), bank.labels[index]
-        for position, manifold in enumerate(manifolds):
-            if len(own := (label == position).nonzero()[:, 0]):
-                targets, templates = rows[own], as_rows(bank.templates[index[own]])
-                points = manifold.points(projected(bank, position, manifold, targets))
-                errors[own] = (points - manifold.metric.align_phase(templates, points)).norm(dim=1)
-                distances[own] = manifold.metric.distance(targets, points)
+    def measure_batch(rows: Tensor, truth: Tensor | None) -> tuple[Tensor, ...]:
+        index = matcher.index().nearest(rows)[1]
+        predicted = bank.labels[index]
+        errors, distances = rows.new_zeros(2, len(rows))
+        for label, model in enumerate(matcher.models()):
+            subset = (predicted == label).nonzero()[:, 0]
+            if len(subset):
+                targets = rows[subset]
+                points = model.points(matcher.project(targets, label))
+                templates = metric.align_phase(matcher.templates[index[subset]], points)
+                errors[subset] = (points - templates).norm(dim=1)
+                distances[subset] = metric.distance(targets, points)
         # Every point is a projection of a blank signal, which must not pass for a perfect one.
-        errors = torch.where(first.metric.blank_penalty(rows) > 0, 1, errors)
+        errors = torch.where(metric.blank_penalty(rows) > 0, 1, errors)
         if truth is None:
             truth = torch.full((len(rows),), -1, device="cpu")
         elif refine:
-            label = bank.predict(first.space.from_rows(rows), refine=True)
+            predicted = matcher.refine(rows, bank.overrule).label
         bar.update(len(rows))
-        return errors, distances, label, truth
+        return errors, distances, predicted, truth
 
-    with devices.no_grad_call(first.device), progress_bar("projecting") as bar:
-        batches = SignalSource(first.space, signals, labels, names).row_batches()
-        errors, distances, predicted, truth = chunking.concat_fields(measure(*b) for b in batches)
+    with devices.no_grad_call(matcher.model.device), progress_bar("projecting") as bar:
+        batches = SignalSource(matcher.model.space, signals, labels, names).row_batches()
+        results = (measure_batch(*batch) for batch in batches)
+        errors, distances, predicted, truth = chunking.concat_fields(results)
     return errors, distances, predicted, truth if (truth >= 0).all() else None

@@ -1,14 +1,16 @@
 """The entry point that takes the manifolds as a start, and learns the templates from signals."""
 
+import contextlib
 import copy
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from manitorch.bank import Bank, calibrate
-from manitorch.bank.calibration import overrule_of
+from manitorch.bank import Bank, calibrate, matcher_of
+from manitorch.bank.calibration import choose_overrule
 from manitorch.bank.history import History
 from manitorch.core import devices
 from manitorch.core.checks import require_count
@@ -16,7 +18,7 @@ from manitorch.core.limits import require_bank_fits, require_table_fits
 from manitorch.fitting import methods
 from manitorch.fitting.budget import class_counts
 from manitorch.fitting.learning.examples import make_examples
-from manitorch.fitting.learning.patterns import learn_pattern
+from manitorch.fitting.learning.patterns import collect_images, learn_pattern
 from manitorch.fitting.learning.templates import trained_templates
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
@@ -26,11 +28,11 @@ from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds, problem_signature
 from manitorch.manifolds.contract import require_repeatable
-from manitorch.manifolds.pattern import WarpedPattern
+from manitorch.manifolds.pattern import WarpedPattern, warp_of, with_pattern
 from manitorch.search.projection import project_rows
 
-_WORKING_COPIES = 4  # of the templates: trained, normalized, their points and the gaps to those
-_SCORED_AT_ONCE = 2**15  # examples: a batch of each setting, with its temporaries
+_WORKING_COPIES = 4  # of the templates: trained, normalized, their projections and the differences
+_EXAMPLES_AT_ONCE = 2**15  # a batch for each setting that is tried, with its temporaries
 
 
 def learn(
@@ -44,7 +46,7 @@ def learn(
 ) -> Bank:
     """Learn templates from signals, with the manifolds as a start. There is nothing to tune.
 
-    Each pattern becomes the average of its class's images, at the pose zero of the given one.
+    Each pattern becomes the average of its class's images, at the identity pose of the given one.
     With several classes the templates then leave the manifolds, to tell the classes apart; their
     ``params`` are the poses that describe them. The given manifolds are not changed.
 
@@ -81,27 +83,34 @@ def learn(
         counts, pinned = class_counts(named, size, None, None)
         require_bank_fits(sum(counts), first.length, first.domain.low, _WORKING_COPIES)
         if len(named) > 1:
-            require_table_fits(sum(counts), _SCORED_AT_ONCE)
+            require_table_fits(sum(counts), _EXAMPLES_AT_ONCE)
         seed = require_count(seed, "seed", minimum=0)
         names = list(named) if labels is not None or len(named) > 1 else None
+        has_features = first.metric.features is not None
+        if has_features and isinstance(signals, Iterator):
+            signals = list(signals)  # patterns are learned in a second pass
         source = SignalSource(first.space, signals, labels, names, allow_empty=ranks.size > 1)
     ranks.require_same((problem_signature(given), counts, seed))
 
     run = Run(ranks, torch.Generator().manual_seed(seed))
     with devices.no_grad_call(first.device):
         with ranks.together():
-            for manifold in named.values():
-                require_repeatable(manifold)
+            for model in named.values():
+                require_repeatable(model)
         training = training_for(named, source, run)
         rows, classes = training.pooled(first, run)
         # Every rank learns from the same rows, but may round in its own way.
         alone = Run(Ranks(), torch.Generator().manual_seed(seed))
-        learned = {
-            name: _learned(manifold, rows[(classes == label).to(rows.device)], alone, ranks)
-            for label, (name, manifold) in enumerate(given.items())
-        }
+        images = None
+        if has_features and any(isinstance(m, WarpedPattern) for m in given.values()):
+            images = collect_images(list(named.values()), source, ranks)
+        learned = {}
+        for label, (name, manifold) in enumerate(given.items()):
+            class_rows = rows[(classes == label).to(rows.device)]
+            class_images = None if images is None else images[label]
+            learned[name] = _learn_manifold(manifold, class_rows, class_images, alone, ranks)
         if len(learned) > 1:
-            bank = _classifier(learned, counts, rows, classes, alone, ranks)
+            bank = _train_classifier(learned, counts, rows, classes, alone, ranks)
         else:
             plan = methods.Plan(list(map(model_of, learned.values())), counts, pinned)
             outcome = methods.to_size("auto", plan, training, run)
@@ -112,20 +121,33 @@ def learn(
     return bank
 
 
-def _learned(manifold: Manifold, rows: Tensor, alone: Run, ranks: Ranks) -> Manifold:
-    if isinstance(manifold, WarpedPattern):
-        with ranks.together():
-            learned = learn_pattern(manifold, rows, alone)
-        if ranks.size > 1:
-            learned = ranks.exchange(learned.cpu())[0].to(rows.device)
+def _learn_manifold(
+    manifold: Manifold, rows: Tensor, images: Tensor | None, alone: Run, ranks: Ranks
+) -> Manifold:
+    """The bank's own copy of a manifold, with a learned pattern if it has one."""
+    duplicate = manifold
+    with contextlib.suppress(TypeError, RuntimeError):  # it holds a lock, an open file or a graph
+        if isinstance(manifold, WarpedPattern):
+            duplicate = with_pattern(manifold, manifold.pattern, manifold.center)
+        else:
+            duplicate = copy.deepcopy(manifold)
+    if not isinstance(manifold, WarpedPattern):
+        return duplicate
+    if duplicate is manifold or manifold.domain.names != warp_of(manifold).names:
+        cause = "cannot be copied" if duplicate is manifold else "has parameters of its own"
+        message = f"{type(manifold).__name__} {cause}, so its pattern is kept and not learned"
+        warnings.warn(message, stacklevel=3)
+        return duplicate
+    with ranks.together():
+        learned = learn_pattern(manifold, rows, alone, images)
+    if ranks.size == 1:
         return learned
-    try:
-        return copy.deepcopy(manifold)
-    except (TypeError, RuntimeError):  # it holds a lock, an open file or a graph
-        return manifold
+    # Only the pattern travels between ranks, since a manifold may hold a function.
+    pattern, center = ranks.exchange((learned.pattern.detach().cpu(), learned.center))[0]
+    return with_pattern(learned, pattern.to(rows), center)
 
 
-def _classifier(
+def _train_classifier(
     named: dict[str, Manifold],
     counts: list[int],
     rows: Tensor,
@@ -145,6 +167,6 @@ def _classifier(
     bank.templates = templates.unflatten(1, space.shape)
     history = History("learn", tuple(trained.errors), MEASURE, trained.reason, len(rows))
     with ranks.together():
-        overrule = overrule_of(rows, labels, list(map(model_of, manifolds)), bank)
+        overrule = choose_overrule(matcher_of(bank), rows, labels)
     bank.history, bank.overrule = ranks.exchange((history, overrule))[0]
     return bank

@@ -54,6 +54,16 @@ def pattern_manifold(variant=0, **options):
     return placed(mt.PatternManifold(blob(variant=variant), **options))
 
 
+def network(seed=0):
+    """A small convolutional feature extractor for grey images, with biases and a nonlinearity."""
+    layers = [torch.nn.Conv2d(1, 4, 3), torch.nn.Tanh(), torch.nn.Conv2d(4, 3, 3, stride=2)]
+    module = torch.nn.Sequential(torch.nn.Unflatten(1, (1, -1)), *layers).cpu()
+    for number, parameter in enumerate(module.parameters()):
+        size = 0.3 if parameter.ndim > 1 else 0.02
+        parameter.data = size * randn(*parameter.shape, seed=10 * seed + number)
+    return module
+
+
 def toy_mesh():
     """Three boxes that hide parts of each other, without symmetry."""
     parts = [

@@ -1,88 +1,83 @@
-"""Measuring a bank on its own signals: what to doubt, and when a projection may change a class."""
-
-from collections.abc import Callable, Sequence
+"""Measuring a bank on its training signals: outlier thresholds, and the factor ``overrule``."""
 
 import torch
 from torch import Tensor
 
-from manitorch.bank.outliers import Calibration, least_far, peakedness_of
+from manitorch.bank.matcher import REFINED_CLASSES, Matcher
+from manitorch.bank.outliers import Calibration, min_outlier_distance, peakedness_of
 from manitorch.fitting.state.ranks import Ranks
-from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import CoarseGrid
 from manitorch.search.refinement import refine_params
 
-REFINED_CLASSES = 3  # the nearest; each costs a projection, and a farther one rarely wins
+# The outlier threshold on distance.
+_PROJECTED_SIGNALS = 128  # enough for two quantiles, and cheap beside a fit
+_ITERATIONS = 3  # of refinement; converging would move those quantiles by about 1%
+_TAIL_WIDTHS = 2  # it lies beyond the 0.9 quantile by so many times that one's gap from the median
+_MIN_MEDIANS = 1.25  # and at least at this multiple of the median
 
-# Distances.
-_PROJECTED = 128  # signals; enough for two quantiles, and cheap beside a fit
-_STEPS = 3  # of their descents; converging would move those quantiles by about 1%
-_FAR = 2  # steps past the 0.9 quantile, each its gap from the median
-_LEAST_FAR = 1.25  # of the median, for signals whose distances are all alike
+# The accepted range of peakedness.
+_TRIMMED = 0.01  # of the signals on either side, which may be outliers
+_WIDENING = 0.25  # of the range, on either side
+_SMALL_SAMPLE_WIDENING = 4  # divided by the number of signals, and added to that
+_MIN_WIDENING = 0.03  # what resampling changes
 
-# Peakedness.
-_TAIL = 0.01  # of the signals on either side, which may be strays
-_WIDENING, _FEW_WIDENING = 0.25, 4  # of its range on either side; the second over their count
-_LEAST_WIDENING = 0.03  # what resampling changes
-
-# Overruling.
-_JUDGES = 256  # signals
-_CAUTION, _FEW_CAUTION = 1.1, 1  # the patterns flatter their own images; the second over a class's
-_NEVER = 1e6
-
-Scores = Callable[[Tensor], Tensor]  # as ``Bank.forward``
+# The factor ``overrule``.
+_OVERRULE_SIGNALS = 256
+_OVERRULE_MARGIN = 1.1  # learned patterns fit their training images better than new ones
+_MAX_OVERRULE = 1e6
 
 
-def calibration_of(
-    rows: Tensor,
-    manifolds: Sequence[ManifoldModel],
-    templates: Tensor,
-    scores: Scores,
-    ranks: Ranks,
-) -> Calibration | None:
-    """What prepared rows are like, with each rank giving its own. ``None`` if all are blank."""
+def measure_calibration(matcher: Matcher, rows: Tensor, ranks: Ranks) -> Calibration | None:
+    """The statistics of the rows of all ranks, or ``None`` if all are blank."""
     with ranks.together():
-        chosen = rows[_some(rows, max(_PROJECTED // ranks.size, 1))]
-        own = _roughly_refined(chosen, manifolds, scores).amin(0) if len(rows) else rows[:, 0]
-    distances, peakedness = (
-        ranks.gather(part).cpu().double() for part in (own, peakedness_of(manifolds[0], rows))
-    )
-    if not (count := len(peakedness := peakedness[peakedness.isfinite()])):
+        subset = rows[_random_subset(rows, max(_PROJECTED_SIGNALS // ranks.size, 1))]
+        distances = _projection_distances(matcher, subset).amin(0) if len(rows) else rows[:, 0]
+    distances = ranks.gather(distances).cpu().double()
+    peakedness = ranks.gather(peakedness_of(matcher.model.metric, rows)).cpu().double()
+    peakedness = peakedness[peakedness.isfinite()]
+    count = len(peakedness)
+    if not count:
         return None
-    # Rounding down keeps one stray among a few signals out of these quantiles.
-    median, high = (float(distances.quantile(q, interpolation="lower")) for q in (0.5, 0.9))
-    least = least_far(manifolds[0], templates, count)
-    far = max(high + _FAR * (high - median), _LEAST_FAR * median, least)
-    low, top = (float(peakedness.quantile(q)) for q in (_TAIL, 1 - _TAIL))
-    margin = (_WIDENING + _FEW_WIDENING / count) * (top - low) + _LEAST_WIDENING
-    return Calibration(count, max(median, least), far, (low - margin, top + margin))
+    # Rounding down keeps one outlier among a few signals out of these quantiles.
+    median, upper = (float(distances.quantile(q, interpolation="lower")) for q in (0.5, 0.9))
+    floor = min_outlier_distance(matcher, count)
+    far = max(upper + _TAIL_WIDTHS * (upper - median), _MIN_MEDIANS * median, floor)
+    low, high = (float(peakedness.quantile(q)) for q in (_TRIMMED, 1 - _TRIMMED))
+    margin = (_WIDENING + _SMALL_SAMPLE_WIDENING / count) * (high - low) + _MIN_WIDENING
+    return Calibration(count, max(median, floor), far, (low - margin, high + margin))
 
 
-def overrule_of(
-    rows: Tensor, labels: Tensor, manifolds: Sequence[ManifoldModel], scores: Scores
-) -> float:
-    """A ``Bank.overrule`` at which refining spoils none of the right answers on these rows."""
-    chosen = _some(rows, _JUDGES)
-    rows, labels = rows[chosen], labels.to(rows.device)[chosen][None]
-    right = scores(manifolds[0].space.from_rows(rows)).argmax(1) == labels[0]
-    distances = _roughly_refined(rows, manifolds, scores)
+def choose_overrule(matcher: Matcher, rows: Tensor, labels: Tensor) -> float:
+    """A ``Bank.overrule`` at which refining changes none of the correct answers on these rows."""
+    subset = _random_subset(rows, _OVERRULE_SIGNALS)
+    rows = rows[subset]
+    labels = labels.to(rows.device)[subset][None]
+    is_correct = matcher.class_distances(rows).argmin(1) == labels[0]
+    distances = _projection_distances(matcher, rows)
     ratios = distances.gather(0, labels)[0] / distances.scatter(0, labels, torch.inf).amin(0)
-    worst = float(ratios.where(right, 1).nan_to_num(1).max().clamp(1, _NEVER))
-    return worst * (_CAUTION + _FEW_CAUTION / len(rows) * len(manifolds))
+    worst = float(ratios.where(is_correct, 1).nan_to_num(1).max().clamp(1, _MAX_OVERRULE))
+    signals_per_class = len(rows) / len(distances)
+    return worst * (_OVERRULE_MARGIN + 1 / signals_per_class)
 
 
-def _some(rows: Tensor, count: int) -> Tensor:
+def _random_subset(rows: Tensor, count: int) -> Tensor:
     order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu")
     return order[:count].to(rows.device)
 
 
-def _roughly_refined(rows: Tensor, manifolds: Sequence[ManifoldModel], scores: Scores) -> Tensor:
-    """The ``(classes, B)`` distances of a refined match, from one start and a few steps."""
-    costs, nearest = rows.new_full((len(manifolds), len(rows)), torch.inf), None
-    if len(manifolds) > REFINED_CLASSES:
-        nearest = scores(manifolds[0].space.from_rows(rows)).topk(REFINED_CLASSES).indices
-    for label, manifold in enumerate(manifolds):
-        own = slice(None) if nearest is None else (nearest == label).nonzero()[:, 0]
-        if len(targets := rows[own]):
-            starts = CoarseGrid.of(manifold).nearest(targets)
-            costs[label, own] = refine_params(manifold, targets, starts, iterations=_STEPS).cost
+def _projection_distances(matcher: Matcher, rows: Tensor) -> Tensor:
+    """About the ``(classes, B)`` distances of a refined match, from one start and a few steps."""
+    models = matcher.models()
+    costs = rows.new_full((len(models), len(rows)), torch.inf)
+    nearest = None
+    if len(models) > REFINED_CLASSES:
+        nearest = matcher.class_distances(rows).topk(REFINED_CLASSES, largest=False).indices
+    for label, model in enumerate(models):
+        subset = slice(None) if nearest is None else (nearest == label).nonzero()[:, 0]
+        targets = rows[subset]
+        if len(targets):
+            starts = CoarseGrid.of(model).nearest(targets)
+            costs[label, subset] = refine_params(
+                model, targets, starts, iterations=_ITERATIONS
+            ).cost
     return costs.clamp_min(0).sqrt()

@@ -1,66 +1,42 @@
-"""The bank file: safetensors with versioned JSON metadata. ``docs/format.md`` describes it."""
+"""The bank file, which ``docs/format.md`` describes."""
 
 import dataclasses
-import hashlib
 import json
 import math
-import os
-import secrets
-import shutil
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from manitorch.bank.contents import TENSORS, Contents
 from manitorch.bank.history import History
 from manitorch.bank.outliers import Calibration
-from manitorch.bank.records import AbsentManifold, described, needs_version_3, restored
+from manitorch.bank.records import AbsentManifold, from_record, record_version, to_record
 from manitorch.core.checks import FLOAT_TYPES, require_finite
 from manitorch.core.limits import MAX_BANK_VALUES, require_bank_fits
 from manitorch.core.memory import require_memory
 from manitorch.io.files import PathLike, existing_path
+from manitorch.io.tensor_file import read_tensor_file, write_tensor_file
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
-from manitorch.manifolds.pattern import PatternManifold
-from manitorch.metrics.complex import real_view
+from manitorch.manifolds.pattern import WarpedPattern, with_pattern
+from manitorch.metrics.complex import as_rows, real_view
 
-VERSION = 3  # the newest; a file has the oldest one that can hold its bank
+VERSION = 4  # the newest; a file has the oldest one that can hold its bank
 SAVING_COPIES = 2  # of the templates, which safetensors makes in memory
-_KEY = "manitorch"
-_OPTIONAL = ("offsets", "norms")  # tensors with a value for each template
-_PROBES = 4  # templates of a class to render again; another manifold changes all of them
-_SAME = 0.05  # of a template's norm; far above what another device or back end changes
-
-
-class Contents(NamedTuple):
-    """All that a bank holds."""
-
-    manifolds: dict[str, Manifold]
-    templates: Tensor
-    params: Tensor
-    labels: Tensor
-    history: History
-    metadata: dict[str, Any]
-    calibration: Calibration | None = None
-    offsets: Tensor | None = None
-    overrule: float = 1.0
-    norms: Tensor | None = None
+_CHECKED_TEMPLATES = 4  # of a class, to render again; another manifold changes all of them
+_RENDER_TOLERANCE = 0.05  # of a template's norm; far above what another device or back end changes
 
 
 def write(contents: Contents, path: PathLike) -> None:
-    """Replace ``path`` in one step, once the new file is wholly on disk."""
-    from safetensors.torch import save
-
-    tensors = {name: getattr(contents, name) for name in ("templates", "params", "labels")}
-    tensors["templates"] = real_view(contents.templates)
-    tensors |= {name: own for name in _OPTIONAL if (own := getattr(contents, name)) is not None}
+    """Save a bank. A file already at ``path`` stays whole if that fails."""
+    tensors = contents.tensors() | {"templates": real_view(contents.templates)}
     classes = []
-    for position, (name, manifold) in enumerate(contents.manifolds.items()):
-        record, state = described(manifold)
+    for label, (name, manifold) in enumerate(contents.manifolds.items()):
+        record, state = to_record(manifold)
         classes.append({"name": name, **record})
-        tensors |= {f"manifolds.{position}.{key}": value for key, value in state.items()}
+        tensors |= {f"manifolds.{label}.{key}": value for key, value in state.items()}
     needed = SAVING_COPIES * contents.templates.nbytes
     require_memory(needed, torch.device("cpu"), "saving the bank", "free some, and save again")
     # safetensors refuses tensors that share memory, as one mask of two manifolds may.
@@ -68,11 +44,12 @@ def write(contents: Contents, path: PathLike) -> None:
         name: value.detach().to("cpu", copy=name != "templates").contiguous()
         for name, value in tensors.items()
     }
-    header = {"version": 1, "classes": classes, "history": vars(contents.history)}
+    version = max(map(record_version, contents.manifolds.values()))
     if contents.offsets is not None or contents.overrule != 1:
-        header |= {"version": 2, "overrule": contents.overrule}
-    if contents.norms is not None or any(map(needs_version_3, contents.manifolds.values())):
-        header |= {"version": 3, "overrule": contents.overrule}
+        version = max(version, 2)
+    header = {"version": version, "classes": classes, "history": vars(contents.history)}
+    if version > 1:
+        header["overrule"] = contents.overrule
     header["metadata"] = contents.metadata
     if contents.calibration is not None:
         header["calibration"] = vars(contents.calibration)
@@ -80,146 +57,89 @@ def write(contents: Contents, path: PathLike) -> None:
         text = json.dumps(header, allow_nan=False)
     except (TypeError, ValueError) as error:
         raise TypeError(f"bank.metadata must hold only JSON values: {error}") from error
-    _assembled(header, tensors)  # never replace a good file by one that would not open
-    _write_atomically(save(tensors, {_KEY: text, "sha256": _digest(text, tensors)}), path)
+    _parse(header, tensors)  # never replace a good file by one that would not open
+    write_tensor_file(text, tensors, path)
 
 
 def read(path: PathLike, manifolds: Manifolds | None, device: torch.device) -> Contents:
     """Open a bank file, with ``manifolds`` in place of its own where they are given."""
     path = existing_path(path)
     try:
-        contents = _assembled(*_verified(path))
+        if path.stat().st_size > 9 * MAX_BANK_VALUES:
+            raise ValueError(f"it is over the limit of {MAX_BANK_VALUES:,} values")
+        text, tensors = read_tensor_file(path, _check_version_and_size)
+        contents = _parse(json.loads(text), tensors)
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
         raise ValueError(f"{path} cannot be opened: it is inconsistent ({error!r})") from error
     except ValueError as error:
         raise ValueError(f"{path} cannot be opened: {error}") from error
-    templates, params, labels = (tensor.to(device) for tensor in contents[1:4])
-    named = {name: manifold.to(device) for name, manifold in contents.manifolds.items()}
-    contents = contents._replace(manifolds=named, templates=templates, params=params, labels=labels)
-    for name in _OPTIONAL:
-        if (own := getattr(contents, name)) is not None:
-            contents = contents._replace(**{name: own.to(device)})
+    moved: dict[str, Any] = {name: value.to(device) for name, value in contents.tensors().items()}
+    contents = contents._replace(**moved)
+    for manifold in contents.manifolds.values():
+        manifold.to(device)
     if manifolds is not None:
-        named.update(_replacements(contents, manifolds))
+        contents.manifolds.update(_check_replacements(contents, manifolds))
     return contents
 
 
-def _write_atomically(data: bytes, path: PathLike) -> None:
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save {path}: the folder {target.parent} does not exist")
-    if target.exists() and not target.is_file():
-        raise ValueError(f"cannot save {path}: it is not a regular file; name one")
-    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, f"cannot save {path}: {error.strerror}") from error
-    finally:
-        draft.unlink(missing_ok=True)
+def _check_version_and_size(text: str, file: Any) -> None:
+    version = json.loads(text)["version"]
+    if version not in range(1, VERSION + 1):
+        raise ValueError(
+            f"it has format version {version}, and this release reads up to {VERSION}; "
+            "upgrade manitorch"
+        )
+    count, *shape = file.get_slice("templates").get_shape()
+    require_bank_fits(count, math.prod(shape), file.get_tensor("params"))
 
 
-def _digest(text: str, tensors: Mapping[str, Tensor]) -> str:
-    digest = hashlib.sha256(text.encode())
-    for name in sorted(tensors):
-        values = tensors[name].numpy()
-        digest.update(f"{name} {values.dtype.name} {list(values.shape)}".encode())
-        digest.update(values.data)
-    return digest.hexdigest()
-
-
-def _verified(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    from safetensors import SafetensorError, safe_open
-
-    if path.is_dir():
-        raise ValueError("it is a folder")
-    if path.stat().st_size > 9 * MAX_BANK_VALUES:
-        raise ValueError(f"it is over the limit of {MAX_BANK_VALUES:,} values")
-    try:
-        with safe_open(path, framework="pt", device="cpu") as file, torch.device("cpu"):
-            metadata = file.metadata() or {}
-            if _KEY not in metadata:
-                raise ValueError("it is a safetensors file, but not a manitorch bank")
-            header = json.loads(metadata[_KEY])
-            if header["version"] not in range(1, VERSION + 1):
-                raise ValueError(
-                    f"it has format version {header['version']}, and this release reads up to "
-                    f"{VERSION}; upgrade manitorch"
-                )
-            count, *shape = file.get_slice("templates").get_shape()
-            require_bank_fits(count, torch.Size(shape).numel(), file.get_tensor("params"))
-            # Copies, since a mapped file may change or be replaced under the bank.
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except SafetensorError as error:
-        raise ValueError(f"it is truncated, damaged or not a bank file ({error})") from error
-    if _digest(metadata[_KEY], tensors) != metadata["sha256"]:
-        raise ValueError("it is damaged: its checksum does not match")
-    return header, tensors
-
-
-def _assembled(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
-    templates, params, labels = tensors["templates"], tensors["params"], tensors["labels"]
+def _parse(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
+    """The bank that a header and tensors describe, after checking that they are consistent."""
+    fields: dict[str, Any] = {name: tensors[name] for name in TENSORS if name in tensors}
+    templates, params, labels = fields["templates"], fields["params"], fields["labels"]
     if templates.dtype not in FLOAT_TYPES or params.dtype != templates.dtype:
         raise ValueError("its templates and params must both be float32 or float64")
-    require_finite(templates, "templates")
-    require_finite(params, "params")
-    if "norms" in tensors:
-        templates = torch.view_as_complex(templates)
+    for name, values in fields.items():
+        require_finite(values, name)
+        is_a_float_each = values.shape == labels.shape and values.dtype == params.dtype
+        if name in ("offsets", "norms") and not is_a_float_each:
+            raise ValueError(f"it is inconsistent: its {name} do not fit the templates")
+    if "norms" in fields:
+        templates = fields["templates"] = torch.view_as_complex(templates)
     manifolds = {}
-    for position, record in enumerate(header["classes"]):
-        prefix = f"manifolds.{position}."
+    for label, record in enumerate(header["classes"]):
+        prefix = f"manifolds.{label}."
         state = {n.removeprefix(prefix): t for n, t in tensors.items() if n.startswith(prefix)}
-        manifolds[record["name"]] = restored(record, state, templates)
+        manifolds[record["name"]] = from_record(record, state, templates)
     manifolds = named_manifolds(manifolds)
     width = max(len(manifold.domain) for manifold in manifolds.values())
     if params.shape != (len(templates), width) or labels.shape != (len(templates),):
         raise ValueError("it is inconsistent: templates, params and labels differ in shape")
-    positions = list(range(len(header["classes"])))
-    in_order = labels.dtype == torch.long and labels.unique_consecutive().tolist() == positions
-    if not in_order or len(manifolds) != len(positions):
+    all_labels = list(range(len(header["classes"])))
+    in_order = labels.dtype == torch.long and labels.unique_consecutive().tolist() == all_labels
+    if not in_order or len(manifolds) != len(all_labels):
         raise ValueError("it is inconsistent: the labels do not list its classes in order")
     overrule = header["overrule"] if header["version"] > 1 else 1.0
     if not 1 <= overrule < math.inf:
         raise ValueError(f"its overrule must be a factor of at least 1, got {overrule}")
-    optional = {name: tensors[name] for name in _OPTIONAL if name in tensors}
-    for name, values in optional.items():
-        require_finite(values, name)
-        if (values.shape, values.dtype) != (labels.shape, params.dtype):
-            raise ValueError(f"it is inconsistent: its {name} do not fit the templates")
     history = History(**header["history"])
-    history = dataclasses.replace(history, errors=tuple(map(float, history.errors)))
-    calibration = None
-    if own := header.get("calibration"):
-        low, high = map(float, own["peakedness"])
-        calibration = Calibration(
-            own["signals"], float(own["typical"]), float(own["far"]), (low, high)
-        )
-    metadata = dict(header["metadata"])
-    return Contents(
-        manifolds,
-        templates,
-        params,
-        labels,
-        history,
-        metadata,
-        calibration,
-        overrule=overrule,
-        **optional,
-    )
+    fields["history"] = dataclasses.replace(history, errors=tuple(map(float, history.errors)))
+    if saved := header.get("calibration"):
+        low, high = map(float, saved["peakedness"])
+        typical, far = float(saved["typical"]), float(saved["far"])
+        fields["calibration"] = Calibration(saved["signals"], typical, far, (low, high))
+    return Contents(manifolds, metadata=dict(header["metadata"]), overrule=overrule, **fields)
 
 
-def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifold]:
-    names, given = list(contents.manifolds), named_manifolds(manifolds)
+def _check_replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifold]:
+    """The user's manifolds by class name, once each is seen to render its class's templates."""
+    names = list(contents.manifolds)
+    given = named_manifolds(manifolds)
     if not isinstance(manifolds, Mapping):
         if len(given) != len(names):
             raise ValueError(f"manifolds has {len(given)} entries for the bank's classes {names}")
         given = dict(zip(names, given.values(), strict=True))
+    is_learned = contents.history.method == "learn"
     for name, manifold in given.items():
         if name not in names:
             raise ValueError(f"manifolds names {name!r}, but the bank's classes are {names}")
@@ -228,33 +148,38 @@ def _replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifol
             raise ValueError(f"manifold {name!r} and the loaded bank differ in {difference}")
         if manifold.domain.names != saved.domain.names:
             raise ValueError(f"manifold {name!r} needs the parameters {saved.domain.names}")
+        indices = (contents.labels == names.index(name)).nonzero()[:, 0]
         if manifold.domain.where is not None:
-            own = contents.params[contents.labels == names.index(name), : len(saved.domain)]
-            manifold.domain.check_inside(own)
-        if not _gives_the_templates(manifold, contents, name):
-            learned = contents.history.method == "learn" and isinstance(saved, PatternManifold)
+            manifold.domain.check_inside(contents.params[indices, : len(saved.domain)])
+        # The user has the code, and the file has the pattern that was learned for it.
+        needs_pattern = is_learned and isinstance(manifold, WarpedPattern)
+        if needs_pattern and isinstance(saved, AbsentManifold) and saved.pattern is not None:
+            manifold = with_pattern(cast(WarpedPattern, manifold), saved.pattern, saved.center)
+            given[name] = manifold
+        indices = indices[:: max(1, len(indices) // _CHECKED_TEMPLATES)]
+        if not _renders_templates(manifold, saved, contents, indices):
             remedy = "pass the one that the bank was built on"
-            raise ValueError(
-                f"manifold {name!r} does not give the bank's templates; "
-                + ("leave it out, since the file holds its learned copy" if learned else remedy)
-            )
+            if is_learned and isinstance(saved, WarpedPattern):
+                remedy = "leave it out, since the file holds its learned copy"
+            raise ValueError(f"manifold {name!r} does not give the bank's templates; {remedy}")
     return given
 
 
 @torch.no_grad()
-def _gives_the_templates(manifold: Manifold, contents: Contents, name: str) -> bool:
-    saved = contents.manifolds[name]
-    own = (contents.labels == list(contents.manifolds).index(name)).nonzero()[:, 0]
-    own = own[:: max(1, len(own) // _PROBES)]
-    params, templates = contents.params[own, : len(saved.domain)], contents.templates[own]
-    if contents.norms is not None:  # gains would be wrong for a simulator of another scale
-        norms = model_of(manifold).points_and_norms(params)[1]
-        if ((norms - contents.norms[own]).abs() > _SAME * norms).any():
-            return False
+def _renders_templates(
+    manifold: Manifold, saved: Manifold, contents: Contents, indices: Tensor
+) -> bool:
+    params = contents.params[indices, : len(saved.domain)]
+    templates = as_rows(contents.templates[indices])
+    points, norms = model_of(manifold).points_and_norms(params)
+    # Gains would be wrong for a simulator of another scale.
+    expected_norms = norms if contents.norms is None else contents.norms[indices]
+    if ((norms - expected_norms).abs() > _RENDER_TOLERANCE * norms.abs()).any():
+        return False
     if contents.offsets is None:
-        change = manifold(params) - templates
+        errors = points - templates
     elif isinstance(saved, AbsentManifold):
-        change = (manifold(params) - templates).flatten(1).norm(dim=1) - contents.offsets[own]
+        errors = (points - templates).norm(dim=1) - contents.offsets[indices]
     else:
-        change = manifold(params) - saved(params)
-    return bool(change.norm() <= _SAME * templates.norm())
+        errors = points - model_of(saved).differentiable_points(params)
+    return bool(errors.norm() <= _RENDER_TOLERANCE * templates.norm())

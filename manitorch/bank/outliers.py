@@ -1,30 +1,32 @@
-"""Telling when the nearest point of a bank's manifolds is a poor answer.
+"""Telling when the nearest point of a bank's manifolds is not to be trusted.
 
-Distance alone cannot: an odd grain of rice lies as far from its class as a screw does. So a
-middling distance is doubted too, if the signal's values are spread unlike those of the bank's own.
+Distance alone cannot: an odd grain of rice lies as far from its class as a screw does. So a signal
+at a moderate distance is an outlier too, if its values are distributed unlike the training ones.
 """
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from manitorch.bank.matcher import Match, Matcher
 from manitorch.core import chunking
-from manitorch.manifolds.model import ManifoldModel
-from manitorch.metrics.complex import as_rows
+from manitorch.metrics.metric import Metric
 
-_ENOUGH = 128  # templates, to tell how much they vary
-_NEVER_DOUBTED = 0.3  # of a template's variation, which interpolation and noise can explain
-_UNSURE = 0.3  # more, for a single signal; it falls with the root of their count
+_CONTRAST_TEMPLATES = 128  # enough to measure their mean contrast
+# The least outlier threshold, as a fraction of that contrast.
+_MIN_THRESHOLD = 0.3  # what interpolation and noise can explain
+_SMALL_SAMPLE_MARGIN = 0.3  # added for one training signal; it falls with the root of their count
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """What a bank's own signals were like.
+    """Statistics of a bank's training signals.
 
     Attributes:
         signals: how many were seen.
-        typical: their median distance to the nearest manifold. No nearer signal is far.
-        far: the distance past which any signal is.
+        typical: their median distance to the nearest manifold. No nearer signal is an outlier.
+        far: the distance beyond which every signal is an outlier.
         peakedness: the range of ``log(mean|x|^2 mean x^4 / mean(x^2)^3)`` among them, widened.
             It is 0 for a flat-topped shape of any size and pose, and grows with shading.
     """
@@ -35,39 +37,54 @@ class Calibration:
     peakedness: tuple[float, float]
 
 
-def peakedness_of(first: ManifoldModel, rows: Tensor) -> Tensor:
-    """For each prepared row, as in ``Calibration``. It is NaN for a blank one."""
+def find_uncertain(matcher: Matcher, rows: Tensor, refined: Match) -> tuple[Tensor, Tensor]:
+    """Which rows are outliers, and which of their refined poses lie on a domain's boundary."""
+    is_outlier = _is_outlier(matcher, rows, refined.distance)
+    if matcher.bank.overrule != 1:
+        # A signal is no outlier if any manifold explains it, even one that did not win.
+        suspects = is_outlier.nonzero()[:, 0]
+        if len(suspects):
+            distances = matcher.refine(rows[suspects], overrule=1).distance
+            is_outlier[suspects] = _is_outlier(matcher, rows[suspects], distances)
+    on_boundary = torch.zeros_like(is_outlier)
+    for label, model in enumerate(matcher.models()):
+        params = refined.params[:, : len(model.domain)]
+        on_boundary |= (refined.label == label) & model.domain.on_boundary(params)
+    return is_outlier, on_boundary
+
+
+def peakedness_of(metric: Metric, rows: Tensor) -> Tensor:
+    """For each row, as in ``Calibration``. It is NaN for a blank one."""
 
     def ratio(part: slice) -> Tensor:
-        sizes = first.metric.moduli(rows[part])
-        squares = sizes.div_(sizes.amax(1, keepdim=True)).square()
-        return sizes.sum(1) ** 2 * squares.square().sum(1) / squares.sum(1) ** 3
+        moduli = metric.moduli(rows[part])
+        squares = moduli.div_(moduli.amax(1, keepdim=True)).square()
+        return moduli.sum(1) ** 2 * squares.square().sum(1) / squares.sum(1) ** 3
 
     return chunking.concat_stream(map(ratio, chunking.row_chunks(rows))).log()
 
 
-def lie_far(
-    rows: Tensor,
-    distances: Tensor,
-    own: Calibration | None,
-    first: ManifoldModel,
-    templates: Tensor,
-) -> Tensor:
-    """Which prepared rows, at these distances from the manifolds, are unlike a bank's own."""
-    blank = first.metric.blank_penalty(rows) > 0
-    if own is None:
-        return blank | (distances > least_far(first, templates, 1))
-    peakedness = peakedness_of(first, rows)
-    unlike = (peakedness < own.peakedness[0]) | (peakedness > own.peakedness[1])
-    return blank | (distances > own.far) | (unlike & (distances > own.typical))
+def template_contrast(matcher: Matcher) -> float:
+    """The mean distance of a template from a constant signal."""
+    rows = matcher.templates[:: max(len(matcher.templates) // _CONTRAST_TEMPLATES, 1)]
+    centred = matcher.model.metric.subtract_mean(rows, matcher.model.space.real_shape)[0]
+    return float(centred.norm(dim=1).mean())
 
 
-def variation_of(first: ManifoldModel, templates: Tensor) -> float:
-    """How far a template lies from a flat signal, which any two of them have in common."""
-    rows = as_rows(templates[:: max(len(templates) // _ENOUGH, 1)])
-    return float(first.metric.subtract_mean(rows, first.space.real_shape)[0].norm(dim=1).mean())
+def min_outlier_distance(matcher: Matcher, training_signals: int) -> float:
+    """The distance within which no signal counts as an outlier."""
+    fraction = _MIN_THRESHOLD + _SMALL_SAMPLE_MARGIN / training_signals**0.5
+    return fraction * template_contrast(matcher)
 
 
-def least_far(first: ManifoldModel, templates: Tensor, count: int) -> float:
-    """The distance within which a bank that has seen ``count`` signals doubts none."""
-    return (_NEVER_DOUBTED + _UNSURE / count**0.5) * variation_of(first, templates)
+def _is_outlier(matcher: Matcher, rows: Tensor, distances: Tensor) -> Tensor:
+    metric = matcher.model.metric
+    calibration = matcher.bank.calibration
+    is_blank = metric.blank_penalty(rows) > 0
+    if calibration is None:
+        return is_blank | (distances > min_outlier_distance(matcher, 1))
+    peakedness = peakedness_of(metric, rows)
+    low, high = calibration.peakedness
+    is_unusual = (peakedness < low) | (peakedness > high)
+    is_far = distances > calibration.far
+    return is_blank | is_far | (is_unusual & (distances > calibration.typical))

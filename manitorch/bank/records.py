@@ -1,4 +1,4 @@
-"""Manifolds as JSON and tensors, for a bank's file."""
+"""Manifolds as JSON records and tensors, for a bank's file."""
 
 import warnings
 from typing import Any
@@ -10,22 +10,43 @@ from manitorch.geometry.box import Domain
 from manitorch.geometry.domain import BaseDomain
 from manitorch.geometry.rotations import Rotations
 from manitorch.io.meshes import as_mesh
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
-from manitorch.manifolds.pattern import NONZERO_BACKGROUND, PatternManifold
+from manitorch.manifolds.pattern import NONZERO_BACKGROUND, PatternManifold, WarpedPattern
 from manitorch.render.mesh import NormalizedMesh
 
 
 class AbsentManifold(Manifold):
-    """Stands in for a user's own manifold: it prepares signals, but cannot render."""
+    """Stands in for a manifold with a user's code. It cannot render, or compute features.
 
-    _renders_complex = False  # in older pickles
+    Attributes:
+        pattern, center: those of a saved pattern manifold, since ``learn`` may have changed them.
+    """
 
-    def __init__(self, domain: BaseDomain, like: Tensor, **options: Any) -> None:
-        super().__init__(domain, like.shape[1:], **options)
-        self._renders_complex = like.is_complex()
-        if like.is_complex():
+    pattern: Tensor | None
+    _renders_complex = False
+
+    def __init__(
+        self,
+        domain: BaseDomain,
+        record: dict[str, Any],
+        tensors: dict[str, Tensor],
+        templates: Tensor,
+    ) -> None:
+        inputs = record.get("features")
+        super().__init__(
+            domain,
+            inputs["signal_shape"] if inputs else templates.shape[1:],
+            normalize=record["normalize"],
+            mask=tensors.get("mask"),
+            features=_missing_features if inputs else None,
+        )
+        self._renders_complex = inputs["complex_signals"] if inputs else templates.is_complex()
+        self._feature_shape = tuple(templates.shape[1:]) if inputs else None
+        if templates.is_complex():
             self._use_complex_metric()
+        self.register_buffer("pattern", tensors.get("pattern"), persistent=False)
+        self.center = record.get("center", "image")
 
     def render(self, params: Tensor) -> Tensor:
         raise ValueError(
@@ -34,66 +55,87 @@ class AbsentManifold(Manifold):
         )
 
 
-def described(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """What ``restored`` needs to build the manifold again."""
-    if not isinstance(manifold.domain, Domain):  # which includes Rotations
-        kind = type(manifold.domain).__name__
+def _missing_features(signals: Tensor) -> Tensor:
+    raise ValueError(
+        "this bank compares features, and a file holds no code; pass its manifolds back in, "
+        "with their features, as in Bank.load(path, manifolds)"
+    )
+
+
+def to_record(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """What ``from_record`` needs to build the manifold again."""
+    domain = manifold.domain
+    if not isinstance(domain, Domain):  # which includes Rotations
         raise ValueError(
-            f"a bank file cannot hold a {kind}; save bank.params, and use Bank.from_params"
+            f"a bank file cannot hold a {type(domain).__name__}; save bank.params, and use "
+            "Bank.from_params"
         )
     record: dict[str, Any] = {
         "kind": "custom",
         "parameters": [
-            {"name": name, "low": low, "high": high, "periodic": name in manifold.domain.periodic}
-            for name, (low, high) in manifold.domain.bounds.items()
+            {"name": name, "low": low, "high": high, "periodic": name in domain.periodic}
+            for name, (low, high) in domain.bounds.items()
         ],
         "normalize": manifold.normalize,
     }
     tensors = {} if manifold.mask is None else {"mask": manifold.mask}
-    if manifold.domain.log:
-        record["log"] = list(manifold.domain.log)
-    if isinstance(manifold.domain, Rotations):
-        tensors["symmetry"] = manifold.domain.symmetry
-    # A subclass may render anything, so only the exact types are stored.
-    if type(manifold) is PatternManifold:
-        record |= {"kind": "pattern", "center": manifold.center}
+    if domain.log:
+        record["log"] = list(domain.log)
+    if isinstance(domain, Rotations):
+        tensors["symmetry"] = domain.symmetry
+    if isinstance(manifold, WarpedPattern | AbsentManifold) and manifold.pattern is not None:
+        record["center"] = manifold.center
         tensors["pattern"] = manifold.pattern
+    space = model_of(manifold).space
+    # Features and subclasses are the user's code, so those manifolds stay of the kind "custom".
+    if space.metric.features is not None:
+        record["features"] = {
+            "signal_shape": space.signal_shape,
+            "complex_signals": space.complex_signals,
+        }
+    elif type(manifold) is PatternManifold:
+        record["kind"] = "pattern"
     elif type(manifold) is ObjectManifold:
         record |= {"kind": "object"} | {name: getattr(manifold, name) for name in VIEW_OPTIONS}
         tensors |= {"vertices": manifold.vertices, "faces": manifold.faces}
     return record, tensors
 
 
-def needs_version_3(manifold: Manifold) -> bool:
-    """Whether an older release would take its domain for a plain box."""
-    return bool(manifold.domain.log) or isinstance(manifold.domain, Rotations)
+def record_version(manifold: Manifold) -> int:
+    """The oldest format version whose readers would not misread the manifold's record."""
+    metric = model_of(manifold).metric
+    if metric.features is not None:
+        return 4
+    is_plain_box = not manifold.domain.log and not isinstance(manifold.domain, Rotations)
+    return 1 if is_plain_box and not metric.is_complex else 3
 
 
-def restored(record: dict[str, Any], tensors: dict[str, Tensor], templates: Tensor) -> Manifold:
-    """A manifold on the CPU, with the signal shape and dtype of ``templates``."""
+def from_record(record: dict[str, Any], tensors: dict[str, Tensor], templates: Tensor) -> Manifold:
+    """A manifold on the CPU that fits the shape and dtype of ``templates``."""
     bounds = {entry["name"]: (entry["low"], entry["high"]) for entry in record["parameters"]}
-    common = {"normalize": record["normalize"], "mask": tensors.get("mask")}
+    metric_options = {"normalize": record["normalize"], "mask": tensors.get("mask")}
     shape: Any = tuple(templates.shape[1:])
     manifold: Manifold
     with torch.device("cpu"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", NONZERO_BACKGROUND)  # said when it was made
+        warnings.filterwarnings("ignore", NONZERO_BACKGROUND)  # it was shown when it was made
         rotations = Rotations(tensors["symmetry"]) if "symmetry" in tensors else None
         if record["kind"] == "pattern":
             ranges = {"angle": None, **bounds, "center": record["center"]}
-            manifold = PatternManifold(tensors["pattern"], shape[-2:], **ranges, **common)
+            manifold = PatternManifold(tensors["pattern"], shape[-2:], **ranges, **metric_options)
         elif record["kind"] == "object":
             ranges = {"angle_x": None, "angle_y": None, "angle_z": None, **bounds}
             if rotations is not None:
                 ranges = {"rotations": rotations}
             mesh = NormalizedMesh(*as_mesh((tensors["vertices"], tensors["faces"])))
-            options = {name: record[name] for name in VIEW_OPTIONS}
-            manifold = ObjectManifold(mesh, shape, **ranges, **options, **common)
+            view_options = {name: record[name] for name in VIEW_OPTIONS}
+            manifold = ObjectManifold(mesh, shape, **ranges, **view_options, **metric_options)
         elif record["kind"] == "custom":
             periodic = [entry["name"] for entry in record["parameters"] if entry["periodic"]]
             domain = rotations or Domain(bounds, periodic, log=record.get("log", ()))
-            manifold = AbsentManifold(domain, templates, **common)
+            manifold = AbsentManifold(domain, record, tensors, templates)
         else:
             raise ValueError(f"it holds a manifold of the unknown kind {record['kind']!r}")
-    if manifold.signal_shape != shape or manifold.domain.names != tuple(bounds):
+    manifold.to(templates.real.dtype)
+    if model_of(manifold).space.shape != shape or manifold.domain.names != tuple(bounds):
         raise ValueError("it is inconsistent: a manifold does not fit the templates")
-    return manifold.to(templates.real.dtype)
+    return manifold

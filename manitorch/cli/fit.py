@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.bank import Bank
+from manitorch.bank import Bank, matcher_of
 from manitorch.bank.file import SAVING_COPIES
-from manitorch.bank.outliers import variation_of
+from manitorch.bank.outliers import template_contrast
 from manitorch.cli.info import summary
 from manitorch.cli.outputs import require_safe_output, warn
 from manitorch.cli.photos import (
@@ -28,7 +28,7 @@ from manitorch.io.decode import decode
 from manitorch.io.images import load_images
 from manitorch.io.resampling import limit_size
 from manitorch.learn import learn
-from manitorch.manifolds.base import Manifold, model_of
+from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
 
@@ -80,8 +80,8 @@ def fit(options: Namespace) -> None:
 
 def _warn_if_poor_fit(bank: Bank) -> None:
     """A bank calibrated on poor matches takes them as typical, and marks none as doubtful."""
-    variation = variation_of(model_of(bank.manifolds[0]), bank.templates)
-    if bank.calibration and bank.calibration.typical > _MAX_TYPICAL_DISTANCE * variation:
+    contrast = template_contrast(matcher_of(bank))
+    if bank.calibration and bank.calibration.typical > _MAX_TYPICAL_DISTANCE * contrast:
         warn(
             "most images hardly resemble the pattern in any pose, so do not trust their poses; "
             "they should show one kind of object, without clutter, within --shift and --scale"

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import torch
 
-from manitorch.bank import Bank, Match, doubts
+from manitorch.bank import Bank, Match, matcher_of
+from manitorch.bank.outliers import find_uncertain
 from manitorch.bank.records import AbsentManifold
 from manitorch.cli.aligned import AlignedFiles
 from manitorch.cli.formats import Row
@@ -60,9 +61,9 @@ def _match_queries(
     found = bank.match(signals, refine)
     if any(isinstance(manifold, AbsentManifold) for manifold in bank.manifolds):
         return found, [None] * len(queries)
-    too_far, on_boundary = doubts(
-        bank, signals, found if refine else bank.match(signals, refine=True)
-    )
+    matcher = matcher_of(bank)
+    refined = found if refine else bank.match(signals, refine=True)
+    too_far, on_boundary = find_uncertain(matcher, matcher.model.space.prepare(signals), refined)
     inverted = (query.inverted for query in queries)
     checks = zip(inverted, too_far.tolist(), on_boundary.tolist(), strict=True)
     return found, [

@@ -35,7 +35,7 @@ def templates(bank: Bank, limit: int = 64) -> Figure:
     figure = new_figure(1.1 * max(columns, 3), 1.2 * rows + 0.3)
     for panel, index in enumerate(shown):
         axes = figure.add_subplot(rows, columns, panel + 1)
-        _draw_signal(axes, bank.templates[index])
+        _draw_signal(axes, _signal_at(bank, int(index)))
         name = bank.class_names[int(bank.labels[index])] if len(bank.class_names) > 1 else ""
         axes.set_title(f"{index} {name}", fontsize=8, pad=2, parse_math=False)
     figure.suptitle(
@@ -75,14 +75,18 @@ def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> F
     with devices.no_grad_call(bank.templates.device):
         space = model_of(bank.manifolds[0]).space
         limit = require_count(limit, "limit")
-        rows = (row for batch, _ in SignalSource(space, signals).row_batches() for row in batch)
-        queries = space.from_rows(torch.stack(list(itertools.islice(rows, limit))))
+        each = (
+            signal for chunk in SignalSource(space, signals).chunks() for signal in chunk.signals
+        )
+        queries = torch.stack(list(itertools.islice(each, limit)))
         found = bank.match(queries, refine)
-        matched = bank.templates[found.index]
-        for row, label in enumerate(found.label.tolist() if refine else []):
-            manifold = bank.manifolds[label]
-            matched[row] = manifold(found.params[row, None, : len(manifold.domain)])[0]
-        matched = space.from_rows(space.metric.align_phase(as_rows(matched), as_rows(queries)))
+        pairs = zip(found.index.tolist(), found.params, strict=True)
+        matched = torch.stack([_signal_at(bank, i, pose if refine else None) for i, pose in pairs])
+        if space.metric.features is None:
+            rows = space.prepare(queries)
+            queries = space.from_rows(rows)
+            matched = space.from_rows(space.metric.align_phase(as_rows(matched), rows))
+        queries = queries.to(matched)
     figure = new_figure(1.3 * len(queries) + 0.5, 4.2)
     grid = figure.subplots(3, len(queries), squeeze=False)
     for column, (query, match) in enumerate(zip(queries, matched, strict=True)):
@@ -97,6 +101,15 @@ def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> F
     for axes, name in zip(grid[:, 0], ("query", "match", "residual"), strict=True):
         axes.set_ylabel(name)
     return figure
+
+
+def _signal_at(bank: Bank, index: int, params: Tensor | None = None) -> Tensor:
+    """A template, or its class's signal at ``params``. Features are shown by their signal."""
+    manifold = bank.manifolds[int(bank.labels[index])]
+    if params is None and model_of(manifold).metric.features is None:
+        return bank.templates[index]
+    params = bank.params[index] if params is None else params
+    return manifold(params[None, : len(manifold.domain)])[0].detach()
 
 
 def _draw_signal(

@@ -1,5 +1,7 @@
 """Projection on a manifold: multi-start refinement from the best points of the coarse grid."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -24,3 +26,10 @@ def project_rows(
         one_each = torch.arange(len(targets), device=starts.device)
         target_indices = torch.cat([one_each, target_indices])
     return refine_params(manifold, targets, starts, target_indices, method)
+
+
+def nearest_manifold(manifolds: Sequence[ManifoldModel], rows: Tensor) -> Tensor:
+    """The index of each row's nearest manifold, on the CPU: the paper's definition of its class."""
+    if len(manifolds) == 1:
+        return torch.zeros(len(rows), dtype=torch.long, device="cpu")
+    return torch.stack([project_rows(m, rows).cost for m in manifolds]).argmin(0).cpu()

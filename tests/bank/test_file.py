@@ -12,8 +12,8 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 
 import manitorch as mt
-from manitorch.bank import file as bank_file
 from manitorch.cli.info import summary
+from manitorch.io.tensor_file import _checksum
 from tests.helpers import (
     PLACE,
     ROOT,
@@ -211,7 +211,7 @@ def test_a_cut_or_altered_file_is_refused(path, saved, seed):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda header, _: header.update(version=4), "upgrade manitorch"),
+        (lambda header, _: header.update(version=5), "upgrade manitorch"),
         (lambda header, _: header.update(version=2), "inconsistent.*overrule"),
         (lambda header, _: header["classes"].pop(), "inconsistent"),
         (lambda header, _: header["classes"][0].update(kind="spline"), "unknown kind"),
@@ -228,7 +228,7 @@ def test_a_file_with_a_good_checksum_is_still_checked(path, saved, edit, message
         tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
     edit(header, tensors)
     text = json.dumps(header)
-    save_file(tensors, path, {"manitorch": text, "sha256": bank_file._digest(text, tensors)})
+    save_file(tensors, path, {"manitorch": text, "sha256": _checksum(text, tensors)})
     with pytest.raises(ValueError, match=message):
         mt.Bank.load(path)
 

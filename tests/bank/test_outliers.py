@@ -58,7 +58,7 @@ def test_a_bad_signal_is_named_by_its_place_in_the_stream(monkeypatch):
 
 def test_peakedness_has_its_closed_forms():
     box, ramp = (torch.arange(10**4) < 300).double(), torch.linspace(0, 1, 10**4).double()
-    found = peakedness_of(model_of(line(0)), torch.stack([7e-30 * box, -ramp]))
+    found = peakedness_of(model_of(line(0)).metric, torch.stack([7e-30 * box, -ramp]))
     assert_close(found, np.log([1, 27 / 20]), 1e-3)
 
 

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import manitorch as mt
+from manitorch.bank import matcher_of
 from manitorch.core import chunking
 from manitorch.fitting.learning import examples, templates
 from manitorch.fitting.methods import METHODS
@@ -279,7 +280,7 @@ def test_the_subspace_bound_needs_no_float64(moved, monkeypatch):
     manifold = pattern_manifold()
     bank, queries = moved(mt.discretize(manifold, 2000, method="random")), noisy(manifold, 3000)[1]
     found = bank.match(queries).distance[:200]
-    assert bank._index()._selector.selected[1].name.startswith("rank")
+    assert matcher_of(bank).index()._selector.selected[1].name.startswith("rank")
     assert_close(found, brute_force(manifold.prepare(queries[:200]), bank.templates).min(1))
 
 

@@ -17,6 +17,7 @@ from tests.helpers import (
     blob,
     chirp,
     circle,
+    network,
     noisy,
     object_manifold,
     on_circle,
@@ -36,6 +37,8 @@ KINDS = {
             torch.stack([blob(variant=v) for v in range(3)]), (26, 32), center="mass"
         )
     ),
+    "hardly shrunk": lambda: pattern_manifold(scale=(0.95, 1.2), mask=randn(24, 24) > -1),
+    "features": lambda: pattern_manifold(features=network()),
     "object": object_manifold,
     "perspective": lambda: object_manifold(camera_distance=3, angle_x=None, normalize="zncc"),
     "every side": lambda: object_manifold(rotations=mt.Rotations()),
@@ -60,15 +63,20 @@ def test_any_batch_has_the_right_shape_and_place(manifold, count):
     assert (signals.device, signals.dtype) == (PLACE["device"], PLACE["dtype"])
 
 
-def test_its_signals_are_already_prepared(manifold):
-    signals = manifold(manifold.domain.sample(9, seeded()))
-    assert torch.equal(manifold.prepare(signals), signals)
+def test_its_signals_are_already_prepared_unless_it_has_features(manifold):
+    params = manifold.domain.sample(9, seeded())
+    signals = manifold(params)
+    if model_of(manifold).metric.features is None:
+        assert torch.equal(manifold.prepare(signals), signals)
+    else:
+        assert torch.equal(signals, manifold.render(params))
 
 
 @pytest.mark.parametrize("iterations", [1, 2, 3, 100])
+@torch.no_grad()
 def test_kernels_equal_the_plain_code(manifold, iterations):
     params, signals = noisy(manifold, 12)
-    assert_close(model_of(manifold).points(params), manifold(params).flatten(1))
+    assert_close(model_of(manifold).points(params), manifold.prepare(manifold(params)).flatten(1))
     manifold, width = manifold.double(), manifold.domain.width
     owners, targets = (
         torch.arange(18, device=params.device) % 12,

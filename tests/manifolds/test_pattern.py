@@ -6,10 +6,11 @@ import torch
 from scipy import ndimage
 
 import manitorch as mt
+from manitorch.render.pattern import PatternRenderer
 from tests.helpers import array, assert_close, blob, pattern_manifold, placed, randn, seeded
 
 
-def test_a_positive_angle_turns_counter_clockwise_and_shifts_go_right_and_down():
+def test_a_positive_angle_rotates_counter_clockwise_and_shifts_go_right_and_down():
     manifold, pattern = pattern_manifold(normalize="none"), array(blob())
     assert_close(manifold([[math.pi / 2, 0, 0]])[0], np.rot90(pattern))
     assert_close(manifold([[0, 2, 1]])[0], np.roll(pattern, (1, 2), (0, 1)))
@@ -53,7 +54,7 @@ def test_the_jacobian_equals_autograd():
     assert_close(manifold.jacobian(params)[0], expected, 1e-7)
 
 
-def test_only_a_full_turn_is_periodic():
+def test_only_a_full_circle_is_periodic():
     assert pattern_manifold().domain.periodic == ("angle",)
     assert pattern_manifold(angle=(-1, 1)).domain.periodic == ()
     assert pattern_manifold(angle=None, scale=(1, 2)).domain.names == (
@@ -83,10 +84,21 @@ def test_bad_arguments_are_named(pattern, options, message):
         mt.PatternManifold(pattern, **options)
 
 
-def test_a_raised_ground_warns_but_a_texture_does_not():
+def test_a_nonzero_background_warns_but_a_texture_does_not():
     with pytest.warns(UserWarning, match="light background"):
         mt.PatternManifold(0.8 - 0.6 * blob())
     mt.PatternManifold(torch.rand(24, 24, generator=seeded()))
     with pytest.warns(UserWarning, match="not zero.*background='auto'"):
         mt.PatternManifold(690 + 400 * blob())
     mt.PatternManifold(0.02 + blob())
+
+
+@pytest.mark.parametrize("scale", [(1, 1.2), (0.99, 1.2), (0.5, 1)])
+def test_every_range_of_scales_is_projected_by_the_kernel_alone(scale, monkeypatch):
+    manifold = mt.PatternManifold(blob(), scale=scale).cpu()
+    truth = manifold.domain.sample(10, seeded())
+    signals = manifold(truth)
+    mt.project(manifold, signals[:1])  # builds the grid, from a few tangents in torch
+    for name in ("render", "jets"):
+        monkeypatch.delattr(PatternRenderer, name)
+    assert_close(mt.project(manifold, signals).params, truth, 1e-3)

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import manitorch as mt
+from manitorch.bank import matcher_of
 from manitorch.metrics.complex import as_rows, make_metric
 from manitorch.search import bound_selection, bounds
 from tests.helpers import array, assert_close, chirp, placed, randn, seeded, waves
@@ -72,7 +73,7 @@ def test_a_smooth_family_is_searched_in_a_subspace_and_stays_exact(twin, monkeyp
     clean = manifold(manifold.domain.sample(6000, seeded(1))).cpu()
     queries = clean * complex_noise(6000, 1) + 0.002 * complex_noise(*clean.shape, seed=1)
     bank.match(queries)
-    assert bank._index()._selector.selected[1].name.startswith("rank")
+    assert matcher_of(bank).index()._selector.selected[1].name.startswith("rank")
     for own in (queries[:50], complex_noise(50, clean.shape[1])):
         found = bank.match(own).distance
         assert_close(found, distances(prepared(own[:50]), array(bank.templates)).min(1), 0, 1e-5)

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import manitorch as mt
+from manitorch.bank import matcher_of
 from manitorch.core import matmul
 from manitorch.search import bound_selection
 from tests.helpers import (
@@ -84,7 +85,7 @@ def test_each_bound_matches_exactly(layout, bound, size, normalize, products, mo
     products.clear()
     assert_exact(bank, LAYOUTS[layout](signals[:12]))
     assert products["8-bit" if bound == "8-bit" else "oneDNN"]
-    assert bank._index()._selector.selected[1].name.startswith(bound)
+    assert matcher_of(bank).index()._selector.selected[1].name.startswith(bound)
 
 
 def test_signals_of_one_value_match_exactly(products, monkeypatch):

@@ -6,23 +6,27 @@ back-projection). Held-out images decide when to stop, and may keep the given pa
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.fitting.learning.held_out import held_out
+from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
 from manitorch.geometry.box import Domain
+from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import model_of
+from manitorch.manifolds.model import ManifoldModel
 from manitorch.manifolds.pattern import AnyPattern, WarpedPattern, warp_of, with_pattern
 from manitorch.metrics.normalization import flat_mask
 from manitorch.render.pattern import PatternRenderer
 from manitorch.render.sampling import centre_of_mass, warp_images
-from manitorch.search.projection import project_rows
+from manitorch.search.projection import nearest_manifold, project_rows
 from manitorch.search.refinement import Refinement, refine_params
 
-MAX_IMAGES = 256  # of a class; more hardly change an average
+_MAX_IMAGES = 256  # of a class; more hardly change an average
 _MAX_ROUNDS = 6
 _UNVALIDATED_ROUNDS = 2  # where there are too few images to hold any out
 _MIN_IMPROVEMENT = 0.01  # of the held-out distance, for another round to follow
@@ -35,11 +39,14 @@ def learn_pattern(
 ) -> AnyPattern:
     """A copy of the manifold whose pattern is nearer to the rows, with the same identity pose.
 
-    If the rows are features, ``images`` are the signals that they came from.
+    Features cannot be averaged into a pattern, so with those the raw ``images`` replace the rows.
     """
-    chosen = run.order(len(rows))[:MAX_IMAGES].to(rows.device)
-    rows = rows[chosen]
-    images = None if images is None else images[chosen]
+    if images is None:
+        rows = rows[run.order(len(rows))[:_MAX_IMAGES].to(rows.device)]
+    elif len(images):
+        rows = model_of(given).space.prepare(images)
+    else:
+        return with_pattern(given, given.pattern, given.center)
     is_held_out = held_out(torch.zeros(len(rows), dtype=torch.long, device="cpu"), run)
     validated = bool(is_held_out.any())
     is_held_out = is_held_out.to(rows)
@@ -71,6 +78,27 @@ def learn_pattern(
     weights = _robust_weights(best_poses.cost)
     pattern = _back_project(best, rows, images, best_poses.params, weights, size, sharpen=True)
     return with_pattern(given, _remove_drift(pattern, given))
+
+
+def collect_images(
+    manifolds: Sequence[ManifoldModel], source: SignalSource, ranks: Ranks
+) -> list[Tensor]:
+    """The first raw signals of each class from every rank, as many as ``learn_pattern`` uses."""
+    space = manifolds[0].space
+    limit = -(-_MAX_IMAGES // ranks.size)
+    images = [manifolds[0].domain.low.new_empty(0, *space.signal_shape)] * len(manifolds)
+    with ranks.together():
+        for chunk in source.chunks():
+            labels = chunk.labels
+            if labels is None:
+                labels = nearest_manifold(manifolds, space.to_rows(chunk.values))
+            for label, collected in enumerate(images):
+                indices = (labels == label).nonzero()[: limit - len(collected), 0]
+                new = chunk.signals[indices.to(chunk.signals.device)].to(collected)
+                images[label] = torch.cat([collected, new])
+            if min(map(len, images)) == limit:
+                break
+    return [ranks.gather(collected) for collected in images]
 
 
 def residuals_of(rows: Tensor, points: Tensor, normalize: str) -> Tensor:

@@ -1,0 +1,167 @@
+"""Matching prepared signals against the templates of a bank."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manitorch.core import chunking, devices
+from manitorch.io.batches import Chunk
+from manitorch.manifolds.base import model_of
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.metrics.complex import as_rows, complex_gains
+from manitorch.search.nearest import TemplateIndex, build_index, nearest_template_op
+from manitorch.search.starts import TemplateStarts
+
+REFINED_CLASSES = 3  # the nearest; each costs a projection, and a farther one rarely wins
+_TIE_MARGIN = 1e-3  # of the squared distance to a template; nearer projections differ by rounding
+
+
+@dataclass(frozen=True)
+class Match:
+    """The nearest template of each signal. From ``topk``, each field has a ``k`` axis after ``B``.
+
+    Attributes:
+        index: ``(B,)`` rows of ``bank.templates``.
+        distance: ``(B,)`` distances from the prepared signals.
+        params: ``(B, d)`` parameters, as in ``bank.params``.
+        label: ``(B,)`` positions in ``bank.class_names``.
+        gain: for complex manifolds, ``(B,)`` factors that bring ``render(params)`` nearest to
+            the signals as they were given. Otherwise ``None``.
+    """
+
+    index: Tensor
+    distance: Tensor
+    params: Tensor
+    label: Tensor
+    gain: Tensor | None = None
+
+
+class IndexCache:
+    """What a bank keeps between calls: the rows of each class, and their search indexes."""
+
+    def __init__(self, labels: Tensor) -> None:
+        counts = labels.cpu().bincount().tolist()
+        ends = itertools.accumulate(counts)
+        self.class_rows = [slice(end - count, end) for count, end in zip(counts, ends, strict=True)]
+        self.indexes: dict[int | None, TemplateIndex] = {}
+        self.templates_version: tuple[int, int] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "indexes": {}}
+
+
+class Matcher:
+    """A ``Bank`` for the length of one call. Its methods take rows that are already prepared.
+
+    Attributes:
+        model: that of the first class. All classes prepare signals as it does.
+    """
+
+    def __init__(self, bank: Any, cache: IndexCache) -> None:
+        device, dtype = bank.templates.device, bank.params.dtype
+        for manifold in bank.manifolds:
+            if (manifold.device, manifold.dtype) != (device, dtype):
+                raise ValueError(
+                    f"the bank is {dtype} on {device}, but a manifold that it shares has since "
+                    f"become {manifold.dtype} on {manifold.device}; move the bank with .to()"
+                )
+        self.bank = bank
+        self.model = model_of(bank.manifolds[0])
+        self.templates = as_rows(bank.templates)
+        self._cache = cache
+        self._models = [self.model]
+
+    def models(self) -> list[ManifoldModel]:
+        """The model of each class."""
+        self._models += map(model_of, list(self.bank.manifolds)[len(self._models) :])
+        return self._models
+
+    def index(self, label: int | None = None) -> TemplateIndex:
+        """The search index of one class or of all, rebuilt if the templates have changed."""
+        cache, templates = self._cache, self.bank.templates
+        version = (templates.data_ptr(), 0 if templates.is_inference() else templates._version)
+        if version != cache.templates_version:
+            cache.indexes = {}
+            cache.templates_version = version
+        key = label if len(cache.class_rows) > 1 else None
+        if key not in cache.indexes:
+            with devices.no_grad_call(templates.device):
+                rows = slice(None) if key is None else cache.class_rows[key]
+                cache.indexes[key] = build_index(self.model, self.templates[rows])
+        return cache.indexes[key]
+
+    def nearest(self, chunk: Chunk, k: int) -> Match:
+        """The ``k`` nearest templates of each signal."""
+        bank, space, values = self.bank, self.model.space, chunk.values
+        squared, index = self.index().search_signals(space, values, k, chunk.first)
+        gain = None
+        if bank.norms is not None:
+            norms = bank.norms[index]
+            gain = chunking.concat_stream(
+                complex_gains(values[part], self.templates[index[part]], norms[part])
+                for part in chunking.chunks(len(values), k * space.length, space.device)
+            )
+        return Match(index, squared.sqrt(), bank.params[index], bank.labels[index], gain)
+
+    def class_distances(self, rows: Tensor) -> Tensor:
+        """The ``(B, classes)`` distances to each class's nearest template, differentiably."""
+        metric = self.model.metric
+        distances = []
+        for label, class_rows in enumerate(self._cache.class_rows):
+            templates = self.templates[class_rows]
+            if torch.compiler.is_compiling():
+                index = nearest_template_op(
+                    rows.detach(), templates, metric.mode, metric.is_complex
+                )
+            else:
+                index = self.index(label).nearest(rows)[1]
+            distances.append(metric.distance(rows, templates[index]))
+        return torch.stack(distances, dim=1)
+
+    def project(self, rows: Tensor, label: int) -> Tensor:
+        """The parameters of the rows on one class's manifold, as ``refine`` finds them."""
+        starts = self._starts(label)
+        return starts.project(rows, slice(None), *starts.shortlist(rows))
+
+    def refine(self, rows: Tensor, overrule: float, values: Tensor | None = None) -> Match:
+        """The nearest projection among the nearest classes. Complex gains need the ``values``."""
+        bank = self.bank
+        starts = [self._starts(label) for label in range(len(self.models()))]
+        shortlists = [class_starts.shortlist(rows) for class_starts in starts]
+        # These have a column for each class.
+        squared = torch.cat([distances[:, :1] for distances, _ in shortlists], dim=1)
+        pairs = zip(shortlists, self._cache.class_rows, strict=True)
+        index = torch.cat([indices[:, :1] + span.start for (_, indices), span in pairs], dim=1)
+        params = bank.params[index]
+        ranks = squared.argsort(dim=1, stable=True).argsort(1)
+        is_refined = ranks < REFINED_CLASSES
+        tie_margin = _TIE_MARGIN * squared
+        gains = None if bank.norms is None else bank.templates.new_zeros(squared.shape)
+        for label, model in enumerate(self.models()):
+            subset = is_refined[:, label].nonzero()[:, 0]
+            if not len(subset):
+                continue
+            targets = rows[subset]
+            refined = starts[label].project(targets, subset, *shortlists[label])
+            params[subset, label, : len(model.domain)] = refined
+            if gains is None or values is None:
+                points = model.points(refined)
+            else:
+                points, norms = model.points_and_norms(refined)
+                gains[subset, label] = complex_gains(values.to(gains)[subset], points, norms)
+            squared[subset, label] = model.metric.distance(targets, points).square()
+        penalized = squared + (overrule**2 - 1) * (ranks > 0) * (squared + tie_margin)
+        labels = penalized.masked_fill(~is_refined, torch.inf).argmin(1)
+        best = (torch.arange(len(rows), device=rows.device), labels)
+        gain = None if gains is None else gains[best]
+        return Match(index[best], squared[best].sqrt(), params[best], labels, gain)
+
+    def _starts(self, label: int) -> TemplateStarts:
+        model = self.models()[label]
+        params = self.bank.params[self._cache.class_rows[label], : len(model.domain)]
+        return TemplateStarts(model, self.index(label), params, self.bank.offsets is None)
