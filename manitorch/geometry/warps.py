@@ -4,7 +4,7 @@ A warp maps parameters to 3 x 3 matrices that act on homogeneous points ``(x, y,
 the right and y down. It is a product of one-parameter groups, so a kind of warp only lists their
 generators. The matrices, their inverses and their derivatives follow in closed form.
 
-Nothing here calls a matrix product, since under TF32 one would move pixels by a hundredth.
+No position comes from a matrix product, since under TF32 one would move pixels by a hundredth.
 """
 
 import math
@@ -38,6 +38,7 @@ class Warp(nn.Module):
         scale_exponents: the ``(d,)`` powers of the parameters whose product is ``scales``.
         coefficients: ``(2, 5, 1 + d, d, 3, 3)``: for the warp and its inverse, each term above,
             and the matrix and each derivative of it, the factor of each column.
+        dual_generators: ``(9, d)``; it writes a flattened matrix as a sum of the generators.
 
     Example:
         >>> class Shear(Warp):
@@ -50,6 +51,7 @@ class Warp(nn.Module):
     identity: Tensor
     scale_exponents: Tensor
     coefficients: Tensor
+    dual_generators: Tensor
 
     def __init__(self, names: Sequence[str]) -> None:
         super().__init__()
@@ -62,6 +64,10 @@ class Warp(nn.Module):
             self.register_buffer("coefficients", coefficients, persistent=False)
             self.register_buffer("identity", exponents.any(1).float(), persistent=False)
             self.register_buffer("scale_exponents", exponents[:, :2].mean(1), persistent=False)
+            # A multiple of the identity moves no point, so it is fitted too, and then dropped.
+            basis = torch.cat([generators, torch.eye(3)[None]]).flatten(1).double()
+            duals = torch.linalg.pinv(basis)[:, :-1].float().contiguous()
+            self.register_buffer("dual_generators", duals, persistent=False)
         self.is_projective = bool(generators[:, 2].any())
         self._has_angles = bool(coefficients[:, _SINE].any())
         self._has_factors = bool(exponents.any())
@@ -81,6 +87,22 @@ class Warp(nn.Module):
         """``(B, 1 + d, 3, 3)``: the matrices or their inverses, then each partial derivative."""
         return self._evaluate(params, inverse, rows=slice(None))
 
+    def local_jacobians(self, jets: Tensor) -> Tensor:
+        """``(B, d, d)``: row ``i`` is the motion by parameter ``i``, in the pattern's own frame.
+
+        It writes ``M^-1 dM/dp_i`` as a sum of the generators. This converts derivatives at the
+        identity, which inverse compositional alignment uses, to derivatives by the parameters.
+        """
+        motions = torch.linalg.inv_ex(jets[:, :1]).inverse @ jets[:, 1:]
+        return motions.flatten(2) @ self.dual_generators
+
+    def params_of(self, matrices: Tensor, near: Tensor) -> Tensor:
+        """The parameters of ``(B, 3, 3)`` matrices, with angles within pi of the ``(d,)`` ``near``.
+
+        Only a warp whose poses are composed, as in a scene search, needs to define it.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define params_of")
+
     def relative(self, source: Tensor, target: Tensor) -> Tensor:
         """The matrices that take a point of the canvas at pose ``source`` to pose ``target``."""
         return compose(self.matrices(target), self.inverses(source))
@@ -89,7 +111,7 @@ class Warp(nn.Module):
         """``(..., 2, n)`` points, mapped by ``(..., 3, 3)`` matrices of this warp."""
         if not self.is_projective:
             return _times_points(matrices[..., :2, :], points)
-        return _dehomogenize(_times_points(matrices, points))
+        return transform_points(matrices, points)
 
     def transform_jets(self, jets: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """``(2, n)`` points under ``jets``: ``(B, 2, n)``, and a ``(B, d, 2, n)`` Jacobian."""
@@ -145,10 +167,24 @@ class Similarity(Warp):
         "scale": [[1, 0, 0], [0, 1, 0], [0, 0, 0]],
     }
 
+    def params_of(self, matrices: Tensor, near: Tensor) -> Tensor:
+        cos, sin, shift_x = matrices[:, 0].unbind(1)
+        columns = {"shift_x": shift_x, "shift_y": matrices[:, 1, 2], "scale": cos.hypot(sin)}
+        if "angle" in self.names:
+            angles = sin.atan2(cos)
+            periods = ((near[self.names.index("angle")] - angles) / math.tau).round()
+            columns["angle"] = angles.add(periods, alpha=math.tau)
+        return torch.stack([columns[name] for name in self.names], dim=1)
+
 
 def compose(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right`` for ``(..., 3, 3)`` matrices, in full precision."""
     return (left[..., None] * right[..., None, :, :]).sum(-2)
+
+
+def transform_points(matrices: Tensor, points: Tensor) -> Tensor:
+    """``(..., 2, n)`` points, mapped by any ``(..., 3, 3)`` homographies."""
+    return _dehomogenize(_times_points(matrices, points))
 
 
 def _times_points(matrices: Tensor, points: Tensor) -> Tensor:
