@@ -22,6 +22,7 @@ def matrices_and_axes(
     columns = dict(zip(domain.names, params.unbind(1), strict=True))
     zero = params.new_zeros(len(params))
     x, y, z = (columns.get(name, zero) for name in EULER_ANGLES)
+    # kornia goes through quaternions, which adds a sixth to the launches of projecting a view.
     cx, cy, cz = x.cos(), y.cos(), z.cos()
     sx, sy, sz = x.sin(), y.sin(), z.sin()
     entries = [

@@ -15,7 +15,8 @@ def from_vectors(vectors: Tensor) -> Tensor:
     # kornia 0.8.0's axis_angle_to_quaternion has a NaN gradient at zero.
     min_squared = torch.finfo(vectors.dtype).eps ** 2
     angle = vectors.square().sum(-1, keepdim=True).clamp_min(min_squared).sqrt()
-    return torch.cat([(angle / 2).cos(), vectors * ((angle / 2).sin() / angle)], dim=-1)
+    half_angle = angle / 2
+    return torch.cat([half_angle.cos(), vectors * (half_angle.sin() / angle)], dim=-1)
 
 
 def to_vectors(quaternions: Tensor) -> Tensor:

@@ -99,8 +99,9 @@ class Rotations(BaseDomain):
         return (quaternions.to_matrices(start) * step_in_body_frame[..., None, :]).sum(-1)
 
     def apply_step(self, params: Tensor, step: Tensor) -> Tensor:
-        ends = quaternions.product(quaternions.from_vectors(step), quaternions.from_vectors(params))
-        return self._smallest_equivalents(ends)[0]
+        # Converting both in one call saves launches.
+        step, start = quaternions.from_vectors(torch.stack(torch.broadcast_tensors(step, params)))
+        return self._smallest_equivalents(quaternions.product(step, start))[0]
 
     def from_unit_cube(self, unit: Tensor) -> Tensor:
         return self._smallest_equivalents(quaternions.from_unit_cube(unit))[0]
