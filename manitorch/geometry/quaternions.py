@@ -44,18 +44,10 @@ def from_matrices(matrices: Tensor) -> Tensor:
 
 
 def to_matrices(quaternions: Tensor) -> Tensor:
-    """``(..., 3, 3)`` matrices, without a matrix product, which TF32 would round."""
-    real, axis = quaternions[..., :1, None], quaternions[..., 1:]
-    identity = torch.eye(3, device=axis.device, dtype=axis.dtype)
-    outer = axis[..., None] * axis[..., None, :]
-    return (2 * real.square() - 1) * identity + 2 * (outer + real * cross_matrices(axis))
+    """To ``(..., 3, 3)`` rotation matrices."""
+    from kornia.geometry.conversions import quaternion_to_rotation_matrix
 
-
-def cross_matrices(vectors: Tensor) -> Tensor:
-    """The ``(..., 3, 3)`` matrices that take the cross product with each vector."""
-    x, y, z = vectors.unbind(-1)
-    zero = torch.zeros_like(x)
-    return torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], dim=-1).unflatten(-1, (3, 3))
+    return quaternion_to_rotation_matrix(quaternions)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

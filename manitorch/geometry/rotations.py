@@ -77,6 +77,7 @@ class Rotations(BaseDomain):
         vectors = _as_vectors(params, "params")
         if not vectors.is_floating_point():
             vectors = vectors.to(self.low.dtype)
+        # kornia 0.8.0's axis_angle_to_rotation_matrix is off by 1e-6, with a NaN gradient at zero.
         return quaternions.to_matrices(quaternions.from_vectors(vectors))
 
     def wrap(self, params: Tensor) -> Tensor:
@@ -174,6 +175,8 @@ def angular_velocities(vectors: Tensor) -> Tensor:
 
     Row ``i`` is the angular velocity when component ``i`` of a rotation vector grows at unit rate.
     """
+    from kornia.geometry.liegroup import So3
+
     # kornia's So3.left_jacobian is NaN at zero in 0.8.0, and uses a product that TF32 would round.
     # Below this angle the coefficients lose their digits, and their terms no longer matter.
     min_angle = torch.finfo(vectors.dtype).eps ** (1 / 3)
@@ -183,7 +186,7 @@ def angular_velocities(vectors: Tensor) -> Tensor:
     identity = torch.eye(3, device=vectors.device, dtype=vectors.dtype)
     outer = vectors[..., None] * vectors[:, None]
     skew_squared = outer - vectors.square().sum(1)[:, None, None] * identity
-    return identity - linear * quaternions.cross_matrices(vectors) + quadratic * skew_squared
+    return identity - linear * So3.hat(vectors) + quadratic * skew_squared
 
 
 def _as_vectors(values: Any, name: str) -> Tensor:
