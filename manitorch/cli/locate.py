@@ -52,7 +52,8 @@ def locate(options: Namespace) -> None:
             drawing.save(output, compress_level=1)
     source_columns = ["file", "frame"] if all_frames else ["file"]
     report.write([*source_columns, *_COLUMNS], rows)
-    if empty := [path for path, count in counts if not count]:
+    empty = [path for path, count in counts if not count]
+    if empty:
         warn(
             f"{len(empty)} of {len(counts)} scenes, such as {empty[0]}, have no detection; "
             "if that is wrong, try a lower --min-score, a wider --scale or a --mask"
@@ -76,7 +77,8 @@ def _detection_rows(found: Detections, names: tuple[str, ...]) -> Iterator[Row]:
 def _build_locator(paths: list[Path], options: Namespace) -> Locator:
     """A locator with a class for each file, named after the file."""
     has_unique_stems = len({path.stem for path in paths}) == len(paths)
-    patterns, masks = {}, {}
+    patterns = {}
+    masks = {}
     for path in paths:
         name = path.stem if has_unique_stems else path.name
         patterns[name], masks[name] = _read_pattern(path, options.color)

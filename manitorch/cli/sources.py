@@ -48,7 +48,8 @@ def files_by_class(sources: list[Path]) -> dict[str, list[Path]]:
         else:
             raise ValueError(f"{source} holds no images or meshes, nor do its subfolders")
     classes += [(path.stem, [path]) for path in single_files if is_mesh(path)]
-    if images := [path for path in single_files if not is_mesh(path)]:
+    images = [path for path in single_files if not is_mesh(path)]
+    if images:
         classes.append((images[0].stem, images))
     merged: dict[str, list[Path]] = {}
     for name, files in classes:
