@@ -13,7 +13,7 @@ from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.metrics.complex import complex_gains
 from manitorch.search.projection import project_rows
-from manitorch.search.refinement import ITERATIONS, Refinement, refine_params
+from manitorch.search.refinement import MAX_ITERATIONS, Refinement, refine_params
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def project(
     """
     if not isinstance(manifold, Manifold):
         raise TypeError(f"manifold must be a Manifold, not {type(manifold).__name__}")
-    require_choice(method, "method", ITERATIONS)
+    require_choice(method, "method", MAX_ITERATIONS)
     starts = None if init is None else as_tensor(init, "init").detach()
     one_start = starts is not None and starts.ndim == 1
     if starts is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import float32, float64, int32, ndarray, uint32
 
 from manitorch.kernels.launch import kernel
-from manitorch.kernels.solver import Problem, adapted, move, propose, slope_along
+from manitorch.kernels.solver import Problem, apply_step, compute_step, slope_along, update_control
 
 _BLOCK = 512  # points whose work stays in the first cache, and whose sums float32 holds well
 
@@ -153,7 +153,7 @@ def refine_rows(
     pose, trial = np.empty(4, float32), np.empty(4, float32)
     settled = precision**2 * (curvature[1, 1] + curvature[2, 2])  # the gain of so short a step
     for r in range(start, stop):
-        pace, gain = (rules.first_damping, 1.0), 0.0
+        pace, gain = (rules.initial_damping, 1.0), 0.0
         for i in range(4):
             trial[i] = poses[r, i]
         for iteration in range(problem.iterations):
@@ -162,13 +162,13 @@ def refine_rows(
             better = not iteration or tried[0, 0] - model[0, 0] < limits.climb
             if iteration:
                 change = (slope_along(tried, step) - gain) / 2
-                pace = adapted(rules, problem.eps, pace, -gain, change, better)
+                pace = update_control(rules, problem.eps, pace, -gain, change, better)
             if better:
                 pose, trial, model, tried = trial, pose, tried, model
             if iteration == problem.iterations - 1:  # nothing checks the last step
                 pace = (pace[0], min(pace[1], 1.0))
-            propose(problem, rules, pose, model, pace, system, step)
-            move(problem, pose, step, trial)
+            compute_step(problem, rules, pose, model, pace, system, step)
+            apply_step(problem, pose, step, trial)
             gain = -slope_along(model, step)
             if 0 <= gain < settled or 1 - (model[0, 0] - limits.hope * gain) / 2 < floor:
                 break

@@ -58,12 +58,12 @@ def refined(layer: Layer, stencil: Stencil, poses: Tensor, goal: Goal) -> tuple[
     solver, domain = LevenbergMarquardt(goal.domain, goal.reach), goal.domain
     state = SolverState.at(poses, _models(layer, stencil, poses))
     for _ in range(goal.steps - 1):
-        trial, taken = domain.trial_step(state.params, solver.limited(solver.step(state)))
+        trial, taken = domain.trial_step(state.params, solver.clip_step(solver.compute_step(state)))
         tried = _models(layer, stencil, trial)
-        state = solver.updated(state, trial, tried, taken, LIMITS.climb)
+        state = solver.update(state, trial, tried, taken, LIMITS.climb)
     # Nothing checks the last step, and a length that suits a weak direction overshoots the others.
-    state = state._replace(length=state.length.clamp_min(-1))
-    ends = domain.wrap(state.params + solver.limited(solver.step(state)))
+    state = state._replace(step_size=state.step_size.clamp_min(-1))
+    ends = domain.wrap(state.params + solver.clip_step(solver.compute_step(state)))
     return ends, 1 - state.cost / 2
 
 

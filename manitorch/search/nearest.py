@@ -94,7 +94,7 @@ class TemplateIndex:
     def search_signals(
         self, space: SignalSpace, signals: Tensor, k: int, first: int = 0
     ) -> Sequence[Tensor]:
-        """``search`` of ``space.to_rows(signals, first)``, with a fast path for usual signals."""
+        """``search`` of ``space.to_rows(signals, first)``, with a fast path for common cases."""
         metric = space.metric
         if not (space.narrows(signals) or metric.is_complex):
             fast_path = self._search_fused if has_kernels(space.device) else self._search_unchecked

@@ -1,7 +1,7 @@
-"""The local stage of projection: minimize ``|U(params) - target|^2`` within the domain.
+"""The local stage of projection: minimize ``|points(params) - target|^2`` within the domain.
 
-Both methods share one loop and differ in their local model. Gauss-Newton takes the curvature
-from the Jacobian; gradient descent takes a fixed diagonal one, which only removes the units.
+Both methods share one loop and differ only in the Hessian. Gauss-Newton takes it from the
+Jacobian. Gradient descent takes a fixed diagonal one, which only removes the parameters' units.
 """
 
 from collections.abc import Callable
@@ -21,17 +21,18 @@ from manitorch.search.solver import SETTINGS, LevenbergMarquardt, SolverSettings
 
 Evaluate = Callable[[Tensor, Tensor, Tensor], Tensor]  # as ``ManifoldModel.normal_equations``
 
-ITERATIONS = {"gauss-newton": 100, "gradient": 500}  # guards; a descent ends by its tolerance
-_STEPS_PER_WAIT = 2  # on a device; a finished start takes the extra step without harm
-_FAINTEST = 0.2  # a correlation; a step for a lower one would be too long to trust
+MAX_ITERATIONS = {"gauss-newton": 100, "gradient": 500}  # the tolerance usually stops it earlier
+_STEPS_PER_SYNC = 2  # on a GPU; an extra step does no harm to a start that has converged
+_MIN_CORRELATION = 0.2  # scaling the first step for a lower one would make it too long
 
-# Gradient descent on a rough manifold, in units of that roughness.
-_VALLEY = 0.1  # in a narrow valley a step gains only this part of what is left to gain
-_CLIMB, _FADING = 12, 0.9  # short steps drown in the noise, so at first they may climb this far
+# For gradient descent on a manifold with sampling noise, relative to ``manifold.roughness``.
+_GRADIENT_TOLERANCE = 0.1  # in a narrow valley, a step gains only a small part of what remains
+_ALLOWED_INCREASE = 12  # short steps are lost in the noise, so at first the distance may rise
+_INCREASE_DECAY = 0.9  # the allowed increase of the cost shrinks by this factor in each iteration
 
 
 class Refinement(NamedTuple):
-    """The best end point of each target."""
+    """The best result for each target. ``cost`` is its squared distance."""
 
     params: Tensor
     cost: Tensor
@@ -42,146 +43,153 @@ def refine_params(
     manifold: ManifoldModel,
     targets: Tensor,
     starts: Tensor,
-    owners: Tensor | None = None,
+    target_indices: Tensor | None = None,
     method: str = "gauss-newton",
     iterations: int | None = None,
-    faint: bool = False,
+    noisy: bool = False,
 ) -> Refinement:
-    """Refine starts within the domain towards ``targets[owner]``, and keep each target's best.
+    """Refine ``starts`` towards ``targets[target_indices]``, and keep each target's best result.
 
-    No end point is worse than its start. Every target must own a start; by default, its own row.
-    ``faint`` says that the targets are prepared signals, which may be mostly noise.
+    No result is worse than its start. Every target needs a start; by default, the same row's.
+    ``noisy`` says that the targets are prepared signals, which may be mostly noise.
     """
-    one_each = owners is None
-    if owners is None:
-        owners = torch.arange(len(starts), device=starts.device)
-    arguments = (manifold, targets, starts, owners, method, iterations or ITERATIONS[method])
-    return Refinement(*_best_of_starts(*arguments, SETTINGS, faint, one_each))
-
-
-def _is_gauss_newton_on_a_pattern(manifold: ManifoldModel, *arguments: Any) -> bool:
-    return isinstance(manifold, PatternModel) and arguments[3] == "gauss-newton"
-
-
-@with_kernel("solver.best_of_starts", when=_is_gauss_newton_on_a_pattern)
-def _best_of_starts(
-    manifold: ManifoldModel,
-    targets: Tensor,
-    starts: Tensor,
-    owners: Tensor,
-    method: str,
-    iterations: int,
-    settings: SolverSettings,
-    faint: bool,
-    one_each: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
-    faint = faint and manifold.metric.mode != "none"
-    ends, costs, converged = _by_torch(manifold, targets, starts, owners, method, iterations, faint)
-    if not one_each:
-        beaten = costs > _lowest(costs, owners, len(targets))[owners]
-        places = torch.arange(len(starts), device=starts.device).masked_fill_(beaten, len(starts))
-        best = _lowest(places, owners, len(targets))
-        ends, costs, converged = ends[best], costs[best], converged[best]
-    return manifold.domain.wrap(ends), costs, converged
+    iterations = iterations or MAX_ITERATIONS[method]
+    options = (iterations, SETTINGS, noisy)
+    return Refinement(*_multi_start(manifold, method, targets, starts, target_indices, *options))
 
 
 def gauss_newton_step(
     domain: BaseDomain, params: Tensor, residuals: Tensor, tangents: Tensor
 ) -> Tensor:
-    """The Gauss-Newton steps, untried, for points that lie ``residuals`` from their targets."""
-    frames, solver = torch.cat([residuals[:, None], tangents], dim=1), LevenbergMarquardt(domain)
-    return solver.limited(solver.step(SolverState.at(params, frames @ frames.mT)))
+    """One step for points that lie ``residuals`` from their targets, with no check of its cost."""
+    jets = torch.cat([residuals[:, None], tangents], dim=1)
+    solver = LevenbergMarquardt(domain)
+    return solver.clip_step(solver.compute_step(SolverState.at(params, jets @ jets.mT)))
 
 
-def _by_torch(
+def _kernel_applies(manifold: ManifoldModel, method: str, *_: Any) -> bool:
+    return isinstance(manifold, PatternModel) and method == "gauss-newton"
+
+
+@with_kernel("solver.multi_start", when=_kernel_applies)
+def _multi_start(
     manifold: ManifoldModel,
+    method: str,
     targets: Tensor,
     starts: Tensor,
-    owners: Tensor,
-    method: str,
+    target_indices: Tensor | None,
     iterations: int,
-    faint: bool,
-) -> Refinement:
-    """The end point of every start. Those that have finished drop out of the batch."""
-    domain, newton, eps = manifold.domain, method == "gauss-newton", torch.finfo(targets.dtype).eps
-    evaluate = manifold.normal_equations if newton else _gradient_model(manifold)
-    roughness = manifold.roughness * (1 if newton else _VALLEY)
-    # A start has converged when a step would gain less than a share of its cost, plus a floor.
-    share = max(eps**0.75, roughness / 4)
-    floors = targets.square().sum(1).mul_(-(max(manifold.rounding_eps * eps, roughness) ** 2) / 2)
-    solver, state = (
-        LevenbergMarquardt(domain),
-        SolverState.at(starts, evaluate(starts, targets, owners)),
-    )
-    if faint:  # the cost curves only by the share of the target that the manifold explains
-        state.length.div_((1 - state.cost[:, None] / 2).clamp_min(_FAINTEST))
-    live, own = torch.arange(len(starts), device=starts.device), owners
-    found = Refinement(starts.clone(), state.cost.clone(), torch.empty_like(live, dtype=torch.bool))
+    settings: SolverSettings,
+    noisy: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The fields of a ``Refinement``. All starts form one batch, which they leave when finished."""
+    domain = manifold.domain
+    is_newton = method == "gauss-newton"
+    evaluate = manifold.normal_equations if is_newton else _gradient_descent_equations(manifold)
+    relative_tolerance, min_half_slopes = _tolerances(manifold, targets, is_newton)
+    active = torch.arange(len(starts), device=starts.device)
+    active_targets = start_targets = active if target_indices is None else target_indices
+
+    solver = LevenbergMarquardt(domain)
+    state = SolverState.at(starts, evaluate(starts, targets, start_targets))
+    if noisy and manifold.metric.mode != "none":
+        # For unit signals, the true Hessian is about the Gauss-Newton one times the correlation.
+        state.step_size.div_((1 - state.cost[:, None] / 2).clamp_min(_MIN_CORRELATION))
+    converged = torch.empty_like(active, dtype=torch.bool)
+    results = Refinement(starts.clone(), state.cost.clone(), converged)
 
     def record() -> None:
-        ends, costs = state.params, state.cost
-        if not newton:  # it may have climbed
-            ends = torch.where((costs < found.cost[live])[:, None], ends, found.params[live])
-            costs = costs.minimum(found.cost[live])
-        found.params[live], found.cost[live] = ends, costs
+        params, costs = state.params, state.cost
+        if not is_newton:  # its cost may have risen
+            is_better = costs < results.cost[active]
+            params = torch.where(is_better[:, None], params, results.params[active])
+            costs = costs.minimum(results.cost[active])
+        results.params[active], results.cost[active] = params, costs
 
+    device_syncs = range(settings.min_iterations, iterations, _STEPS_PER_SYNC)
     for iteration in range(iterations):
-        step, waits = solver.step(state), _waits_at(iteration, starts.device)
-        if waits or not newton:
+        step = solver.compute_step(state)
+        syncs = devices.sync_is_free(starts.device) or iteration in device_syncs
+        if syncs or not is_newton:
             record()
-        if waits or iteration == iterations - 1:
-            slope = state.slope(step)
-            found.converged[live] = done = slope.add(state.cost, alpha=share / 2) >= floors[own]
-        if waits:
-            if newton and iteration >= SETTINGS.patience and len(starts) > len(targets):
-                hoped = state.cost.add(slope, alpha=2 * SETTINGS.hope)
-                done |= hoped > _lowest(found.cost, owners, len(targets))[own]
-            if not len(going := (~done).nonzero()[:, 0]):
-                return found
-            if len(going) < len(live):
-                live, own, step = live[going], own[going], step[going]
-                state = SolverState(*(part[going] for part in state))
-        trial, taken = domain.trial_step(state.params, solver.limited(step))
+        if syncs or iteration == iterations - 1:
+            half_slope = state.half_slope(step)
+            padded_slope = half_slope.add(state.cost, alpha=relative_tolerance / 2)
+            converged[active] = finished = padded_slope >= min_half_slopes[active_targets]
+        if syncs:
+            if is_newton and iteration >= settings.min_iterations and len(starts) > len(targets):
+                optimistic_cost = state.cost.add(half_slope, alpha=2 * settings.lookahead_steps)
+                best_costs = _min_per_target(results.cost, start_targets, len(targets))
+                finished |= optimistic_cost > best_costs[active_targets]
+            kept = (~finished).nonzero()[:, 0]
+            if not len(kept):
+                break
+            if len(kept) < len(active):
+                active, active_targets, step = active[kept], active_targets[kept], step[kept]
+                state = SolverState(*(field[kept] for field in state))
+        trial, step = domain.trial_step(state.params, solver.clip_step(step))
         trial = trial if manifold.is_builtin else domain.wrap(trial)
-        climb = None if newton else (_CLIMB * manifold.roughness) ** 2 * _FADING**iteration
-        state = solver.updated(state, trial, evaluate(trial, targets, own), taken, climb)
-    record()
-    return found
+        allowed_increase = None
+        if not is_newton:
+            allowed_increase = (_ALLOWED_INCREASE * manifold.roughness) ** 2
+            allowed_increase *= _INCREASE_DECAY**iteration
+        trial_equations = evaluate(trial, targets, active_targets)
+        state = solver.update(state, trial, trial_equations, step, allowed_increase)
+    else:
+        record()
+    if target_indices is not None:
+        results = _best_per_target(results, target_indices, len(targets))
+    return domain.wrap(results.params), results.cost, results.converged
 
 
-def _waits_at(iteration: int, device: torch.device) -> bool:
-    """Whether the host looks at which starts have finished."""
-    late = iteration - SETTINGS.patience
-    return devices.sync_is_free(device) or (late >= 0 and late % _STEPS_PER_WAIT == 0)
+def _tolerances(manifold: ManifoldModel, targets: Tensor, is_newton: bool) -> tuple[float, Tensor]:
+    """The relative tolerance on the cost, and each target's absolute one as a negative half slope.
+
+    A start has converged when its next step would lower the cost by less than both together.
+    """
+    eps = torch.finfo(targets.dtype).eps
+    roughness = manifold.roughness * (1 if is_newton else _GRADIENT_TOLERANCE)
+    noise = max(manifold.rounding_eps * eps, roughness)
+    return max(eps**0.75, roughness / 4), targets.square().sum(1).mul_(-(noise**2) / 2)
 
 
-def _lowest(values: Tensor, owners: Tensor, count: int) -> Tensor:
-    return values.new_empty(count).scatter_reduce_(0, owners, values, "amin", include_self=False)
+def _best_per_target(results: Refinement, target_indices: Tensor, count: int) -> Refinement:
+    """Each target's result of the lowest cost. Ties go to the earlier start."""
+    is_worse = results.cost > _min_per_target(results.cost, target_indices, count)[target_indices]
+    rows = torch.arange(len(is_worse), device=is_worse.device).masked_fill_(is_worse, len(is_worse))
+    best = _min_per_target(rows, target_indices, count)
+    return Refinement(*(field[best] for field in results))
 
 
-def _gradient_model(manifold: ManifoldModel) -> Evaluate:
-    metric = F.pad(torch.diag(probe_speeds(manifold)[1].square()), (0, 0, 1, 0))
+def _min_per_target(values: Tensor, target_indices: Tensor, count: int) -> Tensor:
+    minima = values.new_empty(count)
+    return minima.scatter_reduce_(0, target_indices, values, "amin", include_self=False)
 
-    def by_autograd(params: Tensor, targets: Tensor) -> Tensor:
+
+def _gradient_descent_equations(manifold: ManifoldModel) -> Evaluate:
+    """A replacement for ``normal_equations`` that has a fixed diagonal Hessian."""
+    hessian = F.pad(torch.diag(probe_speeds(manifold)[1].square()), (0, 0, 1, 0))
+
+    def cost_and_gradient(params: Tensor, targets: Tensor) -> Tensor:
         with torch.enable_grad():
             leaf = params.detach().clone().requires_grad_()
             points = manifold.differentiable_points(leaf)
-            nearest = manifold.metric.align_phase(targets, points)
-            cost = (points - nearest).square().sum(1) + manifold.metric.blank_penalty(points)
+            aligned = manifold.metric.align_phase(targets, points)
+            cost = (points - aligned).square().sum(1) + manifold.metric.blank_penalty(points)
             gradient = torch.autograd.grad(cost.sum() / 2, leaf)[0].nan_to_num(0, 0, 0)
         gradient = manifold.domain.to_step_derivatives(params, gradient[..., None])[..., 0]
         return torch.cat([cost.detach()[:, None], gradient], dim=1)
 
-    def evaluate(params: Tensor, targets: Tensor, owners: Tensor) -> Tensor:
+    def evaluate(params: Tensor, targets: Tensor, target_indices: Tensor) -> Tensor:
         try:
-            parts = manifold.chunks(len(params))
             column = chunking.concat_stream(
-                by_autograd(params[p], targets[owners[p]]) for p in parts
+                cost_and_gradient(params[part], targets[target_indices[part]])
+                for part in manifold.chunks(len(params))
             )
         except RuntimeError:
             # Autograd refuses inference tensors, and grid_sample in CUDA's deterministic mode.
-            # The Jacobian gives the same gradient, and raises any true fault again.
-            column = manifold.normal_equations(params, targets, owners)[:, :, 0]
-        return torch.cat([column[..., None], metric.expand(len(params), -1, -1)], dim=2)
+            # The Jacobian gives the same gradient, and raises any other error again.
+            column = manifold.normal_equations(params, targets, target_indices)[:, :, 0]
+        return torch.cat([column[..., None], hessian.expand(len(params), -1, -1)], dim=2)
 
     return evaluate

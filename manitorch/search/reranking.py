@@ -39,7 +39,7 @@ class TopK(NamedTuple):
 
 
 class NaNQueryError(FloatingPointError):
-    """A query holds NaN. ``Metric.normalize_unchecked`` marks the signals it cannot handle so."""
+    """A query holds NaN, which ``normalize_unchecked`` gives for a signal it cannot handle."""
 
 
 @with_kernel("nearest.shortlist")

@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt steps within a domain, and how their damping and length adapt."""
+"""Levenberg-Marquardt steps within a domain, with adaptive damping and step size."""
 
 from typing import NamedTuple
 
@@ -10,114 +10,125 @@ from manitorch.search.constraints import constrain_step
 
 
 class SolverSettings(NamedTuple):
-    """The constants of the descent, for the torch code and the CPU kernel alike."""
+    """The solver's constants, shared by the torch code and the CPU kernels."""
 
-    # Damping, as a share of the curvature's diagonal.
-    first_damping: float = 1e-3  # a grid point is near enough for almost plain Gauss-Newton
-    easing: float = 0.25  # its factor after a step that gained
-    stiffening: float = 8.0  # and after one that did not
-    least_effect: float = 1e-6  # of the mean; a parameter with less is still damped this much
-    # The length of a step.
-    longest_step: float = 0.25  # of each range; a longer one would leave its basin
-    least_factor: float = 0.2  # one parabola is too little to trust with a larger cut
-    most_factor: float = 3.0  # or with more growth
-    # Dropping a start that will not be its target's best.
-    patience: int = 3  # steps that every start gets first
-    hope: float = 30.0  # it stays while so many more steps like its next could make it the best
+    # Damping, as a fraction of the Hessian's diagonal.
+    initial_damping: float = 1e-3  # a grid point is near enough for almost plain Gauss-Newton
+    damping_decrease: float = 0.25  # the factor after an accepted step
+    damping_increase: float = 8.0  # the factor after a rejected step
+    min_curvature: float = 1e-6  # this fraction of the diagonal's mean is added to every entry
+    # Step size.
+    max_step_fraction: float = 0.25  # of each range; a longer step would leave its basin
+    min_step_factor: float = 0.2  # one interpolation may shrink the step size at most this much
+    max_step_factor: float = 3.0  # and grow it at most this much
+    # Multi-start: dropping the starts that will not be their target's best.
+    min_iterations: int = 3  # that every start gets first
+    lookahead_steps: float = 30.0  # a start is kept if this many of its next step could win
 
 
 SETTINGS = SolverSettings()
 
 
 class SolverState(NamedTuple):
-    """Points on their way down, each with the state of its own descent."""
+    """A batch of independent optimizations."""
 
     params: Tensor  # (B, d)
-    model: Tensor  # (B, 1 + d, 1 + d), as from ``ManifoldModel.normal_equations``
+    equations: Tensor  # (B, 1 + d, 1 + d), as from ``ManifoldModel.normal_equations``
     damping: Tensor  # (B, 1)
-    length: Tensor  # (B, 1); negative, since steps go against the gradient
+    step_size: Tensor  # (B, 1); negative, since steps go against the gradient
 
     @classmethod
-    def at(cls, params: Tensor, model: Tensor) -> "SolverState":
-        damping = params.new_full((len(params), 1), SETTINGS.first_damping)
-        return cls(params, model, damping, torch.full_like(damping, -1))
+    def at(cls, params: Tensor, equations: Tensor) -> "SolverState":
+        """The initial state at some parameters."""
+        damping = params.new_full((len(params), 1), SETTINGS.initial_damping)
+        return cls(params, equations, damping, torch.full_like(damping, -1))
 
     @property
     def cost(self) -> Tensor:
-        return self.model[:, 0, 0]
+        return self.equations[:, 0, 0]
 
-    def slope(self, step: Tensor) -> Tensor:
-        """Half the rate at which the cost changes along a step."""
-        return (step[:, None] @ self.model[:, 1:, :1])[:, 0, 0]
+    def half_slope(self, step: Tensor) -> Tensor:
+        """Half the directional derivative of the cost along a step."""
+        return (step[:, None] @ self.equations[:, 1:, :1])[:, 0, 0]
 
 
 class LevenbergMarquardt:
-    """Proposes steps within a domain, each at most ``reach`` long, and learns how they went."""
+    """Computes steps within a domain, each at most ``max_step`` along every parameter."""
 
-    def __init__(self, domain: BaseDomain, reach: Tensor | None = None) -> None:
+    def __init__(self, domain: BaseDomain, max_step: Tensor | None = None) -> None:
+        if max_step is None:
+            max_step = SETTINGS.max_step_fraction * domain.side_lengths
         self._domain = domain
-        self._reach = reach = (
-            SETTINGS.longest_step * domain.side_lengths if reach is None else reach
-        )
-        self._back, self._two = -reach, reach.new_full((), 2)
-        # Mixes the curvature's diagonal with a trace of its mean, in units of each reach.
-        self._mix = (reach[:, None] / reach).square_().mul_(SETTINGS.least_effect / len(domain))
-        self._mix.diagonal().add_(1)
-        # What damping is multiplied by, and what is then added. Filled here to spare an upload.
-        self._after_gain, self._after_loss = updates = reach.new_empty(2, 2)
-        values = (SETTINGS.easing, 8 * torch.finfo(reach.dtype).eps, SETTINGS.stiffening)
-        for place, value in zip(updates.view(4), (*values, SETTINGS.first_damping), strict=True):
-            place.fill_(value)
+        self._max_step = max_step
+        self._min_step = -max_step
+        self._two = max_step.new_full((), 2)
+        # Adds to the Hessian's diagonal a small part of its mean, taken in units of ``max_step``.
+        ratios = max_step[:, None] / max_step
+        self._regularizer = ratios.square_().mul_(SETTINGS.min_curvature / len(domain))
+        self._regularizer.diagonal().add_(1)
+        # Each update of the damping is a factor and an addend. ``fill_`` avoids a blocking upload.
+        self._if_accepted, self._if_rejected = max_step.new_empty(2, 2)
+        self._if_accepted[0].fill_(SETTINGS.damping_decrease)
+        self._if_accepted[1].fill_(8 * torch.finfo(max_step.dtype).eps)
+        self._if_rejected[0].fill_(SETTINGS.damping_increase)
+        self._if_rejected[1].fill_(SETTINGS.initial_damping)
 
-    def step(self, state: SolverState) -> Tensor:
-        """The damped step, which holds parameters at a bound, and slides along a constraint."""
-        params, model, damping, length = state
-        speeds = (model.diagonal(dim1=1, dim2=2)[:, 1:] @ self._mix).sqrt_()
-        # With each equation over its parameter's speed, pivoting does not depend on the units.
-        held = self._domain.active_bounds(params, model[:, 1:, 0])
-        scales = speeds.masked_fill(held, torch.inf)[..., None]
-        system = model[:, 1:] / scales
+    def compute_step(self, state: SolverState) -> Tensor:
+        """The damped step. It keeps parameters at an active bound, and follows a constraint."""
+        params, equations, damping, step_size = state
+        speeds = (equations.diagonal(dim1=1, dim2=2)[:, 1:] @ self._regularizer).sqrt_()
+        at_bound = self._domain.active_bounds(params, equations[:, 1:, 0])
+        # Dividing each equation by its parameter's speed makes pivoting independent of the units.
+        system = equations[:, 1:] / speeds.masked_fill(at_bound, torch.inf)[..., None]
         system.diagonal(1, dim1=1, dim2=2).addcmul_(speeds, damping)
         solution = torch.linalg.solve_ex(system[..., 1:], system[..., :1]).result[..., 0]
-        step = solution.mul_(length).nan_to_num_(0, 0, 0)
+        step = solution.mul_(step_size).nan_to_num_(0, 0, 0)
         if self._domain.where is None:
             return step
 
-        def unbounded(rows: Tensor) -> tuple[Tensor, Tensor]:
-            across, down = speeds[rows, None], speeds[rows, :, None]
-            scaled = model[rows, 1:, 1:] / down / across
-            scaled.diagonal(dim1=1, dim2=2).add_(damping[rows])
-            inverse = torch.linalg.inv_ex(scaled).inverse / down / across
-            return (inverse @ model[rows, 1:, :1])[..., 0] * length[rows], inverse
+        def solve_unconstrained(rows: Tensor) -> tuple[Tensor, Tensor]:
+            row_scales, column_scales = speeds[rows, :, None], speeds[rows, None]
+            hessian = equations[rows, 1:, 1:] / row_scales / column_scales
+            hessian.diagonal(dim1=1, dim2=2).add_(damping[rows])
+            inverse = torch.linalg.inv_ex(hessian).inverse / row_scales / column_scales
+            return (inverse @ equations[rows, 1:, :1])[..., 0] * step_size[rows], inverse
 
-        return constrain_step(self._domain, params, step, unbounded, self._reach)
+        return constrain_step(self._domain, params, step, solve_unconstrained, self._max_step)
 
-    def limited(self, step: Tensor) -> Tensor:
-        """The step, cut to the longest allowed."""
-        return step.clamp(self._back, self._reach)
+    def clip_step(self, step: Tensor) -> Tensor:
+        """The step, clamped to ``max_step``."""
+        return step.clamp(self._min_step, self._max_step)
 
-    def updated(
-        self, state: SolverState, trial: Tensor, tried: Tensor, taken: Tensor, climb: float | None
+    def update(
+        self,
+        state: SolverState,
+        trial: Tensor,
+        trial_equations: Tensor,
+        step: Tensor,
+        allowed_increase: float | None,
     ) -> SolverState:
-        """Move to each ``trial`` whose model ``tried`` is better, and adapt damping and length.
+        """Accept each ``trial``, the end of ``step``, if it lowers the cost. Adapt the next step.
 
-        Far from the manifold the model misjudges the curvature, mostly by one factor. A parabola
-        through the step ``taken`` measures that factor for the next. With ``climb``, a cost may
-        rise by that much, and the parabola rests on slopes, which stay smooth where costs do not.
+        Far from the manifold, Gauss-Newton misjudges the Hessian, mostly by a scalar factor. As in
+        a line search, a parabola along the step measures that factor, which corrects the step size.
+        With ``allowed_increase``, the cost may rise by that much, and the parabola is fitted to the
+        slopes at both ends, which stay smooth where the cost is noisy.
         """
-        slope, change = state.slope(taken), tried[:, 0, 0] - state.cost
-        better = (change < (climb or 0))[:, None]
-        if climb is not None:
-            change = slope + state._replace(model=tried).slope(taken)
-        falling = slope.clamp_max(-torch.finfo(slope.dtype).tiny)
-        excess = self._two.addcdiv(change, falling, value=-1)
-        excess = excess.clamp_(1 / SETTINGS.most_factor, 1 / SETTINGS.least_factor)[:, None]
-        if climb is not None:  # otherwise a gain and an excess below 2 are the same thing
-            excess = torch.where(better, excess.clamp_max(2), excess.clamp_min(2))
-        factor, addend = torch.where(better, self._after_gain, self._after_loss).split(1, dim=1)
+        half_slope = state.half_slope(step)
+        change = trial_equations[:, 0, 0] - state.cost
+        accepted = (change < (allowed_increase or 0))[:, None]
+        if allowed_increase is not None:
+            change = half_slope + state._replace(equations=trial_equations).half_slope(step)
+        # The ratio of the step to the one that reaches the parabola's minimum.
+        negative_slope = half_slope.clamp_max(-torch.finfo(step.dtype).tiny)
+        overshoot = self._two.addcdiv(change, negative_slope, value=-1)[:, None]
+        overshoot.clamp_(1 / SETTINGS.max_step_factor, 1 / SETTINGS.min_step_factor)
+        if allowed_increase is not None:  # otherwise exactly the accepted steps are below 2
+            overshoot = torch.where(accepted, overshoot.clamp_max(2), overshoot.clamp_min(2))
+        factor, addend = torch.where(accepted, self._if_accepted, self._if_rejected).split(1, dim=1)
         return SolverState(
-            torch.where(better, trial, state.params),
-            torch.where(better[..., None], tried, state.model),
+            torch.where(accepted, trial, state.params),
+            torch.where(accepted[..., None], trial_equations, state.equations),
             addend.addcmul(state.damping, factor),
-            state.length / excess,
+            state.step_size / overshoot,
         )

@@ -72,7 +72,7 @@ class TemplateStarts:
     ) -> tuple[Tensor, Tensor]:
         """Each target's best parameters and their squared distance."""
         manifold = self._manifold
-        params, costs, _ = refine_params(manifold, targets, self._params[indices[:, 0]], faint=True)
+        params, costs, _ = refine_params(manifold, targets, self._params[indices[:, 0]], noisy=True)
         rows, ranks = self._find_candidates(params, costs, squared[:, 1:], indices[:, 1:], radius)
         if not len(rows):
             return params, costs
@@ -95,7 +95,7 @@ class TemplateStarts:
         starts = torch.cat([params[retried], candidates[in_other_basin]])
         target_indices = torch.cat([torch.arange(len(retried), device=rows.device), target_indices])
         params[retried], costs[retried], _ = refine_params(
-            manifold, targets[retried], starts, target_indices, faint=True
+            manifold, targets[retried], starts, target_indices, noisy=True
         )
         return params, costs
 

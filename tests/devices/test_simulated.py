@@ -294,7 +294,7 @@ def test_float64_queries_beyond_the_range_of_float32(moved):
 @pytest.mark.parametrize("kind", [pattern_manifold, chirp])
 def test_the_cost_does_not_grow_with_signals_or_samples(job, kind, simulated, moved, monkeypatch):
     monkeypatch.setattr(chunking, "chunk_rows", lambda *_: 10**6)
-    monkeypatch.setitem(mt.search.refinement.ITERATIONS, "gauss-newton", 5)
+    monkeypatch.setitem(mt.search.refinement.MAX_ITERATIONS, "gauss-newton", 5)
     manifold, costs = moved(kind()), []
     for size in (20, 200):
         signals = noisy(manifold, 10 * size)[1]

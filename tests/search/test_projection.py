@@ -117,7 +117,7 @@ def test_a_start_is_never_made_worse(method):
 
 
 def test_converged_is_per_signal(monkeypatch):
-    monkeypatch.setitem(refinement.ITERATIONS, "gauss-newton", 1)
+    monkeypatch.setitem(refinement.MAX_ITERATIONS, "gauss-newton", 1)
     assert mt.project(circle(), [[1.0, 0], [0, 1]], init=[0.0]).converged.tolist() == [True, False]
 
 
