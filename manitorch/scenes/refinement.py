@@ -62,7 +62,7 @@ def refined(layer: Layer, stencil: Stencil, poses: Tensor, goal: Goal) -> tuple[
         tried = _models(layer, stencil, trial)
         state = solver.update(state, trial, tried, taken, LIMITS.climb)
     # Nothing checks the last step, and a length that suits a weak direction overshoots the others.
-    state = state._replace(step_size=state.step_size.clamp_min(-1))
+    state.step_size.clamp_min_(-1)
     ends = domain.wrap(state.params + solver.clip_step(solver.compute_step(state)))
     return ends, 1 - state.cost / 2
 

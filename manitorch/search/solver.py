@@ -34,14 +34,19 @@ class SolverState(NamedTuple):
 
     params: Tensor  # (B, d)
     equations: Tensor  # (B, 1 + d, 1 + d), as from ``ManifoldModel.normal_equations``
-    damping: Tensor  # (B, 1)
-    step_size: Tensor  # (B, 1); negative, since steps go against the gradient
+    control: Tensor  # (B, 2): the damping and the step size, which one launch updates together
 
     @classmethod
     def at(cls, params: Tensor, equations: Tensor) -> "SolverState":
         """The initial state at some parameters."""
-        damping = params.new_full((len(params), 1), SETTINGS.initial_damping)
-        return cls(params, equations, damping, torch.full_like(damping, -1))
+        state = cls(params, equations, params.new_full((len(params), 2), SETTINGS.initial_damping))
+        state.step_size.fill_(-1)
+        return state
+
+    @property
+    def step_size(self) -> Tensor:
+        """A ``(B, 1)`` view. It is negative, since steps go against the gradient."""
+        return self.control[:, 1:]
 
     @property
     def cost(self) -> Tensor:
@@ -61,21 +66,26 @@ class LevenbergMarquardt:
         self._domain = domain
         self._max_step = max_step
         self._min_step = -max_step
-        self._two = max_step.new_full((), 2)
         # Adds to the Hessian's diagonal a small part of its mean, taken in units of ``max_step``.
         ratios = max_step[:, None] / max_step
         self._regularizer = ratios.square_().mul_(SETTINGS.min_curvature / len(domain))
         self._regularizer.diagonal().add_(1)
-        # Each update of the damping is a factor and an addend. ``fill_`` avoids a blocking upload.
-        self._if_accepted, self._if_rejected = max_step.new_empty(2, 2)
-        self._if_accepted[0].fill_(SETTINGS.damping_decrease)
-        self._if_accepted[1].fill_(8 * torch.finfo(max_step.dtype).eps)
-        self._if_rejected[0].fill_(SETTINGS.damping_increase)
-        self._if_rejected[1].fill_(SETTINGS.initial_damping)
+        # ``update`` divides the control by the overshoot, clamped to a range, and then adds to it.
+        decrease, increase = 1 / SETTINGS.damping_decrease, 1 / SETTINGS.damping_increase
+        initial = SETTINGS.initial_damping
+        eps = torch.finfo(max_step.dtype).eps
+        rules = [  # the smallest divisors, the largest divisors and the addends
+            [[decrease, 1 / SETTINGS.max_step_factor], [decrease, 2], [8 * eps, 0]],
+            [[increase, 2], [increase, 1 / SETTINGS.min_step_factor], [initial, 0]],
+        ]
+        on_host = torch.tensor(rules, dtype=max_step.dtype, device="cpu")
+        self._if_accepted, self._if_rejected = on_host.to(max_step.device, non_blocking=True)
+        self._two = max_step.new_full((), 2)
 
     def compute_step(self, state: SolverState) -> Tensor:
         """The damped step. It keeps parameters at an active bound, and follows a constraint."""
-        params, equations, damping, step_size = state
+        params, equations, control = state
+        damping, step_size = control.split(1, dim=1)
         speeds = (equations.diagonal(dim1=1, dim2=2)[:, 1:] @ self._regularizer).sqrt_()
         at_bound = self._domain.active_bounds(params, equations[:, 1:, 0])
         # Dividing each equation by its parameter's speed makes pivoting independent of the units.
@@ -122,13 +132,10 @@ class LevenbergMarquardt:
         # The ratio of the step to the one that reaches the parabola's minimum.
         negative_slope = half_slope.clamp_max(-torch.finfo(step.dtype).tiny)
         overshoot = self._two.addcdiv(change, negative_slope, value=-1)[:, None]
-        overshoot.clamp_(1 / SETTINGS.max_step_factor, 1 / SETTINGS.min_step_factor)
-        if allowed_increase is not None:  # otherwise exactly the accepted steps are below 2
-            overshoot = torch.where(accepted, overshoot.clamp_max(2), overshoot.clamp_min(2))
-        factor, addend = torch.where(accepted, self._if_accepted, self._if_rejected).split(1, dim=1)
+        rules = torch.where(accepted[..., None], self._if_accepted, self._if_rejected)
+        min_divisors, max_divisors, addends = rules.unbind(1)
         return SolverState(
             torch.where(accepted, trial, state.params),
             torch.where(accepted[..., None], trial_equations, state.equations),
-            addend.addcmul(state.damping, factor),
-            state.step_size / overshoot,
+            addends.addcdiv(state.control, overshoot.clamp(min_divisors, max_divisors)),
         )
