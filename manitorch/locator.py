@@ -10,15 +10,14 @@ from torch import Tensor, nn
 
 from manitorch.core import devices
 from manitorch.core.checks import require_count
-from manitorch.core.limits import MAX_SCENE_SIDE
-from manitorch.geometry.box import Domain
 from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
+from manitorch.geometry.warps import Similarity
 from manitorch.scenes.inputs import checked_patterns, require_room, scene_planes, unit_planes
 from manitorch.scenes.overlaps import Rule, Shapes, survivors
 from manitorch.scenes.plan import Plan, plan_for
+from manitorch.scenes.poses import SHIFTS, PoseSpace, make_poses
 from manitorch.scenes.pyramid import Pyramid
-from manitorch.scenes.refinement import placed
 from manitorch.scenes.search import Found, Search
 
 # With ``max_count``, these scores are tried first: weak matches are many, and slow to refine.
@@ -55,9 +54,11 @@ class Detections:
     @property
     def corners(self) -> Tensor:
         """``(N, 4, 2)`` x and y of each box, clockwise from the pattern's top left."""
-        poses = torch.stack([self.angle, self.x, self.y, torch.ones_like(self.x)], dim=1)
+        warp = Similarity(("angle", *SHIFTS)).to(self.x)
+        poses = make_poses(warp, angle=self.angle, shift_x=self.x, shift_y=self.y)
         x, y = self.width / 2, self.height / 2
-        return placed(poses, torch.stack([-x, x, x, -x, -y, -y, y, y], dim=1).view(-1, 2, 4)).mT
+        corners = torch.stack([-x, x, x, -x, -y, -y, y, y], dim=1).view(-1, 2, 4)
+        return warp.transform(warp.matrices(poses), corners).mT
 
 
 class _Prepared(NamedTuple):
@@ -66,7 +67,7 @@ class _Prepared(NamedTuple):
     sources: list[tuple[Tensor, int]]  # each buffer, and its version then
     plans: list[Plan]
     shapes: Shapes
-    domain: Domain
+    space: PoseSpace
 
 
 class Locator(nn.Module):
@@ -114,6 +115,9 @@ class Locator(nn.Module):
         if self._pairs()[0][0].device.type != "meta":
             self._prepared()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_kept": None}
+
     def extra_repr(self) -> str:
         shapes = {
             n: tuple(own.shape) for n, (own, _) in zip(self.class_names, self._pairs(), strict=True)
@@ -159,14 +163,13 @@ class Locator(nn.Module):
                     break
             poses, scores, labels = (part[:max_count] for part in (*found, labels))
             sides, pivots = prepared.shapes.sides[labels], prepared.shapes.pivots[labels]
-            centres = placed(poses, (sides / 2 - pivots)[..., None])[..., 0]
-            fields = (
-                *centres.T,
-                poses[:, 0],
-                poses[:, 3],
-                scores.clamp_max(1),
-                *(sides.T * poses[:, 3]),
+            warp = prepared.space.warp
+            centres = warp.transform(warp.matrices(poses), (sides / 2 - pivots)[..., None])[..., 0]
+            angles = (
+                poses[:, warp.names.index("angle")] if self._angle else torch.zeros_like(scores)
             )
+            scales = warp.scales(poses)
+            fields = (*centres.T, angles, scales, scores.clamp_max(1), *(sides.T * scales))
             dtype = torch.promote_types(like.dtype, torch.float32)
             x, y, angle, scale, score_, width, height = torch.stack(fields).to(dtype)
             return Detections(x, y, angle, scale, score_, labels, width, height)
@@ -174,9 +177,9 @@ class Locator(nn.Module):
     def _copies(
         self, scene: Pyramid, prepared: _Prepared, min_score: float, max_overlap: float
     ) -> tuple[Found, Tensor]:
-        _, plans, shapes, domain = prepared
+        _, plans, shapes, space = prepared
         parts = [
-            Search(scene, plan, domain, shapes, label, min_score, max_overlap).copies()
+            Search(scene, plan, space, shapes, label, min_score, max_overlap).copies()
             for label, plan in enumerate(plans)
         ]
         labels = torch.cat(
@@ -184,7 +187,13 @@ class Locator(nn.Module):
         )
         found = Found.joined(parts)
         radius = max(plan.radius for plan in plans) * (self._scale[1] if self._scale else 1)
-        order = survivors(shapes, Rule(2 * radius, _SAME_POSE, max_overlap), *found, labels)
+        order = survivors(
+            shapes,
+            Rule(2 * radius, _SAME_POSE, max_overlap),
+            space.warp.matrices(found.poses),
+            found.scores,
+            labels,
+        )
         return found.rows(order), labels[order]
 
     def _pairs(self) -> list[tuple[Tensor, Tensor]]:
@@ -198,20 +207,26 @@ class Locator(nn.Module):
         if self._kept is None or any(
             a is not b or m != n for (a, m), (b, n) in zip(old, sources, strict=True)
         ):
-            device, anywhere = sources[0][0].device, (-MAX_SCENE_SIDE, 2 * MAX_SCENE_SIDE)
+            device = sources[0][0].device
             # Planning is small work with many decisions, so the host does it.
             with devices.no_grad_call(torch.device("cpu")), torch.device("cpu"):
-                ranges = {"angle": self._angle or (-1, 1), "x": anywhere, "y": anywhere}
-                domain = pose_domain(ranges | {"scale": self._scale or (0.5, 2)}).float()
+                space = PoseSpace.of(self._angle, self._scale)
                 pairs = [(pattern.cpu(), mask.cpu()) for pattern, mask in self._pairs()]
                 plans = [
-                    plan_for(unit_planes(pattern, mask), mask, self._angle, self._scale, domain)
-                    for pattern, mask in pairs
+                    plan_for(unit_planes(pattern, mask), mask, space) for pattern, mask in pairs
                 ]
                 shapes = Shapes.of([mask for _, mask in pairs], [plan.pivot for plan in plans])
-                plans = [plan.to(device) for plan in plans]
-                self._kept = _Prepared(sources, plans, shapes.to(device), domain.to(device))
+                self._kept = _Prepared(sources, *_to_device([plans, shapes, space], device))
         return self._kept
+
+
+def _to_device(value: Any, device: torch.device) -> Any:
+    """Move the tensors and modules within nested lists and named tuples."""
+    if isinstance(value, list):
+        return [_to_device(item, device) for item in value]
+    if isinstance(value, tuple):
+        return type(value)(*_to_device(list(value), device))
+    return value.to(device) if isinstance(value, Tensor | nn.Module) else value
 
 
 def _share(value: Any, name: str) -> float:

@@ -1,9 +1,17 @@
 """One step down an image pyramid. Twin: ``scenes.pyramid.halved``."""
 
 import numpy as np
+import torch
 from numpy import float32, ndarray
+from torch import Tensor
 
-from manitorch.kernels.launch import kernel
+from manitorch.kernels.launch import kernel, launch
+
+
+def halved(planes: Tensor, size: list[int]) -> Tensor:
+    half = planes.new_empty(len(planes), *size, dtype=torch.float32)
+    launch(halve_rows, size[0], len(planes) * size[1], planes, half)
+    return half
 
 
 @kernel

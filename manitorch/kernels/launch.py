@@ -41,9 +41,18 @@ def strict_kernel(function: Callable[..., Any]) -> Any:
     return kernel(function, reorder=False)
 
 
+def with_arrays(fields: Any) -> Any:
+    """A copy of a named tuple in which each tensor is an array."""
+    return fields._make(map(_as_argument, fields))
+
+
+def _as_argument(value: Any) -> Any:
+    return value.detach().contiguous().numpy() if isinstance(value, Tensor) else value
+
+
 def launch(function: Callable[..., None], rows: int, row_values: int, *arguments: Any) -> None:
     """Call ``function(start, stop, *arguments)`` over all rows. Tensors arrive as arrays."""
-    arrays = [a.detach().contiguous().numpy() if isinstance(a, Tensor) else a for a in arguments]
+    arrays = [_as_argument(argument) for argument in arguments]
     threads = min(torch.get_num_threads(), rows)
     if threads <= 1 or rows * row_values < _MIN_THREADED_VALUES:
         function(0, rows, *arrays)

@@ -3,13 +3,25 @@
 A band of rows is read as one long row, so that every loop is long and has a unit stride.
 """
 
-import numpy as np
-from numpy import float32, ndarray
+from typing import Any
 
-from manitorch.kernels.launch import kernel
+import numpy as np
+import torch
+from numpy import float32, ndarray
+from torch import Tensor
+
+from manitorch.kernels.launch import kernel, launch
 
 _BAND_PIXELS, _LEAST_ROWS = 8192, 16  # a band stays in the second cache, and overlaps others little
 _PIECE = 1024  # pixels whose sums stay in the first
+
+
+def peak_templates(planes: Tensor, templates: Any, floor: float, flat: float, slots: int) -> Tensor:
+    height, width = (side - templates.masks.shape[1] - 1 for side in planes.shape[1:])
+    which = planes.new_full((height, width, slots), -1, dtype=torch.int32)
+    work = width * templates.values.numel() // 64
+    launch(sweep_rows, height, work, planes, templates.values, templates.masks, floor, flat, which)
+    return which
 
 
 @kernel

@@ -1,4 +1,4 @@
 """Finding a pattern's copies in a scene: a ``plan`` made once, and a ``search`` that follows it.
 
-A pose here is ``(angle, x, y, scale)``, where x and y place the pattern's pivot in the scene.
+A pose is a row of parameters of a ``Warp``, which maps points about the pattern's pivot to the scene.
 """

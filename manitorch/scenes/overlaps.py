@@ -1,16 +1,15 @@
 """Which poses stand for the same copy, by how far their turned shapes overlap."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.geometry.box import Domain
-from manitorch.kernels.dispatch import has_kernels
-from manitorch.scenes.refinement import placed, rotations
+from manitorch.geometry.warps import compose, transform_points
+from manitorch.kernels.dispatch import with_kernel
 
 _PROBES = 512  # points of a shape; they measure an overlap to about a hundredth
 _ROW = 2**24  # more than the cells in any row of a scene
@@ -28,7 +27,7 @@ class Rule(NamedTuple):
 
 
 class Shapes(NamedTuple):
-    """The masks of ``K`` patterns. Each pose's x and y place its pattern's pivot."""
+    """The masks of ``K`` patterns. A pose's matrix maps points about its pattern's pivot."""
 
     probes: Tensor  # (K, 2, n) points that fill each mask evenly, from its pivot
     pivots: Tensor  # (K, 2), from the outer corner of the first pixel
@@ -50,20 +49,17 @@ class Shapes(NamedTuple):
         pixels = torch.cat([mask.flatten() for mask in masks])
         return cls(probes, corners, sides, areas, levers, firsts, pixels)
 
-    def to(self, device: torch.device) -> "Shapes":
-        return Shapes(*(part.to(device) for part in self))
-
-    def overlaps(self, poses: Tensor, labels: Tensor, pairs: Tensor, probes: int) -> Tensor:
+    def overlaps(self, matrices: Tensor, labels: Tensor, pairs: Tensor, probes: int) -> Tensor:
         """The area that each of ``(2, P)`` pairs shares, over that of its smaller shape."""
-        areas = self.areas[labels] * poses[:, 3].square()
+        a, b, c, d = _linear_parts(matrices).flatten(1).unbind(1)
+        areas = self.areas[labels] * (a * d - b * c).abs()
         pairs, shares = torch.where(areas[pairs[0]] < areas[pairs[1]], pairs, pairs.flip(0)), []
-        for part in chunking.chunks(pairs.shape[1], 4 * probes, poses.device):
-            (small, large), (own, other) = poses[pairs[:, part]], labels[pairs[:, part]]
-            offset = (rotations(large) * (small - large)[:, 1:3, None]).sum(1) / large[:, 3:]
-            change = (small[:, :1] - large[:, :1], offset + self.pivots[other])
-            seen = placed(
-                torch.cat([*change, small[:, 3:] / large[:, 3:]], 1), self.probes[own, :, :probes]
-            )
+        inverses = torch.linalg.inv_ex(matrices).inverse
+        for part in chunking.chunks(pairs.shape[1], 4 * probes, matrices.device):
+            (small, large), (own, other) = pairs[:, part], labels[pairs[:, part]]
+            relative = compose(inverses[large], matrices[small])
+            seen = transform_points(relative, self.probes[own, :, :probes])
+            seen += self.pivots[other, :, None]
             sides = self.sides[other, :, None]
             within, (x, y) = ((seen >= 0) & (seen < sides)).all(1), seen.long().unbind(1)
             places = (y * sides[:, 0].long() + x + self.firsts[other, None]) * within
@@ -71,31 +67,34 @@ class Shapes(NamedTuple):
         return chunking.concat(shares)
 
 
-def survivors(shapes: Shapes, rule: Rule, poses: Tensor, scores: Tensor, labels: Tensor) -> Tensor:
+@with_kernel("overlaps.survivors")
+def survivors(
+    shapes: Shapes, rule: Rule, matrices: Tensor, scores: Tensor, labels: Tensor
+) -> Tensor:
     """The rows, best first, that no better one which is itself kept excludes."""
     scores, order = scores.sort(descending=True, stable=True)
-    poses, labels = poses[order], labels[order]
-    if has_kernels(poses.device):
-        from manitorch.kernels.overlaps import mark_survivors
-
-        marks = torch.empty_like(order, dtype=torch.bool)
-        parts: list[Any] = [part.numpy() for part in shapes]
-        rows = (own.numpy() for own in (poses, scores, labels, marks))
-        mark_survivors(Shapes(*parts), rule, *rows)
-        return order[marks]
-    better, worse = pairs = _close_pairs(poses[:, 1:3], rule.radius)
-    gaps = poses[better] - poses[worse]
-    gaps[:, 0] = ((gaps[:, 0] + math.pi) % math.tau - math.pi) * poses[better, 3]
-    gaps[:, ::3] *= shapes.levers[labels[better], None]
-    lost = (gaps.norm(dim=1) < rule.same) & (labels[better] == labels[worse])
+    matrices, labels = matrices[order], labels[order]
+    positions, linear = matrices[:, :2, 2], _linear_parts(matrices)
+    better, worse = pairs = _close_pairs(positions, rule.radius)
+    deformations = (linear[better] - linear[worse]).square().sum((1, 2))
+    motions = (positions[better] - positions[worse]).square().sum(1)
+    motions.addcmul_(deformations, shapes.levers[labels[better]].square(), value=0.5)
+    lost = (motions < rule.same**2) & (labels[better] == labels[worse])
     clear = scores[better] - scores[worse] >= rule.lead * (1 - scores[better]) + rule.least_lead
     rivals = (clear & ~lost).nonzero()[:, 0]
-    lost[rivals] = shapes.overlaps(poses, labels, pairs[:, rivals], rule.probes) > rule.max_overlap
+    lost[rivals] = (
+        shapes.overlaps(matrices, labels, pairs[:, rivals], rule.probes) > rule.max_overlap
+    )
     # Each choice rests on the one before, so the host makes them all after one download.
-    kept = [True] * len(poses)
+    kept = [True] * len(order)
     for winner, loser in sorted(pairs[:, lost].T.tolist()):
         kept[loser] = kept[loser] and not kept[winner]
     return order[order.new_tensor([row for row, stays in enumerate(kept) if stays])]
+
+
+def _linear_parts(matrices: Tensor) -> Tensor:
+    """The ``(N, 2, 2)`` Jacobians of homographies at the pivot."""
+    return matrices[:, :2, :2].addcmul(matrices[:, :2, 2:], matrices[:, 2:, :2], value=-1)
 
 
 def _close_pairs(places: Tensor, radius: float) -> Tensor:

@@ -1,15 +1,16 @@
 """All that is worked out from a pattern before any scene: its resolutions, templates and twins."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from manitorch.geometry.box import Domain
-from manitorch.geometry.domain import Bounds
+from manitorch.geometry.warps import Similarity, Warp
+from manitorch.scenes.poses import SHIFTS, PoseSpace, column_indices
 from manitorch.scenes.pyramid import Layer
-from manitorch.scenes.stencil import Sketch, Sketcher, Stencil
+from manitorch.scenes.stencil import Sketch, Sketcher, Stencil, mean_square_motions
 from manitorch.scenes.sweep import Templates
 from manitorch.scenes.templates import cover_of
 from manitorch.scenes.twins import Look, twins_of
@@ -36,8 +37,8 @@ class Stage(NamedTuple):
     spacing: float  # of its pixels, in the pattern's
     stencil: Stencil
     share: float  # of the pattern's variance that its blur leaves
-    twins: Tensor  # (T, 4) changes of pose that each candidate tries here
-    reach: Tensor  # (4,) change of each part of a pose that moves the pattern by about a pixel
+    twins: Tensor  # (T, 3, 3) warps of the pattern that each candidate tries here
+    reach: Tensor  # (d,) change of each part of a pose that moves the pattern by about a pixel
 
 
 class Plan(NamedTuple):
@@ -53,21 +54,11 @@ class Plan(NamedTuple):
     worst: float  # about what a perfect copy scores in the sweep
     stages: list[Stage]
     probe: Stencil  # a sample of ``whole``
-    moves: Tensor  # (d, 4) steps of a pixel along each free part of a pose
+    moves: Tensor  # (d, d) steps of a pixel along each free part of a pose
     whole: Stencil  # every pixel alike, for the final score
 
-    def to(self, device: torch.device) -> "Plan":
-        stages = [
-            Stage(spacing, stencil.to(device), share, twins.to(device), reach.to(device))
-            for spacing, stencil, share, twins, reach in self.stages
-        ]
-        names = ("pivot", "templates", "probe", "moves", "whole")
-        return self._replace(stages=stages, **{n: getattr(self, n).to(device) for n in names})
 
-
-def plan_for(
-    pattern: Tensor, mask: Tensor, angle: Bounds | None, scale: Bounds | None, domain: Domain
-) -> Plan:
+def plan_for(pattern: Tensor, mask: Tensor, space: PoseSpace) -> Plan:
     """Plan for a ``(C, H, W)`` float32 pattern on the CPU, which varies within its mask."""
     sketcher = Sketcher(pattern, mask)
     variance, (top, blur) = sketcher.whole.variance, _coarsest(sketcher)
@@ -77,30 +68,31 @@ def plan_for(
 
     corner = pattern.new_tensor(mask.shape[::-1]) / 2
     pivot = _pivot(sketches[min(1, len(sketches) - 2)]).clamp(-corner, corner)
-    free = pattern.new_tensor([angle is not None, 1, 1, scale is not None])
+    warp, bounds = space.warp, space.domain.bounds
+    angle, scale = bounds.get("angle"), bounds.get("scale")
     counts = [_ROUGH_POINTS] * (len(sketches) - 1) + [
         max(_EXACT_POINTS, _EXACT_SHARE * mask.numel())
     ]
     looks = [
-        Look(own.stencil(pivot, free, count), _about(own, pivot), min(own.variance / variance, 1))
+        Look(own.stencil(pivot, warp, count), _about(own, pivot), min(own.variance / variance, 1))
         for own, count in zip(sketches, counts, strict=True)
     ]
     looks[-1] = looks[-1]._replace(share=1.0)
     whole = sketcher.whole.stencil(pivot, None)
-    lever = float((whole.points.square().sum(0) @ whole.weights).sqrt())
+    lever = whole.rms_radius
     count = min(max(24 * math.ceil(math.tau * lever / 12), _TURNS[0]), _TURNS[1]) if angle else 1
     turns = torch.arange(count, device="cpu", dtype=torch.float32) * (math.tau / count)
     cover = cover_of(sketcher, pivot, top.spacing, blur, turns, angle, scale)
-    none = [pattern.new_tensor([[0, 0, 0, 1]])] * len(looks)
-    twins = twins_of(looks, turns, cover.alike, domain) if angle else none
-    unit = pattern.new_tensor([1 / lever, 1, 1, 1 / lever])
+    none = [torch.eye(3, dtype=pattern.dtype)[None]] * len(looks)
+    twins = twins_of(looks, turns, cover.alike, space) if angle else none
+    unit = mean_square_motions(warp, whole.points, whole.weights).rsqrt()
     stages = [
         Stage(itself.spacing, stencil, share, own, unit * itself.spacing)
         for (stencil, itself, share), own in zip(looks, twins, strict=True)
     ]
     sizes = (float(pivot.norm()), float((corner + pivot.abs()).norm()), lever, blur)
-    probe = sketcher.whole.stencil(pivot, free, _PROBE_POINTS)
-    ends = (probe._replace(basis=probe.basis[:1]), torch.diag(unit)[free > 0], whole)
+    probe = sketcher.whole.stencil(pivot, warp, _PROBE_POINTS)
+    ends = (probe._replace(basis=probe.basis[:1]), torch.diag(unit), whole)
     return Plan(pivot, *sizes, cover.templates, cover.scales, cover.worst, stages, *ends)
 
 
@@ -119,10 +111,17 @@ def _coarsest(sketcher: Sketcher) -> tuple[Sketch, float]:
 
 def _pivot(sketch: Sketch) -> Tensor:
     """The point about which a turn changes the pattern least, which takes the fewest templates."""
-    free = sketch.values.new_ones(4)
-    curvature = sketch.stencil(free[:2] * 0, free).curvature
-    x, y = torch.linalg.solve_ex(curvature[1:3, 1:3], curvature[1:3, 0]).result.nan_to_num(0, 0, 0)
+    warp = _rigid_warp()
+    curvature = sketch.stencil(sketch.values.new_zeros(2), warp).curvature
+    rows = curvature[shifts := column_indices(warp, *SHIFTS)]
+    solution = torch.linalg.solve_ex(rows[:, shifts], rows[:, warp.names.index("angle")]).result
+    x, y = solution.nan_to_num(0, 0, 0)
     return torch.stack([-y, x])
+
+
+@functools.cache
+def _rigid_warp() -> Warp:
+    return Similarity(("angle", *SHIFTS))
 
 
 def _about(sketch: Sketch, pivot: Tensor) -> Layer:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.kernels.dispatch import has_kernels
+from manitorch.kernels.dispatch import with_kernel
 
 _OVERSAMPLING = 1.3  # a view starts from a level this much finer, whose aliases its blur removes
 _BILINEAR_VARIANCE = 1 / 6  # what interpolation adds to a blur, on average
@@ -48,15 +48,12 @@ class Pyramid:
 
 def halved(planes: Tensor) -> Tensor:
     """Every second row and column, under the filter 1, 3, 3, 1. At least two of each are left."""
-    channels, (height, width) = len(planes), (max((side + 1) // 2, 2) for side in planes.shape[1:])
-    if has_kernels(planes.device):
-        from manitorch.kernels.halving import halve_rows
-        from manitorch.kernels.launch import launch
+    return _halved(planes, [max((side + 1) // 2, 2) for side in planes.shape[1:]])
 
-        half = planes.new_empty(channels, height, width, dtype=torch.float32)
-        launch(halve_rows, height, channels * width, planes, half)
-        return half
-    for count in (height, width):
+
+@with_kernel("halving.halved")
+def _halved(planes: Tensor, size: list[int]) -> Tensor:
+    for count in size:
         rows = torch.arange(-1, 2 * count + 1, device=planes.device).clamp_(0, planes.shape[1] - 1)
         padded = planes[:, rows].float()
         inner, outer = padded[:, 1:-1:2] + padded[:, 2::2], padded[:, :-3:2] + padded[:, 3::2]

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.geometry.box import Domain
 from manitorch.scenes.climbing import climbed
 from manitorch.scenes.overlaps import Rule, Shapes, survivors
 from manitorch.scenes.plan import Plan, Stage
+from manitorch.scenes.poses import PoseSpace, make_poses
 from manitorch.scenes.pyramid import Layer, Pyramid
-from manitorch.scenes.refinement import Goal, placed, refined
+from manitorch.scenes.refinement import Goal, refined
 from manitorch.scenes.sweep import peaks
 
 # What a copy that will reach ``min_score`` may score before.
@@ -34,7 +34,7 @@ _PROBES, _OVERLAP_DOUBT = 32, 0.1  # points of a shape, and how roughly they mea
 
 
 class Found(NamedTuple):
-    """``(N, 4)`` poses and their scores."""
+    """``(N, d)`` poses and their scores."""
 
     poses: Tensor
     scores: Tensor
@@ -55,7 +55,7 @@ class Search(NamedTuple):
 
     scene: Pyramid
     plan: Plan
-    domain: Domain
+    space: PoseSpace
     shapes: Shapes
     label: int
     min_score: float
@@ -74,8 +74,9 @@ class Search(NamedTuple):
                 poses = self._thinned(found, stage, 2.0**octave)
             parts.append(poses)
         poses = chunking.concat(parts)
-        poses, scores = climbed(self.scene.level(0), plan, poses, self.domain, self.min_score)
-        (x, y), (height, width) = placed(poses, -plan.pivot[:, None])[..., 0].T, self.scene.size
+        poses, scores = climbed(self.scene.level(0), plan, poses, self.space, self.min_score)
+        centres = self.space.warp.transform(self.space.warp.matrices(poses), -plan.pivot[:, None])
+        (x, y), (height, width) = centres[..., 0].T, self.scene.size
         inside = (x.minimum(y) >= -0.5) & (x <= width - 0.5) & (y <= height - 0.5)
         return Found(poses, scores).where(inside & (scores >= self.min_score) & (scores > 0))
 
@@ -93,9 +94,13 @@ class Search(NamedTuple):
         layer = self.scene.view(corner, corner, spacing, (height, width), plan.blur * scale)
         # A copy is seldom both as faulty and as ill placed as can be, and chance peaks are many.
         floor, parts = self._floor(math.sqrt(top.share)) * plan.worst, []
-        for places in peaks(layer.planes, plan.templates, floor):
-            poses = torch.nn.functional.pad(places, (0, 1), value=scale)
-            poses[:, 1:3].mul_(spacing).add_(corner)
+        for angles, columns, rows in peaks(layer.planes, plan.templates, floor):
+            x, y, scales = (
+                columns * spacing + corner,
+                rows * spacing + corner,
+                torch.full_like(angles, scale),
+            )
+            poses = make_poses(self.space.warp, angle=angles, shift_x=x, shift_y=y, scale=scales)
             parts.append(self._descended(layer, top, poses, scale))
         return parts
 
@@ -103,15 +108,12 @@ class Search(NamedTuple):
         """Refine each pose and its twins, and keep those that may still reach the score."""
         count, twins = len(poses), stage.twins
         if len(twins) > 1:
-            places = placed(poses, twins[:, 1:3].T).mT
-            angles, scales = poses[:, None, :1] + twins[:, :1], poses[:, None, 3:] * twins[:, 3:]
-            poses = self.domain.wrap(torch.cat([angles, places, scales], dim=2).flatten(0, 1))
-        reach, floor = stage.reach * _REACH, self._floor(stage.share)
-        reach[1:] *= scale
+            poses = self.space.compose(poses, twins)
+        reach, floor = self.space.scale_step(stage.reach * _REACH, scale), self._floor(stage.share)
         last = stage is self.plan.stages[-1]
         steps, precision = (_LAST_STEPS, _EXACT) if last else (_STEPS, _ROUGH * stage.spacing)
-        goal = Goal(self.domain, reach, steps, precision, floor)
-        found = Found(*refined(layer, stage.stencil, poses, goal))
+        goal = Goal(reach, steps, precision, floor)
+        found = Found(*refined(layer, self.space, stage.stencil, poses, goal))
         if len(twins) > _KEPT_TWINS:
             best = found.scores.view(count, len(twins)).topk(_KEPT_TWINS).indices
             found = found.rows(
@@ -125,4 +127,8 @@ class Search(NamedTuple):
         radius = max(same, _RIVALS_WITHIN * self.plan.lever * scale)
         rule = Rule(radius, same, self.max_overlap + _OVERLAP_DOUBT, _LEAD, _LEAST_LEAD, _PROBES)
         labels = torch.full_like(found.scores, self.label, dtype=torch.long)
-        return found.poses[survivors(self.shapes, rule, *found, labels)]
+        return found.poses[
+            survivors(
+                self.shapes, rule, self.space.warp.matrices(found.poses), found.scores, labels
+            )
+        ]

@@ -7,9 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from manitorch.geometry.warps import Warp
 from manitorch.render.sampling import centred_pixels
+from manitorch.scenes.poses import SHIFTS, column_indices
 from manitorch.scenes.pyramid import Pyramid
 
+FLAT = 4 * 2.0**-23  # a window that varies by less than this share of its level
 INSIDE = 0.9  # of a blurred pixel must be the pattern's; the rest shows a scene's clutter
 _KNOWN = 0.3  # a pixel with this much still gives its neighbours their slopes
 _RIM_WEIGHT = 0.05  # of unblurred pixels at the rim, into which a scene's clutter bleeds
@@ -22,18 +25,22 @@ class Stencil(NamedTuple):
     Attributes:
         points: ``(2, n)`` x and y from the pivot, in the pattern's pixels.
         weights: ``(n,)``, which sum to one.
-        basis: ``(1 or 5, C, n)``: the centred unit pattern, then its slopes along a turn, two
-            shifts and a growth in its own frame. All are multiplied by the weights.
-        curvature: ``(4, 4)`` products of those slopes.
+        basis: ``(1 or 1 + d, C, n)``: the centred unit pattern, then its slopes along each
+            parameter at the identity. All are multiplied by the weights.
+        curvature: ``(d, d)`` products of those slopes.
+        shift_curvature: the mean of its two entries for shifts.
     """
 
     points: Tensor
     weights: Tensor
     basis: Tensor
     curvature: Tensor
+    shift_curvature: float
+    flat: float = FLAT
 
-    def to(self, device: torch.device) -> "Stencil":
-        return Stencil(*(part.to(device) for part in self))
+    @property
+    def rms_radius(self) -> float:
+        return float((self.points.square().sum(0) @ self.weights).sqrt())
 
 
 class Sketch(NamedTuple):
@@ -50,31 +57,30 @@ class Sketch(NamedTuple):
         centred = _centred(self.values.flatten(1), self.weights.flatten())
         return float((centred.square() * self.weights.flatten()).sum()) * self.spacing**2
 
-    def stencil(self, pivot: Tensor, free: Tensor | None, most: float = math.inf) -> Stencil:
-        """About ``most`` points at most, with slopes along the ``free`` parts of a pose, if any."""
+    def stencil(self, pivot: Tensor, warp: Warp | None, most: float = math.inf) -> Stencil:
+        """About ``most`` points at most, with slopes along the parameters of a warp, if any."""
         pixels = centred_pixels((self.values.shape[1], self.values.shape[2]), self.values)
         points, weights = pixels.flatten(1) * self.spacing - pivot[:, None], self.weights.flatten()
-        fields = [self.values] if free is None else [self.values, *map(self._slope, (-1, -2))]
+        fields = [self.values] if warp is None else [self.values, *map(self._slope, (-1, -2))]
         rows = torch.stack(fields).flatten(2)
         if weights.count_nonzero() > most:
             weights = _thinned(rows, weights, most)
         used = weights.nonzero()[:, 0]
         points, weights, rows = points[:, used], weights[used] / weights.sum(), rows[..., used]
-        if free is not None:
-            (values, by_x, by_y), (x, y) = rows, points
-            rows = torch.stack([values, by_x * y - by_y * x, by_x, by_y, by_x * x + by_y * y])
+        if warp is not None:
+            motions = _motions(warp, points)
+            rows = torch.cat([rows[:1], motions[:, :1] * rows[1] + motions[:, 1:] * rows[2]])
         rows = _centred(rows, weights)
         rows /= (rows[0].square() * weights).sum().sqrt()
-        if free is None:
-            return Stencil(points, weights, rows * weights, rows.new_zeros(4, 4))
+        if warp is None:
+            return Stencil(points, weights, rows * weights, rows.new_zeros(0, 0), 0.0)
         # A change of gain is no change, so slopes lose their part along the pattern.
         rows[1:] -= (rows[1:] * (rows[0] * weights)).sum((1, 2), keepdim=True) * rows[0]
-        rows[1:] *= free[:, None, None]
         basis = rows * weights
         curvature = (basis[1:].flatten(1).double() @ rows[1:].flatten(1).double().T).float()
-        ridge, lever = _RIDGE * curvature.diagonal()[1:3].mean(), points.square().sum(0) @ weights
-        curvature += torch.diag(torch.stack([lever * ridge, ridge, ridge, lever * ridge]))
-        return Stencil(points, weights, basis, curvature)
+        along_shifts = float(curvature.diagonal()[column_indices(warp, *SHIFTS)].mean())
+        curvature.diagonal().add_(motions.square().sum(1) @ weights, alpha=_RIDGE * along_shifts)
+        return Stencil(points, weights, basis, curvature, along_shifts * (1 + _RIDGE))
 
     def _slope(self, axis: int) -> Tensor:
         """The mean of the differences to each side, where those are known."""
@@ -116,6 +122,16 @@ class Sketcher:
         planes = self._pyramid.view(x, y, spacing, size, blur).planes
         planes[:-1] /= planes[-1].clamp_min(1e-6)
         return planes
+
+
+def mean_square_motions(warp: Warp, points: Tensor, weights: Tensor) -> Tensor:
+    """For each parameter, the mean squared speed at which it moves weighted ``(2, n)`` points."""
+    return _motions(warp, points).square().sum(1) @ weights
+
+
+def _motions(warp: Warp, points: Tensor) -> Tensor:
+    """The ``(d, 2, n)`` derivatives of the warped points by the parameters, at the identity."""
+    return warp.transform_jets(warp.jets(warp.identity[None]), points)[1][0]
 
 
 def _centred(rows: Tensor, weights: Tensor) -> Tensor:

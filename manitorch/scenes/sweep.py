@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.kernels.dispatch import has_kernels
-from manitorch.scenes.refinement import LIMITS
+from manitorch.kernels.dispatch import with_kernel
+from manitorch.scenes.stencil import FLAT
 
 _SLOTS = 4  # templates kept at one pixel: two copies that cross, and a neighbouring angle of each
 _STRIP_PIXELS = 2**21  # whose slots are alive at once
@@ -26,45 +26,34 @@ class Templates(NamedTuple):
     values: Tensor
     masks: Tensor  # (T, k, k)
 
-    def to(self, device: torch.device) -> "Templates":
-        return Templates(*(part.to(device) for part in self))
 
-
-def peaks(planes: Tensor, templates: Templates, floor: float) -> Iterator[Tensor]:
-    """The ``(N, 3)`` angle, column and row of each template's local maxima above ``floor``.
+def peaks(
+    planes: Tensor, templates: Templates, floor: float
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The angle, column and row of each template's local maxima above ``floor``.
 
     They come a strip at a time. A template's place is that of its middle, and is not a maximum
     unless it has room to move a pixel each way.
     """
     rim = templates.masks.shape[1] + 1
-    direct = has_kernels(planes.device) and _taps(templates) <= _MOST_TAPS
     height = max(_STRIP_PIXELS // planes.shape[2], rim)
     for top in range(0, planes.shape[1] - rim, height):
         strip = planes[:, top : top + height + rim]
-        which = (_by_sums if direct else _by_transforms)(strip, templates, floor)
+        which = _peak_templates(strip, templates, floor, FLAT, _SLOTS)
         rows, columns, slots = (which >= 0).nonzero().unbind(1)
         angles = templates.angles[which[rows, columns, slots]]
-        yield torch.stack([angles, columns + rim / 2, rows + (top + rim / 2)], dim=1).float()
+        yield angles, columns.float() + rim / 2, rows.float() + (top + rim / 2)
 
 
-def _taps(templates: Templates) -> int:
-    return int(templates.masks[0].sum()) * templates.values.shape[1]
+def _is_small(planes: Tensor, templates: Templates, *_: float) -> bool:
+    return int(templates.masks[0].sum()) * len(planes) <= _MOST_TAPS
 
 
-def _by_sums(planes: Tensor, templates: Templates, floor: float) -> Tensor:
+@with_kernel("sweep.peak_templates", when=_is_small)
+def _peak_templates(
+    planes: Tensor, templates: Templates, floor: float, flat: float, slots: int
+) -> Tensor:
     """The best few templates that peak at each pixel, or -1: ``(h, w, slots)``."""
-    from manitorch.kernels.launch import launch
-    from manitorch.kernels.sweep import sweep_rows
-
-    height, width = (side - templates.masks.shape[1] - 1 for side in planes.shape[1:])
-    which = planes.new_full((height, width, _SLOTS), -1, dtype=torch.int32)
-    work = width * templates.values.numel() // 64
-    launch(sweep_rows, height, work, planes, *templates[1:], floor, LIMITS.flat, which)
-    return which
-
-
-def _by_transforms(planes: Tensor, templates: Templates, floor: float) -> Tensor:
-    """As ``_by_sums``, on overlapping tiles."""
     side, channels = templates.masks.shape[1], len(planes)
     sizes = [side - templates.masks.shape[1] - 1 for side in planes.shape[1:]]
     tile = [2 ** math.ceil(math.log2(min(_TILE * side, whole))) for whole in planes.shape[1:]]
@@ -77,10 +66,10 @@ def _by_transforms(planes: Tensor, templates: Templates, floor: float) -> Tensor
     tiles = tiles - means
     squares = tiles.square().sum(1, keepdim=True)
     noise = _FOURIER_NOISE * squares.mean((2, 3), keepdim=True)
-    noise += (LIMITS.flat * means).square().sum(1, keepdim=True) + torch.finfo(means.dtype).tiny
+    noise += (flat * means).square().sum(1, keepdim=True) + torch.finfo(means.dtype).tiny
     spectra = torch.fft.rfft2(torch.cat([tiles, squares], dim=1))[:, None]
 
-    best = planes.new_full((len(tiles), _SLOTS, *inner), floor)
+    best = planes.new_full((len(tiles), slots, *inner), floor)
     which = torch.full_like(best, -1, dtype=torch.int32)
     numbers = torch.arange(len(templates.angles), device=planes.device, dtype=torch.int32)
     tile_values = (channels + 2) * math.prod(tile)
@@ -99,7 +88,7 @@ def _by_transforms(planes: Tensor, templates: Templates, floor: float) -> Tensor
             highest = scores[..., 1:-1].maximum(scores[..., 2:]).maximum(scores[..., :-2])
             highest = highest[:, :, 1:-1].maximum(highest[:, :, 2:]).maximum(highest[:, :, :-2])
             scores = highest.masked_fill_(scores[:, :, 1:-1, 1:-1] < highest, -1)
-            best[part], places = torch.cat([best[part], scores], dim=1).topk(_SLOTS, dim=1)
+            best[part], places = torch.cat([best[part], scores], dim=1).topk(slots, dim=1)
             new = numbers[own, None, None].expand_as(scores)
             which[part] = torch.cat([which[part], new], dim=1).gather(1, places)
     which = which.unflatten(0, grid).permute(0, 3, 1, 4, 2).flatten(2, 3).flatten(0, 1)

@@ -12,13 +12,13 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from manitorch.core import chunking
 from manitorch.core.memory import require_memory
+from manitorch.geometry.box import Domain
 from manitorch.geometry.domain import Bounds
 from manitorch.geometry.warps import Similarity
 from manitorch.manifolds.base import model_of
-from manitorch.manifolds.pattern import PatternManifold
-from manitorch.render.pattern import PatternRenderer
+from manitorch.manifolds.pattern import WarpedPattern, warp_of
+from manitorch.scenes.poses import make_poses
 from manitorch.scenes.stencil import INSIDE, Sketcher
 from manitorch.scenes.sweep import Templates
 
@@ -56,30 +56,30 @@ def cover_of(
 
     inside = fine[-1] >= INSIDE
     centred = (fine[:-1] - fine[:-1, inside].mean(1)[:, None, None]) * inside
-    shifts, everything = (0, _FINER), torch.ones_like(inside)
-    manifold = PatternManifold(
-        centred, shift_x=shifts, shift_y=shifts, scale=(1, 2), mask=everything
-    )
-    embedding = model_of(manifold)
+    shifts = (-_FINER, _FINER)
+    domain = Domain({"angle": (0, math.tau), "shift_x": shifts, "shift_y": shifts, "scale": (1, 2)})
+    manifold = WarpedPattern(centred, Similarity, domain)
+    embedding, warp = model_of(manifold), warp_of(manifold)
+    rest = embedding.points(warp.identity[None])[0]
 
-    def likeness(poses: Tensor) -> Tensor:
-        rest = embedding.points(poses.new_tensor([[0, 0, 0, 1]]))[0]
-        parts = embedding.chunks(len(poses))
-        return torch.cat([embedding.points(poses[part]) @ rest for part in parts])
+    def likeness(**columns: Tensor) -> Tensor:
+        poses = make_poses(warp, **columns)
+        return torch.cat(
+            [embedding.points(poses[part]) @ rest for part in embedding.chunks(len(poses))]
+        )
 
-    half = _FINER / 2
-    worst = float(likeness(fine.new_tensor([[0, half, half, 1], [0, half, -half, 1]])).min())
+    half = fine.new_tensor([_FINER / 2, -_FINER / 2])
+    worst = float(likeness(shift_x=half.abs(), shift_y=half).min())
     angles, alike, scales = fine.new_zeros(1), np.zeros(len(turns), bool), [1.0]
     if angle is not None:
         # Turning back is as far as turning on, so half of the circle tells all.
-        poses = _poses(angles=turns[: len(turns) // 2 + 1])
-        near = likeness(poses).numpy() >= LIKENESS
+        near = likeness(angle=turns[: len(turns) // 2 + 1]).numpy() >= LIKENESS
         alike = np.concatenate([near, near[-2:0:-1]])
         wanted = (turns <= angle[1] - angle[0]).numpy()
         angles, worst = angle[0] + turns[covering(wanted, alike)], worst - (1 - LIKENESS) / 2
     if scale is not None:
         growths = _MOST_GROWTH ** (torch.arange(1, _GROWTHS + 1, device="cpu") / _GROWTHS)
-        steps = max(int((likeness(_poses(scales=growths.float())) >= LIKENESS).cumprod(0).sum()), 1)
+        steps = max(int((likeness(scale=growths.float()) >= LIKENESS).cumprod(0).sum()), 1)
         count = math.ceil(math.log(scale[1] / scale[0]) / (2 * math.log(growths[steps - 1])))
         scales = [scale[0] * (scale[1] / scale[0]) ** ((k + 0.5) / count) for k in range(count)]
         worst -= (1 - LIKENESS) / 2
@@ -100,28 +100,20 @@ def covering(wanted: ndarray, near: ndarray) -> list[int]:
     return chosen
 
 
-def _poses(angles: Tensor | None = None, scales: Tensor | None = None) -> Tensor:
-    given = angles if scales is None else scales
-    assert given is not None
-    poses = given.new_tensor([0, 0, 0, 1]).repeat(len(given), 1)
-    poses[:, 0 if scales is None else 3] = given
-    return poses
-
-
 def _rendered(fine: Tensor, angles: Tensor, side: int) -> Templates:
     shape = (len(angles), len(fine) - 1, side, side)
     what = f"a pattern that takes {len(angles):,} templates of {side} x {side} pixels"
     remedy = "crop a long thin one shorter or wider, or narrow its range of angles"
     require_memory(math.prod(shape) * (fine.element_size() + 1), fine.device, what, remedy)
-    poses = _poses(angles)
-    poses[:, 3] = 1 / _FINER
-    renderer = PatternRenderer(
-        fine, "image", (side, side), Similarity(("angle", "shift_x", "shift_y", "scale"))
-    )
+    # A manifold antialiases only if its domain has scales below 1. The pattern is blurred already.
+    domain = Domain({"angle": (0, math.tau), "scale": (1, 2)})
+    manifold = WarpedPattern(fine, Similarity, domain, (side, side), normalize="none")
+    model = model_of(manifold)
+    poses = make_poses(warp_of(manifold), angle=angles, scale=torch.full_like(angles, 1 / _FINER))
     values = fine.new_empty(shape)
     masks = torch.empty_like(values[:, 0], dtype=torch.bool)
-    for part in chunking.chunks(len(poses), len(fine) * side**2, fine.device):
-        planes = renderer.render(poses[part]).unflatten(2, (side, side))
+    for part in model.chunks(len(poses)):
+        planes = model.points(poses[part]).view(-1, len(fine), side, side)
         own, kept = planes[:, :-1], planes[:, -1:] >= INSIDE
         means = (own * kept).sum((2, 3), keepdim=True) / kept.sum((2, 3), keepdim=True)
         centred = (own - means) * kept

@@ -14,6 +14,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from manitorch.geometry.box import Domain
+from manitorch.scenes.poses import ANYWHERE, SHIFTS, PoseSpace, column_indices, make_poses
 from manitorch.scenes.pyramid import Layer
 from manitorch.scenes.refinement import Goal, refined
 from manitorch.scenes.stencil import Stencil
@@ -34,27 +35,28 @@ class Look(NamedTuple):
     share: float
 
 
-def twins_of(looks: Sequence[Look], turns: Tensor, alike: ndarray, domain: Domain) -> list[Tensor]:
-    """For each stage the ``(T, 4)`` changes of pose to try, of which the first is none.
+def twins_of(
+    looks: Sequence[Look], turns: Tensor, alike: ndarray, space: PoseSpace
+) -> list[Tensor]:
+    """For each stage the ``(T, 3, 3)`` warps of the pattern to try, of which the first is none.
 
     ``alike`` marks the ``turns`` that the sweep before the first stage does not tell apart.
     """
     count, cell = len(turns), math.tau / len(turns)
     angles = torch.where(turns > math.pi, turns - math.tau, turns)
-    poses = torch.nn.functional.pad(angles[:, None], (0, 3))
-    poses[:, 3] = 1
-    low, high = domain.bounds["angle"]
+    warp = space.warp
+    poses, shifts = make_poses(warp, angle=angles), column_indices(warp, *SHIFTS)
+    low, high = space.domain.bounds["angle"]
     hidden, losses, changes = (angles.abs() <= high - low).numpy(), [], []
-    whole = Domain(domain.bounds | {"angle": (-4, 4), "scale": (0.5, 2)}).to(turns)
+    whole = PoseSpace(warp, Domain(dict.fromkeys(warp.names, ANYWHERE)).to(turns))
     for stencil, itself, _ in looks:
-        changes.append(poses.clone())
+        changes.append(warp.matrices(poses))
         # A twin may lie between two turns, and need a shift.
-        reach = turns.new_tensor(
-            [cell / (2 * _STEPS), itself.spacing / 2, itself.spacing / 2, 1e-9]
-        )
-        goal, rows = Goal(whole, reach, _STEPS, 0, -1), torch.from_numpy(hidden)
-        ends, scores = refined(itself, stencil, poses[rows], goal)
-        poses[rows, 1:3] = ends[:, 1:3]
+        limits = {"angle": cell / (2 * _STEPS), **dict.fromkeys(SHIFTS, itself.spacing / 2)}
+        reach = turns.new_tensor([limits.get(name, 1e-9) for name in warp.names])
+        goal, rows = Goal(reach, _STEPS, 0.0, -1.0), torch.from_numpy(hidden).nonzero()
+        ends, scores = refined(itself, whole, stencil, poses[rows[:, 0]], goal)
+        poses[rows, shifts] = ends[:, shifts]
         losses.append(np.ones(count))
         losses[-1][hidden] = 1 - scores.numpy()
         hidden = losses[-1] < _PLAIN
@@ -76,7 +78,7 @@ def twins_of(looks: Sequence[Look], turns: Tensor, alike: ndarray, domain: Domai
 
 def _basin(look: Look, loss: ndarray, cell: float) -> int:
     """How many turns away a descent still finds its way: where the loss still rises steadily."""
-    lever = float((look.stencil.points.square().sum(0) @ look.stencil.weights).sqrt())
+    lever = look.stencil.rms_radius
     least, most = (pixels * look.itself.spacing / (lever * cell) for pixels in _BASIN)
     falls = np.diff(loss[: math.ceil(2 * most) + 1]) < 0
     rising = falls.argmax() if falls.any() else math.inf

@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 import manitorch as mt
+from manitorch.geometry.warps import Similarity
 from manitorch.scenes import sweep
 from manitorch.scenes.overlaps import Rule, Shapes, survivors
 from manitorch.scenes.pyramid import Pyramid, halved
@@ -55,7 +56,9 @@ def test_the_sweep_gives_every_local_maximum(channels, twin, monkeypatch):
     strips = list(sweep.peaks(planes, sweep.Templates(torch.arange(3.0), values, masks), 0.2))
     assert len(strips) > 1
     assert len(expected) > 50
-    assert sorted(map(tuple, torch.cat(strips).tolist())) == sorted(expected)
+    assert sorted(map(tuple, torch.cat([torch.stack(s, 1) for s in strips]).tolist())) == sorted(
+        expected
+    )
 
 
 def test_a_symmetric_part_needs_fewer_templates():
@@ -99,8 +102,9 @@ def test_survivors_are_those_of_a_greedy_pass_over_opencvs_overlaps(twin):
         if (abs(shares - 0.3) < 0.015).any():
             continue
         kept = []
+        matrices = Similarity(["angle", "shift_x", "shift_y", "scale"]).matrices(poses)
         for row in scores.argsort(descending=True).tolist():
             kept += [row] * bool((shares[row, kept] <= 0.3).all())
-        assert survivors(shapes, Rule(60, 0.01, 0.3), poses, scores, labels).tolist() == kept
+        assert survivors(shapes, Rule(60, 0.01, 0.3), matrices, scores, labels).tolist() == kept
         decided += 7 - len(kept)
     assert decided > 40
