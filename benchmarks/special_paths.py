@@ -92,7 +92,7 @@ def speed(options: Namespace) -> Rows:
         (
             "ranking only after an exchange",
             "auto, one manifold",
-            _as_on_a_device("fitting.auto.exchange"),
+            _as_on_a_device("fitting.placement.exchange"),
         ),
     ]
     if matmul.has_integer_products(torch.empty(1, 2, device=options.device)):
@@ -123,9 +123,12 @@ def quality(options: Namespace) -> Rows:
 
     usual = error()
     for step, without in (
-        ("smoothing", _set("fitting.auto.smoothing._MOST_DRAWS", 0)),
-        ("squared errors for few signals", _set("fitting.auto.registration._FEW_PER_SAMPLE", 0)),
-        ("exchanges", _set("fitting.auto.exchange._EXCHANGE_UP_TO", 0)),
+        ("smoothing", _set("fitting.placement.smoothing._MAX_DRAWS", 0)),
+        (
+            "squared errors for few signals",
+            _set("fitting.placement.registration._MIN_FOR_MEDIAN", 0),
+        ),
+        ("exchanges", _set("fitting.placement.exchange._MAX_CANDIDATES", 0)),
     ):
         yield {"step": step, "error without it": f"{without(error)() / usual:.2f} x"}
 

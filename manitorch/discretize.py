@@ -13,9 +13,9 @@ from manitorch.core import devices
 from manitorch.core.checks import require_choice, require_count, require_positive
 from manitorch.core.limits import require_bank_fits
 from manitorch.fitting import methods
-from manitorch.fitting.auto.tolerance import each_to_tolerance
 from manitorch.fitting.budget import COVERAGE, MAX_SIZE, checked_target, class_counts
 from manitorch.fitting.methods import BLIND, CLASSIFYING, METHODS, Plan
+from manitorch.fitting.placement.tolerance import fit_tolerance
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
 from manitorch.fitting.state.training import training_for
@@ -124,7 +124,7 @@ def discretize(
             plan = Plan(list(named.values()), counts, pinned, start, shape, min_spacing)
             outcome = methods.to_size(method, plan, training, run)
         else:
-            outcome = each_to_tolerance(named, start, training, target, run)
+            outcome = fit_tolerance(named, start, training, target, run)
         bank = Bank.from_params(given, [ranks.share(own) for own in outcome.params])
         if training is not None:
             calibrate(bank, training.rows, ranks)

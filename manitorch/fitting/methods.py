@@ -8,14 +8,14 @@ from torch import Tensor
 
 from manitorch.core.limits import require_table_fits
 from manitorch.fitting.auto.classification import for_classification
-from manitorch.fitting.auto.registration import LEAST_SIGNALS, SIGNALS_PER_SAMPLE, for_registration
-from manitorch.fitting.large.placement import LARGE, for_uniform_signals
 from manitorch.fitting.paper.cmd import cmd
 from manitorch.fitting.paper.dmd import dmd
 from manitorch.fitting.paper.mdpa import mdpa
 from manitorch.fitting.paper.mdsa import mdsa
 from manitorch.fitting.paper.random import random_samples
 from manitorch.fitting.paper.remd import remd
+from manitorch.fitting.placement.lloyd import MIN_SIGNALS, SIGNALS_PER_TEMPLATE
+from manitorch.fitting.placement.registration import fit_registration
 from manitorch.fitting.repeats import separated
 from manitorch.fitting.state.labelled import LabelledSignals
 from manitorch.fitting.state.run import Outcome, Run, merged
@@ -51,12 +51,12 @@ def to_size(method: str, plan: Plan, training: Training | None, run: Run) -> Out
     """Run a method. Without ``training``, one that needs signals draws them from the manifolds."""
     if method in BLIND:
         return Outcome(_place_blindly(method, plan, run), [], "", "nothing to optimize", 0)
-    if training is None and method == "auto" and len(plan.counts) == 1 and plan.counts[0] > LARGE:
+    if training is None and method == "auto" and len(plan.counts) == 1:
         start = None if plan.start is None else plan.start[0]
-        return for_uniform_signals(plan.manifolds[0], plan.counts[0], start, run)
+        return fit_registration(plan.manifolds[0], plan.counts[0], start, None, run)
     if training is None:
-        least = LEAST_SIGNALS // min(len(plan.manifolds), 4)
-        draws = [max(SIGNALS_PER_SAMPLE * count, least) for count in plan.counts]
+        least = MIN_SIGNALS // min(len(plan.manifolds), 4)
+        draws = [max(SIGNALS_PER_TEMPLATE * count, least) for count in plan.counts]
         training = draw_training(plan.manifolds, draws, run.ranks, run.generator)
     if len(plan.manifolds) > 1 and method != "remd":
         held = min(sum(training.counts) // run.ranks.size, held_capacity(plan.manifolds[0]))
@@ -90,7 +90,7 @@ def _optimize(method: str, plan: Plan, training: Training, run: Run) -> Outcome:
         )
     elif len(manifolds) == 1:
         start = None if plan.start is None else plan.start[0]
-        outcome = for_registration(manifolds[0], plan.counts[0], start, training, run)
+        outcome = fit_registration(manifolds[0], plan.counts[0], start, training, run)
     else:
         outcome, reach = _classifying(method, plan, training, run), _NUDGE
     pairs = zip(manifolds, outcome.params, strict=True)

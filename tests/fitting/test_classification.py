@@ -9,7 +9,8 @@ import torch
 
 import manitorch as mt
 from manitorch.bank import class_params
-from manitorch.fitting.auto import classification, softmax, softmax_descent, softmax_exchange
+from manitorch.fitting.auto import classification, softmax_descent, softmax_exchange
+from manitorch.fitting.auto.softmax_exchange import table_loss
 from manitorch.fitting.paper.cmd import line_steps, optimize_sample
 from manitorch.fitting.paper.dmd import transferred
 from manitorch.fitting.paper.mdpa import thinned
@@ -196,23 +197,23 @@ def test_the_soft_gradient_points_along_finite_differences(three_lines):
         for step in (1e-2, -1e-2):
             params = [own.clone() for own in table.params]
             params[label][place] += step
-            losses.append(float(softmax.soft_loss(Table(table.signals, params), 2.0)))
+            losses.append(float(table_loss(Table(table.signals, params), 2.0)[0]))
         differences.append((losses[0] - losses[1]) / 2e-2)
     frames = [m.tangents(own) for m, own in zip(table.signals.manifolds, table.params, strict=True)]
-    found = softmax_descent.gradients(table, frames, *softmax.class_chances(table, 2.0))
+    found = softmax_descent.param_gradients(table, frames, table_loss(table, 2.0)[1])
     assert_close(torch.cat(found)[:, 0], differences, 300 * 5e-4)
 
 
 def test_exchanges_end_where_brute_force_finds_no_better_swap(three_lines):
     table, places = three_lines, placed(torch.linspace(-8, 8, 9))[:, None]
-    before = softmax.soft_loss(table, 2.0)
+    before = table_loss(table, 2.0)[0]
     softmax_exchange.exchange(table, 1, places, 2.0, pinned=True)
-    after = softmax.soft_loss(table, 2.0)
+    after = table_loss(table, 2.0)[0]
     assert after < before - 300 * 0.01
     for place, params in itertools.product(range(3), places):
         trial = table.copy()
         trial.move(Sample(1, place), params, table.signals.distances_at(1, params[None])[0])
-        assert softmax.soft_loss(trial, 2.0) > after - 300 * 2e-5
+        assert table_loss(trial, 2.0)[0] > after - 300 * 2e-5
 
 
 @pytest.mark.parametrize("method", JOINT)

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import manitorch as mt
-from manitorch.fitting.large.neighbours import Neighbours
+from manitorch.fitting.placement.neighbours import NeighbourGraph
+from manitorch.manifolds.base import model_of
 from tests.helpers import (
     brute_force,
     crystal,
@@ -101,5 +102,7 @@ def test_a_large_tolerance_stops_at_max_size():
 
 def test_a_walk_among_neighbours_finds_the_nearest_centre():
     centres, points = placed(randn(5000, 3)), placed(randn(2000, 3, seed=1))
-    owners = Neighbours(centres, 20).entered(points)
+    owners = NeighbourGraph(
+        model_of(plain(lambda p: p * 1, {**SQUARE, "z": (0, 1)})), centres
+    ).search(points)
     assert (owners.cpu().numpy() == brute_force(points, centres).argmin(1)).mean() > 0.95

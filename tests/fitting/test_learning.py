@@ -7,8 +7,8 @@ import torch
 from scipy import ndimage
 
 import manitorch as mt
-from manitorch.fitting.learning import training
 from manitorch.fitting.learning.augmentation import PoseAugmenter
+from manitorch.fitting.softmax import softmax_loss
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
 from tests import helpers
@@ -276,5 +276,8 @@ def test_a_rolled_view_is_a_view_of_the_same_mesh():
 def test_the_pulls_are_the_gradient_of_the_stated_loss():
     scores, same = (3 * randn(20, 6)).double().requires_grad_(), torch.arange(6) < 2
     margin = scores[:, :2].logsumexp(1) - scores[:, 2:].logsumexp(1)
-    (margin.sigmoid() + training._FLOOR).log().sum().backward()
-    assert_close(training._pulls(scores.detach(), same.expand(20, 6)), array(scores.grad), 1e-9)
+    expected = -(margin.sigmoid() + 0.01).log()
+    expected.sum().backward()
+    losses, pulls = softmax_loss(scores.detach(), same, 0.01, 1)
+    assert_close(losses[:, 0], expected, 1e-9)
+    assert_close(pulls, -array(scores.grad), 1e-9)

@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import manitorch as mt
-from manitorch.fitting.auto import exchange
 from tests.helpers import (
     array,
     assert_close,
@@ -128,9 +127,3 @@ def test_auto_leaves_a_minimum_that_holds_remd():
     }
     assert errors["remd"] > 1.9
     assert errors["auto"] < 0.11
-
-
-def test_a_bank_too_large_for_exchanges_is_still_optimized(monkeypatch):
-    monkeypatch.setattr(exchange, "_EXCHANGE_UP_TO", 4)
-    bank = mt.discretize(circle(), 40)
-    assert mt.registration_error(bank, RING).mean() < 1.1 * math.tau / 40 / 4

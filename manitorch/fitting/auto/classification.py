@@ -11,8 +11,9 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from manitorch.fitting.auto.softmax_descent import descended
+from manitorch.fitting.auto.softmax_descent import optimize_params
 from manitorch.fitting.auto.softmax_exchange import exchange
+from manitorch.fitting.held_out import held_out
 from manitorch.fitting.paper.cmd import cmd
 from manitorch.fitting.state.labelled import LabelledSignals
 from manitorch.fitting.state.run import Outcome, Run
@@ -20,7 +21,6 @@ from manitorch.fitting.state.table import MEASURE, Table
 from manitorch.fitting.state.training import Training
 
 _TEMPERATURES = (1.0, 0.5, 0.25, 0.12)  # in typical margins between the true class and its rival
-_FOLDS = 5  # one is held out: enough to compare on, and little to lose
 
 # The effort, which the time of a fit is proportional to.
 _CANDIDATES = 128  # of each of three kinds, for a class in a round
@@ -38,25 +38,22 @@ def for_classification(start: Table, training: Training, pinned: bool, run: Run)
         return Outcome(params, errors, MEASURE, "classes coincide", start.signals.count)
     homes = _homes(start.signals, rows, run)
 
-    shuffled = run.local().order(len(rows))
-    shuffled = shuffled[labels[shuffled].argsort(stable=True)]
-    held = torch.zeros_like(labels, dtype=torch.bool)
-    held[shuffled[_FOLDS - 1 :: _FOLDS]] = True
+    held = held_out(labels, run.local())
     fitting = LabelledSignals(manifolds, rows[~held], labels[~held], ranks)
-    held_out = LabelledSignals(manifolds, rows[held], labels[held], ranks)
+    validation = LabelledSignals(manifolds, rows[held], labels[held], ranks)
 
     table, stages = Table(fitting, params), []
     for stage in run.iterations("auto", len(_TEMPERATURES)):
         temperature = margin * _TEMPERATURES[min(stage, len(_TEMPERATURES) - 1)]
         table = _round(table, homes, temperature, pinned, run)
-        doubts = _doubts(Table(held_out, table.params), margin)
+        doubts = _doubts(Table(validation, table.params), margin)
         stages.append((ranks.mean(doubts), temperature, table.params, doubts))
         errors.append(Table(start.signals, table.params).error())
     _, temperature, best, doubts = min(stages, key=lambda stage: stage[0])
 
     rival = cmd(Table(fitting, params), dataclasses.replace(run, max_iterations=_CMD_SWEEPS))
-    excess = doubts - _doubts(Table(held_out, rival.params), margin)
-    if ranks.mean(excess) > (ranks.mean(excess.square()) / max(held_out.count, 1)) ** 0.5:
+    excess = doubts - _doubts(Table(validation, rival.params), margin)
+    if ranks.mean(excess) > (ranks.mean(excess.square()) / max(validation.count, 1)) ** 0.5:
         return cmd(start, run)._replace(reason="CMD did better on held-out signals")
 
     table = Table(start.signals, best)
@@ -70,7 +67,7 @@ def _round(table: Table, homes: list[Tensor], temperature: float, pinned: bool, 
     table = table.copy()
     for label in run.order(len(table.params)).tolist():
         exchange(table, label, _candidates(table, label, homes[label], run), temperature, pinned)
-    return descended(table, temperature, _STEPS)
+    return optimize_params(table, temperature, _STEPS)
 
 
 def _candidates(table: Table, label: int, homes: Tensor, run: Run) -> Tensor:

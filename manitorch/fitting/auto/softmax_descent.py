@@ -1,4 +1,4 @@
-"""Lowering the soft-max loss by moving all samples along their manifolds."""
+"""Lowering the soft-max loss by moving all templates along their manifolds."""
 
 import math
 from collections.abc import Sequence
@@ -6,57 +6,54 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from manitorch.fitting.auto.softmax import FLOOR, class_chances, summed_loss
+from manitorch.fitting.auto.softmax_exchange import table_loss
+from manitorch.fitting.softmax import Adam
 from manitorch.fitting.state.table import Table
 
 _LEARNING_RATE = 0.06  # of the distance between unrelated signals; exchanges make the long moves
-_MOMENTUM = 0.8  # evens out the jolts of signals that change cells
+_MOMENTUM = 0.8  # evens out the jumps in the gradient when signals change cells
 
 
-def descended(table: Table, temperature: float, steps: int) -> Table:
+def optimize_params(table: Table, temperature: float, iterations: int) -> Table:
     """The best table that Adam visits. The device keeps track of which that is."""
-    signals, params = table.signals, table.params
-    best, lowest = params, None
-    means = [torch.zeros_like(own) for own in params]
-    squares = [torch.zeros_like(own[:, :1]) for own in params]
-    for step in range(steps + 1):
-        frames = [m.tangents(own) for m, own in zip(signals.manifolds, params, strict=True)]
-        table = Table(signals, params, torch.cat([points for points, _ in frames]))
-        chances, right = class_chances(table, temperature)
-        loss = summed_loss(table, right)
-        if lowest is not None:
-            lower = loss < lowest
-            best = [torch.where(lower, *pair) for pair in zip(params, best, strict=True)]
-        lowest = loss if lowest is None else loss.minimum(lowest)
-        if step == steps:
+    signals = table.signals
+    best = params = table.params
+    lowest = table.nearest.new_full((), torch.inf)
+    optimizer = Adam(params, _MOMENTUM, eps=0)  # distances may have any scale
+    for iteration in range(iterations + 1):
+        jets = [m.tangents(p) for m, p in zip(signals.manifolds, params, strict=True)]
+        table = Table(signals, params, torch.cat([points for points, _ in jets]))
+        loss, pulls = table_loss(table, temperature)
+        is_lower = loss < lowest
+        best = [torch.where(is_lower, *pair) for pair in zip(params, best, strict=True)]
+        lowest = loss.minimum(lowest)
+        if iteration == iterations:
             break
-        rate, params = _LEARNING_RATE * (1 + math.cos(math.pi * step / steps)) / 2, []
-        for label, gradient in enumerate(gradients(table, frames, chances, right)):
-            reach, domain = signals.grid(label).length_scale, signals.manifolds[label].domain
-            means[label].lerp_(gradient.mul_(reach), 1 - _MOMENTUM)
-            squares[label].lerp_(gradient.square().sum(1, keepdim=True), 1 / (step + 1))
-            direction = (means[label] / squares[label].sqrt()).nan_to_num_(0, 0, 0)
-            moved = domain.apply_step(table.params[label], direction.mul_(reach).mul_(-rate))
+        rate = _LEARNING_RATE * (1 + math.cos(math.pi * iteration / iterations)) / 2
+        params = []
+        for label, step in enumerate(optimizer.steps(param_gradients(table, jets, pulls))):
+            domain = signals.manifolds[label].domain
+            step.nan_to_num_(0, 0, 0).mul_(signals.grid(label).length_scale)
+            moved = domain.apply_step(table.params[label], step.mul_(rate / len(domain) ** 0.5))
             params.append(table.ranks.share(moved))
     return Table(signals, best)
 
 
-def gradients(
-    table: Table, frames: Sequence[tuple[Tensor, Tensor]], chances: Tensor, right: Tensor
+def param_gradients(
+    table: Table, jets: Sequence[tuple[Tensor, Tensor]], pulls: Tensor
 ) -> list[Tensor]:
     """The gradient of the loss in each class's parameters, up to one positive factor.
 
-    ``frames`` are each class's points and tangents; the others are the ``class_chances``.
+    ``jets`` are each class's points and tangents, and ``pulls`` come from ``table_loss``.
     """
-    signals, sizes = table.signals, [len(own) for own in table.params]
-    pulls = (signals.members.to(chances) - chances) * (right / (right + FLOOR))
+    sizes = [len(params) for params in table.params]
     weights = pulls.new_zeros(sum(sizes), pulls.shape[1])
-    for own, cell, pull in zip(weights.split(sizes), table.cell, pulls, strict=True):
-        own.scatter_(0, cell[None], pull[None])
+    for class_weights, cell, pull in zip(weights.split(sizes), table.cell, pulls, strict=True):
+        class_weights.scatter_(0, cell[None], pull[None])
     totals = table.ranks.sum(weights.sum(1, keepdim=True)).split(sizes)
-    sums = signals.weighted_sums(weights, lambda: torch.cat([points for points, _ in frames]))
+    sums = table.signals.weighted_sums(weights, lambda: torch.cat([points for points, _ in jets]))
     sums = table.ranks.sum(sums).split(sizes)
     return [
-        torch.linalg.vecdot(tangents, (total * points - pulled)[:, None])
-        for (points, tangents), total, pulled in zip(frames, totals, sums, strict=True)
+        torch.linalg.vecdot(tangents, (total * points - class_sums)[:, None])
+        for (points, tangents), total, class_sums in zip(jets, totals, sums, strict=True)
     ]

@@ -3,10 +3,17 @@
 import torch
 from torch import Tensor
 
-from manitorch.fitting.auto.softmax import FLOOR, soft_loss
+from manitorch.fitting.softmax import softmax_loss
 from manitorch.fitting.state.table import Sample, Table
 
 _WORTHWHILE = 1e-5  # fall of the mean loss; less may be rounding
+FLOOR = 0.4  # a lost signal then costs about four times what an uncertain one does
+
+
+def table_loss(table: Table, temperature: float) -> tuple[Tensor, Tensor]:
+    """The summed soft-max loss over each class's nearest template, and the ``(M, B)`` pulls."""
+    losses, pulls = softmax_loss(table.nearest / -temperature, table.signals.members, FLOOR, 0)
+    return table.ranks.total(losses), pulls
 
 
 def exchange(table: Table, label: int, places: Tensor, temperature: float, pinned: bool) -> None:
@@ -39,7 +46,7 @@ def exchange(table: Table, label: int, places: Tensor, temperature: float, pinne
             trial, donor = table.copy(), donors[int(numbers[5])]
             trial.add(*new)
             trial.delete(donor)
-            if soft_loss(trial, temperature) < soft_loss(table, temperature):
+            if table_loss(trial, temperature)[0] < table_loss(table, temperature)[0]:
                 table.add(*new)
                 table.delete(donor)
                 curve = _LossCurve(table, label, temperature)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.fitting.learning.held_out import held_out
 from manitorch.fitting.state.ranks import Ranks
+from manitorch.fitting.held_out import held_out
 from manitorch.fitting.state.run import Run
 from manitorch.geometry.box import Domain
 from manitorch.io.batches import SignalSource

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from manitorch.core.progress import progress_bar
+from manitorch.fitting.held_out import held_out
 from manitorch.fitting.learning.examples import GIVEN, Examples
-from manitorch.fitting.learning.held_out import held_out
 from manitorch.fitting.learning.training import Start, descent, k_means, margins
 from manitorch.fitting.state.run import Run
 

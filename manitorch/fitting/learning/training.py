@@ -1,10 +1,5 @@
 """Free templates: k-means in each class, then descent on a soft-max loss.
 
-An example's margin is how much nearer it lies to its own class than to any other, each taken as a
-soft minimum over templates. Its loss is ``-log(p + floor)``, with ``p`` the sigmoid of that margin
-over the temperature. The floor lets go of an example that is far on the wrong side, such as one
-with a wrong label.
-
 Several settings are trained side by side, along the first axis of every tensor.
 """
 
@@ -17,6 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import chunking
+from manitorch.fitting.cell_means import CellMeans
+from manitorch.fitting.softmax import Adam, softmax_loss
 from manitorch.fitting.state.run import Run
 
 _SWEEPS = 10  # of k-means
@@ -27,7 +24,7 @@ _FLOOR = 0.01  # an example that is less likely than this pulls less and less
 _BATCH, _LARGEST_BATCH = 256, 1024  # between them, an example for each template
 _RATE = 0.3  # how far a step may move a template, in distances of a typical example from it
 _TETHER = 0.004  # of its way from the start, which a step takes back: it stays like the signals
-_MEMORIES = 0.9, 0.99
+_MOMENTUM = 0.9
 
 
 class Start(NamedTuple):
@@ -48,13 +45,12 @@ def k_means(points: Tensor, labels: Tensor, counts: list[int], run: Run) -> Star
     centres = points[torch.cat(picks).to(points.device)]
     owner, labels = torch.cat(owners).to(points.device), labels.to(points.device)
     for _ in range(_SWEEPS):
-        sums, sizes = torch.zeros_like(centres), centres.new_zeros(len(centres), 1)
+        cells = CellMeans(centres)
         for part in chunking.chunks(len(points), len(centres), points.device):
             foreign = labels[part, None] != owner
             scores = _scores(points[part], centres).masked_fill_(foreign, -math.inf)
-            cells = torch.zeros_like(scores).scatter_(1, scores.argmax(1, keepdim=True), 1).T
-            sums, sizes = sums.addmm_(cells, points[part]), sizes + cells.sum(1, keepdim=True)
-        centres = torch.where(sizes > 0, sums / sizes, centres)
+            cells.add(points[part], scores.argmax(1))
+        centres = cells.means()
     own, other = (best.mean() for best in _best_scores(points, labels, centres, owner))
     energy = points.square().sum(1).mean()
     spread = (energy - own).maximum(_LEAST_SPREAD * (energy - other))
@@ -93,35 +89,19 @@ def descent(
         return F.normalize(templates, dim=2) if on_sphere else templates
 
     templates = placed(start.templates.expand(len(chances), size, axes))
-    mean, energy = templates.new_zeros(2, *templates.shape)
+    optimizer = Adam([templates], _MOMENTUM, eps=1e-6)
     yield templates
     for step, drawn in enumerate(draws):
-        batch, left = points[drawn], 1 - step / steps
+        batch = points[drawn]
         scores = _scores(batch, templates).mul_(sharpness)
-        pulls = _pulls(scores, labels[drawn][..., None] == start.labels).mT
-        ascent = (pulls @ batch).sub_(pulls.sum(2, keepdim=True) * templates).mul_(per_unit)
+        pulls = softmax_loss(scores, labels[drawn][..., None] == start.labels, _FLOOR, 2)[1].mT
+        gradient = (pulls.sum(2, keepdim=True) * templates).sub_(pulls @ batch).mul_(per_unit)
         if on_sphere:
-            ascent.sub_((ascent * templates).sum(2, keepdim=True) * templates)
-        mean.lerp_(ascent, (1 - _MEMORIES[0]) / (1 - _MEMORIES[0] ** (step + 1)))
-        energy.lerp_(ascent.square_(), (1 - _MEMORIES[1]) / (1 - _MEMORIES[1] ** (step + 1)))
-        direction = mean / energy.sqrt().add_(1e-6)
-        rate = math.sin(math.pi / 2 * left) ** 2
+            gradient.sub_((gradient * templates).sum(2, keepdim=True) * templates)
+        rate = math.cos(math.pi / 2 * step / steps) ** 2
         templates = templates.lerp(start.templates, _TETHER * rate)
-        templates = placed(templates.addcmul_(direction, reach, value=rate))
+        templates = placed(templates.addcmul_(optimizer.steps([gradient])[0], reach, value=rate))
         yield templates
-
-
-def _pulls(scores: Tensor, same: Tensor) -> Tensor:
-    """Minus the loss's derivative in each score, up to a constant."""
-    sides = torch.stack([scores.masked_fill(~same, -math.inf), scores.masked_fill(same, -math.inf)])
-    peaks = sides.amax(-1, keepdim=True)
-    # Subnormal numbers are slow on a CPU.
-    weights = sides.sub_(peaks).clamp_min_(-40).exp_()
-    totals = weights.sum(-1, keepdim=True)
-    own, other = peaks + totals.log()
-    right = (own - other).clamp_(-20, 20).sigmoid_()
-    towards, away = weights.div_(totals)
-    return (towards - away).mul_(right * (1 - right) / (right + _FLOOR))
 
 
 def _scores(points: Tensor, templates: Tensor) -> Tensor:

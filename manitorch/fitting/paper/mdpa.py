@@ -1,5 +1,6 @@
 """Manifold Discretization with Predefined Allocation: thin out a dense grid, then run CMD."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -8,11 +9,12 @@ from torch.nn.utils.rnn import pad_sequence
 
 from manitorch.core import devices
 from manitorch.fitting.paper.cmd import cmd
-from manitorch.fitting.paper.grid import dense_grid
 from manitorch.fitting.state.labelled import LabelledSignals
 from manitorch.fitting.state.run import Outcome, Run
 from manitorch.fitting.state.table import Table, rerank
 from manitorch.fitting.state.worth import Worth
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.grid import Sensitivity
 
 _DENSITY = 4  # grid points for each sample that will be kept
 _LEAST_GRID = 256  # so that a small budget still chooses from a dense grid
@@ -27,7 +29,7 @@ def mdpa(
 ) -> Outcome:
     """Delete samples of a dense grid, and of ``start`` if given, until the budget is met."""
     params = [
-        dense_grid(manifold, max(_DENSITY * count, _LEAST_GRID), run)
+        _dense_grid(manifold, max(_DENSITY * count, _LEAST_GRID), run)
         for manifold, count in zip(signals.manifolds, counts, strict=True)
     ]
     if start is not None:
@@ -64,3 +66,18 @@ def thinned(
             two_least, places = distances.topk(2, dim=1, largest=False)
             cell = places[:, 0]
     return [own[left[: len(own)] > 0] for own, left in zip(params, alive, strict=True)]
+
+
+def _dense_grid(manifold: ManifoldModel, count: int, run: Run) -> Tensor:
+    """A grid of at least ``count`` points, finest where the signal changes fastest."""
+    extents = run.ranks.share(
+        manifold.domain.side_lengths / Sensitivity.of(manifold).length_scale
+    ).tolist()
+    shape = [1] * len(extents)
+    domain = manifold.domain
+    while (
+        math.prod(shape) * domain.volume_fraction < count
+        or len(params := domain.grid(shape)) < count
+    ):
+        shape[max(range(len(shape)), key=lambda axis: extents[axis] / shape[axis])] += 1
+    return params

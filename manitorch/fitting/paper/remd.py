@@ -1,7 +1,7 @@
 """Registration-Efficient Manifold Discretization: Algorithm 1 of the paper.
 
-Minimizes the mean squared distance from the signals to their nearest samples (the paper's E), by
-moving each sample to the projection of its cell's centroid (G).
+Minimizes the mean squared distance from the signals to their nearest templates (the paper's E),
+by moving each template to the projection of its cell's centroid (G).
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import devices
+from manitorch.fitting.cell_means import CellMeans
 from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
 from manitorch.fitting.state.training import Training
 from manitorch.manifolds.model import ManifoldModel
@@ -18,50 +19,57 @@ from manitorch.search.projection import project_rows
 from manitorch.search.refinement import refine_params
 
 MEASURE = "mean squared distance"
-_ITERATIONS = 200  # a guard; it settles within a few dozen
-_SETTLED = 1e-5  # relative fall of the error
-# Among many samples, a centroid projects next to its own, and some cell is always still moving.
-_MANY, _LOCAL_STEPS, _MANY_SETTLED = 256, 3, 1e-3
+_MAX_ITERATIONS = 200  # a guard; it converges within a few dozen
 _SPARE_SEEDS = 8  # signals tried beyond two for each empty cell, as some gain nothing
 
+# The relative fall of the error that counts as converged. It rises with the size from a few
+# templates on, since among many some cell is always still moving.
+_MIN_GAIN_RANGE = (1e-5, 1e-3)
+_FEW_TEMPLATES = 64
 
-class Cells(NamedTuple):
-    """The partition of the signals by their nearest sample."""
+# Only the centroids farthest from their templates are projected by a global search. Any others
+# belong to small cells, and project next to their templates.
+_MAX_GLOBAL_PROJECTIONS = 256
+_LOCAL_ITERATIONS = 3
 
-    samples: TemplateIndex
+
+class Partition(NamedTuple):
+    """The signals, grouped by their nearest template."""
+
+    index: TemplateIndex
     centroids: Tensor
     counts: Tensor
     error: float
-    stale: int  # how many samples are not yet at their centroid's projection
-    empty: int
-    order: Tensor  # the stale samples first, and the empty cells last
+    stale: Tensor  # the templates that are not yet at their centroid's projection, farthest first
+    empty: Tensor  # the templates without signals
 
 
 def remd(manifold: ManifoldModel, params: Tensor, training: Training, run: Run) -> Outcome:
-    """Improve ``params`` until the error settles. It never rises."""
+    """Improve ``params`` until the error converges. It never rises."""
+    low, high = _MIN_GAIN_RANGE
+    min_gain = min(low * max(len(params) / _FEW_TEMPLATES, 1) ** 3, high)
     cells = _partition(manifold, params, training, run)
-    errors, reason = [cells.error], ITERATION_LIMIT
-    small_cells = len(params) > _MANY
-    for _ in run.iterations("remd", _ITERATIONS):
+    errors = [cells.error]
+    reason = ITERATION_LIMIT
+    for _ in run.iterations("remd", _MAX_ITERATIONS):
         moved = params.clone()
-        if cells.stale:
-            chosen = cells.order[: cells.stale]
-            targets, own = cells.centroids[chosen], params[chosen]
-            if small_cells:
-                moved[chosen] = refine_params(
-                    manifold, targets, own, iterations=_LOCAL_STEPS
-                ).params
-            else:
-                moved[chosen] = project_rows(manifold, targets, own).params
-        if cells.empty:
-            seeds = _seeds(manifold, cells, training.rows, run)
-            moved[cells.order[-cells.empty :][: len(seeds)]] = seeds
-        if cells.stale or cells.empty:
+        far, near = cells.stale.tensor_split([_MAX_GLOBAL_PROJECTIONS])
+        if len(far):
+            moved[far] = project_rows(manifold, cells.centroids[far], params[far]).params
+        if len(near):
+            moved[near] = refine_params(
+                manifold, cells.centroids[near], params[near], iterations=_LOCAL_ITERATIONS
+            ).params
+        if len(cells.empty):
+            seeds = _reseed(manifold, cells, training.rows, run)
+            moved[cells.empty[: len(seeds)]] = seeds
+        if len(cells.stale) or len(cells.empty):
             moved = run.ranks.share(moved)
-            new = _partition(manifold, moved, training, run, cells)
-            params, cells = (moved, new) if new.error < cells.error else (params, cells)
+            new_cells = _partition(manifold, moved, training, run, cells)
+            if new_cells.error < cells.error:
+                params, cells = moved, new_cells
         errors.append(cells.error)
-        if errors[-2] - errors[-1] <= (_MANY_SETTLED if small_cells else _SETTLED) * errors[-2]:
+        if errors[-2] - errors[-1] <= min_gain * errors[-2]:
             reason = CONVERGED
             break
     return Outcome([params], errors, MEASURE, reason, training.counts[0])
@@ -72,40 +80,41 @@ def _partition(
     params: Tensor,
     training: Training,
     run: Run,
-    before: Cells | None = None,
-) -> Cells:
+    previous: Partition | None = None,
+) -> Partition:
     with run.ranks.together():
-        samples = manifold.points(params)
-        index, sums = build_index(manifold, samples), torch.zeros_like(samples)
-        counts = samples.new_zeros(len(samples), dtype=torch.long)
-        total = samples.new_zeros((), dtype=devices.sum_type(samples))
+        templates = manifold.points(params)
+        index = build_index(manifold, templates)
+        cells = CellMeans(templates, manifold.metric)
+        total = templates.new_zeros((), dtype=devices.sum_type(templates))
         for rows, _ in training.batches():
             squared, nearest = index.nearest(rows)
-            rows = manifold.metric.align_to_templates(rows, samples, nearest)
-            sums.index_add_(0, nearest, rows)
-            counts.index_add_(0, nearest, torch.ones_like(nearest))
+            cells.add(rows, nearest)
             total += squared.sum(dtype=total.dtype)
-    sums, counts, total = (run.ranks.sum(part) for part in (sums, counts, total))
-    centroids, empty = sums.div_(counts.clamp_min(1)[:, None]), counts == 0
-    # A cell that kept its signals has its sample in place already.
-    stale = ~empty if before is None else (centroids != before.centroids).any(1) & ~empty
-    order = (empty.int() - stale.int()).argsort(stable=True)
-    error, *sizes = torch.stack([total, stale.sum(), empty.sum()]).tolist()
-    return Cells(
-        index, centroids, counts, error / training.counts[0], int(sizes[0]), int(sizes[1]), order
-    )
+    cells.sums, cells.weights, total = map(run.ranks.sum, (cells.sums, cells.weights, total))
+    centroids = cells.means()
+    is_empty = cells.weights == 0
+    is_stale = ~is_empty
+    if previous is not None:  # a cell that kept its signals has its template in place already
+        is_stale &= (centroids != previous.centroids).any(1)
+    gaps = torch.where(is_stale, (centroids - templates).norm(dim=1), -1 - is_empty.int())
+    order = run.ranks.share(gaps.argsort(descending=True, stable=True))
+    error, stale_count, empty_count = torch.stack([total, is_stale.sum(), is_empty.sum()]).tolist()
+    stale = order[: int(stale_count)]
+    empty = order[len(order) - int(empty_count) :]
+    return Partition(index, centroids, cells.weights, error / training.counts[0], stale, empty)
 
 
-def _seeds(manifold: ManifoldModel, cells: Cells, rows: Tensor, run: Run) -> Tensor:
-    """Places for some or all of the empty cells: projections of the worst-served signals."""
-    squared, nearest = cells.samples.nearest(rows)
-    # A signal alone in its cell is about to be served, however far away it is.
-    need = squared * (cells.counts[nearest] > 1)
-    wanted = 2 * cells.empty + _SPARE_SEEDS
-    worst = need.topk(min(wanted, len(rows))).indices
-    need, rows = run.ranks.gather(need[worst]), run.ranks.gather(rows[worst])
-    worst = need.argsort(descending=True, stable=True)[:wanted]
+def _reseed(manifold: ManifoldModel, cells: Partition, rows: Tensor, run: Run) -> Tensor:
+    """Parameters for some or all of the empty cells: projections of the farthest signals."""
+    squared, nearest = cells.index.nearest(rows)
+    # A signal alone in its cell is about to get its template, however far away that is now.
+    costs = squared * (cells.counts[nearest] > 1)
+    wanted = 2 * len(cells.empty) + _SPARE_SEEDS
+    worst = costs.topk(min(wanted, len(rows))).indices
+    costs, rows = run.ranks.gather(costs[worst]), run.ranks.gather(rows[worst])
+    worst = costs.argsort(descending=True, stable=True)[:wanted]
     found = project_rows(manifold, rows[worst])
-    gains = run.ranks.share(need[worst] - found.cost)
-    best = gains.argsort(descending=True, stable=True)[: cells.empty]
+    gains = run.ranks.share(costs[worst] - found.cost)
+    best = gains.argsort(descending=True, stable=True)[: len(cells.empty)]
     return found.params[best[gains[best] > 0]]

@@ -1,7 +1,7 @@
 """What every method is given, and what it gives back."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,9 +37,12 @@ class Run:
 
     def iterations(self, task: str, default: int) -> Iterator[int]:
         """Count up to the iteration limit, under a progress bar."""
-        show = self.progress if self.ranks.rank == 0 else False
-        with progress_bar(task, show=show) as bar:
-            for iteration in range(self.max_iterations or default):
+        return self.count_up(task, self.max_iterations or default)
+
+    def count_up(self, task: str, count: int) -> Iterator[int]:
+        """``range(count)`` under a progress bar."""
+        with progress_bar(task, show=self.progress if self.ranks.rank == 0 else False) as bar:
+            for iteration in range(count):
                 yield iteration
                 bar.update()
 
@@ -55,12 +58,6 @@ class Run:
         """A random permutation, on the CPU."""
         return torch.randperm(count, generator=self.generator, device="cpu")
 
-    def places(self, labels: Tensor) -> Tensor:
-        """Each label's place in a random order of its own class, on the CPU."""
-        order = self.order(len(labels))
-        order = order[labels[order].argsort(stable=True)]
-        return order.argsort() - torch.searchsorted(labels[order], labels)
-
     def seed(self) -> int:
         """A seed for another generator."""
         return int(torch.randint(2**62, (), generator=self.generator, device="cpu"))
@@ -69,6 +66,18 @@ class Run:
         """The same fit with draws of this rank's own, whose number may depend on its shard."""
         generator = torch.Generator().manual_seed(self.seed() + self.ranks.rank)
         return Run(self.ranks, generator, self.max_iterations, self.progress)
+
+    def replicate(self, fit: Callable[["Run"], Outcome]) -> Outcome:
+        """Run a fit on each rank without communication, and give all the first rank's result."""
+        generator = torch.Generator().manual_seed(self.seed())
+        progress = self.progress if self.ranks.rank == 0 else False
+        with self.ranks.together():
+            result = fit(Run(Ranks(), generator, self.max_iterations, progress))
+        if self.ranks.size == 1:
+            return result
+        (params,) = result.params
+        first = self.ranks.exchange(result._replace(params=[params.cpu()]))[0]
+        return first._replace(params=[first.params[0].to(params.device)])
 
 
 def merged(outcomes: list[Outcome]) -> Outcome:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
+from manitorch.fitting.held_out import positions_in_class
 from manitorch.fitting.state.ranks import Ranks
 from manitorch.fitting.state.run import Run
 from manitorch.io.batches import SignalSource
@@ -35,14 +36,12 @@ class Training:
             on the CPU, here and in the stream.
         counts: the signals of each class on all ranks, held or not.
         stream: reads all the signals again, if some are not held.
-        on_manifold: whether the signals were drawn, and so are their own projections.
     """
 
     rows: Tensor
     labels: Tensor
     counts: list[int]
     stream: Callable[[], Batches] | None = None
-    on_manifold: bool = False
 
     def batches(self) -> Batches:
         """All the signals, in chunks."""
@@ -62,13 +61,13 @@ class Training:
 
         source = None if self.stream is None else stream
         counts = [self.counts[label]]
-        return Training(*_of_class(self.rows, self.labels, label), counts, source, self.on_manifold)
+        return Training(*_of_class(self.rows, self.labels, label), counts, source)
 
     def pooled(self, manifold: ManifoldModel, run: Run) -> tuple[Tensor, Tensor]:
         """The same rows and labels on every rank: about as many of all theirs as one can hold."""
         if run.ranks.size == 1:
             return self.rows, self.labels
-        places = run.local().places(self.labels)
+        places = positions_in_class(self.labels, run.local().order(len(self.labels)))
         share = min(held_capacity(manifold) / sum(run.ranks.exchange(len(self.rows))), 1)
         # Rounding up keeps a rare class.
         kept = (places < share * self.labels.bincount()[self.labels]).to(self.rows.device)
@@ -166,7 +165,7 @@ def draw_training(
     with ranks.together():
         rows, labels, own_counts = _held(stream(), manifolds, ranks.rank)
     source = None if own_counts.sum() == len(rows) else stream
-    return Training(rows, labels, list(counts), source, on_manifold=True)
+    return Training(rows, labels, list(counts), source)
 
 
 def held_capacity(manifold: ManifoldModel) -> int:
@@ -196,8 +195,7 @@ def _held(
     for batch, batch_labels in batches:
         batch_keys = torch.rand(len(batch), generator=generator, device="cpu", dtype=keys.dtype)
         # A rare class must not vanish from the subsample, so its first signals always stay.
-        order = batch_labels.argsort(stable=True)
-        earlier = order.argsort() - torch.searchsorted(batch_labels[order], batch_labels)
+        earlier = positions_in_class(batch_labels, torch.arange(len(batch), device="cpu"))
         batch_keys -= (counts[batch_labels] + earlier < capacity // (16 * len(manifolds))).double()
         counts += batch_labels.bincount(minlength=len(manifolds))
         slots: Any = slice(seen, seen + len(batch))

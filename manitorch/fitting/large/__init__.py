@@ -1,1 +1,0 @@
-"""Placing thousands of samples, in a time that grows only with their number."""

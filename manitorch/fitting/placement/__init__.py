@@ -1,0 +1,1 @@
+"""``method="auto"`` for one manifold. ``registration`` and ``tolerance`` both run ``lloyd``."""

@@ -1,0 +1,88 @@
+"""Swapping templates for candidates anywhere on the manifold, as k-medoids (FasterPAM) does.
+
+It leaves the local minima of Lloyd's iteration. Those cost the most among few templates, so the
+candidates become fewer as the templates grow in number, until there are none.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from manitorch.core import devices
+from manitorch.fitting.placement.losses import Loss
+from manitorch.fitting.placement.signals import ProjectedSignals
+from manitorch.fitting.state.labelled import LabelledSignals
+from manitorch.fitting.state.ranks import Ranks
+from manitorch.fitting.state.run import Run
+
+# The table of candidates by signals, which every pass reads whole.
+_CANDIDATES_PER_TEMPLATE = 32
+_MIN_CANDIDATES = 1024
+_MAX_CANDIDATES = 2048
+_MAX_SIGNALS = 8192  # with the most candidates, 64 MB
+
+# When to stop; Lloyd's iteration finishes the work.
+_MAX_PASSES = 6
+_MIN_GAIN = 3e-3  # relative fall of the loss
+
+
+def exchange_templates(
+    signals: ProjectedSignals, params: Tensor, loss: Loss, effort: float, run: Run
+) -> Tensor:
+    """Swap templates for candidates while that lowers the loss, scoring many swaps at once."""
+    manifold = signals.manifold
+    count = len(params)
+    signals = signals[:_MAX_SIGNALS]
+    wanted = round(
+        effort * min(max(_CANDIDATES_PER_TEMPLATE * count, _MIN_CANDIDATES), _MAX_CANDIDATES)
+    )
+    if not wanted:
+        return params
+    anywhere = manifold.domain.sample(wanted, run.generator)
+    candidates = torch.cat([params, signals.params[:wanted], anywhere])[: count + wanted]
+    points = manifold.points(candidates)
+    labels = params.new_zeros(len(signals), dtype=torch.long)
+
+    def squared_from(rows: Tensor) -> Tensor:
+        return LabelledSignals([manifold], rows, labels, Ranks()).squared_distances(points)
+
+    # A signal goes to its own nearest template, but its error is measured from its projection.
+    distances = squared_from(signals.rows)
+    errors = (distances if signals.on_manifold else squared_from(signals.points)).sqrt()
+    costs = loss.costs(errors, loss.value(errors[:count].amin(0)))
+
+    chosen = torch.arange(count, device=params.device)
+    all_signals = torch.arange(len(signals), device=params.device)
+
+    def two_nearest(indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The distances and costs of these signals' two nearest templates, and the nearest."""
+        table = F.pad(distances[chosen, indices[:, None]], (0, 1), value=torch.inf)
+        least, nearest = table.topk(2, largest=False)
+        return least.T, costs[chosen[nearest.T.clamp_max(count - 1)], indices], nearest[:, 0]
+
+    least, current, nearest = (field.contiguous() for field in two_nearest(all_signals))
+    block = min(max(len(candidates) // (2 * count), 8), 64)
+    for _ in range(min(run.max_iterations or _MAX_PASSES, _MAX_PASSES)):
+        before = current[0].sum()
+        for first in range(0, len(candidates), block):
+            new_distances = distances[first : first + block]
+            new_costs = costs[first : first + block]
+            if_kept = torch.where(new_distances < least[0], new_costs, current[0])
+            if_removed = torch.where(new_distances < least[1], new_costs, current[1])
+            changes = (if_kept - current[0]).sum(1, keepdim=True).repeat(1, count)
+            changes.scatter_add_(1, nearest.expand_as(new_costs), if_removed - if_kept)
+            change, swap = changes.flatten().min(0, keepdim=True)
+            if not devices.sync_is_free(change.device):
+                # The device decides by itself, and so must rank all the signals again.
+                template = swap % count
+                chosen[template] = torch.where(change < 0, swap // count + first, chosen[template])
+                least, current, nearest = two_nearest(all_signals)
+            elif change < 0:
+                candidate, index = divmod(int(swap), count)
+                nearer = new_distances[candidate].minimum(distances[chosen[index]])
+                chosen[index] = first + candidate
+                touched = (nearer <= least[1]).nonzero()[:, 0]
+                least[:, touched], current[:, touched], nearest[touched] = two_nearest(touched)
+        if current[0].sum() >= (1 - _MIN_GAIN) * before:
+            break
+    return candidates[chosen]

@@ -1,0 +1,54 @@
+"""Telling when a domain's regular lattice is as good as any fit."""
+
+from torch import Tensor
+
+from manitorch.fitting.placement.sketch import sketch_manifold
+from manitorch.fitting.state.run import Run
+from manitorch.geometry.domain import PROBES
+from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.grid import Sensitivity
+from manitorch.search.nearest import build_index
+
+# How much worse than the best cubic cells a lattice may be, in mean distance.
+_MAX_EXCESS = 1.03  # a fit comes no nearer to those
+_MAX_EXCESS_ROUGH = 1.15  # nor to this, if neighbouring signals are as dissimilar as any others
+# A manifold is that rough if so many cells are wider than so many spreads of its signals.
+_ROUGH_CELLS = 4096
+_ROUGH_WIDTH = 2
+
+# A point is a duplicate if its nearest neighbour is much nearer than its 16th.
+_CHECKED_POINTS = 128
+_NEIGHBOURS = 16
+_DUPLICATE_RATIO = 0.01
+
+
+def lattice(manifold: ManifoldModel, count: int) -> tuple[Tensor, bool]:
+    """At most ``count`` points of the most even lattice, and whether that is even enough."""
+    domain = manifold.domain
+    dimensions = len(domain)
+    tangents = manifold.tangents(domain.quasi_random(PROBES))[1]
+    grams = (tangents @ tangents.mT).cpu().double()
+    squared_speeds = grams.diagonal(dim1=1, dim2=2)
+    shape, steps = domain.grid_shape(count, squared_speeds.mean(0).sqrt())
+    # Both sides are those of cubes in signal space. The best density of cubes is Zador's.
+    side = (squared_speeds * steps.square()).mean(1).sqrt().mean()
+    volumes = grams.det().clamp_min(0).sqrt() * domain.side_lengths.cpu().double().prod() / count
+    best_side = (volumes ** (1 / (dimensions + 1))).mean() ** (1 + 1 / dimensions)
+    coarse_side = best_side * max(count / _ROUGH_CELLS, 1) ** (1 / dimensions)
+    is_rough = coarse_side > _ROUGH_WIDTH * float(Sensitivity.of(manifold).signal_spread)
+    excess = _MAX_EXCESS_ROUGH if is_rough else _MAX_EXCESS
+    return domain.grid(shape), bool(0 < side <= excess * best_side)
+
+
+def suits_lattice(manifold: ManifoldModel, count: int, run: Run) -> bool:
+    """Whether the ``lattice`` is even enough, and no unknown symmetry makes its points coincide."""
+    if manifold.domain.where is not None:
+        return False
+    params, is_even = lattice(manifold, count)
+    if not is_even:
+        return False
+    sketch = sketch_manifold(manifold, 0, run)
+    points = sketch.points(params)
+    checked = points[run.order(len(points))[:_CHECKED_POINTS].to(points.device)]
+    squared = build_index(sketch, points).search(checked, _NEIGHBOURS)[0]
+    return not (squared[:, 1] <= _DUPLICATE_RATIO**2 * squared[:, -1]).any()

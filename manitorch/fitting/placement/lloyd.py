@@ -1,0 +1,128 @@
+"""Placing templates on one manifold: a start, then Lloyd's iteration with the weights of a loss.
+
+Lloyd's iteration alone cannot carry a template across many cells. So the start doubles the cells,
+splitting those with the highest loss (Linde, Buzo and Gray), and few templates are also exchanged.
+
+Centres that move freely in signal space need no rendering, and small cells are so flat that their
+centres hardly leave the manifold. Large cells are curved, and their centres must be projected in
+every iteration. The ``effort``, from 0 to 1, is the fraction of the iterations that do so.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from manitorch.fitting.placement.cells import VoronoiCells
+from manitorch.fitting.placement.exchange import exchange_templates
+from manitorch.fitting.placement.losses import Loss
+from manitorch.fitting.placement.signals import ProjectedSignals
+from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Run
+
+SIGNALS_PER_TEMPLATE = 64  # in an iteration; enough to find the middle of a cell
+MIN_SIGNALS = 4096  # so few are quick, whatever the size
+
+_MAX_FIRST_SIZE = 64  # so few centres converge from anywhere
+_DOUBLING_ITERATIONS = 3
+_EFFORT_RANGE = 8  # the ratio of the sizes between which the effort falls from 1 to 0
+
+# The sizes from which exchanges gain nothing. Given signals are clustered, and drawn ones are not.
+_MAX_EXCHANGED_GIVEN = 512
+_MAX_EXCHANGED_DRAWN = 256
+
+
+def effort_for(count: int, free_from: int) -> float:
+    """An effort that falls smoothly with the size, and is 0 from ``free_from`` templates on."""
+    return min(max(math.log(free_from / count, _EFFORT_RANGE), 0), 1)
+
+
+def place_templates(
+    signals: ProjectedSignals,
+    start: Tensor | None,
+    count: int,
+    loss: Loss,
+    effort: float,
+    run: Run,
+    exchange: bool = True,
+) -> tuple[Tensor, list[float], str]:
+    """The parameters of ``count`` templates, the losses of the last stage, and why it stopped."""
+    batch_count = max(len(signals) // max(SIGNALS_PER_TEMPLATE * count, MIN_SIGNALS), 1)
+    batch_size = -(-len(signals) // batch_count)
+    firsts = range(0, len(signals), batch_size)
+    batches = [slice(first, min(first + batch_size, len(signals))) for first in firsts]
+    cells = VoronoiCells(signals, _first_params(signals, start, count, run))
+
+    doublings = max(math.ceil(math.log2(count / len(cells)) - 0.05), int(count > len(cells)))
+    for remaining in reversed(range(doublings)):
+        size = math.ceil(count / 2**remaining)
+        cells.assign(slice(0, min(max(batch_size * size // count, size), len(signals))))
+        cells.split(size - len(cells), loss)
+        for _ in range(_DOUBLING_ITERATIONS if remaining else 0):
+            cells.assign(cells.batch)
+            weights = loss.weights(cells.errors, loss.value(cells.errors), 0)
+            cells.move_freely(loss.free_gain * cells.offsets(weights, loss.inertia))
+
+    iterations = run.max_iterations or loss.iterations
+    if effort < 1:
+        losses, reason = _iterate(cells, batches, loss, math.ceil((1 - effort) * iterations), run)
+    params = cells.centre_params(loss)
+    if effort == 0:
+        return params, losses, reason
+    if exchange:
+        limit = _MAX_EXCHANGED_DRAWN if signals.on_manifold else _MAX_EXCHANGED_GIVEN
+        params = exchange_templates(signals, params, loss, effort_for(count, limit), run)
+    cells.move_on_manifold(params)
+    losses, reason = _iterate(cells, batches, loss, math.ceil(effort * iterations), run)
+    return cells.params, losses, reason
+
+
+def _first_params(signals: ProjectedSignals, start: Tensor | None, count: int, run: Run) -> Tensor:
+    """``start``, or else a few signals. Templates beyond one for each signal go anywhere."""
+    given = signals.params[:0] if start is None else start
+    if not signals.on_manifold:
+        distinct = signals.params.unique(dim=0)
+        if (spare := count - len(given) - len(distinct)) >= 0:
+            return torch.cat(
+                [given, distinct, signals.manifold.domain.sample(spare, run.generator)]
+            )
+    doublings = max(math.ceil(math.log2(count / _MAX_FIRST_SIZE)), 0)
+    return given if len(given) else signals.params[: math.ceil(count / 2**doublings)]
+
+
+def _iterate(
+    cells: VoronoiCells, batches: list[slice], loss: Loss, count: int, run: Run
+) -> tuple[list[float], str]:
+    """Lloyd's iteration, on each batch in turn: the loss after each step, and why it stopped.
+
+    The centres stay on the manifold if the cells have its tangents.
+    """
+    on_manifold = cells.tangents is not None
+    cells.assign(batches[0])
+    value = loss.value(cells.errors)
+    losses = [float(value)]
+    gain = (
+        cells.curvature_gain(loss.weights(cells.errors, value, 0))
+        if on_manifold
+        else loss.free_gain
+    )
+    velocity = torch.zeros_like(cells.params if on_manifold else cells.centres)
+    for step in run.count_up(f"{len(cells)} templates", count):
+        previous_params = cells.params
+        offsets = cells.offsets(loss.weights(cells.errors, value, step / count), loss.inertia)
+        velocity.mul_(loss.momentum).add_(cells.param_steps(offsets) if on_manifold else offsets)
+        move = gain * loss.rate(step / count) * velocity
+        if on_manifold:
+            # Centres move so little in a step that their tangents serve for two.
+            cells.move_on_manifold(cells.domain.apply_step(cells.params, move), step % 2 == 1)
+        else:
+            cells.move_freely(move)
+
+        cells.assign(batches[(step + 1) % len(batches)], improve_graph=step % 3 == 1)
+        value = loss.value(cells.errors)
+        losses.append(float(value))
+        if loss.min_gain is not None and losses[-1] >= (1 - loss.min_gain) * losses[-2]:
+            if on_manifold and losses[-1] > losses[-2]:
+                cells.params = previous_params
+                losses.pop()
+            return losses, CONVERGED
+    return losses, ITERATION_LIMIT

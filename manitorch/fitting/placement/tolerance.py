@@ -1,0 +1,184 @@
+"""The fewest templates that bring a fraction of unseen signals within a registration error.
+
+Quick fits of growing size tell what size to try. Full fits then close in on the least that does.
+"""
+
+import functools
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from manitorch.core.limits import require_bank_fits
+from manitorch.fitting.budget import Target
+from manitorch.fitting.held_out import held_out
+from manitorch.fitting.placement.lattice import lattice, suits_lattice
+from manitorch.fitting.placement.lloyd import effort_for, place_templates
+from manitorch.fitting.placement.losses import AMPLE_SIGNALS, QuantileLoss
+from manitorch.fitting.placement.signals import ProjectedSignals, draw_signals, project_signals
+from manitorch.fitting.placement.size_search import SizeSearch
+from manitorch.fitting.placement.sketch import sketch_manifold
+from manitorch.fitting.placement.smoothing import smooth_signals
+from manitorch.fitting.state.run import Outcome, Run, merged
+from manitorch.fitting.state.training import Training, held_capacity
+from manitorch.manifolds.model import ManifoldModel
+
+# The held-out signals that judge a size.
+_HELD_OUT_FRACTION = 0.3  # a tail takes more signals to judge than a mean
+_MAX_HELD_OUT = 5000  # these give a coverage of 95% a standard error of 0.3 points
+_DRAWN_HELD_OUT = 8192  # spread evenly, they halve that
+_RELIABLE_HELD_OUT = 100  # fewer give one of over 2 points
+_MIN_GIVEN = 10  # signals in all, so that three are held out
+
+# The signals that a size is fitted to. Only those near a cell's border count, so it takes many.
+_SIGNAL_RANGE = (2**14, 2**18)
+_MIN_SIGNALS_PER_TEMPLATE = 32
+
+_FREE_FROM = 4096  # templates for drawn signals; from here on, centres are projected only once
+_QUICK_ITERATIONS = 8
+_SMALL_CHANGE = 0.06  # of the size, after which half of the iterations do
+_LARGE_CHANGE = 0.3  # after which a fit starts over
+_MAX_SIZE_IF_BLANK = 1024
+
+
+def fit_tolerance(
+    named: dict[str, ManifoldModel],
+    starts: list[Tensor] | None,
+    training: Training | None,
+    target: Target,
+    run: Run,
+) -> Outcome:
+    """Build each manifold to the target in turn, out of what remains of the size limit."""
+    results = []
+    spare = target.max_size - sum(map(len, starts or []))
+    for label, (name, manifold) in enumerate(named.items()):
+        start = None if starts is None else starts[label]
+        reserved = 0 if start is None else len(start)
+        class_target = target._replace(max_size=reserved + spare // (len(named) - label))
+        given = None
+        if training is not None:
+            if training.counts[label] < _MIN_GIVEN:
+                raise ValueError(
+                    f"tolerance needs at least {_MIN_GIVEN} signals a class, some to hold out; "
+                    "pass more, or None to draw them from the manifold"
+                )
+            given = project_signals(
+                manifold, training.of_class(label), training.counts[label], 0, run
+            )
+        result = run.replicate(functools.partial(_fit_class, manifold, start, given, class_target))
+        if result.signals < _RELIABLE_HELD_OUT:
+            warnings.warn(
+                f"the coverage rests on {result.signals} held-out signals and is only a rough "
+                "estimate; pass more signals, or None to draw them from the manifold",
+                stacklevel=3,
+            )
+        if result.reason == "size limit":
+            prefix = f"class {name!r}: " if len(named) > 1 else ""
+            warnings.warn(
+                f"{prefix}{len(result.params[0])} templates bring only {result.coverage:.1%} of "
+                f"held-out signals within tolerance={target.tolerance}, short of "
+                f"coverage={target.coverage}; raise max_size or the tolerance",
+                stacklevel=3,
+            )
+        results.append(result)
+        spare -= len(result.params[0]) - reserved
+    return merged(results)
+
+
+def _fit_class(
+    manifold: ManifoldModel,
+    start: Tensor | None,
+    given: ProjectedSignals | None,
+    target: Target,
+    run: Run,
+) -> Outcome:
+    """Search the size that meets the target."""
+    if given is None:
+        validation = draw_signals(manifold, min(_DRAWN_HELD_OUT, held_capacity(manifold)), run)
+    else:
+        fraction = min(_HELD_OUT_FRACTION, _MAX_HELD_OUT / len(given))
+        held = held_out(torch.zeros(len(given), dtype=torch.long, device="cpu"), run, fraction)
+        validation, given = given[held], given[~held]
+    min_size = 1 if start is None else len(start)
+    max_size = target.max_size
+    blank = float(manifold.metric.blank_penalty(validation.points).mean())
+    if blank > 1 - target.coverage and target.tolerance < 1:
+        warnings.warn(
+            f"{blank:.0%} of the manifold's signals are blank, which no template can cover; leave "
+            "them out of the domain, by its bounds or by where",
+            stacklevel=5,
+        )
+        max_size = min(max_size, max(_MAX_SIZE_IF_BLANK, min_size))
+
+    fitter = _QuantileFitter(manifold, given, start, target.coverage, run)
+    search = SizeSearch(validation, target, min_size, max_size)
+    search.close_in(fitter.fit, search.estimate(fitter.fit_quickly))
+    best = search.best()
+    reason = "tolerance met" if best.quantile <= target.tolerance else "size limit"
+    measure = f"{target.coverage:g} quantile of the held-out registration error"
+    quantiles = [trial.quantile for trial in search.trials]
+    return Outcome([best.params], quantiles, measure, reason, len(validation), best.coverage)
+
+
+class _QuantileFitter:
+    """Fits one size after another, to ``given`` signals or else to uniform ones."""
+
+    def __init__(
+        self,
+        manifold: ManifoldModel,
+        given: ProjectedSignals | None,
+        start: Tensor | None,
+        coverage: float,
+        run: Run,
+    ) -> None:
+        self._manifold = manifold
+        self._given = given
+        self._start = start
+        self._coverage = coverage
+        self._run = run
+        self._last: tuple[Tensor, ProjectedSignals] | None = None
+
+    def fit_quickly(self, count: int) -> Tensor:
+        """A fit that only tells what error a full one would reach."""
+        signals = self._signals(max(_MIN_SIGNALS_PER_TEMPLATE * count, 1024), count, 0)
+        loss = QuantileLoss(self._coverage, len(signals) / count, _QUICK_ITERATIONS)
+        return place_templates(signals, self._start, count, loss, 0, self._run)[0]
+
+    def fit(self, count: int) -> Tensor:
+        """A full fit. It continues from the last one, if that is of a similar size."""
+        require_bank_fits(count, self._manifold.length, self._manifold.domain.low)
+        effort = effort_for(count, _FREE_FROM) if self._given is None else 1.0
+        change = math.inf if self._last is None else abs(len(self._last[0]) / count - 1)
+        start = self._start
+        if start is None and effort < 1 and suits_lattice(self._manifold, count, self._run):
+            start = lattice(self._manifold, count)[0]
+            if not effort:
+                return start
+        if self._last is None or change > _LARGE_CHANGE:
+            fewest, most = _SIGNAL_RANGE
+            wanted = min(max(AMPLE_SIGNALS * count, fewest), most)
+            signals = self._signals(max(wanted, _MIN_SIGNALS_PER_TEMPLATE * count), count, effort)
+        else:
+            start, signals = self._last
+            start = _prune(signals, start, count)
+        iterations = QuantileLoss.iterations // (2 if change <= _SMALL_CHANGE else 1)
+        loss = QuantileLoss(self._coverage, len(signals) / count, iterations)
+        params = place_templates(
+            signals, start, count, loss, effort, self._run, change > _LARGE_CHANGE
+        )[0]
+        self._last = (params, signals)
+        return params
+
+    def _signals(self, wanted: int, count: int, effort: float) -> ProjectedSignals:
+        if self._given is not None:
+            return smooth_signals(self._given[:wanted], count, self._run)
+        return draw_signals(sketch_manifold(self._manifold, effort, self._run), wanted, self._run)
+
+
+def _prune(signals: ProjectedSignals, params: Tensor, count: int) -> Tensor:
+    """At most ``count`` of the templates: those with the most signals in their cells."""
+    if len(params) <= count:
+        return params
+    nearest = signals[: 2**16].match(signals.manifold.points(params))[1]
+    return params[nearest.bincount(minlength=len(params)).topk(count).indices]
