@@ -16,10 +16,10 @@ import manitorch as mt
 from benchmarks import common, protocols, prototypes
 from benchmarks.paper import samples_to_equal
 from benchmarks.protocols import Split
+from manitorch.fitting.context import FitContext
 from manitorch.fitting.learning.examples import augment
 from manitorch.fitting.learning.patterns import learn_pattern
-from manitorch.fitting.state.ranks import Ranks
-from manitorch.fitting.state.run import Run
+from manitorch.fitting.ranks import Ranks
 
 METHODS = ("learn", "auto", "cmd", "k-means", "glvq", "glvq-reposed")
 _SIZES, _JUDGED = (2, 4, 8, 16), (4, 8)  # templates of a class; the second are averaged
@@ -60,14 +60,14 @@ def _reposed(
     manifolds: list[mt.Manifold], train: prototypes.Labelled, size: int, seed: int
 ) -> tuple[Tensor, Tensor]:
     """The very rows that ``learn`` makes with this seed, and their sources."""
-    run = Run(Ranks(), torch.Generator().manual_seed(seed))
+    context = FitContext(Ranks(), torch.Generator().manual_seed(seed))
     manifolds = [
-        learn_pattern(m, train.rows[train.labels == label], run)
+        learn_pattern(m, train.rows[train.labels == label], context)
         if isinstance(m, mt.PatternManifold)
         else m
         for label, m in enumerate(manifolds)
     ]
-    batches = augment(manifolds, train.rows, train.labels.cpu(), size * len(manifolds), run)
+    batches = augment(manifolds, train.rows, train.labels.cpu(), size * len(manifolds), context)
     rows, _, sources = map(torch.cat, zip(*batches, strict=True))
     return rows, sources.to(rows.device)
 

@@ -87,7 +87,11 @@ def speed(options: Namespace) -> Rows:
         ("subspace bound", "`match`, 16,384 templates", _set("search.bound_selection._RANKS", ())),
         ("centring", "`match`, on a bright ground", _set("search.nearest._MAX_MEAN_ENERGY", 2)),
         ("one proposal at a time", "MDSA", _as_on_a_device("fitting.paper.mdsa")),
-        ("ranking only touched signals", "MDPA", _as_on_a_device("fitting.state.table")),
+        (
+            "ranking only touched signals",
+            "MDPA",
+            _as_on_a_device("fitting.classification.distance_table"),
+        ),
         ("ranking only the touched class", "MDPA", _as_on_a_device("fitting.paper.mdpa")),
         (
             "ranking only after an exchange",

@@ -13,12 +13,12 @@ from manitorch.core import devices
 from manitorch.core.checks import require_choice, require_count, require_positive
 from manitorch.core.limits import require_bank_fits
 from manitorch.fitting import methods
-from manitorch.fitting.budget import COVERAGE, MAX_SIZE, checked_target, class_counts
-from manitorch.fitting.methods import BLIND, CLASSIFYING, METHODS, Plan
+from manitorch.fitting.budget import COVERAGE, MAX_SIZE, check_target, class_counts
+from manitorch.fitting.context import FitContext
+from manitorch.fitting.methods import CLASSIFYING, METHODS, UNTRAINED, FitRequest
 from manitorch.fitting.placement.tolerance import fit_tolerance
-from manitorch.fitting.state.ranks import Ranks
-from manitorch.fitting.state.run import Run
-from manitorch.fitting.state.training import training_for
+from manitorch.fitting.ranks import Ranks
+from manitorch.fitting.training_set import read_and_complete
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds, problem_signature
@@ -60,7 +60,7 @@ def discretize(
         init: a bank of at most ``size`` templates to continue from.
         seed: fixes every random choice.
         tolerance: in place of ``size``, the registration error to stay within.
-        coverage: with ``tolerance``, the share of held-out signals that must stay within it.
+        coverage: with ``tolerance``, the fraction of held-out signals that must stay within it.
         max_size: with ``tolerance``, the size at which to give up with a warning. By default,
             what fills 1 GB in float32, up to 524,288; with ``signals``, 4,096.
         shape: for ``"grid"``, the count along each parameter; ``size`` may then be left out.
@@ -82,17 +82,19 @@ def discretize(
         named = {name: model_of(manifold) for name, manifold in given.items()}
         first = next(iter(named.values()))
         _check_method(method, len(named), signals, labels, init, shape, min_spacing)
-        start = _start(named, init)
+        start = _start_params(named, init)
         if tolerance is None:
             if coverage != COVERAGE or max_size not in (None, MAX_SIZE):
                 raise ValueError(
                     "coverage and max_size go with tolerance; give it in place of size"
                 )
-            counts, pinned = class_counts(named, size, shape, start)
-            copies = 1 if method in BLIND else max(_WORKING_COPIES * max(counts) / sum(counts), 1)
+            counts, fixed_counts = class_counts(named, size, shape, start)
+            copies = (
+                1 if method in UNTRAINED else max(_WORKING_COPIES * max(counts) / sum(counts), 1)
+            )
             require_bank_fits(sum(counts), first.length, first.domain.low, copies)
         else:
-            target = checked_target(
+            target = check_target(
                 tolerance, coverage, max_size, size, method, named, start, signals is None
             )
         if min_spacing is not None:
@@ -102,40 +104,46 @@ def discretize(
         seed = require_count(seed, "seed", minimum=0)
         source = None
         if signals is not None:
-            classed = labels is not None or (len(named) > 1 and method not in BLIND)
+            classed = labels is not None or (len(named) > 1 and method not in UNTRAINED)
             names = list(named) if classed else None
             source = SignalSource(first.space, signals, labels, names, allow_empty=ranks.size > 1)
-    budget = (counts, pinned) if tolerance is None else target
+    budget = (counts, fixed_counts) if tolerance is None else target
     passed = (signals is not None, init is not None)
     settings = (budget, passed, method, seed, shape, min_spacing, max_iterations)
     ranks.require_same((problem_signature(given), settings))
 
-    run = Run(ranks, torch.Generator().manual_seed(seed), max_iterations, progress)
+    context = FitContext(ranks, torch.Generator().manual_seed(seed), max_iterations, progress)
     with devices.no_grad_call(first.device):
         with ranks.together():
             for manifold in named.values():
                 require_repeatable(manifold)
-            if method in BLIND and source is not None:
+            if method in UNTRAINED and source is not None:
                 # These methods use no signals, but a mistake in them should still show.
                 list(itertools.islice(source.row_batches(), 2))
-        start = None if start is None else [ranks.share(own.clone()) for own in start]
-        training = None if source is None or method in BLIND else training_for(named, source, run)
+        start = None if start is None else [ranks.share(params.clone()) for params in start]
+        training = (
+            None
+            if source is None or method in UNTRAINED
+            else read_and_complete(named, source, context)
+        )
         if tolerance is None:
-            plan = Plan(list(named.values()), counts, pinned, start, shape, min_spacing)
-            outcome = methods.to_size(method, plan, training, run)
+            request = FitRequest(
+                list(named.values()), counts, fixed_counts, start, shape, min_spacing
+            )
+            result = methods.fit_to_size(method, request, training, context)
         else:
-            outcome = fit_tolerance(named, start, training, target, run)
-        bank = Bank.from_params(given, [ranks.share(own) for own in outcome.params])
+            result = fit_tolerance(named, start, training, target, context)
+        bank = Bank.from_params(given, [ranks.share(params) for params in result.params])
         if training is not None:
             calibrate(bank, training.rows, ranks)
     bank.history = History(
         method,
-        tuple(outcome.errors),
-        outcome.measure,
-        outcome.reason,
-        outcome.signals,
+        tuple(result.errors),
+        result.measure,
+        result.reason,
+        result.signals,
         None if tolerance is None else target.tolerance,
-        outcome.coverage,
+        result.coverage,
     )
     return bank
 
@@ -156,7 +164,7 @@ def _check_method(
         raise ValueError(f"min_spacing is for a random start, which method={method!r} has not")
 
 
-def _start(named: dict[str, ManifoldModel], init: Bank | None) -> list[Tensor] | None:
+def _start_params(named: dict[str, ManifoldModel], init: Bank | None) -> list[Tensor] | None:
     if init is None:
         return None
     if not isinstance(init, Bank):
@@ -164,10 +172,12 @@ def _start(named: dict[str, ManifoldModel], init: Bank | None) -> list[Tensor] |
     if len(init.class_names) != len(named):
         raise ValueError(f"init has the classes {init.class_names}, but needs {tuple(named)}")
     by_name = set(init.class_names) == set(named)
-    earlier, start = class_params(init), []
+    earlier = class_params(init)
+    start = []
     for position, (name, manifold) in enumerate(named.items()):
         position = init.class_names.index(name) if by_name else position
-        if (theirs := init.manifolds[position].domain.names) != manifold.domain.names:
-            raise ValueError(f"init has the parameters {theirs}, but needs {manifold.domain.names}")
+        names = init.manifolds[position].domain.names
+        if names != manifold.domain.names:
+            raise ValueError(f"init has the parameters {names}, but needs {manifold.domain.names}")
         start.append(manifold.domain.wrap(earlier[position]))
     return start

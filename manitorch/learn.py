@@ -17,13 +17,13 @@ from manitorch.core.checks import require_count
 from manitorch.core.limits import require_bank_fits, require_table_fits
 from manitorch.fitting import methods
 from manitorch.fitting.budget import class_counts
+from manitorch.fitting.classification.distance_table import MEASURE
+from manitorch.fitting.context import FitContext
 from manitorch.fitting.learning.examples import make_examples
 from manitorch.fitting.learning.patterns import collect_images, learn_pattern
-from manitorch.fitting.learning.templates import trained_templates
-from manitorch.fitting.state.ranks import Ranks
-from manitorch.fitting.state.run import Run
-from manitorch.fitting.state.table import MEASURE
-from manitorch.fitting.state.training import training_for
+from manitorch.fitting.learning.templates import train_templates
+from manitorch.fitting.ranks import Ranks
+from manitorch.fitting.training_set import read_and_complete
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds, problem_signature
@@ -80,7 +80,7 @@ def learn(
             raise ValueError("give size, the number of templates")
         if len(named) > 1 and first.metric.is_complex:
             raise ValueError("learn tells only real signals apart; for complex ones use discretize")
-        counts, pinned = class_counts(named, size, None, None)
+        counts, fixed_counts = class_counts(named, size, None, None)
         require_bank_fits(sum(counts), first.length, first.domain.low, _WORKING_COPIES)
         if len(named) > 1:
             require_table_fits(sum(counts), _EXAMPLES_AT_ONCE)
@@ -92,15 +92,15 @@ def learn(
         source = SignalSource(first.space, signals, labels, names, allow_empty=ranks.size > 1)
     ranks.require_same((problem_signature(given), counts, seed))
 
-    run = Run(ranks, torch.Generator().manual_seed(seed))
+    context = FitContext(ranks, torch.Generator().manual_seed(seed))
     with devices.no_grad_call(first.device):
         with ranks.together():
             for model in named.values():
                 require_repeatable(model)
-        training = training_for(named, source, run)
-        rows, classes = training.pooled(first, run)
+        training = read_and_complete(named, source, context)
+        rows, classes = training.pooled(first, context)
         # Every rank learns from the same rows, but may round in its own way.
-        alone = Run(Ranks(), torch.Generator().manual_seed(seed))
+        alone = FitContext(Ranks(), torch.Generator().manual_seed(seed))
         images = None
         if has_features and any(isinstance(m, WarpedPattern) for m in given.values()):
             images = collect_images(list(named.values()), source, ranks)
@@ -112,17 +112,19 @@ def learn(
         if len(learned) > 1:
             bank = _train_classifier(learned, counts, rows, classes, alone, ranks)
         else:
-            plan = methods.Plan(list(map(model_of, learned.values())), counts, pinned)
-            outcome = methods.to_size("auto", plan, training, run)
-            bank = Bank.from_params(learned, [ranks.share(own) for own in outcome.params])
-            record = (tuple(outcome.errors), outcome.measure, outcome.reason, outcome.signals)
+            request = methods.FitRequest(
+                list(map(model_of, learned.values())), counts, fixed_counts
+            )
+            result = methods.fit_to_size("auto", request, training, context)
+            bank = Bank.from_params(learned, [ranks.share(own) for own in result.params])
+            record = (tuple(result.errors), result.measure, result.reason, result.signals)
             bank.history = History("learn", *record)
         calibrate(bank, training.rows, ranks)
     return bank
 
 
 def _learn_manifold(
-    manifold: Manifold, rows: Tensor, images: Tensor | None, alone: Run, ranks: Ranks
+    manifold: Manifold, rows: Tensor, images: Tensor | None, alone: FitContext, ranks: Ranks
 ) -> Manifold:
     """The bank's own copy of a manifold, with a learned pattern if it has one."""
     duplicate = manifold
@@ -152,14 +154,14 @@ def _train_classifier(
     counts: list[int],
     rows: Tensor,
     labels: Tensor,
-    alone: Run,
+    alone: FitContext,
     ranks: Ranks,
 ) -> Bank:
     manifolds = list(named.values())
     space = model_of(manifolds[0]).space
     with ranks.together():
         examples = make_examples(manifolds, rows, labels, sum(counts), alone)
-        trained = trained_templates(examples, counts, space.metric.mode != "none", alone)
+        trained = train_templates(examples, counts, space.metric.mode != "none", alone)
     templates = ranks.share(space.to_rows(trained.rows.unflatten(1, space.shape)))
     pairs = zip(map(model_of, manifolds), templates.split(counts), strict=True)
     bank = Bank.from_params(named, [ranks.share(project_rows(m, own).params) for m, own in pairs])

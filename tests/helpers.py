@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 import manitorch as mt
-from manitorch.fitting.state.labelled import LabelledSignals
-from manitorch.fitting.state.ranks import Ranks
-from manitorch.fitting.state.table import Table
+from manitorch.fitting.classification.distance_table import DistanceTable
+from manitorch.fitting.classification.signals import LabelledSignals
+from manitorch.fitting.ranks import Ranks
 from manitorch.manifolds.base import model_of
 
 ROOT = Path(__file__).parent.parent
@@ -171,4 +171,6 @@ def table_of(manifolds, places, signals, labels):
     """A table for manifolds of one parameter."""
     rows, labels = placed(torch.as_tensor(signals)), torch.as_tensor(labels, device=PLACE["device"])
     params = [placed(torch.tensor(own))[:, None] for own in places]
-    return Table(LabelledSignals([model_of(m) for m in manifolds], rows, labels, Ranks()), params)
+    return DistanceTable(
+        LabelledSignals([model_of(m) for m in manifolds], rows, labels, Ranks()), params
+    )

@@ -5,8 +5,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import manitorch as mt
 from manitorch.core import limits
+from manitorch.fitting import training_set
 from manitorch.fitting.methods import METHODS
-from manitorch.fitting.state import training
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import model_of
 from tests.helpers import (
@@ -75,7 +75,7 @@ def test_init_continues_and_may_grow(planar):
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    monkeypatch.setattr(training, "HELD_SIGNALS", 64)
+    monkeypatch.setattr(training_set, "HELD_SIGNALS", 64)
 
 
 def test_remd_streams_a_memory_map_and_a_loader_to_the_same_bank(tmp_path, monkeypatch):
@@ -83,7 +83,7 @@ def test_remd_streams_a_memory_map_and_a_loader_to_the_same_bank(tmp_path, monke
     signals = noisy(manifold, 300)[1].cpu()
     expected = mt.discretize(manifold, 5, signals=signals, method="remd")
     np.save(tmp_path / "signals.npy", signals.numpy())
-    monkeypatch.setattr(training, "HELD_SIGNALS", 64)
+    monkeypatch.setattr(training_set, "HELD_SIGNALS", 64)
     mapped = np.load(tmp_path / "signals.npy", mmap_mode="r")
     for source in (mapped, DataLoader(signals, batch_size=37), list(signals.split(50))):
         bank = mt.discretize(manifold, 5, signals=source, method="remd")
@@ -108,7 +108,7 @@ def test_the_subsample_spans_the_stream_and_keeps_a_rare_class():
     labels = (torch.arange(5000) == 4321).long()
     manifolds = [model_of(line(height)) for height in (0, 1)]
     source = SignalSource(manifolds[0].space, list(signals.split(50)), labels, ["a", "b"])
-    held = training.read_training(manifolds, source, training.Ranks(), 0)
+    held = training_set.read_training(manifolds, source, training_set.Ranks(), 0)
     assert held.counts == [4999, 1]
     assert held.labels.bincount().tolist() == [63, 1]
     assert len(held.rows[:, 0].unique()) == 64

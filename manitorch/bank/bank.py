@@ -15,8 +15,8 @@ from manitorch.bank.matcher import IndexCache, Match, Matcher
 from manitorch.bank.outliers import Calibration, find_uncertain
 from manitorch.core import chunking, devices
 from manitorch.core.checks import FLOAT_TYPES, require_count
-from manitorch.fitting.state.ranks import Ranks
-from manitorch.fitting.state.training import read_training
+from manitorch.fitting.ranks import Ranks
+from manitorch.fitting.training_set import read_training
 from manitorch.io.batches import Chunk, SignalSource
 from manitorch.io.files import PathLike
 from manitorch.manifolds.base import Manifold

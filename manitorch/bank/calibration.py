@@ -5,7 +5,7 @@ from torch import Tensor
 
 from manitorch.bank.matcher import REFINED_CLASSES, Matcher
 from manitorch.bank.outliers import Calibration, min_outlier_distance, peakedness_of
-from manitorch.fitting.state.ranks import Ranks
+from manitorch.fitting.ranks import Ranks
 from manitorch.search.grid import CoarseGrid
 from manitorch.search.refinement import refine_params
 

@@ -4,7 +4,7 @@ import math
 from argparse import Namespace
 
 from manitorch.bank import Bank, class_params
-from manitorch.fitting.state.table import MEASURE as MISCLASSIFIED
+from manitorch.fitting.classification.distance_table import MEASURE as MISCLASSIFIED
 from manitorch.geometry.rotations import Rotations
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import ObjectManifold

@@ -1,1 +1,1 @@
-"""Choosing the samples. ``methods`` runs any of them, on a ``budget`` and a training set."""
+"""Choosing the templates. ``methods`` runs any method, on a ``budget`` and a ``training_set``."""

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from manitorch.fitting.state.run import Run
+from manitorch.fitting.context import FitContext
 
 _FRACTION = 0.2  # enough to compare on, and little to lose
 
 
-def held_out(labels: Tensor, run: Run, fraction: float = _FRACTION) -> Tensor:
+def held_out(labels: Tensor, context: FitContext, fraction: float = _FRACTION) -> Tensor:
     """A mask of a ``fraction`` of each class, rounded down. It and the labels are on the CPU."""
-    positions = positions_in_class(labels, run.order(len(labels))).double()
+    positions = positions_in_class(labels, context.order(len(labels))).double()
     return ((positions + 1) * fraction).floor() > (positions * fraction).floor()
 
 

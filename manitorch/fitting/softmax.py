@@ -6,6 +6,7 @@ the wrong side, such as one with a wrong label, from dragging the templates afte
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,7 +25,8 @@ def softmax_loss(scores: Tensor, is_true: Tensor, floor: float, dim: int) -> tup
     true = probabilities * is_true
     false = probabilities.sub_(true)
     # The two sides are summed apart, since ``1 - p`` would be mostly rounding near ``p = 1``.
-    right, wrong = true.sum(dim, keepdim=True), false.sum(dim, keepdim=True)
+    right = true.sum(dim, keepdim=True)
+    wrong = false.sum(dim, keepdim=True)
     floored = right + floor
     pulls = true.mul_(wrong / floored).addcmul_(false, right / floored, value=-1)
     return floored.log_().neg_(), pulls
@@ -46,7 +48,12 @@ class Adam:
     def steps(self, gradients: list[Tensor]) -> list[Tensor]:
         """The step for each gradient, which goes against it."""
         steps = [torch.zeros_like(gradient) for gradient in gradients]
-        state = (self._means, self._squares, [], self._counts)
-        settings = {"beta1": self._momentum, "beta2": _SQUARE_DECAY, "eps": self._eps, "lr": 1.0}
+        state: tuple[Any, ...] = (self._means, self._squares, [], self._counts)
+        settings: Any = {
+            "beta1": self._momentum,
+            "beta2": _SQUARE_DECAY,
+            "eps": self._eps,
+            "lr": 1.0,
+        }
         adam(steps, gradients, *state, amsgrad=False, weight_decay=0, maximize=False, **settings)
         return steps

@@ -10,9 +10,9 @@ import torch
 import manitorch as mt
 from manitorch.bank import matcher_of
 from manitorch.core import chunking
+from manitorch.fitting import training_set
 from manitorch.fitting.learning import examples, templates
 from manitorch.fitting.methods import METHODS
-from manitorch.fitting.state import training
 from manitorch.search import bound_selection
 from tests.helpers import (
     PLACE,
@@ -231,7 +231,7 @@ def test_a_method_makes_the_cpus_moves(method, dtype, simulated):
 
 @pytest.mark.parametrize("given", [True, False], ids=["given", "drawn"])
 def test_auto_and_tolerance_on_one_manifold(given, moved, monkeypatch):
-    monkeypatch.setattr(training, "HELD_SIGNALS", 400)
+    monkeypatch.setattr(training_set, "HELD_SIGNALS", 400)
     options = {"signals": array(noisy(circle(), 500)[1]) if given else None, "max_iterations": 2}
     for target in ({"size": 5}, {"tolerance": 0.8}):
         expected, found = (
@@ -244,7 +244,7 @@ def test_auto_and_tolerance_on_one_manifold(given, moved, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_learning_agrees_with_the_cpu(kind, moved, monkeypatch, tmp_path):
-    monkeypatch.setattr(templates, "_MOST_STEPS", 128)
+    monkeypatch.setattr(templates, "_MAX_STEPS", 128)
     monkeypatch.setattr(examples, "_MAX_PER_CLASS", 100)
     manifold = KINDS[kind]()
     signals, labels = noisy(manifold, 10)[1], torch.arange(10) % 2
@@ -267,7 +267,7 @@ def test_aligning_agrees_with_the_cpu(moved):
 
 
 def test_signals_without_labels_are_streamed_and_spaced(moved, monkeypatch):
-    monkeypatch.setattr(training, "HELD_SIGNALS", 16)
+    monkeypatch.setattr(training_set, "HELD_SIGNALS", 16)
     signals = list((randn(60, 2) * 3).split(25))
     options = {"signals": signals, "method": "remd", "min_spacing": 1, "max_iterations": 2}
     expected = mt.discretize([line(-1), line(1)], 4, **options)

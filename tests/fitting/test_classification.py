@@ -9,13 +9,13 @@ import torch
 
 import manitorch as mt
 from manitorch.bank import class_params
-from manitorch.fitting.auto import classification, softmax_descent, softmax_exchange
-from manitorch.fitting.auto.softmax_exchange import table_loss
-from manitorch.fitting.paper.cmd import line_steps, optimize_sample
-from manitorch.fitting.paper.dmd import transferred
-from manitorch.fitting.paper.mdpa import thinned
-from manitorch.fitting.state.table import Sample, Table
-from manitorch.fitting.state.worth import best_represented
+from manitorch.fitting.classification import annealing, exchange, gradients
+from manitorch.fitting.classification.distance_table import DistanceTable, TemplateId
+from manitorch.fitting.classification.exchange import table_loss
+from manitorch.fitting.paper.cmd import line_steps, optimize_template
+from manitorch.fitting.paper.deletion import deletion_order
+from manitorch.fitting.paper.dmd import try_transfer
+from manitorch.fitting.paper.mdpa import prune_grid
 from tests.helpers import (
     assert_close,
     brute_force,
@@ -42,7 +42,7 @@ def accuracy(bank, signals, labels):
 def test_the_pull_wins_back_theta():
     table = table_of([line(0), line(2)], [[-5], [0]], [[3, 0], [4, 0], [0, 2]], [0, 0, 1])
     assert table.mistakes() == 2
-    assert optimize_sample(table, Sample(0, 0), line_steps(table))
+    assert optimize_template(table, TemplateId(0, 0), line_steps(table))
     assert table.mistakes() == 0
     assert table.params[0].item() > -5
 
@@ -50,7 +50,7 @@ def test_the_pull_wins_back_theta():
 @pytest.mark.usefixtures("twin")
 def test_the_push_gives_up_phi():
     table = table_of([line(0), line(2)], [[0], [4]], [[1, 2], [-3, 0]], [1, 0])
-    assert optimize_sample(table, Sample(0, 0), line_steps(table))
+    assert optimize_template(table, TemplateId(0, 0), line_steps(table))
     assert table.mistakes() == 0
     assert table.params[0].item() < 1 - math.sqrt(5)
 
@@ -58,7 +58,7 @@ def test_the_push_gives_up_phi():
 @pytest.mark.usefixtures("twin")
 def test_a_step_that_gains_nothing_is_not_taken():
     table = table_of([line(0), line(2)], [[1], [0]], [[0, 1.9]], [0])
-    assert not optimize_sample(table, Sample(0, 0), line_steps(table))
+    assert not optimize_template(table, TemplateId(0, 0), line_steps(table))
     assert table.params[0].item() == 1
 
 
@@ -66,7 +66,7 @@ def test_a_step_that_gains_nothing_is_not_taken():
 def test_the_pull_goes_the_short_way_round():
     signals = on_circle(torch.tensor([[-3.0], [-2.5]]))
     table = table_of([circle(), circle()], [[2.4], [-2.5]], signals, [0, 1])
-    assert optimize_sample(table, Sample(0, 0), line_steps(table))
+    assert optimize_template(table, TemplateId(0, 0), line_steps(table))
     # Its first winning step is just short of the wrap; the long way would end beyond -3.
     assert 2.78 < table.params[0].item() < math.pi
 
@@ -75,7 +75,7 @@ def test_the_pull_goes_the_short_way_round():
 def test_a_transfer_that_helps_is_accepted():
     signals = [[-6, 0], [-6, 0], [6, 0], [0, 1], [0, 1], [0, 1]]
     table = table_of([line(0), line(1)], [[-6], [0, -10]], signals, [0, 0, 0, 1, 1, 1])
-    after = transferred(table, donor=Sample(1, 1), poor=Sample(0, 0))
+    after = try_transfer(table, donor=TemplateId(1, 1), poor=TemplateId(0, 0))
     assert (table.mistakes(), after.mistakes()) == (1, 0)
     assert_close(after.params[0][:, 0], [-6, 6], 1e-3)
     assert_close(after.params[1][:, 0], [0])
@@ -85,7 +85,7 @@ def test_a_transfer_that_helps_is_accepted():
 def test_a_transfer_that_harms_is_undone_whole():
     signals = [[-8, 0], [-8, 0], [3, 0], *[[-3, 1], [8, 1]] * 3]
     table = table_of([line(0), line(1)], [[-8], [-3, 8]], signals, [0] * 3 + [1] * 6)
-    assert transferred(table, donor=Sample(1, 1), poor=Sample(0, 0)) is table
+    assert try_transfer(table, donor=TemplateId(1, 1), poor=TemplateId(0, 0)) is table
     assert [own.flatten().tolist() for own in table.params] == [[-8], [-3, 8]]
     assert table.mistakes() == 1
 
@@ -93,7 +93,7 @@ def test_a_transfer_that_harms_is_undone_whole():
 def test_deletion_prefers_small_theta_then_no_harm():
     signals = [[-8, 0], [4, 0], [-6, 1], [4, 1]]
     table = table_of([line(0), line(1)], [[-8, 0, -10], [4, -6]], signals, [0, 0, 1, 1])
-    assert best_represented(table, floors=[1, 2]) == [2, 0, 1]
+    assert deletion_order(table, min_counts=[1, 2]) == [(0, 2), (0, 0), (0, 1)]
 
 
 def thinned_by_brute_force(distances, classes, labels, size, floors):
@@ -125,7 +125,7 @@ def test_thinning_deletes_what_brute_force_would(floors, seed):
     table = table_of([line(0), line(1), line(2)], params, signals, labels)
     distances = brute_force(np.stack([places, classes], 1), signals)
     left = thinned_by_brute_force(distances, classes, labels, 7, floors)
-    assert_close(torch.cat(thinned(table.signals, table.params, 7, floors))[:, 0], places[left])
+    assert_close(torch.cat(prune_grid(table.signals, table.params, 7, floors))[:, 0], places[left])
 
 
 @pytest.mark.parametrize("method", ["mdpa", "dmd", "auto"])
@@ -175,9 +175,9 @@ def test_auto_falls_back_on_cmd_when_the_smooth_loss_misleads(monkeypatch):
     manifolds, signals, labels = two_classes(300)
 
     def misled(table, *_):
-        return Table(table.signals, [own * 0 for own in table.params])
+        return DistanceTable(table.signals, [own * 0 for own in table.params])
 
-    monkeypatch.setattr(classification, "_round", misled)
+    monkeypatch.setattr(annealing, "_anneal_round", misled)
     bank = mt.discretize(manifolds, 40, signals=signals, labels=labels)
     assert "CMD" in bank.history.reason
     assert accuracy(bank, signals, labels) > 0.7
@@ -192,27 +192,27 @@ def three_lines():
 
 def test_the_soft_gradient_points_along_finite_differences(three_lines):
     table, differences = three_lines, []
-    for label, place in table.samples():
+    for label, place in table.templates():
         losses = []
         for step in (1e-2, -1e-2):
             params = [own.clone() for own in table.params]
             params[label][place] += step
-            losses.append(float(table_loss(Table(table.signals, params), 2.0)[0]))
+            losses.append(float(table_loss(DistanceTable(table.signals, params), 2.0)[0]))
         differences.append((losses[0] - losses[1]) / 2e-2)
     frames = [m.tangents(own) for m, own in zip(table.signals.manifolds, table.params, strict=True)]
-    found = softmax_descent.param_gradients(table, frames, table_loss(table, 2.0)[1])
+    found = gradients.param_gradients(table, frames, table_loss(table, 2.0)[1])
     assert_close(torch.cat(found)[:, 0], differences, 300 * 5e-4)
 
 
 def test_exchanges_end_where_brute_force_finds_no_better_swap(three_lines):
     table, places = three_lines, placed(torch.linspace(-8, 8, 9))[:, None]
     before = table_loss(table, 2.0)[0]
-    softmax_exchange.exchange(table, 1, places, 2.0, pinned=True)
+    exchange.exchange_templates(table, 1, places, 2.0, fixed_counts=True)
     after = table_loss(table, 2.0)[0]
     assert after < before - 300 * 0.01
     for place, params in itertools.product(range(3), places):
         trial = table.copy()
-        trial.move(Sample(1, place), params, table.signals.distances_at(1, params[None])[0])
+        trial.move(TemplateId(1, place), params, table.signals.distances_at(1, params[None])[0])
         assert table_loss(trial, 2.0)[0] > after - 300 * 2e-5
 
 

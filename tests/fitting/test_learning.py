@@ -7,10 +7,10 @@ import torch
 from scipy import ndimage
 
 import manitorch as mt
+from manitorch.fitting.context import FitContext
 from manitorch.fitting.learning.augmentation import PoseAugmenter
+from manitorch.fitting.ranks import Ranks
 from manitorch.fitting.softmax import softmax_loss
-from manitorch.fitting.state.ranks import Ranks
-from manitorch.fitting.state.run import Run
 from tests import helpers
 from tests.helpers import array, assert_close, blob, noisy, pattern_manifold, placed, randn, seeded
 
@@ -18,7 +18,7 @@ SHIFTS = {"shift_x": (-2, 2), "shift_y": (-2, 2)}
 
 
 def run():
-    return Run(Ranks(), seeded())
+    return FitContext(Ranks(), seeded())
 
 
 def accuracy(bank, signals, labels, refine=False):

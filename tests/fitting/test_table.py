@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from manitorch.fitting.state.table import Sample
+from manitorch.fitting.classification.distance_table import TemplateId
 from tests.helpers import array, assert_close, brute_force, line, placed, randn, table_of
 
 pytestmark = pytest.mark.usefixtures("twin")
@@ -22,17 +22,21 @@ def members(mask):
 
 
 def test_theta_lies_in_the_cell_among_the_own_manifolds_samples(table):
-    assert [members(table.regions(sample)[0]) for sample in table.samples()] == [[], [1, 2], [3, 4]]
+    assert [members(table.regions(sample)[0]) for sample in table.templates()] == [
+        [],
+        [1, 2],
+        [3, 4],
+    ]
     assert table.theta_sizes().tolist() == [0, 2, 2]
 
 
 def test_phi_holds_what_a_sample_steals(table):
-    assert [members(table.regions(sample)[1]) for sample in table.samples()] == [[4], [3], [1, 2]]
+    assert [members(table.regions(sample)[1]) for sample in table.templates()] == [[4], [3], [1, 2]]
 
 
 def test_the_centroid_is_projected(table):
     centroids = table.signals.projected_centroids(
-        0, table.regions(Sample(0, 1)), table.params[0][1]
+        0, table.regions(TemplateId(0, 1)), table.params[0][1]
     )
     assert_close(centroids, [[4], [0.5]], 1e-3)
 
@@ -40,7 +44,7 @@ def test_the_centroid_is_projected(table):
 def test_a_tie_goes_to_the_lower_class():
     table = table_of([line(-1), line(1)], [[0], [0]], [[0, 0]], [1])
     assert table.mistakes() == 1
-    for sample in table.samples():
+    for sample in table.templates():
         assert table.mistakes_if_moved(*sample, table.distances[sample.label]).tolist() == [1]
 
 
@@ -51,7 +55,7 @@ def test_after_any_moves_the_table_equals_a_recomputation(seed):
     table = table_of(manifolds, [[0, 1], [2], [-3, 4, 5]], signals, labels)
     for _ in range(40):
         position = choose.randrange(sum(map(len, table.params)))
-        sample, action = table.sample_at(position), choose.choice(["move", "add", "delete"])
+        sample, action = list(table.templates())[position], choose.choice(["move", "add", "delete"])
         params = placed(torch.tensor([choose.uniform(-8, 8)]))
         distances = table.signals.distances_at(sample.label, params[None])
         foretold = None
@@ -75,12 +79,12 @@ def test_after_any_moves_the_table_equals_a_recomputation(seed):
         assert table.mistakes() == mistakes
         assert foretold in (None, mistakes)
         # The paper's E and F count the same signals from the two sides.
-        assert sum(table.regions(s)[0].sum() for s in table.samples()) == mistakes
-        assert sum(table.regions(s)[1].sum() for s in table.samples()) == mistakes
+        assert sum(table.regions(s)[0].sum() for s in table.templates()) == mistakes
+        assert sum(table.regions(s)[1].sum() for s in table.templates()) == mistakes
 
 
 def test_a_copy_is_independent(table):
     before, twin = array(table.nearest).copy(), table.copy()
-    twin.delete(Sample(0, 0))
+    twin.delete(TemplateId(0, 0))
     assert_close(table.nearest, before, 0)
     assert table.params[0].flatten().tolist() == [-4, 0]

@@ -7,8 +7,8 @@ point. For a pattern the residual is warped too, so the result is the image itse
 from torch import Tensor
 
 from manitorch.core import chunking
+from manitorch.fitting.context import FitContext
 from manitorch.fitting.learning.patterns import residuals_of
-from manitorch.fitting.state.run import Run
 from manitorch.geometry.warps import Similarity
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.object import ObjectManifold
@@ -32,11 +32,11 @@ class PoseAugmenter:
         is_exact: whether a row can be warped to any pose, and not only estimated there.
     """
 
-    def __init__(self, manifold: Manifold, rows: Tensor, run: Run) -> None:
+    def __init__(self, manifold: Manifold, rows: Tensor, context: FitContext) -> None:
         self._model = model_of(manifold)
         self._domain = manifold.domain
         self._rows = rows
-        self._run = run
+        self._context = context
         rows_are_images = self._model.metric.features is None
         is_object = isinstance(manifold, ObjectManifold)
         self._warp = warp_of(manifold) if isinstance(manifold, WarpedPattern) else None
@@ -62,9 +62,9 @@ class PoseAugmenter:
         count = len(sources)
         known = len(self._params)
         if known < _MIN_POSES:
-            return self._at_poses(sources, self._domain.sample(count, self._run.generator))
+            return self._at_poses(sources, self._domain.sample(count, self._context.generator))
         # The median gap between two poses estimates their deviation, also on a circle.
-        pairs = self._params[(self._run.uniform(2, count) * known).long().to(sources.device)]
+        pairs = self._params[(self._context.uniform(2, count) * known).long().to(sources.device)]
         deviation = self._domain.difference(pairs[0], pairs[1]).abs().quantile(0.5, dim=0)
         bandwidth = deviation * known**-0.2 * (1 + _WIDENING_POSES / known)  # Scott's rule, widened
         steps = self._normal(count, len(self._domain)) * bandwidth
@@ -105,4 +105,4 @@ class PoseAugmenter:
         )
 
     def _normal(self, *shape: int) -> Tensor:
-        return self._run.normal(*shape).to(self._rows)
+        return self._context.normal(*shape).to(self._rows)

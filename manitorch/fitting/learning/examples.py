@@ -10,9 +10,9 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.core.matmul import products
 from manitorch.core.pca import principal_directions
+from manitorch.fitting.context import FitContext
 from manitorch.fitting.learning.augmentation import PoseAugmenter
-from manitorch.fitting.state.run import Run
-from manitorch.fitting.state.training import held_capacity
+from manitorch.fitting.training_set import held_capacity
 from manitorch.manifolds.base import Manifold, model_of
 
 GIVEN, JITTERED, RESAMPLED = range(3)  # the kinds of example
@@ -48,16 +48,16 @@ class Examples(NamedTuple):
 
 
 def augment(
-    manifolds: Sequence[Manifold], rows: Tensor, labels: Tensor, size: int, run: Run
+    manifolds: Sequence[Manifold], rows: Tensor, labels: Tensor, size: int, context: FitContext
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Augmented rows with their kinds and sources, in batches that each hold all the classes."""
     classes = len(manifolds)
     total = min(_PER_TEMPLATE * size, _MAX_PER_CLASS * classes, _MAX_TOTAL)
     per_class = max(max(total, _MIN_PER_TEMPLATE * size) // classes, _MIN_PER_CLASS)
     members = [(labels == label).nonzero()[:, 0] for label in range(classes)]
-    members = [indices[run.order(len(indices))[:per_class]] for indices in members]
+    members = [indices[context.order(len(indices))[:per_class]] for indices in members]
     augmenters = [
-        PoseAugmenter(manifold, rows[indices.to(rows.device)], run)
+        PoseAugmenter(manifold, rows[indices.to(rows.device)], context)
         for manifold, indices in zip(manifolds, members, strict=True)
     ]
     batch_size = max(min(_PCA_SIGNALS, held_capacity(model_of(manifolds[0]))) // classes, 8)
@@ -66,7 +66,7 @@ def augment(
         for augmenter, indices in zip(augmenters, members, strict=True):
             fraction = _RESAMPLED_IF_EXACT if augmenter.is_exact else _RESAMPLED_IF_ESTIMATED
             split = max(int(len(numbers) * fraction), 1)
-            shuffled = numbers[run.order(len(numbers))] % len(indices)
+            shuffled = numbers[context.order(len(numbers))] % len(indices)
             for kind, make, chosen in (
                 (RESAMPLED, augmenter.resample_poses, shuffled[:split]),
                 (JITTERED, augmenter.jitter, shuffled[split:]),
@@ -78,12 +78,12 @@ def augment(
 
 
 def make_examples(
-    manifolds: Sequence[Manifold], rows: Tensor, labels: Tensor, size: int, run: Run
+    manifolds: Sequence[Manifold], rows: Tensor, labels: Tensor, size: int, context: FitContext
 ) -> Examples:
     """The given rows, first and in order, and then augmented ones."""
-    batches = augment(manifolds, rows, labels, size, run)
+    batches = augment(manifolds, rows, labels, size, context)
     first_batch = next(batches)
-    subset = run.order(len(rows))[: len(first_batch[0]) // 2].to(rows.device)
+    subset = context.order(len(rows))[: len(first_batch[0]) // 2].to(rows.device)
     sample = torch.cat([rows[subset], first_batch[0]])
     # Normalized rows lie on a sphere about zero, and templates stay on it.
     origin = sample.mean(0) if manifolds[0].normalize == "none" else torch.zeros_like(sample[0])

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.fitting.state.ranks import Ranks
+from manitorch.fitting.context import FitContext
 from manitorch.fitting.held_out import held_out
-from manitorch.fitting.state.run import Run
+from manitorch.fitting.ranks import Ranks
 from manitorch.geometry.box import Domain
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import model_of
@@ -35,19 +35,19 @@ _MIN_CORRELATION = 0.3  # below this, an image is not brightened further to matc
 
 
 def learn_pattern(
-    given: AnyPattern, rows: Tensor, run: Run, images: Tensor | None = None
+    given: AnyPattern, rows: Tensor, context: FitContext, images: Tensor | None = None
 ) -> AnyPattern:
     """A copy of the manifold whose pattern is nearer to the rows, with the same identity pose.
 
     Features cannot be averaged into a pattern, so with those the raw ``images`` replace the rows.
     """
     if images is None:
-        rows = rows[run.order(len(rows))[:_MAX_IMAGES].to(rows.device)]
+        rows = rows[context.order(len(rows))[:_MAX_IMAGES].to(rows.device)]
     elif len(images):
         rows = model_of(given).space.prepare(images)
     else:
         return with_pattern(given, given.pattern, given.center)
-    is_held_out = held_out(torch.zeros(len(rows), dtype=torch.long, device="cpu"), run)
+    is_held_out = held_out(torch.zeros(len(rows), dtype=torch.long, device="cpu"), context)
     validated = bool(is_held_out.any())
     is_held_out = is_held_out.to(rows)
     size = _pattern_size(given)

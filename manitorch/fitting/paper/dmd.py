@@ -1,74 +1,82 @@
-"""Dynamic Manifold Discretization: CMD that also moves samples between regions and manifolds."""
+"""Dynamic Manifold Discretization: CMD that also moves templates between regions and manifolds."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from manitorch.fitting.paper.cmd import SWEEPS, line_steps, optimize_sample, sweep
-from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
-from manitorch.fitting.state.table import MEASURE, Sample, Table
-from manitorch.fitting.state.worth import best_represented
+from manitorch.fitting.classification.distance_table import MEASURE, DistanceTable, TemplateId
+from manitorch.fitting.context import CONVERGED, ITERATION_LIMIT, FitContext, FitResult
+from manitorch.fitting.paper.cmd import MAX_SWEEPS, line_steps, optimize_template, sweep
+from manitorch.fitting.paper.deletion import deletion_order
 
-_NEIGHBOURS = 2  # samples round each end of a transfer that then adapt to it
-_PATIENCE = 6  # undone transfers that end a sweep's attempts
+_NEIGHBOURS = 2  # templates around each end of a transfer that then adapt to it
+_MAX_UNDONE = 6  # undone transfers that end a sweep's attempts
 
 
-def dmd(table: Table, pinned: bool, run: Run) -> Outcome:
-    """Follow each CMD sweep with transfers. If counts are ``pinned``, they stay within a class."""
-    errors, reason = [table.error()], ITERATION_LIMIT
-    for _ in run.iterations("dmd", SWEEPS):
-        tried, undone = sweep(table, run), 0
-        while undone < _PATIENCE and (poor := _poorly_represented(table, tried)) is not None:
+def dmd(table: DistanceTable, fixed_counts: bool, context: FitContext) -> FitResult:
+    """Follow each CMD sweep with transfers. With ``fixed_counts``, they stay within a class."""
+    errors = [table.error()]
+    reason = ITERATION_LIMIT
+    for _ in context.iterations("dmd", MAX_SWEEPS):
+        tried = sweep(table, context)
+        undone = 0
+        while undone < _MAX_UNDONE and (poor := _poorly_represented(table, tried)) is not None:
             tried.add(poor)
-            donors = _donors(table, poor, pinned)
+            donors = _donors(table, poor, fixed_counts)
             if not donors:
                 continue
-            trial = transferred(table, donors[undone % len(donors)], poor)
-            undone += trial is table
+            trial = try_transfer(table, donors[undone % len(donors)], poor)
+            if trial is table:
+                undone += 1
             table = trial
         errors.append(table.error())
         if errors[-1] == errors[-2]:
             reason = CONVERGED
             break
-    return Outcome(table.params, errors, MEASURE, reason, table.signals.count)
+    return FitResult(table.params, errors, MEASURE, reason, table.signals.count)
 
 
-def transferred(table: Table, donor: Sample, poor: Sample) -> Table:
+def try_transfer(table: DistanceTable, donor: TemplateId, poor: TemplateId) -> DistanceTable:
     """A table with ``donor`` moved to the Theta of ``poor``, or ``table`` if that is no better."""
-    here = table.params[poor.label][poor.place]
-    place = table.signals.projected_centroids(poor.label, table.regions(poor)[:1], here)[0]
-    trial, vacated = table.copy(), table.params[donor.label][donor.place]
-    trial.add(poor.label, place, table.signals.distances_at(poor.label, place[None])[0])
+    poor_params = table.params[poor.label][poor.cell]
+    centroid = table.signals.projected_centroids(poor.label, table.regions(poor)[:1], poor_params)[
+        0
+    ]
+    trial = table.copy()
+    vacated = table.params[donor.label][donor.cell]
+    trial.add(poor.label, centroid, table.signals.distances_at(poor.label, centroid[None])[0])
     trial.delete(donor)
-    # The new sample is the nearest to its own place, and so is among these.
-    around_new = _neighbours(trial, poor.label, place, _NEIGHBOURS + 1)
+    # The new template is the nearest to the centroid, and so is among these.
+    around_new = _neighbours(trial, poor.label, centroid, _NEIGHBOURS + 1)
     around_old = _neighbours(trial, donor.label, vacated, _NEIGHBOURS)
     steps = line_steps(trial)
-    for sample in dict.fromkeys([*around_new, *around_old]):
-        optimize_sample(trial, sample, steps)
+    for template in dict.fromkeys([*around_new, *around_old]):
+        optimize_template(trial, template, steps)
     return trial if trial.mistakes() < table.mistakes() else table
 
 
-def _poorly_represented(table: Table, excluded: set[Sample]) -> Sample | None:
-    """The sample with the largest Theta, of those above average that CMD did not improve."""
+def _poorly_represented(table: DistanceTable, excluded: set[TemplateId]) -> TemplateId | None:
+    """The template with the largest Theta, of those above average that CMD did not improve."""
     sizes = table.theta_sizes().tolist()
     average = sum(sizes) / len(sizes)
-    pairs = zip(table.samples(), sizes, strict=True)
-    poor = {sample: size for sample, size in pairs if size > average and sample not in excluded}
+    pairs = zip(table.templates(), sizes, strict=True)
+    poor = {
+        template: size for template, size in pairs if size > average and template not in excluded
+    }
     return max(poor, key=poor.__getitem__, default=None)
 
 
-def _donors(table: Table, poor: Sample, pinned: bool) -> Sequence[Sample]:
-    floors = [len(own) if pinned else 1 for own in table.params]
-    floors[poor.label] = 1
-    spare = [table.sample_at(p) for p in best_represented(table, floors)[: _PATIENCE + 1]]
-    return [sample for sample in spare if sample != poor]
+def _donors(table: DistanceTable, poor: TemplateId, fixed_counts: bool) -> Sequence[TemplateId]:
+    min_counts = [len(params) if fixed_counts else 1 for params in table.params]
+    min_counts[poor.label] = 1
+    spare = deletion_order(table, min_counts)[: _MAX_UNDONE + 1]
+    return [template for template in spare if template != poor]
 
 
-def _neighbours(table: Table, label: int, params: Tensor, count: int) -> list[Sample]:
+def _neighbours(table: DistanceTable, label: int, params: Tensor, count: int) -> list[TemplateId]:
     manifold = table.signals.manifolds[label]
     points = manifold.points(torch.cat([params[None], table.params[label]]))
     gaps = (manifold.metric.align_phase(points[1:], points[0]) - points[0]).norm(dim=1)
-    places = table.ranks.share(gaps).argsort(stable=True)[:count]
-    return [Sample(label, place) for place in places.tolist()]
+    cells = table.ranks.share(gaps).argsort(stable=True)[:count]
+    return [TemplateId(label, cell) for cell in cells.tolist()]

@@ -1,4 +1,4 @@
-"""Manifold Discretization with Predefined Allocation: thin out a dense grid, then run CMD."""
+"""Manifold Discretization with Predefined Allocation: prune a dense grid, then run CMD."""
 
 import math
 from collections.abc import Sequence
@@ -8,69 +8,82 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from manitorch.core import devices
+from manitorch.fitting.classification.distance_table import DistanceTable, rerank
+from manitorch.fitting.classification.signals import LabelledSignals
+from manitorch.fitting.context import FitContext, FitResult
 from manitorch.fitting.paper.cmd import cmd
-from manitorch.fitting.state.labelled import LabelledSignals
-from manitorch.fitting.state.run import Outcome, Run
-from manitorch.fitting.state.table import Table, rerank
-from manitorch.fitting.state.worth import Worth
+from manitorch.fitting.paper.deletion import DeletionCosts
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import Sensitivity
 
-_DENSITY = 4  # grid points for each sample that will be kept
-_LEAST_GRID = 256  # so that a small budget still chooses from a dense grid
+_DENSITY = 4  # grid points for each template that will be kept
+_MIN_GRID_POINTS = 256  # so that a small budget still chooses from a dense grid
 
 
 def mdpa(
     signals: LabelledSignals,
     start: Sequence[Tensor] | None,
     counts: list[int],
-    pinned: bool,
-    run: Run,
-) -> Outcome:
-    """Delete samples of a dense grid, and of ``start`` if given, until the budget is met."""
+    fixed_counts: bool,
+    context: FitContext,
+) -> FitResult:
+    """Delete templates of a dense grid, and of ``start`` if given, until the budget is met."""
     params = [
-        _dense_grid(manifold, max(_DENSITY * count, _LEAST_GRID), run)
+        _dense_grid(manifold, max(_DENSITY * count, _MIN_GRID_POINTS), context)
         for manifold, count in zip(signals.manifolds, counts, strict=True)
     ]
     if start is not None:
         params = [torch.cat(pair) for pair in zip(start, params, strict=True)]
-    floors = counts if pinned else [1] * len(counts)
-    return cmd(Table(signals, thinned(signals, params, sum(counts), floors)), run)
+    min_counts = counts if fixed_counts else [1] * len(counts)
+    return cmd(
+        DistanceTable(signals, prune_grid(signals, params, sum(counts), min_counts)), context
+    )
 
 
-def thinned(
-    signals: LabelledSignals, params: Sequence[Tensor], size: int, floors: Sequence[int]
+def prune_grid(
+    signals: LabelledSignals, params: Sequence[Tensor], size: int, min_counts: Sequence[int]
 ) -> list[Tensor]:
-    """Delete the sample of least worth until ``size`` are left, no class going below its floor.
+    """Delete the cheapest template until ``size`` remain, no class going below its minimum.
 
-    Every tensor keeps its shape, so a device runs all the deletions without a wait.
+    Every tensor keeps its shape, so a device runs all the deletions without a host sync.
     """
-    table, worth = Table(signals, params), Worth(signals)
-    two_least, cell = torch.stack([table.nearest, table.runner_up], dim=1), table.cell
+    table = DistanceTable(signals, params)
+    deletion_costs = DeletionCosts(signals)
+    two_least = torch.stack([table.nearest, table.runner_up], dim=1)
+    cell = table.cell
     distances = pad_sequence(table.distances, batch_first=True, padding_value=torch.inf)
-    alive = pad_sequence([torch.ones_like(own[:, 0], dtype=torch.long) for own in params], True)
-    width, floor = alive.shape[1], alive.new_tensor(floors)[:, None]
+    alive = pad_sequence(
+        [torch.ones_like(values[:, 0], dtype=torch.long) for values in params], True
+    )
+    width = alive.shape[1]
+    min_count = alive.new_tensor(min_counts)[:, None]
     del table
     for _ in range(sum(map(len, params)) - size):
-        kept = alive * alive.sum(1, keepdim=True) <= floor  # deleted already, or the class's last
-        worths = worth(two_least, cell, width).masked_fill_(kept, torch.iinfo(torch.long).max)
-        position = worths.argmin()[None]
+        excluded = (
+            alive * alive.sum(1, keepdim=True) <= min_count
+        )  # deleted already, or the class's last
+        costs = deletion_costs(two_least, cell, width).masked_fill_(
+            excluded, torch.iinfo(torch.long).max
+        )
+        position = costs.argmin()[None]
         alive.view(-1).index_fill_(0, position, 0)
         if devices.sync_is_free(position.device):
-            label, place = divmod(int(position), width)
-            gone = distances[label, place].clone()
-            distances[label, place] = torch.inf
-            rerank(distances[label], gone, *two_least[label], cell[label])
+            label, index = divmod(int(position), width)
+            deleted = distances[label, index].clone()
+            distances[label, index] = torch.inf
+            rerank(distances[label], deleted, *two_least[label], cell[label])
         else:
             distances.flatten(0, 1).index_fill_(0, position, torch.inf)
-            two_least, places = distances.topk(2, dim=1, largest=False)
-            cell = places[:, 0]
-    return [own[left[: len(own)] > 0] for own, left in zip(params, alive, strict=True)]
+            two_least, cells = distances.topk(2, dim=1, largest=False)
+            cell = cells[:, 0]
+    return [
+        values[is_alive[: len(values)] > 0] for values, is_alive in zip(params, alive, strict=True)
+    ]
 
 
-def _dense_grid(manifold: ManifoldModel, count: int, run: Run) -> Tensor:
+def _dense_grid(manifold: ManifoldModel, count: int, context: FitContext) -> Tensor:
     """A grid of at least ``count`` points, finest where the signal changes fastest."""
-    extents = run.ranks.share(
+    extents = context.ranks.share(
         manifold.domain.side_lengths / Sensitivity.of(manifold).length_scale
     ).tolist()
     shape = [1] * len(extents)

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from manitorch.core import devices
 from manitorch.fitting.cell_means import CellMeans
-from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Outcome, Run
-from manitorch.fitting.state.training import Training
+from manitorch.fitting.context import CONVERGED, ITERATION_LIMIT, FitContext, FitResult
+from manitorch.fitting.training_set import TrainingSet
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.nearest import TemplateIndex, build_index
 from manitorch.search.projection import project_rows
@@ -36,7 +36,7 @@ _LOCAL_ITERATIONS = 3
 class Partition(NamedTuple):
     """The signals, grouped by their nearest template."""
 
-    index: TemplateIndex
+    templates: TemplateIndex
     centroids: Tensor
     counts: Tensor
     error: float
@@ -44,14 +44,16 @@ class Partition(NamedTuple):
     empty: Tensor  # the templates without signals
 
 
-def remd(manifold: ManifoldModel, params: Tensor, training: Training, run: Run) -> Outcome:
+def remd(
+    manifold: ManifoldModel, params: Tensor, training: TrainingSet, context: FitContext
+) -> FitResult:
     """Improve ``params`` until the error converges. It never rises."""
     low, high = _MIN_GAIN_RANGE
     min_gain = min(low * max(len(params) / _FEW_TEMPLATES, 1) ** 3, high)
-    cells = _partition(manifold, params, training, run)
+    cells = _partition(manifold, params, training, context)
     errors = [cells.error]
     reason = ITERATION_LIMIT
-    for _ in run.iterations("remd", _MAX_ITERATIONS):
+    for _ in context.iterations("remd", _MAX_ITERATIONS):
         moved = params.clone()
         far, near = cells.stale.tensor_split([_MAX_GLOBAL_PROJECTIONS])
         if len(far):
@@ -61,28 +63,28 @@ def remd(manifold: ManifoldModel, params: Tensor, training: Training, run: Run) 
                 manifold, cells.centroids[near], params[near], iterations=_LOCAL_ITERATIONS
             ).params
         if len(cells.empty):
-            seeds = _reseed(manifold, cells, training.rows, run)
+            seeds = _reseed(manifold, cells, training.rows, context)
             moved[cells.empty[: len(seeds)]] = seeds
         if len(cells.stale) or len(cells.empty):
-            moved = run.ranks.share(moved)
-            new_cells = _partition(manifold, moved, training, run, cells)
+            moved = context.ranks.share(moved)
+            new_cells = _partition(manifold, moved, training, context, cells)
             if new_cells.error < cells.error:
                 params, cells = moved, new_cells
         errors.append(cells.error)
         if errors[-2] - errors[-1] <= min_gain * errors[-2]:
             reason = CONVERGED
             break
-    return Outcome([params], errors, MEASURE, reason, training.counts[0])
+    return FitResult([params], errors, MEASURE, reason, training.counts[0])
 
 
 def _partition(
     manifold: ManifoldModel,
     params: Tensor,
-    training: Training,
-    run: Run,
+    training: TrainingSet,
+    context: FitContext,
     previous: Partition | None = None,
 ) -> Partition:
-    with run.ranks.together():
+    with context.ranks.together():
         templates = manifold.points(params)
         index = build_index(manifold, templates)
         cells = CellMeans(templates, manifold.metric)
@@ -91,30 +93,30 @@ def _partition(
             squared, nearest = index.nearest(rows)
             cells.add(rows, nearest)
             total += squared.sum(dtype=total.dtype)
-    cells.sums, cells.weights, total = map(run.ranks.sum, (cells.sums, cells.weights, total))
+    cells.sums, cells.weights, total = map(context.ranks.sum, (cells.sums, cells.weights, total))
     centroids = cells.means()
     is_empty = cells.weights == 0
     is_stale = ~is_empty
     if previous is not None:  # a cell that kept its signals has its template in place already
         is_stale &= (centroids != previous.centroids).any(1)
     gaps = torch.where(is_stale, (centroids - templates).norm(dim=1), -1 - is_empty.int())
-    order = run.ranks.share(gaps.argsort(descending=True, stable=True))
+    order = context.ranks.share(gaps.argsort(descending=True, stable=True))
     error, stale_count, empty_count = torch.stack([total, is_stale.sum(), is_empty.sum()]).tolist()
     stale = order[: int(stale_count)]
     empty = order[len(order) - int(empty_count) :]
     return Partition(index, centroids, cells.weights, error / training.counts[0], stale, empty)
 
 
-def _reseed(manifold: ManifoldModel, cells: Partition, rows: Tensor, run: Run) -> Tensor:
+def _reseed(manifold: ManifoldModel, cells: Partition, rows: Tensor, context: FitContext) -> Tensor:
     """Parameters for some or all of the empty cells: projections of the farthest signals."""
-    squared, nearest = cells.index.nearest(rows)
+    squared, nearest = cells.templates.nearest(rows)
     # A signal alone in its cell is about to get its template, however far away that is now.
     costs = squared * (cells.counts[nearest] > 1)
     wanted = 2 * len(cells.empty) + _SPARE_SEEDS
     worst = costs.topk(min(wanted, len(rows))).indices
-    costs, rows = run.ranks.gather(costs[worst]), run.ranks.gather(rows[worst])
+    costs, rows = context.ranks.gather(costs[worst]), context.ranks.gather(rows[worst])
     worst = costs.argsort(descending=True, stable=True)[:wanted]
     found = project_rows(manifold, rows[worst])
-    gains = run.ranks.share(costs[worst] - found.cost)
+    gains = context.ranks.share(costs[worst] - found.cost)
     best = gains.argsort(descending=True, stable=True)[: len(cells.empty)]
     return found.params[best[gains[best] > 0]]

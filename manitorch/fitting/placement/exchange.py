@@ -9,11 +9,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import devices
+from manitorch.fitting.classification.signals import LabelledSignals
+from manitorch.fitting.context import FitContext
 from manitorch.fitting.placement.losses import Loss
 from manitorch.fitting.placement.signals import ProjectedSignals
-from manitorch.fitting.state.labelled import LabelledSignals
-from manitorch.fitting.state.ranks import Ranks
-from manitorch.fitting.state.run import Run
+from manitorch.fitting.ranks import Ranks
 
 # The table of candidates by signals, which every pass reads whole.
 _CANDIDATES_PER_TEMPLATE = 32
@@ -27,7 +27,7 @@ _MIN_GAIN = 3e-3  # relative fall of the loss
 
 
 def exchange_templates(
-    signals: ProjectedSignals, params: Tensor, loss: Loss, effort: float, run: Run
+    signals: ProjectedSignals, params: Tensor, loss: Loss, effort: float, context: FitContext
 ) -> Tensor:
     """Swap templates for candidates while that lowers the loss, scoring many swaps at once."""
     manifold = signals.manifold
@@ -38,7 +38,7 @@ def exchange_templates(
     )
     if not wanted:
         return params
-    anywhere = manifold.domain.sample(wanted, run.generator)
+    anywhere = manifold.domain.sample(wanted, context.generator)
     candidates = torch.cat([params, signals.params[:wanted], anywhere])[: count + wanted]
     points = manifold.points(candidates)
     labels = params.new_zeros(len(signals), dtype=torch.long)
@@ -62,7 +62,7 @@ def exchange_templates(
 
     least, current, nearest = (field.contiguous() for field in two_nearest(all_signals))
     block = min(max(len(candidates) // (2 * count), 8), 64)
-    for _ in range(min(run.max_iterations or _MAX_PASSES, _MAX_PASSES)):
+    for _ in range(min(context.max_iterations or _MAX_PASSES, _MAX_PASSES)):
         before = current[0].sum()
         for first in range(0, len(candidates), block):
             new_distances = distances[first : first + block]

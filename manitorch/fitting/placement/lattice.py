@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from manitorch.fitting.context import FitContext
 from manitorch.fitting.placement.sketch import sketch_manifold
-from manitorch.fitting.state.run import Run
 from manitorch.geometry.domain import PROBES
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import Sensitivity
@@ -40,15 +40,15 @@ def lattice(manifold: ManifoldModel, count: int) -> tuple[Tensor, bool]:
     return domain.grid(shape), bool(0 < side <= excess * best_side)
 
 
-def suits_lattice(manifold: ManifoldModel, count: int, run: Run) -> bool:
+def suits_lattice(manifold: ManifoldModel, count: int, context: FitContext) -> bool:
     """Whether the ``lattice`` is even enough, and no unknown symmetry makes its points coincide."""
     if manifold.domain.where is not None:
         return False
     params, is_even = lattice(manifold, count)
     if not is_even:
         return False
-    sketch = sketch_manifold(manifold, 0, run)
+    sketch = sketch_manifold(manifold, 0, context)
     points = sketch.points(params)
-    checked = points[run.order(len(points))[:_CHECKED_POINTS].to(points.device)]
+    checked = points[context.order(len(points))[:_CHECKED_POINTS].to(points.device)]
     squared = build_index(sketch, points).search(checked, _NEIGHBOURS)[0]
     return not (squared[:, 1] <= _DUPLICATE_RATIO**2 * squared[:, -1]).any()

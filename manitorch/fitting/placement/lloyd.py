@@ -13,11 +13,11 @@ import math
 import torch
 from torch import Tensor
 
+from manitorch.fitting.context import CONVERGED, ITERATION_LIMIT, FitContext
 from manitorch.fitting.placement.cells import VoronoiCells
 from manitorch.fitting.placement.exchange import exchange_templates
 from manitorch.fitting.placement.losses import Loss
 from manitorch.fitting.placement.signals import ProjectedSignals
-from manitorch.fitting.state.run import CONVERGED, ITERATION_LIMIT, Run
 
 SIGNALS_PER_TEMPLATE = 64  # in an iteration; enough to find the middle of a cell
 MIN_SIGNALS = 4096  # so few are quick, whatever the size
@@ -42,7 +42,7 @@ def place_templates(
     count: int,
     loss: Loss,
     effort: float,
-    run: Run,
+    context: FitContext,
     exchange: bool = True,
 ) -> tuple[Tensor, list[float], str]:
     """The parameters of ``count`` templates, the losses of the last stage, and why it stopped."""
@@ -50,7 +50,7 @@ def place_templates(
     batch_size = -(-len(signals) // batch_count)
     firsts = range(0, len(signals), batch_size)
     batches = [slice(first, min(first + batch_size, len(signals))) for first in firsts]
-    cells = VoronoiCells(signals, _first_params(signals, start, count, run))
+    cells = VoronoiCells(signals, _first_params(signals, start, count, context))
 
     doublings = max(math.ceil(math.log2(count / len(cells)) - 0.05), int(count > len(cells)))
     for remaining in reversed(range(doublings)):
@@ -62,35 +62,39 @@ def place_templates(
             weights = loss.weights(cells.errors, loss.value(cells.errors), 0)
             cells.move_freely(loss.free_gain * cells.offsets(weights, loss.inertia))
 
-    iterations = run.max_iterations or loss.iterations
+    iterations = context.max_iterations or loss.iterations
     if effort < 1:
-        losses, reason = _iterate(cells, batches, loss, math.ceil((1 - effort) * iterations), run)
+        losses, reason = _iterate(
+            cells, batches, loss, math.ceil((1 - effort) * iterations), context
+        )
     params = cells.centre_params(loss)
     if effort == 0:
         return params, losses, reason
     if exchange:
         limit = _MAX_EXCHANGED_DRAWN if signals.on_manifold else _MAX_EXCHANGED_GIVEN
-        params = exchange_templates(signals, params, loss, effort_for(count, limit), run)
+        params = exchange_templates(signals, params, loss, effort_for(count, limit), context)
     cells.move_on_manifold(params)
-    losses, reason = _iterate(cells, batches, loss, math.ceil(effort * iterations), run)
+    losses, reason = _iterate(cells, batches, loss, math.ceil(effort * iterations), context)
     return cells.params, losses, reason
 
 
-def _first_params(signals: ProjectedSignals, start: Tensor | None, count: int, run: Run) -> Tensor:
+def _first_params(
+    signals: ProjectedSignals, start: Tensor | None, count: int, context: FitContext
+) -> Tensor:
     """``start``, or else a few signals. Templates beyond one for each signal go anywhere."""
     given = signals.params[:0] if start is None else start
     if not signals.on_manifold:
         distinct = signals.params.unique(dim=0)
         if (spare := count - len(given) - len(distinct)) >= 0:
             return torch.cat(
-                [given, distinct, signals.manifold.domain.sample(spare, run.generator)]
+                [given, distinct, signals.manifold.domain.sample(spare, context.generator)]
             )
     doublings = max(math.ceil(math.log2(count / _MAX_FIRST_SIZE)), 0)
     return given if len(given) else signals.params[: math.ceil(count / 2**doublings)]
 
 
 def _iterate(
-    cells: VoronoiCells, batches: list[slice], loss: Loss, count: int, run: Run
+    cells: VoronoiCells, batches: list[slice], loss: Loss, count: int, context: FitContext
 ) -> tuple[list[float], str]:
     """Lloyd's iteration, on each batch in turn: the loss after each step, and why it stopped.
 
@@ -106,7 +110,7 @@ def _iterate(
         else loss.free_gain
     )
     velocity = torch.zeros_like(cells.params if on_manifold else cells.centres)
-    for step in run.count_up(f"{len(cells)} templates", count):
+    for step in context.count_up(f"{len(cells)} templates", count):
         previous_params = cells.params
         offsets = cells.offsets(loss.weights(cells.errors, value, step / count), loss.inertia)
         velocity.mul_(loss.momentum).add_(cells.param_steps(offsets) if on_manifold else offsets)

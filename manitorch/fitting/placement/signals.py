@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from manitorch.core import chunking
+from manitorch.fitting.context import FitContext
 from manitorch.fitting.placement.sketch import SketchedModel, sketch_manifold
-from manitorch.fitting.state.run import Run
-from manitorch.fitting.state.training import Training, held_capacity
+from manitorch.fitting.training_set import TrainingSet, held_capacity
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.nearest import build_index
 from manitorch.search.projection import project_rows
@@ -56,31 +56,31 @@ class ProjectedSignals:
         return chunking.concat_stream(map(errors_of, chunking.row_chunks(self.rows)))
 
 
-def draw_signals(manifold: ManifoldModel, count: int, run: Run) -> ProjectedSignals:
+def draw_signals(manifold: ManifoldModel, count: int, context: FitContext) -> ProjectedSignals:
     """``count`` points that cover the domain evenly."""
-    params = manifold.domain.quasi_random(count, run.seed())
+    params = manifold.domain.quasi_random(count, context.seed())
     points = manifold.points(params)
     return ProjectedSignals(manifold, points, points, params, on_manifold=True)
 
 
 def project_signals(
-    manifold: ManifoldModel, training: Training, count: int, min_count: int, run: Run
+    manifold: ManifoldModel, training: TrainingSet, count: int, min_count: int, context: FitContext
 ) -> ProjectedSignals:
     """Up to ``count`` of all ranks' signals, as memory allows. Each rank gets all of them.
 
     If memory cannot hold ``min_count``, so many are read from the stream and kept as sketches.
     """
     model = manifold
-    local = run.local()
+    local = context.local()
     if min(min_count, training.counts[0]) > held_capacity(manifold):
-        model = sketch_manifold(manifold, 1.0, run)
+        model = sketch_manifold(manifold, 1.0, context)
         fraction = min_count / training.counts[0]
         batches = (
             rows[(local.uniform(len(rows)) < fraction).to(rows.device)]
             for rows, _ in training.batches()
         )
     else:
-        fraction = min(count, held_capacity(manifold)) / run.ranks.count(training.rows)
+        fraction = min(count, held_capacity(manifold)) / context.ranks.count(training.rows)
         chosen = local.order(len(training.rows))[: math.ceil(fraction * len(training.rows))]
         held = training.rows[chosen.to(manifold.device)]
         batches = (held[part] for part in chunking.row_chunks(held, chunking.BATCH_VALUES))
@@ -89,11 +89,11 @@ def project_signals(
         params = project_rows(manifold, rows).params
         return model.sketch(rows) if isinstance(model, SketchedModel) else rows, params
 
-    with run.ranks.together():
+    with context.ranks.together():
         fields = chunking.concat_fields(project(rows) for rows in batches if len(rows))
     empty = [manifold.domain.low.new_empty(0, n) for n in (model.length, len(manifold.domain))]
-    rows, params = map(run.ranks.gather, fields or empty)
-    order = run.order(len(rows)).to(rows.device)
+    rows, params = map(context.ranks.gather, fields or empty)
+    order = context.order(len(rows)).to(rows.device)
     points = model.points(params[order])
     return ProjectedSignals(
         model, model.metric.align_phase(rows[order], points), points, params[order]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from manitorch.fitting.budget import Target
+from manitorch.fitting.budget import ToleranceTarget
 from manitorch.fitting.placement.signals import ProjectedSignals
 
 _MAX_GROWTH = 4  # in one step; the error of a small bank says little about a large one
@@ -28,7 +28,7 @@ class SizeSearch:
     """The ``trials`` so far, each judged on the same held-out signals."""
 
     def __init__(
-        self, held_out: ProjectedSignals, target: Target, min_size: int, max_size: int
+        self, held_out: ProjectedSignals, target: ToleranceTarget, min_size: int, max_size: int
     ) -> None:
         self._held_out = held_out
         self._target = target

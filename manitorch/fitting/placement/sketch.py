@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import matmul
-from manitorch.fitting.state.run import Run
+from manitorch.fitting.context import FitContext
 from manitorch.manifolds.model import ManifoldModel
 
 _RANDOM_AXES = 64  # four times as many place small cells no better
@@ -21,17 +21,17 @@ _PCA_POINTS = 1024
 class SketchedModel(ManifoldModel):
     """Some principal coordinates, which are exact, and a random projection of the remainder."""
 
-    def __init__(self, manifold: ManifoldModel, principal_axes: int, run: Run) -> None:
+    def __init__(self, manifold: ManifoldModel, principal_axes: int, context: FitContext) -> None:
         super().__init__(manifold.definition)
         self._manifold = manifold
-        basis = run.normal(_RANDOM_AXES, manifold.length).to(manifold.domain.low)
+        basis = context.normal(_RANDOM_AXES, manifold.length).to(manifold.domain.low)
         basis = self.metric.complete_basis(basis)[:_RANDOM_AXES] / math.sqrt(_RANDOM_AXES)
         if principal_axes:
-            with run.ranks.together():
+            with context.ranks.together():
                 points = manifold.points(self.domain.quasi_random(_PCA_POINTS))
             exact = self.metric.principal_directions(points, principal_axes, 2 * _PCA_POINTS)
             basis = torch.cat([exact, basis - matmul.products(basis, exact) @ exact])
-        self._basis = run.ranks.share(basis)
+        self._basis = context.ranks.share(basis)
         self.length = len(basis)
 
     def sketch(self, rows: Tensor) -> Tensor:
@@ -50,9 +50,9 @@ class SketchedModel(ManifoldModel):
         return self.metric.remove_phase_motion(sketches), blank
 
 
-def sketch_manifold(manifold: ManifoldModel, detail: float, run: Run) -> ManifoldModel:
+def sketch_manifold(manifold: ManifoldModel, detail: float, context: FitContext) -> ManifoldModel:
     """A sketch with a ``detail`` from 0 to 1, or the manifold itself if its rows are no longer."""
     principal_axes = 2 * round(detail * _MAX_PRINCIPAL_AXES / 2)  # complex values take two
     if manifold.length <= principal_axes + _RANDOM_AXES:
         return manifold
-    return SketchedModel(manifold, principal_axes, run)
+    return SketchedModel(manifold, principal_axes, context)

@@ -7,8 +7,8 @@ along the manifold by a random mix of the steps to its neighbours.
 
 import torch
 
+from manitorch.fitting.context import FitContext
 from manitorch.fitting.placement.signals import ProjectedSignals
-from manitorch.fitting.state.run import Run
 from manitorch.search.grid import Sensitivity
 
 _MAX_DRAWS = 2048  # as many given signals are smooth enough by themselves
@@ -18,7 +18,9 @@ _STEP_NEIGHBOURS = 10  # enough steps to span the directions in which the signal
 _BANDWIDTH = 0.5  # of such a step; longer moves would blur real clusters
 
 
-def smooth_signals(signals: ProjectedSignals, templates: int, run: Run) -> ProjectedSignals:
+def smooth_signals(
+    signals: ProjectedSignals, templates: int, context: FitContext
+) -> ProjectedSignals:
     """The signals to fit so many ``templates`` to: resampled if they are few, or else unchanged."""
     manifold = signals.manifold
     known = signals.params
@@ -33,10 +35,10 @@ def smooth_signals(signals: ProjectedSignals, templates: int, run: Run) -> Proje
     nearby = neighbours[:, : max(2 * len(known) // templates, 3 * _DENSITY_NEIGHBOURS)]
     cumulative = (spacing / spacing[nearby].mean(1)).nan_to_num(1).clamp(1 / 3, 3).cumsum(0)
     draws = copies * len(known)
-    quantiles = (run.order(draws).to(cumulative) + 0.5) / draws
+    quantiles = (context.order(draws).to(cumulative) + 0.5) / draws
     sources = torch.searchsorted(cumulative / cumulative[-1], quantiles)
     steps = steps[sources[:, None], neighbours[sources, 1 : _STEP_NEIGHBOURS + 1]]
-    mixes = run.normal(*steps.shape[:2], 1).to(steps) * _BANDWIDTH / steps.shape[1] ** 0.5
+    mixes = context.normal(*steps.shape[:2], 1).to(steps) * _BANDWIDTH / steps.shape[1] ** 0.5
     params = manifold.domain.apply_step(known[sources], (mixes * steps).sum(1))
     points = manifold.points(params)
     residuals = signals.rows - signals.points

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from manitorch.core.limits import require_bank_fits
-from manitorch.fitting.budget import Target
+from manitorch.fitting.budget import ToleranceTarget
+from manitorch.fitting.context import FitContext, FitResult, merge_results
 from manitorch.fitting.held_out import held_out
 from manitorch.fitting.placement.lattice import lattice, suits_lattice
 from manitorch.fitting.placement.lloyd import effort_for, place_templates
@@ -20,8 +21,7 @@ from manitorch.fitting.placement.signals import ProjectedSignals, draw_signals, 
 from manitorch.fitting.placement.size_search import SizeSearch
 from manitorch.fitting.placement.sketch import sketch_manifold
 from manitorch.fitting.placement.smoothing import smooth_signals
-from manitorch.fitting.state.run import Outcome, Run, merged
-from manitorch.fitting.state.training import Training, held_capacity
+from manitorch.fitting.training_set import TrainingSet, held_capacity
 from manitorch.manifolds.model import ManifoldModel
 
 # The held-out signals that judge a size.
@@ -45,10 +45,10 @@ _MAX_SIZE_IF_BLANK = 1024
 def fit_tolerance(
     named: dict[str, ManifoldModel],
     starts: list[Tensor] | None,
-    training: Training | None,
-    target: Target,
-    run: Run,
-) -> Outcome:
+    training: TrainingSet | None,
+    target: ToleranceTarget,
+    context: FitContext,
+) -> FitResult:
     """Build each manifold to the target in turn, out of what remains of the size limit."""
     results = []
     spare = target.max_size - sum(map(len, starts or []))
@@ -64,9 +64,11 @@ def fit_tolerance(
                     "pass more, or None to draw them from the manifold"
                 )
             given = project_signals(
-                manifold, training.of_class(label), training.counts[label], 0, run
+                manifold, training.of_class(label), training.counts[label], 0, context
             )
-        result = run.replicate(functools.partial(_fit_class, manifold, start, given, class_target))
+        result = context.replicate(
+            functools.partial(_fit_class, manifold, start, given, class_target)
+        )
         if result.signals < _RELIABLE_HELD_OUT:
             warnings.warn(
                 f"the coverage rests on {result.signals} held-out signals and is only a rough "
@@ -83,22 +85,22 @@ def fit_tolerance(
             )
         results.append(result)
         spare -= len(result.params[0]) - reserved
-    return merged(results)
+    return merge_results(results)
 
 
 def _fit_class(
     manifold: ManifoldModel,
     start: Tensor | None,
     given: ProjectedSignals | None,
-    target: Target,
-    run: Run,
-) -> Outcome:
+    target: ToleranceTarget,
+    context: FitContext,
+) -> FitResult:
     """Search the size that meets the target."""
     if given is None:
-        validation = draw_signals(manifold, min(_DRAWN_HELD_OUT, held_capacity(manifold)), run)
+        validation = draw_signals(manifold, min(_DRAWN_HELD_OUT, held_capacity(manifold)), context)
     else:
         fraction = min(_HELD_OUT_FRACTION, _MAX_HELD_OUT / len(given))
-        held = held_out(torch.zeros(len(given), dtype=torch.long, device="cpu"), run, fraction)
+        held = held_out(torch.zeros(len(given), dtype=torch.long, device="cpu"), context, fraction)
         validation, given = given[held], given[~held]
     min_size = 1 if start is None else len(start)
     max_size = target.max_size
@@ -111,14 +113,14 @@ def _fit_class(
         )
         max_size = min(max_size, max(_MAX_SIZE_IF_BLANK, min_size))
 
-    fitter = _QuantileFitter(manifold, given, start, target.coverage, run)
+    fitter = _QuantileFitter(manifold, given, start, target.coverage, context)
     search = SizeSearch(validation, target, min_size, max_size)
     search.close_in(fitter.fit, search.estimate(fitter.fit_quickly))
     best = search.best()
     reason = "tolerance met" if best.quantile <= target.tolerance else "size limit"
     measure = f"{target.coverage:g} quantile of the held-out registration error"
     quantiles = [trial.quantile for trial in search.trials]
-    return Outcome([best.params], quantiles, measure, reason, len(validation), best.coverage)
+    return FitResult([best.params], quantiles, measure, reason, len(validation), best.coverage)
 
 
 class _QuantileFitter:
@@ -130,20 +132,20 @@ class _QuantileFitter:
         given: ProjectedSignals | None,
         start: Tensor | None,
         coverage: float,
-        run: Run,
+        context: FitContext,
     ) -> None:
         self._manifold = manifold
         self._given = given
         self._start = start
         self._coverage = coverage
-        self._run = run
+        self._context = context
         self._last: tuple[Tensor, ProjectedSignals] | None = None
 
     def fit_quickly(self, count: int) -> Tensor:
         """A fit that only tells what error a full one would reach."""
         signals = self._signals(max(_MIN_SIGNALS_PER_TEMPLATE * count, 1024), count, 0)
         loss = QuantileLoss(self._coverage, len(signals) / count, _QUICK_ITERATIONS)
-        return place_templates(signals, self._start, count, loss, 0, self._run)[0]
+        return place_templates(signals, self._start, count, loss, 0, self._context)[0]
 
     def fit(self, count: int) -> Tensor:
         """A full fit. It continues from the last one, if that is of a similar size."""
@@ -151,7 +153,7 @@ class _QuantileFitter:
         effort = effort_for(count, _FREE_FROM) if self._given is None else 1.0
         change = math.inf if self._last is None else abs(len(self._last[0]) / count - 1)
         start = self._start
-        if start is None and effort < 1 and suits_lattice(self._manifold, count, self._run):
+        if start is None and effort < 1 and suits_lattice(self._manifold, count, self._context):
             start = lattice(self._manifold, count)[0]
             if not effort:
                 return start
@@ -165,15 +167,17 @@ class _QuantileFitter:
         iterations = QuantileLoss.iterations // (2 if change <= _SMALL_CHANGE else 1)
         loss = QuantileLoss(self._coverage, len(signals) / count, iterations)
         params = place_templates(
-            signals, start, count, loss, effort, self._run, change > _LARGE_CHANGE
+            signals, start, count, loss, effort, self._context, change > _LARGE_CHANGE
         )[0]
         self._last = (params, signals)
         return params
 
     def _signals(self, wanted: int, count: int, effort: float) -> ProjectedSignals:
         if self._given is not None:
-            return smooth_signals(self._given[:wanted], count, self._run)
-        return draw_signals(sketch_manifold(self._manifold, effort, self._run), wanted, self._run)
+            return smooth_signals(self._given[:wanted], count, self._context)
+        return draw_signals(
+            sketch_manifold(self._manifold, effort, self._context), wanted, self._context
+        )
 
 
 def _prune(signals: ProjectedSignals, params: Tensor, count: int) -> Tensor:

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from manitorch.core.progress import progress_bar
-from manitorch.fitting.state.ranks import Ranks
+from manitorch.fitting.ranks import Ranks
 
 CONVERGED = "converged"
 ITERATION_LIMIT = "iteration limit"
 
 
-class Outcome(NamedTuple):
+class FitResult(NamedTuple):
     """The ``(N_m, d_m)`` parameters of each manifold, and how they were reached."""
 
     params: list[Tensor]
@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Run:
+class FitContext:
     """The settings of one fit. Its generator is on the CPU, and gives all ranks the same draws."""
 
     ranks: Ranks
@@ -62,17 +62,17 @@ class Run:
         """A seed for another generator."""
         return int(torch.randint(2**62, (), generator=self.generator, device="cpu"))
 
-    def local(self) -> "Run":
-        """The same fit with draws of this rank's own, whose number may depend on its shard."""
+    def local(self) -> "FitContext":
+        """The same fit with separate draws on each rank, whose number may depend on its shard."""
         generator = torch.Generator().manual_seed(self.seed() + self.ranks.rank)
-        return Run(self.ranks, generator, self.max_iterations, self.progress)
+        return FitContext(self.ranks, generator, self.max_iterations, self.progress)
 
-    def replicate(self, fit: Callable[["Run"], Outcome]) -> Outcome:
+    def replicate(self, fit: Callable[["FitContext"], FitResult]) -> FitResult:
         """Run a fit on each rank without communication, and give all the first rank's result."""
         generator = torch.Generator().manual_seed(self.seed())
         progress = self.progress if self.ranks.rank == 0 else False
         with self.ranks.together():
-            result = fit(Run(Ranks(), generator, self.max_iterations, progress))
+            result = fit(FitContext(Ranks(), generator, self.max_iterations, progress))
         if self.ranks.size == 1:
             return result
         (params,) = result.params
@@ -80,15 +80,15 @@ class Run:
         return first._replace(params=[first.params[0].to(params.device)])
 
 
-def merged(outcomes: list[Outcome]) -> Outcome:
-    """One outcome for manifolds that were sampled one by one, its errors weighted by signals."""
-    total = sum(outcome.signals for outcome in outcomes)
+def merge_results(results: list[FitResult]) -> FitResult:
+    """One result for manifolds that were fitted one by one, its errors weighted by signals."""
+    total = sum(result.signals for result in results)
     errors = [
-        sum(o.errors[min(step, len(o.errors) - 1)] * (o.signals / total) for o in outcomes)
-        for step in range(max(len(outcome.errors) for outcome in outcomes))
+        sum(r.errors[min(step, len(r.errors) - 1)] * (r.signals / total) for r in results)
+        for step in range(max(len(result.errors) for result in results))
     ]
-    params = list(itertools.chain.from_iterable(outcome.params for outcome in outcomes))
-    reason = ", ".join(dict.fromkeys(outcome.reason for outcome in outcomes))
-    shares = [o.coverage * o.signals for o in outcomes if o.coverage is not None]
-    coverage = sum(shares) / total if shares else None
-    return Outcome(params, errors, outcomes[0].measure, reason, total, coverage)
+    params = list(itertools.chain.from_iterable(result.params for result in results))
+    reason = ", ".join(dict.fromkeys(result.reason for result in results))
+    covered = [r.coverage * r.signals for r in results if r.coverage is not None]
+    coverage = sum(covered) / total if covered else None
+    return FitResult(params, errors, results[0].measure, reason, total, coverage)

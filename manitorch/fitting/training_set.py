@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
+from manitorch.fitting.context import FitContext
 from manitorch.fitting.held_out import positions_in_class
-from manitorch.fitting.state.ranks import Ranks
-from manitorch.fitting.state.run import Run
+from manitorch.fitting.ranks import Ranks
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.projection import project_rows
@@ -28,7 +28,7 @@ Batches = Iterator[tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
-class Training:
+class TrainingSet:
     """One rank's signals as prepared rows, with their classes.
 
     Attributes:
@@ -50,89 +50,83 @@ class Training:
         parts = chunking.row_chunks(self.rows, chunking.BATCH_VALUES)
         return ((self.rows[part], self.labels[part]) for part in parts)
 
-    def of_class(self, label: int) -> Training:
+    def of_class(self, label: int) -> TrainingSet:
         """The signals of one class, as those of a problem with a single manifold."""
         if len(self.counts) == 1:
             return self
 
         def stream() -> Batches:
             for rows, labels in self.batches():
-                yield _of_class(rows, labels, label)
+                yield _select_class(rows, labels, label)
 
         source = None if self.stream is None else stream
         counts = [self.counts[label]]
-        return Training(*_of_class(self.rows, self.labels, label), counts, source)
+        return TrainingSet(*_select_class(self.rows, self.labels, label), counts, source)
 
-    def pooled(self, manifold: ManifoldModel, run: Run) -> tuple[Tensor, Tensor]:
-        """The same rows and labels on every rank: about as many of all theirs as one can hold."""
-        if run.ranks.size == 1:
+    def pooled(self, manifold: ManifoldModel, context: FitContext) -> tuple[Tensor, Tensor]:
+        """The same rows and labels on every rank: a subsample of all ranks' that one can hold."""
+        if context.ranks.size == 1:
             return self.rows, self.labels
-        places = positions_in_class(self.labels, run.local().order(len(self.labels)))
-        share = min(held_capacity(manifold) / sum(run.ranks.exchange(len(self.rows))), 1)
+        positions = positions_in_class(self.labels, context.local().order(len(self.labels)))
+        fraction = min(held_capacity(manifold) / sum(context.ranks.exchange(len(self.rows))), 1)
         # Rounding up keeps a rare class.
-        kept = (places < share * self.labels.bincount()[self.labels]).to(self.rows.device)
+        kept = (positions < fraction * self.labels.bincount()[self.labels]).to(self.rows.device)
         labels = self.labels.to(self.rows.device)
-        return run.ranks.gather(self.rows[kept]), run.ranks.gather(labels[kept]).cpu()
-
-    def completed(
-        self, manifolds: Sequence[ManifoldModel], ranks: Ranks, generator: torch.Generator
-    ) -> Training:
-        """With draws from its own manifold for each class that has no signals."""
-        present = [count for count in self.counts if count]
-        if len(present) == len(self.counts):
-            return self
-        # As many as a typical class has, so that the draws do not outvote real signals.
-        typical = min(
-            max(sum(present) // len(present), 64), held_capacity(manifolds[0]) // len(manifolds)
-        )
-        drawn = draw_training(
-            manifolds, [0 if n else typical for n in self.counts], ranks, generator
-        )
-        return Training(
-            torch.cat([self.rows, drawn.rows]),
-            torch.cat([self.labels, drawn.labels]),
-            [ours + theirs for ours, theirs in zip(self.counts, drawn.counts, strict=True)],
-            self.stream and (lambda: itertools.chain(self.batches(), drawn.batches())),
-        )
+        return context.ranks.gather(self.rows[kept]), context.ranks.gather(labels[kept]).cpu()
 
 
-def training_for(named: dict[str, ManifoldModel], source: SignalSource, run: Run) -> Training:
+def read_and_complete(
+    named: dict[str, ManifoldModel], source: SignalSource, context: FitContext
+) -> TrainingSet:
     """A user's signals, and with a warning drawn ones for each class that has none."""
     manifolds = list(named.values())
-    training = read_training(manifolds, source, run.ranks, run.generator.initial_seed())
-    for label, name in enumerate(named):
-        if not training.counts[label]:
+    given = read_training(manifolds, source, context.ranks, context.generator.initial_seed())
+    present = [count for count in given.counts if count]
+    if len(present) == len(manifolds):
+        return given
+    for name, count in zip(named, given.counts, strict=True):
+        if not count:
             message = f"class {name!r} has no training signals; drawing some from its manifold"
             warnings.warn(message, stacklevel=3)
-    return training.completed(manifolds, run.ranks, run.generator)
+    # As many as a typical class has, so that the draws do not outweigh real signals.
+    typical = max(sum(present) // len(present), 64)
+    typical = min(typical, held_capacity(manifolds[0]) // len(manifolds))
+    draws = [0 if count else typical for count in given.counts]
+    drawn = draw_training(manifolds, draws, context.ranks, context.generator)
+    return TrainingSet(
+        torch.cat([given.rows, drawn.rows]),
+        torch.cat([given.labels, drawn.labels]),
+        [count or typical for count in given.counts],
+        given.stream and (lambda: itertools.chain(given.batches(), drawn.batches())),
+    )
 
 
 def read_training(
     manifolds: Sequence[ManifoldModel], source: SignalSource, ranks: Ranks, seed: int
-) -> Training:
+) -> TrainingSet:
     """Check and count a user's signals in one pass, keeping as many as fit."""
-    found: dict[bytes, Tensor] = {}
+    cache: dict[bytes, Tensor] = {}
 
     def stream() -> Batches:
         for rows, positions in source.row_batches():
             yield (
                 rows,
-                _nearest_manifold(manifolds, rows, found) if positions is None else positions,
+                _nearest_manifold(manifolds, rows, cache) if positions is None else positions,
             )
 
     with ranks.together():
-        rows, held_labels, counts = _held(stream(), manifolds, seed + ranks.rank)
+        rows, held_labels, counts = _reservoir_sample(stream(), manifolds, seed + ranks.rank)
         total = int(counts.sum())
         if total > len(rows) and not source.readable_again:
             raise TypeError(
                 "signals is an iterator, which can be read only once, and it is too large to hold; "
                 "pass an array, a memory map or a DataLoader"
             )
-    everyone = [sum(own) for own in zip(*ranks.exchange(counts.tolist()), strict=True)]
-    if not sum(everyone):
+    all_counts = [sum(by_rank) for by_rank in zip(*ranks.exchange(counts.tolist()), strict=True)]
+    if not sum(all_counts):
         raise ValueError("signals is empty on every rank; pass some, or None to draw them")
 
-    def same_stream() -> Batches:
+    def checked_stream() -> Batches:
         seen = 0
         for batch in stream():
             seen += len(batch[0])
@@ -140,7 +134,9 @@ def read_training(
         if seen != total:
             raise ValueError(f"signals gave {total} signals, then {seen}; it must repeat itself")
 
-    return Training(rows, held_labels, everyone, None if total == len(rows) else same_stream)
+    return TrainingSet(
+        rows, held_labels, all_counts, None if total == len(rows) else checked_stream
+    )
 
 
 def draw_training(
@@ -148,24 +144,24 @@ def draw_training(
     counts: Sequence[int],
     ranks: Ranks,
     generator: torch.Generator,
-) -> Training:
+) -> TrainingSet:
     """Signals at uniformly random parameters, shared out among the ranks."""
     params = [m.domain.sample(n, generator) for m, n in zip(manifolds, counts, strict=True)]
     first = manifolds[0]
 
     def stream() -> Batches:
         for label, manifold in enumerate(manifolds):
-            own = params[label][ranks.rank :: ranks.size]
+            shard = params[label][ranks.rank :: ranks.size]
             for part in chunking.chunks(
-                len(own), first.length, first.device, chunking.BATCH_VALUES
+                len(shard), first.length, first.device, chunking.BATCH_VALUES
             ):
-                rows = manifold.points(own[part])
+                rows = manifold.points(shard[part])
                 yield rows, torch.full((len(rows),), label, device="cpu")
 
     with ranks.together():
-        rows, labels, own_counts = _held(stream(), manifolds, ranks.rank)
-    source = None if own_counts.sum() == len(rows) else stream
-    return Training(rows, labels, list(counts), source)
+        rows, labels, rank_counts = _reservoir_sample(stream(), manifolds, ranks.rank)
+    source = None if rank_counts.sum() == len(rows) else stream
+    return TrainingSet(rows, labels, list(counts), source)
 
 
 def held_capacity(manifold: ManifoldModel) -> int:
@@ -173,25 +169,27 @@ def held_capacity(manifold: ManifoldModel) -> int:
     return min(HELD_SIGNALS, max(HELD_VALUES // manifold.length, 256))
 
 
-def _of_class(rows: Tensor, labels: Tensor, label: int) -> tuple[Tensor, Tensor]:
-    own = (labels == label).nonzero()[:, 0]
-    return rows[own.to(rows.device)], torch.zeros_like(own)
+def _select_class(rows: Tensor, labels: Tensor, label: int) -> tuple[Tensor, Tensor]:
+    members = (labels == label).nonzero()[:, 0]
+    return rows[members.to(rows.device)], torch.zeros_like(members)
 
 
-def _held(
+def _reservoir_sample(
     batches: Batches, manifolds: Sequence[ManifoldModel], seed: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A uniform subsample of at most ``held_capacity`` signals, and the count of each class.
 
     The labels and all the bookkeeping are on the CPU.
     """
-    like, capacity = manifolds[0].domain.low, held_capacity(manifolds[0])
+    low = manifolds[0].domain.low
+    capacity = held_capacity(manifolds[0])
     generator = torch.Generator().manual_seed(seed)
     # Untouched pages cost nothing on a CPU, so a small set pays only for what it fills.
-    rows = like.new_empty(capacity, manifolds[0].length)
+    rows = low.new_empty(capacity, manifolds[0].length)
     labels = torch.zeros(capacity, dtype=torch.long, device="cpu")
     keys = torch.full_like(labels, torch.inf, dtype=torch.float64)
-    counts, seen = labels.new_zeros(len(manifolds)), 0
+    counts = labels.new_zeros(len(manifolds))
+    seen = 0
     for batch, batch_labels in batches:
         batch_keys = torch.rand(len(batch), generator=generator, device="cpu", dtype=keys.dtype)
         # A rare class must not vanish from the subsample, so its first signals always stay.
@@ -203,20 +201,21 @@ def _held(
         seen += len(batch)
         if seen > capacity:
             kept = torch.cat([keys, batch_keys]).argsort(stable=True).argsort() < capacity
-            slots, entering = (~kept[:capacity]).nonzero()[:, 0], kept[capacity:].nonzero()[:, 0]
+            slots = (~kept[:capacity]).nonzero()[:, 0]
+            entering = kept[capacity:].nonzero()[:, 0]
         rows[slots], labels[slots] = batch[entering], batch_labels[entering]
         keys[slots] = batch_keys[entering]
     return rows[:seen], labels[:seen], counts
 
 
 def _nearest_manifold(
-    manifolds: Sequence[ManifoldModel], rows: Tensor, found: dict[bytes, Tensor]
+    manifolds: Sequence[ManifoldModel], rows: Tensor, cache: dict[bytes, Tensor]
 ) -> Tensor:
-    """The paper's definition of a signal's class. ``found`` spares a stream's later passes."""
+    """The paper's definition of a signal's class. ``cache`` spares a stream's later passes."""
     if len(manifolds) == 1:
         return torch.zeros(len(rows), dtype=torch.long, device="cpu")
     key = hashlib.sha256(rows.cpu().contiguous().numpy().data).digest()
-    if key not in found:
+    if key not in cache:
         costs = torch.stack([project_rows(manifold, rows).cost for manifold in manifolds])
-        found[key] = costs.argmin(0).cpu()
-    return found[key]
+        cache[key] = costs.argmin(0).cpu()
+    return cache[key]

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from manitorch.fitting.auto.softmax_exchange import table_loss
+from manitorch.fitting.classification.distance_table import DistanceTable
+from manitorch.fitting.classification.exchange import table_loss
 from manitorch.fitting.softmax import Adam
-from manitorch.fitting.state.table import Table
 
 _LEARNING_RATE = 0.06  # of the distance between unrelated signals; exchanges make the long moves
 _MOMENTUM = 0.8  # evens out the jumps in the gradient when signals change cells
 
 
-def optimize_params(table: Table, temperature: float, iterations: int) -> Table:
+def optimize_params(table: DistanceTable, temperature: float, iterations: int) -> DistanceTable:
     """The best table that Adam visits. The device keeps track of which that is."""
     signals = table.signals
     best = params = table.params
@@ -22,7 +22,7 @@ def optimize_params(table: Table, temperature: float, iterations: int) -> Table:
     optimizer = Adam(params, _MOMENTUM, eps=0)  # distances may have any scale
     for iteration in range(iterations + 1):
         jets = [m.tangents(p) for m, p in zip(signals.manifolds, params, strict=True)]
-        table = Table(signals, params, torch.cat([points for points, _ in jets]))
+        table = DistanceTable(signals, params, torch.cat([points for points, _ in jets]))
         loss, pulls = table_loss(table, temperature)
         is_lower = loss < lowest
         best = [torch.where(is_lower, *pair) for pair in zip(params, best, strict=True)]
@@ -36,11 +36,11 @@ def optimize_params(table: Table, temperature: float, iterations: int) -> Table:
             step.nan_to_num_(0, 0, 0).mul_(signals.grid(label).length_scale)
             moved = domain.apply_step(table.params[label], step.mul_(rate / len(domain) ** 0.5))
             params.append(table.ranks.share(moved))
-    return Table(signals, best)
+    return DistanceTable(signals, best)
 
 
 def param_gradients(
-    table: Table, jets: Sequence[tuple[Tensor, Tensor]], pulls: Tensor
+    table: DistanceTable, jets: Sequence[tuple[Tensor, Tensor]], pulls: Tensor
 ) -> list[Tensor]:
     """The gradient of the loss in each class's parameters, up to one positive factor.
 

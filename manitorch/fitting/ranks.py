@@ -47,7 +47,7 @@ class Ranks:
         return float(self.total(values)) / max(self.count(values), 1)
 
     def total(self, values: Tensor) -> Tensor:
-        """The sum of all ranks' values together, left on the device."""
+        """The sum of all ranks' values together, as a tensor on the device."""
         return self.sum(values.sum(dtype=devices.sum_type(values)))
 
     def share(self, values: Tensor) -> Tensor:
@@ -64,9 +64,9 @@ class Ranks:
         counts = rows.new_zeros(self.size, dtype=torch.long)
         counts[self.rank] = len(rows)
         sizes = self.sum(counts).tolist()
-        everything = rows.new_zeros(sum(sizes), *rows.shape[1:])
-        everything.split(sizes)[self.rank].copy_(rows)
-        return self.sum(everything)
+        gathered = rows.new_zeros(sum(sizes), *rows.shape[1:])
+        gathered.split(sizes)[self.rank].copy_(rows)
+        return self.sum(gathered)
 
     def exchange(self, item: Any) -> list[Any]:
         """One small Python object from each rank."""
@@ -77,7 +77,7 @@ class Ranks:
 
     def require_same(self, settings: Any) -> None:
         """Refuse a fit whose ranks would not stay in step."""
-        if any(theirs != settings for theirs in self.exchange(settings)):
+        if any(other != settings for other in self.exchange(settings)):
             raise ValueError(
                 "the ranks differ in their arguments; only signals and labels may differ"
             )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from manitorch.fitting.state.ranks import Ranks
+from manitorch.fitting.ranks import Ranks
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import CoarseGrid
 from manitorch.search.refinement import refine_params
@@ -26,11 +26,13 @@ class LabelledSignals:
     def __init__(
         self, manifolds: Sequence[ManifoldModel], rows: Tensor, labels: Tensor, ranks: Ranks
     ) -> None:
-        self.manifolds, self.labels, self.ranks = manifolds, labels.to(rows.device), ranks
+        self.manifolds = manifolds
+        self.labels = labels.to(rows.device)
+        self.ranks = ranks
         self.classes = torch.arange(len(manifolds), device=rows.device)[:, None]
         self.members = self.labels == self.classes
         self.count = ranks.count(labels)
-        # Centring keeps a shared offset from drowning the distances in rounding.
+        # Centring keeps a shared offset from rounding the distances away.
         self._metric = manifolds[0].metric
         self.mean = self._metric.removable_offset(ranks.sum(rows.sum(0)) / max(self.count, 1))
         self._rows = rows - self.mean
@@ -56,7 +58,7 @@ class LabelledSignals:
         return sums.addcmul_(weights.sum(1, keepdim=True), self.mean)
 
     def projected_centroids(self, label: int, regions: Tensor, near: Tensor) -> Tensor:
-        """The parameters nearest to the centroids of ``(T, B)`` sets of signals, ``near`` some."""
+        """The projected centroids of ``(T, B)`` sets of signals, aligned with the pose ``near``."""
         weights = regions.to(self._rows.dtype)
         point = functools.partial(self.manifolds[label].points, near[None])
         sums = self._metric.weighted_sums(weights, self._rows, point)

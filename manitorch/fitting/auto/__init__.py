@@ -1,1 +1,0 @@
-"""``method="auto"``. Its entries are ``registration``, ``classification`` and ``tolerance``."""

@@ -1,1 +1,0 @@
-"""What the methods share: a run's settings, its ranks, its signals and the table of distances."""
