@@ -82,7 +82,7 @@ def speed(options: Namespace) -> Rows:
         ("kernels", "`project`", _set("core.devices._HOSTS", ())),
         ("torch's own threads", "`project`", _set("kernels.launch._openmp_parallel", None)),
         ("kernels", "`find`, LEDs", _set("core.devices._HOSTS", ())),
-        ("sweeping by sums", "`find`, LEDs", _set("scenes.sweep._MOST_TAPS", 0)),
+        ("sweeping by sums", "`find`, LEDs", _set("scenes.sweep._MAX_DIRECT_VALUES", 0)),
         ("oneDNN", "the dense bound's product", _set("core.matmul._MIN_ONEDNN_PRODUCT", math.inf)),
         ("subspace bound", "`match`, 16,384 templates", _set("search.bound_selection._RANKS", ())),
         ("centring", "`match`, on a bright ground", _set("search.nearest._MAX_MEAN_ENERGY", 2)),

@@ -1,4 +1,4 @@
-"""The entry point for whole scenes: checks patterns and scenes, searches, and lists the copies."""
+"""The entry point for whole scenes: checks its input, searches, and lists the instances."""
 
 import math
 import numbers
@@ -13,30 +13,30 @@ from manitorch.core.checks import require_count
 from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
 from manitorch.geometry.warps import Similarity
-from manitorch.scenes.inputs import checked_patterns, require_room, scene_planes, unit_planes
-from manitorch.scenes.overlaps import Rule, Shapes, survivors
-from manitorch.scenes.plan import Plan, plan_for
+from manitorch.scenes.inputs import check_patterns, normalize_pattern, require_room, scene_planes
+from manitorch.scenes.plan import SearchPlan, make_plan
 from manitorch.scenes.poses import SHIFTS, PoseSpace, make_poses
 from manitorch.scenes.pyramid import Pyramid
-from manitorch.scenes.search import Found, Search
+from manitorch.scenes.search import Candidates, Search
+from manitorch.scenes.suppression import Shapes, SuppressionRule, suppress_non_maxima
 
 # With ``max_count``, these scores are tried first: weak matches are many, and slow to refine.
 _FIRST_SCORES = (0.8, 0.55)
-_WORTH_TRYING = 0.15  # above ``min_score``
-_SAME_POSE = 1.0  # pixels; nearer poses are one copy, whatever overlap is allowed
+_MIN_SCORE_GAP = 0.15  # a first score nearer than this to ``min_score`` would save no time
+_DUPLICATE_PIXELS = 1.0  # nearer poses are one instance, whatever overlap is allowed
 
 
 @dataclass(frozen=True)
 class Detections:
-    """The copies in a scene, best first. Each field has the shape ``(N,)``.
+    """The instances in a scene, best first. Each field has the shape ``(N,)``.
 
     Attributes:
         x, y: where the pattern's centre lies. The scene's pixel centres are whole numbers.
         angle: in radians, counter-clockwise as displayed.
-        scale: the copy's size over the pattern's.
+        scale: the instance's size over the pattern's.
         score: the zero-mean normalized correlation, at full resolution.
         label: positions in ``locator.class_names``.
-        width, height: of the copy's turned box, in the scene's pixels.
+        width, height: of the instance's rotated box, in the scene's pixels.
     """
 
     x: Tensor
@@ -54,28 +54,28 @@ class Detections:
     @property
     def corners(self) -> Tensor:
         """``(N, 4, 2)`` x and y of each box, clockwise from the pattern's top left."""
-        warp = Similarity(("angle", *SHIFTS)).to(self.x)
-        poses = make_poses(warp, angle=self.angle, shift_x=self.x, shift_y=self.y)
         x, y = self.width / 2, self.height / 2
+        warp = Similarity(("angle", *SHIFTS)).to(x)
+        poses = make_poses(warp, angle=self.angle, shift_x=self.x, shift_y=self.y)
         corners = torch.stack([-x, x, x, -x, -y, -y, y, y], dim=1).view(-1, 2, 4)
         return warp.transform(warp.matrices(poses), corners).mT
 
 
-class _Prepared(NamedTuple):
-    """What the patterns gave when last they were read."""
+class _Plans(NamedTuple):
+    """All that is precomputed from the patterns."""
 
-    sources: list[tuple[Tensor, int]]  # each buffer, and its version then
-    plans: list[Plan]
+    sources: list[tuple[Tensor, int]]  # each buffer, and its version at that time
+    by_pattern: list[SearchPlan]
     shapes: Shapes
     space: PoseSpace
 
 
 class Locator(nn.Module):
-    """Finds every copy of some patterns in whole scenes, to a fraction of a pixel.
+    """Finds every instance of some patterns in whole scenes, to a fraction of a pixel.
 
     Args:
         patterns: an ``(H, W)`` or ``(C, H, W)`` image, or a list or dict of them, of any sizes.
-        angle: the range of a copy's angle, in radians, counter-clockwise as displayed.
+        angle: the range of an instance's angle, in radians, counter-clockwise as displayed.
         scale: the range of its size over the pattern's. ``None`` holds either one fixed.
         mask: ``(H, W)`` booleans that mark the pixels to compare. For several patterns it may be
             a list or dict of them, with ``None`` for a whole pattern.
@@ -102,26 +102,26 @@ class Locator(nn.Module):
         mask: Any = None,
     ) -> None:
         super().__init__()
-        named = checked_patterns(patterns, mask)
+        named = check_patterns(patterns, mask)
         self.class_names = tuple(named)
-        for label, (pattern, own) in enumerate(named.values()):
+        for label, (pattern, pattern_mask) in enumerate(named.values()):
             self.register_buffer(f"pattern_{label}", devices.detached_copy(pattern))
-            self.register_buffer(f"mask_{label}", devices.detached_copy(own))
+            self.register_buffer(f"mask_{label}", devices.detached_copy(pattern_mask))
         ranges = pose_domain({"angle": angle, "x": (0, 1), "scale": scale}).bounds
-        self._angle, self._scale = ranges.get("angle"), ranges.get("scale")
+        self._angle = ranges.get("angle")
+        self._scale = ranges.get("scale")
         if self._scale and self._scale[0] <= 0:
             raise ValueError(f"scale is a factor and must stay above 0, got {scale}")
-        self._kept: _Prepared | None = None
-        if self._pairs()[0][0].device.type != "meta":
-            self._prepared()
+        self._plans: _Plans | None = None
+        if self._patterns()[0][0].device.type != "meta":
+            self._current_plans()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_kept": None}
+        return super().__getstate__() | {"_plans": None}
 
     def extra_repr(self) -> str:
-        shapes = {
-            n: tuple(own.shape) for n, (own, _) in zip(self.class_names, self._pairs(), strict=True)
-        }
+        named = zip(self.class_names, self._patterns(), strict=True)
+        shapes = {name: tuple(pattern.shape) for name, (pattern, _) in named}
         return f"patterns={shapes}, angle={self._angle}, scale={self._scale}"
 
     def forward(self, scene: Any, **options: Any) -> Detections:
@@ -136,88 +136,95 @@ class Locator(nn.Module):
         max_count: int | None = None,
         max_overlap: float = 0.7,
     ) -> Detections:
-        """The copies in an ``(H, W)`` or ``(C, H, W)`` scene of any real type, best first.
+        """The instances in an ``(H, W)`` or ``(C, H, W)`` scene of any real type, best first.
 
-        Past the scene's edge, its edge pixels repeat. A copy that the edge cuts is found if its
-        centre lies in the scene and it still reaches the score.
+        Past the scene's edge, its border pixels are replicated. An instance that the edge cuts is
+        found if its centre lies in the scene and it still reaches the score.
 
         Args:
-            min_score: the least correlation, from 0 to 1.
-            max_count: the most copies to give; by default all.
-            max_overlap: a copy is dropped if it and a better one, of any pattern, share more
-                than this part of the smaller one's area. A mask gives a copy its shape.
+            min_score: the lowest correlation, from 0 to 1.
+            max_count: the most instances to give; by default all.
+            max_overlap: an instance is dropped if it and a better one, of any pattern, share more
+                than this fraction of the smaller one's area. A mask gives an instance its shape.
         """
-        min_score, max_overlap = _share(min_score, "min_score"), _share(max_overlap, "max_overlap")
+        min_score = _require_fraction(min_score, "min_score")
+        max_overlap = _require_fraction(max_overlap, "max_overlap")
         max_count = None if max_count is None else require_count(max_count, "max_count")
-        like = self._pairs()[0][0]
-        with devices.no_grad_call(like.device):
-            planes = scene_planes(scene, like)
-            for name, (pattern, _) in zip(self.class_names, self._pairs(), strict=True):
-                whose = "the pattern" if len(self.class_names) == 1 else f"pattern {name!r}"
-                require_room(planes, pattern, self._angle, self._scale, whose)
-            pyramid, prepared = Pyramid(planes), self._prepared()
-            firsts = [s for s in _FIRST_SCORES if max_count and s >= min_score + _WORTH_TRYING]
-            for score in (*firsts, min_score):
-                found, labels = self._copies(pyramid, prepared, score, max_overlap)
+        first_pattern = self._patterns()[0][0]
+        with devices.no_grad_call(first_pattern.device):
+            planes = scene_planes(scene, first_pattern)
+            for name, (pattern, _) in zip(self.class_names, self._patterns(), strict=True):
+                subject = "the pattern" if len(self.class_names) == 1 else f"pattern {name!r}"
+                require_room(planes, pattern, self._angle, self._scale, subject)
+            pyramid = Pyramid(planes)
+            plans = self._current_plans()
+            first_scores = [s for s in _FIRST_SCORES if s >= min_score + _MIN_SCORE_GAP]
+            for score in (*first_scores, min_score) if max_count else (min_score,):
+                found, labels = self._search(pyramid, plans, score, max_overlap)
                 if max_count and len(labels) >= max_count:
                     break
+            dtype = torch.promote_types(first_pattern.dtype, torch.float32)
             poses, scores, labels = (part[:max_count] for part in (*found, labels))
-            sides, pivots = prepared.shapes.sides[labels], prepared.shapes.pivots[labels]
-            warp = prepared.space.warp
-            centres = warp.transform(warp.matrices(poses), (sides / 2 - pivots)[..., None])[..., 0]
-            angles = (
-                poses[:, warp.names.index("angle")] if self._angle else torch.zeros_like(scores)
-            )
-            scales = warp.scales(poses)
-            fields = (*centres.T, angles, scales, scores.clamp_max(1), *(sides.T * scales))
-            dtype = torch.promote_types(like.dtype, torch.float32)
-            x, y, angle, scale, score_, width, height = torch.stack(fields).to(dtype)
-            return Detections(x, y, angle, scale, score_, labels, width, height)
+            return _to_detections(plans, poses, scores, labels, dtype)
 
-    def _copies(
-        self, scene: Pyramid, prepared: _Prepared, min_score: float, max_overlap: float
-    ) -> tuple[Found, Tensor]:
-        _, plans, shapes, space = prepared
+    def _search(
+        self, scene: Pyramid, plans: _Plans, min_score: float, max_overlap: float
+    ) -> tuple[Candidates, Tensor]:
+        """The instances of all the patterns, best first, and their labels."""
+        _, by_pattern, shapes, space = plans
         parts = [
-            Search(scene, plan, space, shapes, label, min_score, max_overlap).copies()
-            for label, plan in enumerate(plans)
+            Search(scene, plan, space, shapes, label, min_score, max_overlap).find_instances()
+            for label, plan in enumerate(by_pattern)
         ]
         labels = torch.cat(
-            [torch.full_like(own.scores, n, dtype=torch.long) for n, own in enumerate(parts)]
+            [torch.full_like(part.scores, n, dtype=torch.long) for n, part in enumerate(parts)]
         )
-        found = Found.joined(parts)
-        radius = max(plan.radius for plan in plans) * (self._scale[1] if self._scale else 1)
-        order = survivors(
-            shapes,
-            Rule(2 * radius, _SAME_POSE, max_overlap),
-            space.warp.matrices(found.poses),
-            found.scores,
-            labels,
-        )
-        return found.rows(order), labels[order]
+        found = Candidates.concat(parts)
+        max_scale = self._scale[1] if self._scale else 1
+        radius = max(plan.max_radius for plan in by_pattern) * max_scale
+        rule = SuppressionRule(2 * radius, _DUPLICATE_PIXELS, max_overlap)
+        matrices = space.warp.matrices(found.poses)
+        kept = suppress_non_maxima(shapes, rule, matrices, found.scores, labels)
+        return found.select(kept), labels[kept]
 
-    def _pairs(self) -> list[tuple[Tensor, Tensor]]:
+    def _patterns(self) -> list[tuple[Tensor, Tensor]]:
+        """Each pattern and its mask."""
         labels = range(len(self.class_names))
         return [(self.get_buffer(f"pattern_{n}"), self.get_buffer(f"mask_{n}")) for n in labels]
 
-    def _prepared(self) -> _Prepared:
+    def _current_plans(self) -> _Plans:
         """The plans, made again once the module has moved or loaded other patterns."""
-        sources = [(own, own._version) for pair in self._pairs() for own in pair]
-        old = self._kept.sources if self._kept else []
-        if self._kept is None or any(
-            a is not b or m != n for (a, m), (b, n) in zip(old, sources, strict=True)
+        sources = [(buffer, buffer._version) for pair in self._patterns() for buffer in pair]
+        if self._plans is not None and all(
+            old[0] is new[0] and old[1] == new[1]
+            for old, new in zip(self._plans.sources, sources, strict=True)
         ):
-            device = sources[0][0].device
-            # Planning is small work with many decisions, so the host does it.
-            with devices.no_grad_call(torch.device("cpu")), torch.device("cpu"):
-                space = PoseSpace.of(self._angle, self._scale)
-                pairs = [(pattern.cpu(), mask.cpu()) for pattern, mask in self._pairs()]
-                plans = [
-                    plan_for(unit_planes(pattern, mask), mask, space) for pattern, mask in pairs
-                ]
-                shapes = Shapes.of([mask for _, mask in pairs], [plan.pivot for plan in plans])
-                self._kept = _Prepared(sources, *_to_device([plans, shapes, space], device))
-        return self._kept
+            return self._plans
+        # Planning is small work with many decisions, so the host does it.
+        with devices.no_grad_call(torch.device("cpu")), torch.device("cpu"):
+            space = PoseSpace.of(self._angle, self._scale)
+            masks = [mask.cpu() for _, mask in self._patterns()]
+            plans = [
+                make_plan(normalize_pattern(pattern.cpu(), mask), mask, space)
+                for (pattern, _), mask in zip(self._patterns(), masks, strict=True)
+            ]
+            shapes = Shapes.of(masks, [plan.pivot for plan in plans])
+            self._plans = _Plans(sources, *_to_device([plans, shapes, space], sources[0][0].device))
+        return self._plans
+
+
+def _to_detections(
+    plans: _Plans, poses: Tensor, scores: Tensor, labels: Tensor, dtype: torch.dtype
+) -> Detections:
+    warp = plans.space.warp
+    sizes = plans.shapes.sizes[labels]
+    centres = (sizes / 2 - plans.shapes.pivots[labels])[..., None]
+    centres = warp.transform(warp.matrices(poses), centres)[..., 0]
+    angles = dict(zip(warp.names, poses.T, strict=True)).get("angle", torch.zeros_like(scores))
+    scales = warp.scales(poses)
+    fields = (*centres.T, angles, scales, scores.clamp_max(1), *(sizes.T * scales))
+    x, y, angle, scale, score, width, height = torch.stack(fields).to(dtype)
+    return Detections(x, y, angle, scale, score, labels, width, height)
 
 
 def _to_device(value: Any, device: torch.device) -> Any:
@@ -229,7 +236,7 @@ def _to_device(value: Any, device: torch.device) -> Any:
     return value.to(device) if isinstance(value, Tensor | nn.Module) else value
 
 
-def _share(value: Any, name: str) -> float:
+def _require_fraction(value: Any, name: str) -> float:
     if isinstance(value, Tensor) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -27,9 +27,11 @@ def pytest_configure(config):
 
 
 def pytest_generate_tests(metafunc):
-    if "twin" in metafunc.fixturenames:
+    if "implementation" in metafunc.fixturenames:
         on_cpu = helpers.PLACE["device"].type == "cpu"
-        metafunc.parametrize("twin", ["kernel", "torch"] if on_cpu else ["torch"], indirect=True)
+        metafunc.parametrize(
+            "implementation", ["kernel", "torch"] if on_cpu else ["torch"], indirect=True
+        )
 
 
 @pytest.hookimpl(wrapper=True)
@@ -59,7 +61,7 @@ def simulated():
 
 
 @pytest.fixture
-def twin(request, monkeypatch):
+def implementation(request, monkeypatch):
     """Runs a test with the CPU kernels, and with the torch code that other devices use."""
     if request.param == "torch":
         monkeypatch.setattr(devices, "_HOSTS", ())

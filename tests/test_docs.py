@@ -11,7 +11,7 @@ from PIL import Image
 import manitorch as mt
 from manitorch.cli import main as cli
 from tests.helpers import ROOT, blob, seeded, toy_mesh
-from tests.scenes.copies import part_of, scene_of
+from tests.scenes.instances import part_of, scene_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)

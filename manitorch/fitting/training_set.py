@@ -18,7 +18,7 @@ from manitorch.fitting.held_out import positions_in_class
 from manitorch.fitting.ranks import Ranks
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.search.projection import project_rows
+from manitorch.search.projection import nearest_manifold
 
 # What one rank keeps in memory.
 HELD_VALUES = 2**26  # a quarter of a gigabyte in float32
@@ -111,7 +111,7 @@ def read_training(
         for rows, positions in source.row_batches():
             yield (
                 rows,
-                _nearest_manifold(manifolds, rows, cache) if positions is None else positions,
+                _cached_labels(manifolds, rows, cache) if positions is None else positions,
             )
 
     with ranks.together():
@@ -208,14 +208,13 @@ def _reservoir_sample(
     return rows[:seen], labels[:seen], counts
 
 
-def _nearest_manifold(
+def _cached_labels(
     manifolds: Sequence[ManifoldModel], rows: Tensor, cache: dict[bytes, Tensor]
 ) -> Tensor:
-    """The paper's definition of a signal's class. ``cache`` spares a stream's later passes."""
+    """Each row's nearest manifold. ``cache`` spares a stream's later passes the projections."""
     if len(manifolds) == 1:
-        return torch.zeros(len(rows), dtype=torch.long, device="cpu")
+        return nearest_manifold(manifolds, rows)
     key = hashlib.sha256(rows.cpu().contiguous().numpy().data).digest()
     if key not in cache:
-        costs = torch.stack([project_rows(manifold, rows).cost for manifold in manifolds])
-        cache[key] = costs.argmin(0).cpu()
+        cache[key] = nearest_manifold(manifolds, rows)
     return cache[key]

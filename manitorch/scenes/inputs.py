@@ -15,16 +15,18 @@ from manitorch.geometry.domain import Bounds
 from manitorch.kernels.dispatch import has_kernels
 from manitorch.metrics.normalization import binary_mask
 
-_LEAST_SIDE, _LEAST_PIXELS = 3, 16  # fewer give no slopes, and would match anything
-_MOST_CHANNELS = 4  # a last axis this short, after two longer ones, holds colours
-_FLAT = 4  # in units of eps: a pattern that varies by less shows only rounding
-_ORDINARY = (1e-9, 1e9)  # sizes whose squares, and sums of them, float32 holds
-_DWARFED = 1e-15  # of the largest value; smaller ones have no squares once that is scaled to 1
+_MIN_SIDE = 3  # a shorter one gives no image gradients
+_MIN_PIXELS = 16  # fewer would match anything
+_MAX_CHANNELS = 4  # a last axis this short, after two longer ones, holds colours
+_FLAT_CONTRAST = 4  # in units of eps: a pattern that varies by less shows only rounding
+_SAFE_RANGE = (1e-9, 1e9)  # magnitudes whose squares, and sums of them, float32 holds
+_MIN_RATIO = 1e-15  # of the largest value; smaller ones have no squares once that is scaled to 1
 
 
-def checked_patterns(patterns: Any, masks: Any) -> dict[str, tuple[Tensor, Tensor]]:
+def check_patterns(patterns: Any, masks: Any) -> dict[str, tuple[Tensor, Tensor]]:
     """Each class's name, pattern and ``(H, W)`` mask."""
-    named, masks_by_name = _by_name(patterns, "patterns"), _by_name(masks, "mask")
+    named = _by_name(patterns, "patterns")
+    masks_by_name = _by_name(masks, "mask")
     several = named is not None
     if named is None:
         named = {"0": patterns}
@@ -37,10 +39,14 @@ def checked_patterns(patterns: Any, masks: Any) -> dict[str, tuple[Tensor, Tenso
     if unknown := masks_by_name.keys() - named.keys():
         raise ValueError(f"mask names {sorted(unknown)}, which are not among {list(named)}")
     checked = {
-        name: _pattern(own, masks_by_name.get(name), f"pattern {name!r}" if several else "pattern")
-        for name, own in named.items()
+        name: _check_pattern(
+            pattern, masks_by_name.get(name), f"pattern {name!r}" if several else "pattern"
+        )
+        for name, pattern in named.items()
     }
-    kinds = {name: (len(planes_of(own, name)), own.device) for name, (own, _) in checked.items()}
+    kinds = {
+        name: (len(planes_of(image, name)), image.device) for name, (image, _) in checked.items()
+    }
     if len(set(kinds.values())) > 1:
         raise ValueError(f"the patterns must have the same channels and device, got {kinds}")
     return checked
@@ -51,14 +57,14 @@ def planes_of(image: Tensor, name: str) -> Tensor:
     shape = tuple(image.shape)
     if image.ndim not in (2, 3) or not image.numel():
         raise ValueError(f"{name} must be (H, W) or (C, H, W), got {shape}")
-    if image.ndim == 3 and shape[2] <= _MOST_CHANNELS < min(shape[:2]):
+    if image.ndim == 3 and shape[2] <= _MAX_CHANNELS < min(shape[:2]):
         raise ValueError(
             f"{name} of shape {shape} has its colours last; move them first with permute(2, 0, 1)"
         )
     return image if image.ndim == 3 else image[None]
 
 
-def unit_planes(pattern: Tensor, mask: Tensor) -> Tensor:
+def normalize_pattern(pattern: Tensor, mask: Tensor) -> Tensor:
     """A pattern as float32 ``(C, H, W)`` planes, centred and of unit peak within the mask."""
     planes = planes_of(pattern, "pattern").double() * mask
     planes /= planes.abs().max()
@@ -67,7 +73,7 @@ def unit_planes(pattern: Tensor, mask: Tensor) -> Tensor:
 
 
 def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
-    """``(C, H, W)`` planes beside the pattern. Bytes and ordinary float32 are not copied."""
+    """``(C, H, W)`` planes on the pattern's device. Bytes and ordinary float32 are not copied."""
     planes = planes_of(as_tensor(scene, "scene").detach(), "scene")
     channels = len(planes_of(pattern, "pattern"))
     if len(planes) != channels:
@@ -75,8 +81,8 @@ def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
             f"scene has {len(planes)} channels, but the pattern has {channels}; load both in "
             "colour or both in grey, and pass one scene at a time"
         )
-    if min(planes.shape[1:]) < _LEAST_SIDE:
-        raise ValueError(f"scene needs {_LEAST_SIDE} pixels each way, got {tuple(planes.shape)}")
+    if min(planes.shape[1:]) < _MIN_SIDE:
+        raise ValueError(f"scene needs {_MIN_SIDE} pixels each way, got {tuple(planes.shape)}")
     require_scene_fits(planes)
     if planes.dtype == torch.uint8:
         planes = planes.to(pattern.device).contiguous()
@@ -90,52 +96,53 @@ def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError("scene holds NaN or infinite values; replace them with its median")
     peak = max(-low, high)
-    if peak > _ORDINARY[1] and ((planes.abs() < _DWARFED * peak) & (planes != 0)).any():
+    if peak > _SAFE_RANGE[1] and ((planes.abs() < _MIN_RATIO * peak) & (planes != 0)).any():
         raise ValueError(
-            f"scene holds values of size {peak:.3g}, which drown its others; if they mark missing "
+            f"scene holds values of magnitude {peak:.3g}, which drown its others; if they mark missing "
             "data, replace them with its median"
         )
-    if planes.dtype == torch.float64 or not _ORDINARY[0] < peak < _ORDINARY[1]:
+    if planes.dtype == torch.float64 or not _SAFE_RANGE[0] < peak < _SAFE_RANGE[1]:
         # The score ignores gain and offset, so they may as well suit float32.
         offset = min(max(low, 0), high)
-        planes = _converted(planes, offset, max(high - offset, offset - low) or 1)
+        planes = _rescale_to_float32(planes, offset, max(high - offset, offset - low) or 1)
     return planes.to(pattern.device)
 
 
 def require_room(
-    scene: Tensor, pattern: Tensor, angle: Bounds | None, scale: Bounds | None, whose: str
+    scene: Tensor, pattern: Tensor, angle: Bounds | None, scale: Bounds | None, subject: str
 ) -> None:
     """Refuse a scene that holds the pattern at none of its angles and scales."""
-    (height, width), (rows, columns) = pattern.shape[-2:], scene.shape[1:]
-    least = scale[0] if scale else 1
-    if math.hypot(height, width) * least <= min(rows, columns):
+    height, width = pattern.shape[-2:]
+    rows, columns = scene.shape[1:]
+    min_scale = scale[0] if scale else 1
+    if math.hypot(height, width) * min_scale <= min(rows, columns):
         return
     low, high = angle or (0, 0)
     quarters = np.arange(math.ceil(low / (math.pi / 2)), high // (math.pi / 2) + 1) * (math.pi / 2)
     angles = np.concatenate([np.linspace(low, high, 360), quarters])
-    cos, sin = np.abs(np.cos(angles)) * least, np.abs(np.sin(angles)) * least
+    cos, sin = np.abs(np.cos(angles)) * min_scale, np.abs(np.sin(angles)) * min_scale
     excess = np.maximum(width * cos + height * sin - columns, width * sin + height * cos - rows)
     if excess.min() > 0.5:
         raise ValueError(
-            f"{whose} of {width} x {height} pixels is larger than the scene of {columns} x {rows}; "
+            f"{subject} of {width} x {height} pixels is larger than the scene of {columns} x {rows}; "
             "check which is which, or allow a smaller scale"
         )
 
 
-def _converted(planes: Tensor, offset: float, size: float) -> Tensor:
-    """As float32, a strip at a time, since a second wide copy would double the memory."""
+def _rescale_to_float32(planes: Tensor, offset: float, scale: float) -> Tensor:
+    """``(planes - offset) / scale`` as float32, a strip at a time, to save a float64 copy."""
     single = torch.empty_like(planes, dtype=torch.float32)
     for part in chunking.chunks(planes.shape[1], planes[:, 0].numel(), planes.device):
-        single[:, part] = (planes[:, part] - offset) / size
+        single[:, part] = (planes[:, part] - offset) / scale
     return single
 
 
 def _by_name(given: Any, name: str) -> dict[str, Any] | None:
     """Several images by name, or ``None`` for one, which may be a list of rows."""
     if isinstance(given, Mapping):
-        named = {str(key): own for key, own in given.items()}
+        named = {str(key): image for key, image in given.items()}
     elif isinstance(given, list | tuple) and not any(map(_is_row, given)):
-        named = {str(position): own for position, own in enumerate(given)}
+        named = {str(position): image for position, image in enumerate(given)}
     else:
         return None
     if len(named) != len(given) or not (named or name == "mask"):
@@ -147,24 +154,25 @@ def _is_row(item: Any) -> bool:
     return item is not None and as_tensor(item, "each pattern and mask").ndim < 2
 
 
-def _pattern(given: Any, mask: Any, name: str) -> tuple[Tensor, Tensor]:
+def _check_pattern(given: Any, mask: Any, name: str) -> tuple[Tensor, Tensor]:
     pattern = as_float(given, name).detach()
     planes = planes_of(pattern, name)
     size = tuple(planes.shape[1:])
-    kept = torch.ones_like(planes[0], dtype=torch.bool) if mask is None else binary_mask(mask)
-    kept = kept[0] if kept.ndim == 3 and len(kept) == 1 else kept
-    if kept.shape != size:
-        raise ValueError(f"mask has shape {tuple(kept.shape)}, but {name} has the size {size}")
-    values = planes[:, kept := kept.to(planes.device)]
-    if min(size) < _LEAST_SIDE or values.shape[1] < _LEAST_PIXELS:
+    in_mask = torch.ones_like(planes[0], dtype=torch.bool) if mask is None else binary_mask(mask)
+    in_mask = in_mask[0] if in_mask.ndim == 3 and len(in_mask) == 1 else in_mask
+    if in_mask.shape != size:
+        raise ValueError(f"mask has shape {tuple(in_mask.shape)}, but {name} has the size {size}")
+    in_mask = in_mask.to(planes.device)
+    values = planes[:, in_mask]
+    if min(size) < _MIN_SIDE or values.shape[1] < _MIN_PIXELS:
         raise ValueError(
-            f"{name} is too small to find; it needs {_LEAST_SIDE} pixels each way, and "
-            f"{_LEAST_PIXELS} in all within its mask"
+            f"{name} is too small to find; it needs {_MIN_SIDE} pixels each way, and "
+            f"{_MIN_PIXELS} in all within its mask"
         )
     low, high = values.aminmax(dim=1)
-    if (high - low <= _FLAT * torch.finfo(values.dtype).eps * high.abs()).all():
+    if (high - low <= _FLAT_CONTRAST * torch.finfo(values.dtype).eps * high.abs()).all():
         remedy = "crop it" if mask is None else "widen its mask"
         raise ValueError(
             f"{name} is flat, so nothing correlates with it; {remedy} to take in edges"
         )
-    return pattern, kept
+    return pattern, in_mask

@@ -1,131 +1,156 @@
-"""All that is worked out from a pattern before any scene: its resolutions, templates and twins."""
+"""What is precomputed from a pattern: its resolutions, coarse templates and near symmetries."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from manitorch.geometry.warps import Similarity, Warp
+from manitorch.geometry.warps import Similarity
+from manitorch.scenes.pattern import MaskedPattern, PatternImage, SamplePoints, one_pixel_steps
 from manitorch.scenes.poses import SHIFTS, PoseSpace, column_indices
-from manitorch.scenes.pyramid import Layer
-from manitorch.scenes.stencil import Sketch, Sketcher, Stencil, mean_square_motions
-from manitorch.scenes.sweep import Templates
-from manitorch.scenes.templates import cover_of
-from manitorch.scenes.twins import Look, twins_of
+from manitorch.scenes.pyramid import Level
+from manitorch.scenes.symmetries import SelfComparison, find_symmetric_poses
+from manitorch.scenes.templates import CoarseTemplates, select_templates
 
 # The coarsest resolution.
-_LEAST_PIXELS = 64  # of the pattern; with fewer, much of any clutter would look like it
-_AMPLE_SHARE = 0.4  # of its variance; where the blur leaves less, it takes more pixels to match
-_LEAST_SHARE = 0.02  # below this, a scene's shading and aliases drown what is left
-_TOP_BLUR = 0.7  # in its pixels; half a pixel of shift then costs little
-_TRIES = 4  # to each halving
+_MIN_PIXELS = 64  # of the pattern; with fewer, much of any clutter would look like it
+_AMPLE_ENERGY = 0.4  # as a fraction; where the blur leaves less, more pixels are needed
+_MIN_ENERGY = 0.02  # below this, a scene's shading and aliases drown what is left
+_COARSE_SIGMA = 0.7  # in coarse pixels; half a pixel of shift then costs little
+_RESOLUTIONS_PER_OCTAVE = 4
 
 # The finer ones.
-_LEVEL_BLUR = 0.62  # that of a pyramid's level once it is interpolated
-_LEAST_GAIN = 1.5  # in resolution, of the second stage over the first
-_ROUGH_POINTS, _EXACT_POINTS = 2048, 16384  # enough for a score, and for a pose
-_PROBE_POINTS = 4096  # and for comparing scores a pixel apart
-_EXACT_SHARE = 1 / 8  # of a large pattern's points, whose copies may be smooth and noisy
-_TURNS = (96, 1440)  # the fewest and most angles at which a pattern is compared with itself
+_LEVEL_SIGMA = 0.62  # the blur of a pyramid level once it is interpolated, in its pixels
+_MIN_RESOLUTION_GAIN = 1.5  # of the second stage over the first
+
+# The number of sample points.
+_COARSE_POINTS = 2048  # enough for a score
+_FINE_POINTS = 16384  # enough for a pose
+_FINE_FRACTION = 1 / 8  # of a large pattern's pixels, since its instances may be smooth and noisy
+_COMPASS_POINTS = 4096  # enough to compare scores a pixel apart
+
+# The number of angles at which a pattern is compared with itself.
+_MIN_ANGLES = 96
+_MAX_ANGLES = 1440
 
 
 class Stage(NamedTuple):
     """One resolution of the search."""
 
     spacing: float  # of its pixels, in the pattern's
-    stencil: Stencil
-    share: float  # of the pattern's variance that its blur leaves
-    twins: Tensor  # (T, 3, 3) warps of the pattern that each candidate tries here
-    reach: Tensor  # (d,) change of each part of a pose that moves the pattern by about a pixel
+    samples: SamplePoints
+    energy_fraction: float  # of the pattern's energy, that the blur leaves
+    symmetric_poses: Tensor  # (T, 3, 3) warps of the pattern that each candidate tries here
 
 
-class Plan(NamedTuple):
-    """How to search for one pattern. ``stages`` go from the sweep's resolution to the full one."""
+class SearchPlan(NamedTuple):
+    """How to search for one pattern. Lengths are in its pixels.
 
-    pivot: Tensor  # (x, y) from the pattern's centre
-    slack: float  # their distance
-    radius: float  # from the pivot to the farthest corner
-    lever: float  # and to a typical pixel
-    blur: float  # of the sweep, in the pattern's pixels
-    templates: Templates
-    scales: list[float]
-    worst: float  # about what a perfect copy scores in the sweep
+    Attributes:
+        pivot: the ``(x, y)`` of its centre of rotation, from its centre.
+        pivot_offset, max_radius, rms_radius: the distance from the pivot to its centre, to its
+            farthest corner, and to a typical pixel.
+        sigma: the blur of the coarsest stage, at which the templates sweep the scene.
+        stages: from that resolution to the full one.
+        pixel_steps: the ``(d,)`` change of each parameter that moves it by about one pixel.
+        all_points: every pixel with equal weight, for the final score.
+        compass_points: a subsample of those.
+    """
+
+    pivot: Tensor
+    pivot_offset: float
+    max_radius: float
+    rms_radius: float
+    sigma: float
+    templates: CoarseTemplates
     stages: list[Stage]
-    probe: Stencil  # a sample of ``whole``
-    moves: Tensor  # (d, d) steps of a pixel along each free part of a pose
-    whole: Stencil  # every pixel alike, for the final score
+    pixel_steps: Tensor
+    all_points: SamplePoints
+    compass_points: SamplePoints
 
 
-def plan_for(pattern: Tensor, mask: Tensor, space: PoseSpace) -> Plan:
+def make_plan(planes: Tensor, mask: Tensor, space: PoseSpace) -> SearchPlan:
     """Plan for a ``(C, H, W)`` float32 pattern on the CPU, which varies within its mask."""
-    sketcher = Sketcher(pattern, mask)
-    variance, (top, blur) = sketcher.whole.variance, _coarsest(sketcher)
-    levels = range(math.floor(math.log2(top.spacing / _LEAST_GAIN)), 0, -1)
-    sketches = [top, *(sketcher.blurred(2.0**n, _LEVEL_BLUR * 2**n) for n in levels)]
-    sketches.append(sketcher.sharp())
+    pattern = MaskedPattern(planes, mask)
+    coarsest, sigma = _coarsest_image(pattern)
+    levels = range(math.floor(math.log2(coarsest.spacing / _MIN_RESOLUTION_GAIN)), 0, -1)
+    blurred = [coarsest, *(pattern.downsample(2.0**n, _LEVEL_SIGMA * 2**n) for n in levels)]
+    corner = planes.new_tensor(mask.shape[::-1]) / 2
+    pivot = _best_pivot(blurred[min(1, len(blurred) - 1)]).clamp(-corner, corner)
 
-    corner = pattern.new_tensor(mask.shape[::-1]) / 2
-    pivot = _pivot(sketches[min(1, len(sketches) - 2)]).clamp(-corner, corner)
-    warp, bounds = space.warp, space.domain.bounds
-    angle, scale = bounds.get("angle"), bounds.get("scale")
-    counts = [_ROUGH_POINTS] * (len(sketches) - 1) + [
-        max(_EXACT_POINTS, _EXACT_SHARE * mask.numel())
+    def compare_with_itself(image: PatternImage, points: float, energy: float) -> SelfComparison:
+        samples = image.sample_points(pivot, space.warp, points)
+        return SelfComparison(samples, _as_scene(image, pivot), min(energy, 1))
+
+    full_energy = pattern.original.energy
+    comparisons = [
+        compare_with_itself(image, _COARSE_POINTS, image.energy / full_energy) for image in blurred
     ]
-    looks = [
-        Look(own.stencil(pivot, warp, count), _about(own, pivot), min(own.variance / variance, 1))
-        for own, count in zip(sketches, counts, strict=True)
-    ]
-    looks[-1] = looks[-1]._replace(share=1.0)
-    whole = sketcher.whole.stencil(pivot, None)
-    lever = whole.rms_radius
-    count = min(max(24 * math.ceil(math.tau * lever / 12), _TURNS[0]), _TURNS[1]) if angle else 1
-    turns = torch.arange(count, device="cpu", dtype=torch.float32) * (math.tau / count)
-    cover = cover_of(sketcher, pivot, top.spacing, blur, turns, angle, scale)
-    none = [torch.eye(3, dtype=pattern.dtype)[None]] * len(looks)
-    twins = twins_of(looks, turns, cover.alike, space) if angle else none
-    unit = mean_square_motions(warp, whole.points, whole.weights).rsqrt()
+    fine_points = max(_FINE_POINTS, _FINE_FRACTION * mask.numel())
+    comparisons.append(compare_with_itself(pattern.with_faint_border(), fine_points, 1))
+
+    all_points = pattern.original.sample_points(pivot, None)
+    rms_radius = all_points.rms_radius
+    # Two angles for each pixel along a typical circle, in a number that most symmetries divide.
+    angle_count = min(max(24 * math.ceil(math.tau * rms_radius / 12), _MIN_ANGLES), _MAX_ANGLES)
+    angles = torch.arange(angle_count, device="cpu", dtype=torch.float32) * (math.tau / angle_count)
+    templates, is_similar = select_templates(
+        pattern, pivot, coarsest.spacing, sigma, angles, space.domain.bounds
+    )
+    symmetric_poses = find_symmetric_poses(comparisons, angles, is_similar, space)
     stages = [
-        Stage(itself.spacing, stencil, share, own, unit * itself.spacing)
-        for (stencil, itself, share), own in zip(looks, twins, strict=True)
+        Stage(scene.spacing, samples, energy_fraction, poses)
+        for (samples, scene, energy_fraction), poses in zip(
+            comparisons, symmetric_poses, strict=True
+        )
     ]
-    sizes = (float(pivot.norm()), float((corner + pivot.abs()).norm()), lever, blur)
-    probe = sketcher.whole.stencil(pivot, warp, _PROBE_POINTS)
-    ends = (probe._replace(basis=probe.basis[:1]), torch.diag(unit), whole)
-    return Plan(pivot, *sizes, cover.templates, cover.scales, cover.worst, stages, *ends)
+    compass_points = pattern.original.sample_points(pivot, space.warp, _COMPASS_POINTS)
+    return SearchPlan(
+        pivot=pivot,
+        pivot_offset=float(pivot.norm()),
+        max_radius=float((corner + pivot.abs()).norm()),
+        rms_radius=rms_radius,
+        sigma=sigma,
+        templates=templates,
+        stages=stages,
+        pixel_steps=one_pixel_steps(space.warp, all_points),
+        all_points=all_points,
+        compass_points=compass_points._replace(basis=compass_points.basis[:1]),
+    )
 
 
-def _coarsest(sketcher: Sketcher) -> tuple[Sketch, float]:
-    """The pattern at the lowest resolution at which it is still itself, and the blur there."""
-    variance, area = sketcher.whole.variance, float(sketcher.whole.weights.sum())
-    for step in range(math.floor(_TRIES * math.log2(area / _LEAST_PIXELS) / 2), 0, -1):
-        spacing = 2 ** (step / _TRIES)
-        blur = _TOP_BLUR * math.sqrt(spacing**2 - 1)
-        sketch = sketcher.blurred(spacing, blur)
-        share, pixels = sketch.variance / variance, float(sketch.weights.sum())
-        if share >= _LEAST_SHARE and pixels * min(share / _AMPLE_SHARE, 1) >= _LEAST_PIXELS:
-            return sketch, blur
-    return sketcher.whole, 0.0
+def _coarsest_image(pattern: MaskedPattern) -> tuple[PatternImage, float]:
+    """The pattern at the lowest resolution at which it is still distinctive, and its blur."""
+    full_energy = pattern.original.energy
+    area = float(pattern.original.weights.sum())
+    octaves = math.log2(area / _MIN_PIXELS) / 2
+    for step in range(math.floor(_RESOLUTIONS_PER_OCTAVE * octaves), 0, -1):
+        spacing = 2 ** (step / _RESOLUTIONS_PER_OCTAVE)
+        sigma = _COARSE_SIGMA * math.sqrt(spacing**2 - 1)
+        image = pattern.downsample(spacing, sigma)
+        energy_fraction = image.energy / full_energy
+        useful_pixels = float(image.weights.sum()) * min(energy_fraction / _AMPLE_ENERGY, 1)
+        if energy_fraction >= _MIN_ENERGY and useful_pixels >= _MIN_PIXELS:
+            return image, sigma
+    return pattern.original, 0.0
 
 
-def _pivot(sketch: Sketch) -> Tensor:
-    """The point about which a turn changes the pattern least, which takes the fewest templates."""
-    warp = _rigid_warp()
-    curvature = sketch.stencil(sketch.values.new_zeros(2), warp).curvature
-    rows = curvature[shifts := column_indices(warp, *SHIFTS)]
-    solution = torch.linalg.solve_ex(rows[:, shifts], rows[:, warp.names.index("angle")]).result
-    x, y = solution.nan_to_num(0, 0, 0)
+def _best_pivot(image: PatternImage) -> Tensor:
+    """The point about which rotation changes the pattern least, so the fewest templates do."""
+    warp = Similarity(("angle", *SHIFTS))
+    shifts = column_indices(warp, *SHIFTS)
+    rows = image.sample_points(image.values.new_zeros(2), warp).hessian[shifts]
+    # The shift that best imitates a unit rotation about the centre.
+    shift = torch.linalg.solve_ex(rows[:, shifts], rows[:, warp.names.index("angle")]).result
+    x, y = shift.nan_to_num(0, 0, 0)
     return torch.stack([-y, x])
 
 
-@functools.cache
-def _rigid_warp() -> Warp:
-    return Similarity(("angle", *SHIFTS))
-
-
-def _about(sketch: Sketch, pivot: Tensor) -> Layer:
+def _as_scene(image: PatternImage, pivot: Tensor) -> Level:
     """The pattern as a scene whose origin is the pivot."""
-    sides = zip(pivot.tolist(), sketch.values.shape[:0:-1], strict=True)
-    x, y = (-at - (side - 1) / 2 * sketch.spacing for at, side in sides)
-    return Layer(sketch.values, x, y, sketch.spacing)
+    x, y = (
+        -offset - (side - 1) / 2 * image.spacing
+        for offset, side in zip(pivot.tolist(), image.values.shape[:0:-1], strict=True)
+    )
+    return Level(image.values, x, y, image.spacing)

@@ -33,7 +33,7 @@ class PoseSpace(NamedTuple):
         return self.domain.wrap(self.warp.params_of(matrices, near=middle))
 
     def scale_step(self, step: Tensor, scale: float) -> Tensor:
-        """The ``(d,)`` step that does to an instance of some scale what ``step`` does at scale 1."""
+        """The ``(d,)`` step that does at this scale what ``step`` does at a scale of 1."""
         scaled = step.clone()
         for column in column_indices(self.warp, *SHIFTS, "scale"):
             scaled[column].mul_(scale)

@@ -1,4 +1,4 @@
-"""An image at any resolution, by way of its halvings. Past its edges, the edge pixels repeat."""
+"""An image pyramid that can be resampled at any resolution. Its border pixels are replicated."""
 
 import math
 from typing import NamedTuple
@@ -8,12 +8,12 @@ from torch import Tensor
 
 from manitorch.kernels.dispatch import with_kernel
 
-_OVERSAMPLING = 1.3  # a view starts from a level this much finer, whose aliases its blur removes
+_OVERSAMPLING = 1.3  # resampling starts from a level this much finer, so its blur removes aliases
 _BILINEAR_VARIANCE = 1 / 6  # what interpolation adds to a blur, on average
 
 
-class Layer(NamedTuple):
-    """``(C, H, W)`` planes whose first pixel lies at ``(x, y)`` of the whole image."""
+class Level(NamedTuple):
+    """``(C, H, W)`` planes. In full-resolution pixels, theirs start at ``(x, y)``."""
 
     planes: Tensor
     x: float
@@ -22,61 +22,70 @@ class Layer(NamedTuple):
 
 
 class Pyramid:
-    """The halvings of ``(C, H, W)`` planes, which are float32, or uint8 for the CPU kernels."""
+    """The levels of ``(C, H, W)`` planes, which are float32, or uint8 for the CPU kernels."""
 
     def __init__(self, planes: Tensor) -> None:
-        self._levels = [Layer(planes, 0.0, 0.0, 1.0)]
+        self._levels = [Level(planes, 0.0, 0.0, 1.0)]
         self.size = planes.shape[1], planes.shape[2]
 
-    def level(self, number: int) -> Layer:
-        """The image after so many halvings, or itself for a number below one."""
+    def level(self, number: int) -> Level:
+        """The image at a spacing of ``2 ** number``, or the image itself for a number below 1."""
         while len(self._levels) <= number:
             spacing = 2.0 ** len(self._levels)
-            corner = (spacing - 1) / 2
-            self._levels.append(Layer(halved(self._levels[-1].planes), corner, corner, spacing))
+            origin = (spacing - 1) / 2
+            self._levels.append(Level(downsample(self._levels[-1].planes), origin, origin, spacing))
         return self._levels[max(number, 0)]
 
-    def view(self, x: float, y: float, spacing: float, size: tuple[int, int], blur: float) -> Layer:
-        """``size`` pixels from ``(x, y)`` on, under a Gaussian of about the deviation ``blur``."""
+    def resample(
+        self, x: float, y: float, spacing: float, size: tuple[int, int], sigma: float
+    ) -> Level:
+        """``size`` pixels from ``(x, y)`` on, under a Gaussian blur of about ``sigma``."""
         source = self.level(math.floor(math.log2(spacing / _OVERSAMPLING)))
-        unit, planes = source.spacing, source.planes
-        variance = (blur**2 - (unit**2 - 1) / 4) / unit**2 - _BILINEAR_VARIANCE
+        unit = source.spacing
+        variance = (sigma**2 - (unit**2 - 1) / 4) / unit**2 - _BILINEAR_VARIANCE
+        planes = source.planes
         for start, count in ((y - source.y, size[0]), (x - source.x, size[1])):
-            planes = _resampled_rows(planes, start / unit, spacing / unit, count, variance).mT
-        return Layer(planes.contiguous(), x, y, spacing)
+            planes = _resample_rows(planes, start / unit, spacing / unit, count, variance).mT
+        return Level(planes.contiguous(), x, y, spacing)
 
 
-def halved(planes: Tensor) -> Tensor:
+def downsample(planes: Tensor) -> Tensor:
     """Every second row and column, under the filter 1, 3, 3, 1. At least two of each are left."""
-    return _halved(planes, [max((side + 1) // 2, 2) for side in planes.shape[1:]])
+    return _downsample(planes, [max((side + 1) // 2, 2) for side in planes.shape[1:]])
 
 
-@with_kernel("halving.halved")
-def _halved(planes: Tensor, size: list[int]) -> Tensor:
+@with_kernel("pyramid.downsample")
+def _downsample(planes: Tensor, size: list[int]) -> Tensor:
     for count in size:
         rows = torch.arange(-1, 2 * count + 1, device=planes.device).clamp_(0, planes.shape[1] - 1)
         padded = planes[:, rows].float()
-        inner, outer = padded[:, 1:-1:2] + padded[:, 2::2], padded[:, :-3:2] + padded[:, 3::2]
+        inner = padded[:, 1:-1:2] + padded[:, 2::2]
+        outer = padded[:, :-3:2] + padded[:, 3::2]
         planes = outer.add_(inner, alpha=3).div_(8).mT
     return planes.contiguous()
 
 
-def _resampled_rows(
+def _resample_rows(
     planes: Tensor, start: float, spacing: float, count: int, variance: float
 ) -> Tensor:
-    """Blur along the columns, then interpolate ``count`` rows."""
-    reach = math.ceil(2.5 * math.sqrt(max(variance, 0)))
-    if reach <= 1:  # so narrow a Gaussian is not one once sampled
-        bell = [max(variance, 0) / 2, 1 - max(variance, 0), max(variance, 0) / 2][1 - reach :]
-        bell = bell[: 2 * reach + 1]
-    else:
-        bell = [math.exp(-(k**2) / (2 * variance)) for k in range(-reach, reach + 1)]
-    places = torch.arange(count, device=planes.device, dtype=torch.float32) * spacing + start
-    above, planes = places.floor(), planes.contiguous()
-    taps = torch.arange(-reach, reach + 2, device=planes.device)[:, None]
-    rows, below = (above.long() + taps).clamp_(0, planes.shape[1] - 1), (places - above)[:, None]
-    total = below.new_zeros(len(planes), count, planes.shape[2])
-    for own, upper, lower in zip(rows, [*bell, 0], [0, *bell], strict=True):
-        weight = below * ((lower - upper) / sum(bell)) + upper / sum(bell)
-        total.addcmul_(planes.index_select(1, own), weight)
+    """Blur vertically and interpolate ``count`` rows, in one filter."""
+    planes = planes.contiguous()
+    gaussian = _gaussian_taps(max(variance, 0))
+    radius = len(gaussian) // 2
+    positions = torch.arange(count, device=planes.device, dtype=torch.float32) * spacing + start
+    above = positions.floor()
+    fractions = (positions - above)[:, None]
+    offsets = torch.arange(-radius, radius + 2, device=planes.device)[:, None]
+    tap_rows = (above.long() + offsets).clamp_(0, planes.shape[1] - 1)
+    total = fractions.new_zeros(len(planes), count, planes.shape[2])
+    for rows, upper, lower in zip(tap_rows, [*gaussian, 0], [0, *gaussian], strict=True):
+        total.addcmul_(planes.index_select(1, rows), fractions * (lower - upper) + upper)
     return total
+
+
+def _gaussian_taps(variance: float) -> list[float]:
+    radius = math.ceil(2.5 * math.sqrt(variance))
+    if radius <= 1:  # sampling so narrow a Gaussian would lose its variance
+        return [variance / 2, 1 - variance, variance / 2] if radius else [1.0]
+    taps = [math.exp(-(k**2) / (2 * variance)) for k in range(-radius, radius + 1)]
+    return [tap / sum(taps) for tap in taps]

@@ -1,4 +1,4 @@
-"""Coarse to fine: sweep a small scene, then refine and thin the candidates at each resolution."""
+"""Coarse to fine: sweep a small scene, then refine and prune the candidates at each resolution."""
 
 import itertools
 import math
@@ -8,127 +8,154 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.scenes.climbing import climbed
-from manitorch.scenes.overlaps import Rule, Shapes, survivors
-from manitorch.scenes.plan import Plan, Stage
+from manitorch.scenes.alignment import AlignmentSettings, refine_poses
+from manitorch.scenes.compass_search import polish_poses
+from manitorch.scenes.plan import SearchPlan, Stage
 from manitorch.scenes.poses import PoseSpace, make_poses
-from manitorch.scenes.pyramid import Layer, Pyramid
-from manitorch.scenes.refinement import Goal, refined
-from manitorch.scenes.sweep import peaks
+from manitorch.scenes.pyramid import Level, Pyramid
+from manitorch.scenes.suppression import Shapes, SuppressionRule, suppress_non_maxima
+from manitorch.scenes.sweep import find_peaks
 
-# What a copy that will reach ``min_score`` may score before.
-_SAFETY = 0.9  # of what the blur leads one to expect
-_LEAST_FLOOR = 0.15  # below this, every few pixels of noise are a candidate
+# The score that a candidate needs at a coarse stage.
+_SCORE_MARGIN = 0.9  # a factor on what the blur leads one to expect
+_MIN_COARSE_SCORE = 0.15  # below this, every few pixels of noise are a candidate
 
-# Descents, in the pixels of their stage.
-_REACH = 1.25
-_STEPS, _LAST_STEPS = 6, 8
-_ROUGH, _EXACT = 0.1, 0.01  # the step at which one ends
+# Alignment.
+_MAX_STEP = 1.25  # in the pixels of a stage, as are the tolerances
+_COARSE_ITERATIONS = 6
+_COARSE_TOLERANCE = 0.1
+_FINAL_ITERATIONS = 8
+_FINAL_TOLERANCE = 0.01
 
-# Thinning.
-_KEPT_TWINS = 2
-_SAME_POSE = 0.75  # pixels of a stage
-_RIVALS_WITHIN = 0.5  # of the pattern's lever
-_LEAD, _LEAST_LEAD = 0.3, 0.004  # by which a rival loses: of what the winner lacks, and more
-_PROBES, _OVERLAP_DOUBT = 32, 0.1  # points of a shape, and how roughly they measure an overlap
+# Non-maximum suppression between stages, which drops only duplicates and clear losers.
+_KEPT_SYMMETRIC_POSES = 2
+_DUPLICATE_PIXELS = 0.75  # of a stage
+_SUPPRESSION_RADIUS = 0.5  # as a fraction of the pattern's RMS radius
+_RELATIVE_MARGIN = 0.3
+_ABSOLUTE_MARGIN = 0.004
+_OVERLAP_POINTS = 32
+_OVERLAP_ERROR = 0.1  # of an overlap that is measured with so few points
 
 
-class Found(NamedTuple):
+class Candidates(NamedTuple):
     """``(N, d)`` poses and their scores."""
 
     poses: Tensor
     scores: Tensor
 
     @classmethod
-    def joined(cls, parts: "list[Found]") -> "Found":
-        return cls(*(chunking.concat(list(own)) for own in zip(*parts, strict=True)))
+    def concat(cls, parts: "list[Candidates]") -> "Candidates":
+        return cls(*chunking.concat_fields(parts))
 
-    def rows(self, rows: Tensor) -> "Found":
-        return Found(self.poses[rows], self.scores[rows])
+    def select(self, indices: Tensor) -> "Candidates":
+        return Candidates(self.poses[indices], self.scores[indices])
 
-    def where(self, kept: Tensor) -> "Found":
-        return self.rows(kept.nonzero()[:, 0])
+    def where(self, is_kept: Tensor) -> "Candidates":
+        return self.select(is_kept.nonzero()[:, 0])
 
 
 class Search(NamedTuple):
-    """One pattern in one scene."""
+    """The search for one pattern in one scene."""
 
     scene: Pyramid
-    plan: Plan
+    plan: SearchPlan
     space: PoseSpace
     shapes: Shapes
     label: int
     min_score: float
     max_overlap: float
 
-    def copies(self) -> Found:
+    def find_instances(self) -> Candidates:
         """The poses that reach the score, with their centres in the scene. They may overlap."""
-        plan, parts = self.plan, []
+        plan = self.plan
+        warp = self.space.warp
+        results = []
         # Scales within an octave read the same levels of the pyramid.
-        for octave, scales in itertools.groupby(plan.scales, lambda s: round(math.log2(s))):
-            found = Found.joined([own for scale in scales for own in self._swept(scale)])
-            poses = self._thinned(found, plan.stages[0], 2.0**octave)
+        octaves = itertools.groupby(plan.templates.scales, lambda scale: round(math.log2(scale)))
+        for octave, scales in octaves:
+            candidates = Candidates.concat([part for s in scales for part in self._sweep(s)])
+            poses = self._prune(candidates, plan.stages[0], 2.0**octave)
             for stage in plan.stages[1:]:
-                layer = self.scene.level(round(math.log2(stage.spacing)) + octave)
-                found = self._descended(layer, stage, poses, 2.0**octave)
-                poses = self._thinned(found, stage, 2.0**octave)
-            parts.append(poses)
-        poses = chunking.concat(parts)
-        poses, scores = climbed(self.scene.level(0), plan, poses, self.space, self.min_score)
-        centres = self.space.warp.transform(self.space.warp.matrices(poses), -plan.pivot[:, None])
-        (x, y), (height, width) = centres[..., 0].T, self.scene.size
-        inside = (x.minimum(y) >= -0.5) & (x <= width - 0.5) & (y <= height - 0.5)
-        return Found(poses, scores).where(inside & (scores >= self.min_score) & (scores > 0))
+                level = self.scene.level(round(math.log2(stage.spacing)) + octave)
+                candidates = self._refine(level, stage, poses, 2.0**octave)
+                poses = self._prune(candidates, stage, 2.0**octave)
+            results.append(poses)
+        poses = chunking.concat(results)
+        poses, scores = polish_poses(self.scene.level(0), plan, poses, self.space, self.min_score)
+        x, y = warp.transform(warp.matrices(poses), -plan.pivot[:, None])[..., 0].T
+        height, width = self.scene.size
+        is_inside = (x.minimum(y) >= -0.5) & (x <= width - 0.5) & (y <= height - 0.5)
+        is_match = (scores >= self.min_score) & (scores > 0)
+        return Candidates(poses, scores).where(is_inside & is_match)
 
-    def _floor(self, share: float) -> float:
-        """The least score of a copy under a blur that leaves this share of it, and all faults."""
-        faults = (1 - self.min_score**2) / share
-        return max(_SAFETY * self.min_score / math.sqrt(self.min_score**2 + faults), _LEAST_FLOOR)
+    def _min_blurred_score(self, energy_fraction: float) -> float:
+        """A lower bound on the score of an instance of ``min_score``, under a blur.
 
-    def _swept(self, scale: float) -> list[Found]:
-        plan, top = self.plan, self.plan.stages[0]
-        spacing = top.spacing * scale
-        rim = plan.templates.masks.shape[1] // 2 + 1 + math.ceil(plan.slack / top.spacing)
-        height, width = (math.ceil((side - 1) / spacing) + 1 + 2 * rim for side in self.scene.size)
-        corner = -rim * spacing
-        layer = self.scene.view(corner, corner, spacing, (height, width), plan.blur * scale)
-        # A copy is seldom both as faulty and as ill placed as can be, and chance peaks are many.
-        floor, parts = self._floor(math.sqrt(top.share)) * plan.worst, []
-        for angles, columns, rows in peaks(layer.planes, plan.templates, floor):
-            x, y, scales = (
-                columns * spacing + corner,
-                rows * spacing + corner,
-                torch.full_like(angles, scale),
+        The blur leaves ``energy_fraction`` of the pattern, and at worst all of the residual.
+        """
+        residual_energy = (1 - self.min_score**2) / energy_fraction
+        expected = self.min_score / math.sqrt(self.min_score**2 + residual_energy)
+        return max(_SCORE_MARGIN * expected, _MIN_COARSE_SCORE)
+
+    def _sweep(self, scale: float) -> list[Candidates]:
+        """The templates' peaks at one scale, refined at the coarsest stage."""
+        plan = self.plan
+        stage = plan.stages[0]
+        spacing = stage.spacing * scale
+        padding = plan.templates.masks.shape[1] // 2 + 1
+        padding += math.ceil(plan.pivot_offset / stage.spacing)
+        height, width = (math.ceil((n - 1) / spacing) + 1 + 2 * padding for n in self.scene.size)
+        origin = -padding * spacing
+        level = self.scene.resample(origin, origin, spacing, (height, width), plan.sigma * scale)
+        # The worst residual seldom meets the worst position, and chance peaks are many. So the
+        # square root relaxes the bound.
+        min_score = self._min_blurred_score(math.sqrt(stage.energy_fraction))
+        min_score *= plan.templates.worst_score
+        results = []
+        for angles, columns, rows in find_peaks(level.planes, plan.templates, min_score):
+            poses = make_poses(
+                self.space.warp,
+                angle=angles,
+                shift_x=columns * spacing + origin,
+                shift_y=rows * spacing + origin,
+                scale=torch.full_like(angles, scale),
             )
-            poses = make_poses(self.space.warp, angle=angles, shift_x=x, shift_y=y, scale=scales)
-            parts.append(self._descended(layer, top, poses, scale))
-        return parts
+            results.append(self._refine(level, stage, poses, scale))
+        return results
 
-    def _descended(self, layer: Layer, stage: Stage, poses: Tensor, scale: float) -> Found:
-        """Refine each pose and its twins, and keep those that may still reach the score."""
-        count, twins = len(poses), stage.twins
-        if len(twins) > 1:
-            poses = self.space.compose(poses, twins)
-        reach, floor = self.space.scale_step(stage.reach * _REACH, scale), self._floor(stage.share)
-        last = stage is self.plan.stages[-1]
-        steps, precision = (_LAST_STEPS, _EXACT) if last else (_STEPS, _ROUGH * stage.spacing)
-        goal = Goal(reach, steps, precision, floor)
-        found = Found(*refined(layer, self.space, stage.stencil, poses, goal))
-        if len(twins) > _KEPT_TWINS:
-            best = found.scores.view(count, len(twins)).topk(_KEPT_TWINS).indices
-            found = found.rows(
-                (best + torch.arange(count, device=best.device)[:, None] * len(twins)).flatten()
-            )
-        return found.where(found.scores >= floor)
+    def _refine(self, level: Level, stage: Stage, poses: Tensor, scale: float) -> Candidates:
+        """Refine each pose and its symmetric poses. Keep those that may still reach the score."""
+        count = len(poses)
+        variants = len(stage.symmetric_poses)
+        if variants > 1:
+            poses = self.space.compose(poses, stage.symmetric_poses)
+        is_final = stage is self.plan.stages[-1]
+        step = self.plan.pixel_steps * (stage.spacing * _MAX_STEP)
+        settings = AlignmentSettings(
+            max_step=self.space.scale_step(step, scale),
+            iterations=_FINAL_ITERATIONS if is_final else _COARSE_ITERATIONS,
+            tolerance=_FINAL_TOLERANCE if is_final else _COARSE_TOLERANCE * stage.spacing,
+            min_score=self._min_blurred_score(stage.energy_fraction),
+        )
+        candidates = Candidates(*refine_poses(level, self.space, stage.samples, poses, settings))
+        if variants > _KEPT_SYMMETRIC_POSES:
+            best = candidates.scores.view(count, variants).topk(_KEPT_SYMMETRIC_POSES).indices
+            first_rows = torch.arange(count, device=best.device)[:, None] * variants
+            candidates = candidates.select((first_rows + best).flatten())
+        return candidates.where(candidates.scores >= settings.min_score)
 
-    def _thinned(self, found: Found, stage: Stage, scale: float) -> Tensor:
-        """The poses but for repeats of a better one, and clear losers to one that overlaps."""
-        same = _SAME_POSE * stage.spacing * scale
-        radius = max(same, _RIVALS_WITHIN * self.plan.lever * scale)
-        rule = Rule(radius, same, self.max_overlap + _OVERLAP_DOUBT, _LEAD, _LEAST_LEAD, _PROBES)
-        labels = torch.full_like(found.scores, self.label, dtype=torch.long)
-        return found.poses[
-            survivors(
-                self.shapes, rule, self.space.warp.matrices(found.poses), found.scores, labels
-            )
-        ]
+    def _prune(self, candidates: Candidates, stage: Stage, scale: float) -> Tensor:
+        """The poses that neither duplicate a better one, nor clearly lose to one they overlap."""
+        duplicate_distance = _DUPLICATE_PIXELS * stage.spacing * scale
+        rule = SuppressionRule(
+            radius=max(duplicate_distance, _SUPPRESSION_RADIUS * self.plan.rms_radius * scale),
+            duplicate_distance=duplicate_distance,
+            max_overlap=self.max_overlap + _OVERLAP_ERROR,
+            relative_margin=_RELATIVE_MARGIN,
+            absolute_margin=_ABSOLUTE_MARGIN,
+            point_count=_OVERLAP_POINTS,
+        )
+        poses, scores = candidates
+        labels = torch.full_like(scores, self.label, dtype=torch.long)
+        matrices = self.space.warp.matrices(poses)
+        return poses[suppress_non_maxima(self.shapes, rule, matrices, scores, labels)]

@@ -1,8 +1,7 @@
-"""The coarse stage: every template at every pixel of a small copy of the scene."""
+"""The coarse stage: normalized correlation of every template at every pixel of a small scene."""
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -10,86 +9,84 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.kernels.dispatch import with_kernel
-from manitorch.scenes.stencil import FLAT
+from manitorch.scenes.pattern import FLAT_CONTRAST
+from manitorch.scenes.templates import CoarseTemplates
 
-_SLOTS = 4  # templates kept at one pixel: two copies that cross, and a neighbouring angle of each
-_STRIP_PIXELS = 2**21  # whose slots are alive at once
-_MOST_TAPS = 700  # values in a template, past which Fourier transforms beat the kernel's sums
-_TILE = 4  # times a template's side, so that tiles overlap little
-_FOURIER_NOISE = 2e-6  # of a tile's mean square; a smaller variance is lost in rounding
-
-
-class Templates(NamedTuple):
-    """A pattern at several ``(T,)`` angles: ``(T, C, k, k)`` centred unit values, within masks."""
-
-    angles: Tensor
-    values: Tensor
-    masks: Tensor  # (T, k, k)
+_PEAKS_PER_PIXEL = 4  # two instances that cross, and a neighbouring angle of each
+_STRIP_PIXELS = 2**21  # whose peaks are in memory at once
+_MAX_DIRECT_VALUES = 700  # in a template; past this, FFTs beat the kernel's direct sums
+_TILE_RATIO = 4  # of an FFT tile's side to a template's, so that tiles overlap little
+_FFT_NOISE = 2e-6  # of a tile's mean square; a smaller variance is lost in rounding
 
 
-def peaks(
-    planes: Tensor, templates: Templates, floor: float
+def find_peaks(
+    planes: Tensor, templates: CoarseTemplates, min_score: float
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """The angle, column and row of each template's local maxima above ``floor``.
+    """The angle, column and row of each template's local maxima above a score, strip by strip.
 
-    They come a strip at a time. A template's place is that of its middle, and is not a maximum
-    unless it has room to move a pixel each way.
+    A template's position is that of its centre. A maximum needs room for a pixel on each side.
     """
-    rim = templates.masks.shape[1] + 1
-    height = max(_STRIP_PIXELS // planes.shape[2], rim)
-    for top in range(0, planes.shape[1] - rim, height):
-        strip = planes[:, top : top + height + rim]
-        which = _peak_templates(strip, templates, floor, FLAT, _SLOTS)
-        rows, columns, slots = (which >= 0).nonzero().unbind(1)
-        angles = templates.angles[which[rows, columns, slots]]
-        yield angles, columns.float() + rim / 2, rows.float() + (top + rim / 2)
+    overlap = templates.masks.shape[1] + 1
+    height = max(_STRIP_PIXELS // planes.shape[2], overlap)
+    for top in range(0, planes.shape[1] - overlap, height):
+        strip = planes[:, top : top + height + overlap]
+        indices = _peak_templates(strip, templates, min_score, FLAT_CONTRAST, _PEAKS_PER_PIXEL)
+        rows, columns, ranks = (indices >= 0).nonzero().unbind(1)
+        angles = templates.angles[indices[rows, columns, ranks]]
+        yield angles, columns.float() + overlap / 2, rows.float() + (top + overlap / 2)
 
 
-def _is_small(planes: Tensor, templates: Templates, *_: float) -> bool:
-    return int(templates.masks[0].sum()) * len(planes) <= _MOST_TAPS
+def _is_small(planes: Tensor, templates: CoarseTemplates, *_: float) -> bool:
+    return int(templates.masks[0].sum()) * len(planes) <= _MAX_DIRECT_VALUES
 
 
 @with_kernel("sweep.peak_templates", when=_is_small)
 def _peak_templates(
-    planes: Tensor, templates: Templates, floor: float, flat: float, slots: int
+    planes: Tensor, templates: CoarseTemplates, min_score: float, flat_contrast: float, count: int
 ) -> Tensor:
-    """The best few templates that peak at each pixel, or -1: ``(h, w, slots)``."""
-    side, channels = templates.masks.shape[1], len(planes)
-    sizes = [side - templates.masks.shape[1] - 1 for side in planes.shape[1:]]
-    tile = [2 ** math.ceil(math.log2(min(_TILE * side, whole))) for whole in planes.shape[1:]]
-    inner = [own - side - 1 for own in tile]
-    down, across = (-size % own for size, own in zip(sizes, inner, strict=True))
-    padded = F.pad(planes, (0, across, 0, down), mode="replicate")
-    tiles = padded.unfold(1, tile[0], inner[0]).unfold(2, tile[1], inner[1]).movedim(0, 2)
-    grid, tiles = tiles.shape[:2], tiles.flatten(0, 1)
+    """``(h, w, count)`` indices of the best templates that peak at each pixel, or -1 for none."""
+    side = templates.masks.shape[1]
+    result_size = [length - side - 1 for length in planes.shape[1:]]
+    tile_size = [2 ** math.ceil(math.log2(min(_TILE_RATIO * side, n))) for n in planes.shape[1:]]
+    stride = [length - side - 1 for length in tile_size]
+    bottom, right = (-length % step for length, step in zip(result_size, stride, strict=True))
+    padded = F.pad(planes, (0, right, 0, bottom), mode="replicate")
+    tiles = padded.unfold(1, tile_size[0], stride[0]).unfold(2, tile_size[1], stride[1])
+    grid_shape = tiles.shape[1:3]
+    tiles = tiles.movedim(0, 2).flatten(0, 1)
     means = tiles.mean((2, 3), keepdim=True)
     tiles = tiles - means
     squares = tiles.square().sum(1, keepdim=True)
-    noise = _FOURIER_NOISE * squares.mean((2, 3), keepdim=True)
-    noise += (flat * means).square().sum(1, keepdim=True) + torch.finfo(means.dtype).tiny
+    min_variances = _FFT_NOISE * squares.mean((2, 3), keepdim=True) + torch.finfo(means.dtype).tiny
+    min_variances += (flat_contrast * means).square().sum(1, keepdim=True)
     spectra = torch.fft.rfft2(torch.cat([tiles, squares], dim=1))[:, None]
 
-    best = planes.new_full((len(tiles), slots, *inner), floor)
-    which = torch.full_like(best, -1, dtype=torch.int32)
-    numbers = torch.arange(len(templates.angles), device=planes.device, dtype=torch.int32)
-    tile_values = (channels + 2) * math.prod(tile)
-    for own in chunking.chunks(len(numbers), tile_values, planes.device):
-        masks = templates.masks[own, None].to(planes.dtype)
-        counts = masks.sum((2, 3), keepdim=True)
-        filters = torch.cat([templates.values[own] / counts.sqrt(), masks / counts], dim=1)
-        filters = torch.fft.rfft2(filters, tile).conj_physical()
+    def valid_part(products: Tensor) -> Tensor:
+        return torch.fft.irfft2(products, tile_size)[..., : stride[0] + 2, : stride[1] + 2]
+
+    best_scores = planes.new_full((len(tiles), count, *stride), min_score)
+    best_indices = torch.full_like(best_scores, -1, dtype=torch.int32)
+    indices = torch.arange(len(templates.angles), device=planes.device, dtype=torch.int32)
+    tile_values = (len(planes) + 2) * math.prod(tile_size)
+    for group in chunking.chunks(len(indices), tile_values, planes.device):
+        masks = templates.masks[group, None].to(planes.dtype)
+        areas = masks.sum((2, 3), keepdim=True)
+        filters = torch.cat([templates.values[group] / areas.sqrt(), masks / areas], dim=1)
+        filters = torch.fft.rfft2(filters, tile_size).conj_physical()
         for part in chunking.chunks(len(tiles), len(masks) * tile_values, planes.device):
-            crossed = (spectra[part, :, :-1] * filters[:, :-1]).sum(2)
-            dots = torch.fft.irfft2(crossed, tile)[..., : inner[0] + 2, : inner[1] + 2]
-            moments = torch.fft.irfft2(spectra[part] * filters[:, -1:], tile)
-            moments = moments[..., : inner[0] + 2, : inner[1] + 2]
+            covariances = valid_part((spectra[part, :, :-1] * filters[:, :-1]).sum(2))
+            moments = valid_part(spectra[part] * filters[:, -1:])
             variances = moments[:, :, -1] - moments[:, :, :-1].square().sum(2)
-            scores = dots * variances.maximum(noise[part]).rsqrt_()
-            highest = scores[..., 1:-1].maximum(scores[..., 2:]).maximum(scores[..., :-2])
-            highest = highest[:, :, 1:-1].maximum(highest[:, :, 2:]).maximum(highest[:, :, :-2])
-            scores = highest.masked_fill_(scores[:, :, 1:-1, 1:-1] < highest, -1)
-            best[part], places = torch.cat([best[part], scores], dim=1).topk(slots, dim=1)
-            new = numbers[own, None, None].expand_as(scores)
-            which[part] = torch.cat([which[part], new], dim=1).gather(1, places)
-    which = which.unflatten(0, grid).permute(0, 3, 1, 4, 2).flatten(2, 3).flatten(0, 1)
-    return which[: sizes[0], : sizes[1]]
+            scores = _keep_maxima(covariances * variances.maximum(min_variances[part]).rsqrt_())
+            best_scores[part], order = torch.cat([best_scores[part], scores], 1).topk(count, dim=1)
+            new_indices = indices[group, None, None].expand_as(scores)
+            best_indices[part] = torch.cat([best_indices[part], new_indices], 1).gather(1, order)
+    stitched = best_indices.unflatten(0, grid_shape).permute(0, 3, 1, 4, 2)
+    return stitched.flatten(2, 3).flatten(0, 1)[: result_size[0], : result_size[1]]
+
+
+def _keep_maxima(scores: Tensor) -> Tensor:
+    """The scores without their outermost pixels, and -1 where one is no 3 x 3 local maximum."""
+    highest = scores[..., 1:-1].maximum(scores[..., 2:]).maximum(scores[..., :-2])
+    highest = highest[:, :, 1:-1].maximum(highest[:, :, 2:]).maximum(highest[:, :, :-2])
+    return highest.masked_fill_(scores[:, :, 1:-1, 1:-1] < highest, -1)

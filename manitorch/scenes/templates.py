@@ -5,10 +5,12 @@ manifold's distances places every template, and a symmetric pattern covers sever
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor
 
@@ -18,105 +20,117 @@ from manitorch.geometry.domain import Bounds
 from manitorch.geometry.warps import Similarity
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.pattern import WarpedPattern, warp_of
+from manitorch.scenes.pattern import MIN_MASK_COVERAGE, MaskedPattern
 from manitorch.scenes.poses import make_poses
-from manitorch.scenes.stencil import INSIDE, Sketcher
-from manitorch.scenes.sweep import Templates
 
-LIKENESS = 0.93  # of any angle with its nearest template, and of any scale with its nearest
-_FINER = 2  # the manifold's pixels to one of a template's; interpolation then blurs little
-_MOST_GROWTH = 1.2  # from a scale to its template's; a descent would be long from farther
-_GROWTHS = 32  # tried up to there
+_MIN_CORRELATION = 0.93  # of any angle with its nearest template, and of any scale with its nearest
+_OVERSAMPLING = 2  # of the image that templates are rendered from, so interpolation blurs little
+_MAX_SCALE_RATIO = 1.2  # between a scale and its template's; refinement would be slow from farther
+_SCALE_RATIOS_TRIED = 32
 
 
-class Cover(NamedTuple):
-    """Templates, the scales to sweep them at, and what they leave open."""
+class CoarseTemplates(NamedTuple):
+    """A pattern at the coarsest resolution, rotated to several angles."""
 
-    templates: Templates
-    scales: list[float]
-    alike: ndarray  # for each of the turns round the circle, whether one template stands for both
-    worst: float  # about the correlation of a perfect copy with its nearest template
+    angles: Tensor  # (T,)
+    values: Tensor  # (T, C, k, k), of zero mean and unit norm within the masks
+    masks: Tensor  # (T, k, k)
+    scales: list[float]  # the scene is resampled once for each
+    worst_score: float  # about what an exact instance scores, halfway between templates and pixels
 
 
-def cover_of(
-    sketcher: Sketcher,
+def select_templates(
+    pattern: MaskedPattern,
     pivot: Tensor,
     spacing: float,
-    blur: float,
-    turns: Tensor,
-    angle: Bounds | None,
-    scale: Bounds | None,
-) -> Cover:
-    """Discretize the pattern at one resolution. ``turns`` go evenly round the circle from zero."""
-    rows, columns = sketcher.whole.known.nonzero().unbind(1)
-    height, width = sketcher.whole.known.shape
+    sigma: float,
+    angles: Tensor,
+    bounds: Mapping[str, Bounds],
+) -> tuple[CoarseTemplates, ndarray]:
+    """Templates that cover the bounds, and which ``angles`` can share a template with zero.
+
+    ``angles`` go evenly round the circle from zero.
+    """
+    rows, columns = pattern.mask.nonzero().unbind(1)
+    height, width = pattern.mask.shape
     x, y = pivot.tolist()
     radius = float(torch.hypot(columns - (width - 1) / 2 - x, rows - (height - 1) / 2 - y).max())
     side = 2 * math.ceil(radius / spacing) + 1
-    fine = sketcher.about((x, y), spacing / _FINER, (_FINER * side + 1,) * 2, blur)
+    source_side = _OVERSAMPLING * side + 1
+    source = pattern.resample((x, y), spacing / _OVERSAMPLING, (source_side, source_side), sigma)
 
-    inside = fine[-1] >= INSIDE
-    centred = (fine[:-1] - fine[:-1, inside].mean(1)[:, None, None]) * inside
-    shifts = (-_FINER, _FINER)
+    in_mask = source[-1] >= MIN_MASK_COVERAGE
+    centred = (source[:-1] - source[:-1, in_mask].mean(1)[:, None, None]) * in_mask
+    shifts = (-_OVERSAMPLING, _OVERSAMPLING)
     domain = Domain({"angle": (0, math.tau), "shift_x": shifts, "shift_y": shifts, "scale": (1, 2)})
     manifold = WarpedPattern(centred, Similarity, domain)
-    embedding, warp = model_of(manifold), warp_of(manifold)
-    rest = embedding.points(warp.identity[None])[0]
+    model = model_of(manifold)
+    warp = warp_of(manifold)
+    upright = model.points(warp.identity[None])[0]
 
-    def likeness(**columns: Tensor) -> Tensor:
-        poses = make_poses(warp, **columns)
-        return torch.cat(
-            [embedding.points(poses[part]) @ rest for part in embedding.chunks(len(poses))]
-        )
+    def correlations(**pose_columns: Tensor) -> Tensor:
+        poses = make_poses(warp, **pose_columns)
+        return torch.cat([model.points(poses[part]) @ upright for part in model.chunks(len(poses))])
 
-    half = fine.new_tensor([_FINER / 2, -_FINER / 2])
-    worst = float(likeness(shift_x=half.abs(), shift_y=half).min())
-    angles, alike, scales = fine.new_zeros(1), np.zeros(len(turns), bool), [1.0]
-    if angle is not None:
-        # Turning back is as far as turning on, so half of the circle tells all.
-        near = likeness(angle=turns[: len(turns) // 2 + 1]).numpy() >= LIKENESS
-        alike = np.concatenate([near, near[-2:0:-1]])
-        wanted = (turns <= angle[1] - angle[0]).numpy()
-        angles, worst = angle[0] + turns[covering(wanted, alike)], worst - (1 - LIKENESS) / 2
-    if scale is not None:
-        growths = _MOST_GROWTH ** (torch.arange(1, _GROWTHS + 1, device="cpu") / _GROWTHS)
-        steps = max(int((likeness(scale=growths.float()) >= LIKENESS).cumprod(0).sum()), 1)
-        count = math.ceil(math.log(scale[1] / scale[0]) / (2 * math.log(growths[steps - 1])))
-        scales = [scale[0] * (scale[1] / scale[0]) ** ((k + 0.5) / count) for k in range(count)]
-        worst -= (1 - LIKENESS) / 2
-    return Cover(_rendered(fine, angles, side), scales, alike, worst)
+    half_pixels = source.new_tensor([_OVERSAMPLING / 2, -_OVERSAMPLING / 2])
+    worst_score = float(correlations(shift_x=half_pixels.abs(), shift_y=half_pixels).min())
+    template_angles = source.new_zeros(1)
+    is_similar = np.zeros(len(angles), bool)
+    if "angle" in bounds:
+        low, high = bounds["angle"]
+        # A rotation and its inverse correlate alike, so half of the circle is enough.
+        first_half = correlations(angle=angles[: len(angles) // 2 + 1]).numpy() >= _MIN_CORRELATION
+        is_similar = np.concatenate([first_half, first_half[-2:0:-1]])
+        template_angles = low + angles[cover_circle((angles <= high - low).numpy(), is_similar)]
+        worst_score -= (1 - _MIN_CORRELATION) / 2
+    scales = [1.0]
+    if "scale" in bounds:
+        low, high = bounds["scale"]
+        exponents = torch.arange(1, _SCALE_RATIOS_TRIED + 1, device="cpu") / _SCALE_RATIOS_TRIED
+        ratios = (_MAX_SCALE_RATIO**exponents).float()
+        covered = max(int((correlations(scale=ratios) >= _MIN_CORRELATION).cumprod(0).sum()), 1)
+        count = math.ceil(math.log(high / low) / (2 * math.log(ratios[covered - 1])))
+        scales = [low * (high / low) ** ((k + 0.5) / count) for k in range(count)]
+        worst_score -= (1 - _MIN_CORRELATION) / 2
+    values, masks = _render_templates(source, template_angles, side)
+    return CoarseTemplates(template_angles, values, masks, scales, worst_score), is_similar
 
 
-def covering(wanted: ndarray, near: ndarray) -> list[int]:
-    """Few of the ``wanted`` places on a circle, so that each lies at a ``near`` offset from one."""
-    left, chosen = wanted.copy(), []
-    reach = len(near) // 2 if near.all() else max(int(near.argmin()) - 1, 0)
-    while left.any():
-        first = int(left.argmax())
-        # As far ahead as still covers the first, or the middle of a stretch that ends sooner.
-        stretch = int(np.append(left[first : first + 2 * reach + 1], False).argmin())
-        chosen.append(place := first + (stretch - 1) // 2)
-        left &= ~np.roll(near, place)
-        left[first : first + stretch] = False
+def cover_circle(is_wanted: ndarray, is_near: ndarray) -> list[int]:
+    """A greedy set cover: each wanted index on a circle lies at a near offset from a chosen one."""
+    uncovered = is_wanted.copy()
+    chosen = []
+    radius = len(is_near) // 2 if is_near.all() else max(int(is_near.argmin()) - 1, 0)
+    while uncovered.any():
+        first = int(uncovered.argmax())
+        # As far ahead as still covers the first, or the middle of a run that ends sooner.
+        run = int(np.append(uncovered[first : first + 2 * radius + 1], False).argmin())
+        chosen.append(first + (run - 1) // 2)
+        uncovered &= ~np.roll(is_near, chosen[-1])
+        uncovered[first : first + run] = False
     return chosen
 
 
-def _rendered(fine: Tensor, angles: Tensor, side: int) -> Templates:
-    shape = (len(angles), len(fine) - 1, side, side)
+def _render_templates(source: Tensor, angles: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    """The values and masks at each angle, from the result of ``MaskedPattern.resample``."""
+    shape = (len(angles), len(source) - 1, side, side)
     what = f"a pattern that takes {len(angles):,} templates of {side} x {side} pixels"
     remedy = "crop a long thin one shorter or wider, or narrow its range of angles"
-    require_memory(math.prod(shape) * (fine.element_size() + 1), fine.device, what, remedy)
-    # A manifold antialiases only if its domain has scales below 1. The pattern is blurred already.
+    require_memory(math.prod(shape) * (source.element_size() + 1), source.device, what, remedy)
+    # A manifold antialiases only if its domain has scales below 1. The source is blurred already.
     domain = Domain({"angle": (0, math.tau), "scale": (1, 2)})
-    manifold = WarpedPattern(fine, Similarity, domain, (side, side), normalize="none")
+    manifold = WarpedPattern(source, Similarity, domain, (side, side), normalize="none")
     model = model_of(manifold)
-    poses = make_poses(warp_of(manifold), angle=angles, scale=torch.full_like(angles, 1 / _FINER))
-    values = fine.new_empty(shape)
+    scales = torch.full_like(angles, 1 / _OVERSAMPLING)
+    poses = make_poses(warp_of(manifold), angle=angles, scale=scales)
+    values = source.new_empty(shape)
     masks = torch.empty_like(values[:, 0], dtype=torch.bool)
     for part in model.chunks(len(poses)):
-        planes = model.points(poses[part]).view(-1, len(fine), side, side)
-        own, kept = planes[:, :-1], planes[:, -1:] >= INSIDE
-        means = (own * kept).sum((2, 3), keepdim=True) / kept.sum((2, 3), keepdim=True)
-        centred = (own - means) * kept
-        values[part] = torch.nn.functional.normalize(centred.flatten(1)).view_as(centred)
-        masks[part] = kept[:, 0]
-    return Templates(angles, values, masks)
+        planes = model.points(poses[part]).view(-1, len(source), side, side)
+        images = planes[:, :-1]
+        in_mask = planes[:, -1:] >= MIN_MASK_COVERAGE
+        means = (images * in_mask).sum((2, 3), keepdim=True) / in_mask.sum((2, 3), keepdim=True)
+        centred = (images - means) * in_mask
+        values[part] = F.normalize(centred.flatten(1)).view_as(centred)
+        masks[part] = in_mask[:, 0]
+    return values, masks

@@ -32,7 +32,7 @@ def distances_from(bank, queries):
     return brute_force(bank.manifolds[0].prepare(queries), bank.templates)
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 @pytest.mark.parametrize("count", [1, 30])
 def test_match_topk_and_predict_equal_brute_force(bank, queries, count):
     queries = queries[:count]
@@ -45,7 +45,7 @@ def test_match_topk_and_predict_equal_brute_force(bank, queries, count):
     assert torch.equal(bank.predict(queries), (found.index >= 20).long())
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 @pytest.mark.parametrize("normalize", ["l2", "zncc", "none"])
 def test_a_template_is_at_distance_zero_from_itself(normalize):
     bank = mt.discretize(pattern_manifold(normalize=normalize), 100, method="random")
@@ -113,12 +113,12 @@ def test_state_dict_deepcopy_and_casts_leave_no_stale_index(bank, queries):
     other = mt.discretize(two_classes(1)[0], [3, 30], method="random", seed=1)
     expected, scores = other.match(queries).index, other(queries)
     bank.match(queries), bank(queries)
-    twin = copy.deepcopy(bank)
-    twin.load_state_dict(other.state_dict())
-    assert torch.equal(twin.match(queries).index, expected)
-    assert torch.equal(twin(queries), scores)
+    implementation = copy.deepcopy(bank)
+    implementation.load_state_dict(other.state_dict())
+    assert torch.equal(implementation.match(queries).index, expected)
+    assert torch.equal(implementation(queries), scores)
     assert not torch.equal(bank.match(queries).index, expected)
-    assert twin.double().match(queries).distance.dtype == torch.float64
+    assert implementation.double().match(queries).distance.dtype == torch.float64
     bank.templates.copy_(other.templates)
     assert torch.equal(bank.match(queries).index, expected)
 
@@ -206,7 +206,7 @@ def test_predict_and_evaluate_refine_on_request():
     assert [mt.evaluate(bank, query, [0], refine=r).accuracy for r in (False, True)] == [0, 1]
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 @pytest.mark.parametrize("size", [5, 60])
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("normalize", ["l2", "zncc"])
@@ -223,7 +223,7 @@ def test_one_rare_query_among_ordinary_ones_is_matched_exactly(size, masked, nor
             bank.match(queries)
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 @pytest.mark.parametrize(("value", "message"), [(1e30, "too large"), (torch.inf, "infinite")])
 def test_an_unnormalized_query_out_of_range_is_refused(value, message):
     with pytest.raises(ValueError, match=message):

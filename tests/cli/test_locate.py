@@ -12,7 +12,7 @@ from PIL import Image
 
 from benchmarks import composed
 from tests.helpers import assert_close
-from tests.scenes.copies import part_of, scene_of
+from tests.scenes.instances import part_of, scene_of
 
 POSES = [(70.3, 80.6, math.radians(25)), (230.8, 145.1, math.radians(-120))]
 PART = part_of()

@@ -28,7 +28,7 @@ def meta_default():
     torch.set_default_device(None)
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.slow
 def test_the_whole_job_makes_no_tensor_on_the_default_device(meta_default, dtype, tmp_path):

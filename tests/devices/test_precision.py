@@ -8,7 +8,7 @@ import manitorch as mt
 from manitorch.core import matmul
 from tests.helpers import PLACE, assert_close, brute_force, noisy, pattern_manifold, randn
 
-pytestmark = pytest.mark.usefixtures("twin")
+pytestmark = pytest.mark.usefixtures("implementation")
 PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "mv", "matmul", "convolution", "_linear_pointwise")
 
 

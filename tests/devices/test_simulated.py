@@ -32,7 +32,7 @@ from tests.helpers import (
     two_classes,
     waves,
 )
-from tests.scenes.copies import assert_finds, part_of, scene_of
+from tests.scenes.instances import assert_finds, part_of, scene_of
 
 KINDS = {
     "pattern": lambda: pattern_manifold(center="mass"),

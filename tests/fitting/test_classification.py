@@ -38,7 +38,7 @@ def accuracy(bank, signals, labels):
     return float((bank.predict(signals).cpu() == labels).double().mean())
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 def test_the_pull_wins_back_theta():
     table = table_of([line(0), line(2)], [[-5], [0]], [[3, 0], [4, 0], [0, 2]], [0, 0, 1])
     assert table.mistakes() == 2
@@ -47,7 +47,7 @@ def test_the_pull_wins_back_theta():
     assert table.params[0].item() > -5
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 def test_the_push_gives_up_phi():
     table = table_of([line(0), line(2)], [[0], [4]], [[1, 2], [-3, 0]], [1, 0])
     assert optimize_template(table, TemplateId(0, 0), line_steps(table))
@@ -55,14 +55,14 @@ def test_the_push_gives_up_phi():
     assert table.params[0].item() < 1 - math.sqrt(5)
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 def test_a_step_that_gains_nothing_is_not_taken():
     table = table_of([line(0), line(2)], [[1], [0]], [[0, 1.9]], [0])
     assert not optimize_template(table, TemplateId(0, 0), line_steps(table))
     assert table.params[0].item() == 1
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 def test_the_pull_goes_the_short_way_round():
     signals = on_circle(torch.tensor([[-3.0], [-2.5]]))
     table = table_of([circle(), circle()], [[2.4], [-2.5]], signals, [0, 1])
@@ -71,7 +71,7 @@ def test_the_pull_goes_the_short_way_round():
     assert 2.78 < table.params[0].item() < math.pi
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 def test_a_transfer_that_helps_is_accepted():
     signals = [[-6, 0], [-6, 0], [6, 0], [0, 1], [0, 1], [0, 1]]
     table = table_of([line(0), line(1)], [[-6], [0, -10]], signals, [0, 0, 0, 1, 1, 1])
@@ -81,7 +81,7 @@ def test_a_transfer_that_helps_is_accepted():
     assert_close(after.params[1][:, 0], [0])
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 def test_a_transfer_that_harms_is_undone_whole():
     signals = [[-8, 0], [-8, 0], [3, 0], *[[-3, 1], [8, 1]] * 3]
     table = table_of([line(0), line(1)], [[-8], [-3, 8]], signals, [0] * 3 + [1] * 6)
@@ -115,7 +115,7 @@ def thinned_by_brute_force(distances, classes, labels, size, floors):
     return left
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 @pytest.mark.parametrize("floors", [(1, 1, 1), (1, 4, 2)])
 @pytest.mark.parametrize("seed", range(3))
 def test_thinning_deletes_what_brute_force_would(floors, seed):

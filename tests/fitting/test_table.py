@@ -7,7 +7,7 @@ import torch
 from manitorch.fitting.classification.distance_table import TemplateId
 from tests.helpers import array, assert_close, brute_force, line, placed, randn, table_of
 
-pytestmark = pytest.mark.usefixtures("twin")
+pytestmark = pytest.mark.usefixtures("implementation")
 
 
 @pytest.fixture
@@ -84,7 +84,7 @@ def test_after_any_moves_the_table_equals_a_recomputation(seed):
 
 
 def test_a_copy_is_independent(table):
-    before, twin = array(table.nearest).copy(), table.copy()
-    twin.delete(TemplateId(0, 0))
+    before, implementation = array(table.nearest).copy(), table.copy()
+    implementation.delete(TemplateId(0, 0))
     assert_close(table.nearest, before, 0)
     assert table.params[0].flatten().tolist() == [-4, 0]

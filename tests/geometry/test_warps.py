@@ -92,7 +92,7 @@ def sheared(image, shear):
     return cv2.warpAffine(array(image), matrix, (width, height))
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 def test_a_new_warp_renders_projects_aligns_and_learns():
     truth = blob(40, 40)
     shears = np.linspace(-0.5, 0.5, 41)
@@ -113,7 +113,7 @@ def test_a_new_warp_renders_projects_aligns_and_learns():
     assert_close(found.params, params[1::2], 0.05)
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 def test_a_projective_warp_draws_what_opencv_does_and_its_poses_are_found():
     pattern = blob(48, 48) + blob(48, 48, variant=2).T
     manifold = placed(WarpedPattern(pattern, Projective, mt.Domain(DOMAIN | {"scale": (1, 1.2)})))

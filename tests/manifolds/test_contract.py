@@ -99,10 +99,10 @@ def test_its_points_project_on_themselves(manifold):
 
 def test_copies_and_casts_give_the_same_signals(manifold):
     params = manifold.domain.sample(3, seeded())
-    for twin in (copy.deepcopy(manifold), pickle.loads(pickle.dumps(manifold))):
-        assert torch.equal(twin(params), manifold(params))
-        assert twin.double()(params).dtype == torch.float64
-        assert_close(twin(params), manifold(params), 1e-4 + 5 * manifold._roughness)
+    for implementation in (copy.deepcopy(manifold), pickle.loads(pickle.dumps(manifold))):
+        assert torch.equal(implementation(params), manifold(params))
+        assert implementation.double()(params).dtype == torch.float64
+        assert_close(implementation(params), manifold(params), 1e-4 + 5 * manifold._roughness)
 
 
 def test_bad_params_are_named(manifold):
@@ -217,7 +217,7 @@ def test_a_simulator_that_loops_is_exact(rate):
 
 
 @pytest.mark.parametrize("magnitude", [1e-30, 1e30])
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 def test_signals_of_extreme_size_have_the_same_points_and_tangents(magnitude):
     plain = pattern_manifold()
     params, signals = noisy(plain, 5, noise=0)

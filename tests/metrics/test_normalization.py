@@ -5,7 +5,7 @@ import torch
 from tests.helpers import array, assert_close, pattern_manifold, randn
 
 MASK = randn(24, 24, seed=3) > -0.5
-pytestmark = pytest.mark.usefixtures("twin")
+pytestmark = pytest.mark.usefixtures("implementation")
 
 
 @pytest.mark.parametrize("normalize", ["l2", "zncc", "none"])

@@ -12,7 +12,7 @@ from benchmarks import composed
 from benchmarks.composed import Part
 from benchmarks.scenes import frames
 from tests.helpers import array, assert_close, placed
-from tests.scenes.copies import assert_finds, correlation, locator_of, part_of, scene_of
+from tests.scenes.instances import assert_finds, correlation, locator_of, part_of, scene_of
 
 POSES = [(70.3, 80.6, 0.4), (230.8, 75.1, -2.9), (150.5, 170.25, 1.9)]
 
@@ -26,7 +26,7 @@ def test_each_kind_of_part_is_found_at_any_scale(kind):
 
 
 @pytest.mark.parametrize("seed", [107, 134])
-def test_an_angle_that_hardly_shows_does_not_spoil_the_place(seed, twin):
+def test_an_angle_that_hardly_shows_does_not_spoil_the_place(seed, implementation):
     rng = np.random.default_rng([seed, 3])
     ring = composed.KINDS["ring"](rng)
     scene, poses = composed.composed(ring, rng)
@@ -34,7 +34,7 @@ def test_an_angle_that_hardly_shows_does_not_spoil_the_place(seed, twin):
 
 
 @pytest.mark.parametrize("kind", ["text", "gear with a keyway", "masked texture"])
-def test_the_score_is_the_correlation_at_the_pose(kind, twin):
+def test_the_score_is_the_correlation_at_the_pose(kind, implementation):
     part = part_of(kind)
     poses = [(*pose, scale) for pose, scale in zip(POSES, (0.9, 1.0, 1.08), strict=True)]
     scene = scene_of(part, poses) + np.random.default_rng(0).normal(0, 0.02, (240, 320))
@@ -77,7 +77,7 @@ def test_a_crop_is_found_where_it_was_cut_at_each_quarter_turn(shape):
         (np.float64, 1e-3, 1e6),
     ],
 )
-def test_depth_gain_and_offset_do_not_matter(dtype, gain, offset, twin):
+def test_depth_gain_and_offset_do_not_matter(dtype, gain, offset, implementation):
     part = part_of()
     scene = (scene_of(part, POSES).clip(0, 1) * gain + offset).astype(dtype)
     pattern = (part.pattern * gain + offset).astype(dtype)
@@ -88,7 +88,7 @@ def test_depth_gain_and_offset_do_not_matter(dtype, gain, offset, twin):
     assert (scene == before).all()
 
 
-def test_colour_tells_apart_what_grey_cannot(twin):
+def test_colour_tells_apart_what_grey_cannot(implementation):
     one, other = (part_of(seed=seed).pattern[:44, :44] for seed in (100, 101))
     patterns = {"red": [one, other, other], "blue": [other, other, one]}
     scene = np.stack([scene_of(None, [], seed=seed) for seed in range(3)])
@@ -105,7 +105,7 @@ def test_colour_tells_apart_what_grey_cannot(twin):
     assert_close(found.score[0], score, 1e-4)
 
 
-def test_patterns_of_other_sizes_and_masks_share_a_scene(twin):
+def test_patterns_of_other_sizes_and_masks_share_a_scene(implementation):
     parts = [part_of(kind) for kind in ("text", "masked texture", "thin outline")]
     scene = scene_of(parts[0], POSES[:1])
     for part, pose in zip(parts[1:], POSES[1:], strict=True):
@@ -130,14 +130,14 @@ def test_what_lies_outside_the_mask_does_not_matter():
     ("angle", "kept"),
     [((0, 0.5), [0]), ((1.5, 3.6), [1, 2]), ((-3, 0.41), [0, 1]), ((0, math.tau), [0, 1, 2])],
 )
-def test_only_angles_in_the_range_are_found(angle, kept, twin):
+def test_only_angles_in_the_range_are_found(angle, kept, implementation):
     part = part_of()
     found = locator_of(part, angle=angle).find(scene_of(part, POSES))
     assert_finds(found, [POSES[row] for row in kept])
     assert angle[0] <= found.angle.min() <= found.angle.max() <= angle[1]
 
 
-def test_without_a_range_angle_and_scale_stay_fixed(twin):
+def test_without_a_range_angle_and_scale_stay_fixed(implementation):
     part, upright = part_of(), [(70.3, 80.6, 0), (230.8, 75.1, 0.01)]
     found = locator_of(part, angle=None).find(scene_of(part, [*upright, POSES[2]]))
     assert_finds(found, upright, within=(0.2, 0.6, 0))
@@ -162,7 +162,7 @@ def test_shading_and_a_hidden_corner_do_not_hide_a_copy():
     assert_finds(found, POSES, within=(0.2, 0.4, 0))
 
 
-def test_a_copy_that_the_edge_cuts_counts_if_its_centre_is_inside(twin):
+def test_a_copy_that_the_edge_cuts_counts_if_its_centre_is_inside(implementation):
     part = part_of()
     poses = [(14.0, 100.5, 0.3), (200.2, 227.0, 2.0), (326.0, 60.0, 0.0)]
     scene = scene_of(part, [(x + 60, y + 60, a) for x, y, a in poses], (360, 440))[60:-60, 60:-60]
@@ -172,19 +172,19 @@ def test_a_copy_that_the_edge_cuts_counts_if_its_centre_is_inside(twin):
     assert_close(found.score[0], correlation(scene[None], part.pattern[None], None, *pose), 1e-4)
 
 
-def test_a_scene_may_be_the_pattern_itself(twin):
+def test_a_scene_may_be_the_pattern_itself(implementation):
     pattern = part_of().pattern
     centre = [(side - 1) / 2 for side in pattern.shape[::-1]]
     assert_finds(locator_of(Part(pattern)).find(pattern), [(*centre, 0)])
 
 
-def test_copies_may_touch(twin):
+def test_copies_may_touch(implementation):
     tile = part_of().pattern[:30, :40]
     found = placed(mt.Locator(tile)).find(np.tile(tile, (4, 5)), max_overlap=0.1)
     assert_finds(found, [(19.5 + 40 * i, 14.5 + 30 * j, 0) for i in range(5) for j in range(4)])
 
 
-def test_max_overlap_decides_between_copies_that_cross(twin):
+def test_max_overlap_decides_between_copies_that_cross(implementation):
     bar = part_of().pattern[:12, :44].repeat(2, 1)
     poses = [(100.0, 90.0, 0.2), (100.0, 90.0, 0.2 + math.pi / 2)]
     scene = np.full((180, 200), 0.5)
@@ -209,13 +209,13 @@ def test_max_count_gives_the_best(min_score):
 
 
 @pytest.mark.parametrize("level", [0, 0.3, 255])
-def test_a_flat_scene_gives_an_empty_result(level, twin):
+def test_a_flat_scene_gives_an_empty_result(level, implementation):
     found = locator_of(part_of()).find(np.full((150, 160), level, np.float32), min_score=0)
     assert {tuple(field.shape) for field in vars(found).values()} == {(0,)}
     assert (len(found), found.corners.shape, found.label.dtype) == (0, (0, 4, 2), torch.long)
 
 
-def test_a_saturated_region_is_never_a_match(twin):
+def test_a_saturated_region_is_never_a_match(implementation):
     part = part_of()
     scene = (scene_of(part, POSES[:1]).clip(0, 1) * 255).astype(np.uint8)
     scene[:, 140:] = 255
@@ -227,7 +227,7 @@ def test_a_saturated_region_is_never_a_match(twin):
 @pytest.mark.parametrize(
     "name", ["leds", "bearing", "leadframe", "clips_touching", "clips_overlapping", "gears"]
 )
-def test_every_copy_in_a_real_frame_is_found(name, data, twin):
+def test_every_copy_in_a_real_frame_is_found(name, data, implementation):
     frame = frames(data)[name]
     found = placed(mt.Locator(frame.pattern)).find(frame.scene, min_score=frame.min_score)
     assert len(found) == len(frame.copies)

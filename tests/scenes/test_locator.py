@@ -11,7 +11,7 @@ from scipy import ndimage
 import manitorch as mt
 from manitorch.core import memory
 from tests.helpers import PLACE, assert_close, placed
-from tests.scenes.copies import assert_finds, locator_of, part_of, scene_of, tensor
+from tests.scenes.instances import assert_finds, locator_of, part_of, scene_of, tensor
 
 POSES = [(70.3, 80.6, 0.4)]
 PART = part_of()
@@ -119,7 +119,7 @@ def test_a_locator_can_be_copied_and_pickled():
 
 
 @pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu")])
-def test_torchs_modes_change_nothing(mode, twin):
+def test_torchs_modes_change_nothing(mode, implementation):
     expected, state = mt.Locator(PATTERN)(SCENE), torch.get_rng_state()
     with mode():
         locator = mt.Locator(PATTERN)

@@ -13,32 +13,33 @@ from scipy import ndimage
 import manitorch as mt
 from manitorch.geometry.warps import Similarity
 from manitorch.scenes import sweep
-from manitorch.scenes.overlaps import Rule, Shapes, survivors
-from manitorch.scenes.pyramid import Pyramid, halved
+from manitorch.scenes.pyramid import Pyramid, downsample
+from manitorch.scenes.suppression import Shapes, SuppressionRule, suppress_non_maxima
+from manitorch.scenes.templates import CoarseTemplates
 from tests.helpers import array, assert_close, randn, seeded
-from tests.scenes.copies import assert_finds, locator_of, part_of, scene_of
+from tests.scenes.instances import assert_finds, locator_of, part_of, scene_of
 
 
 @pytest.mark.parametrize("size", [(3, 3), (20, 31), (37, 64)])
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.float32])
-def test_a_halving_is_scipys_filter(size, dtype, twin):
+def test_downsampling_is_scipys_filter(size, dtype, implementation):
     planes = (128 + 30 * randn(2, *size)).to(dtype)
     expected = array(planes)
     for axis in (1, 2):
         expected = ndimage.correlate1d(expected, [1, 3, 3, 1], axis, mode="nearest", origin=-1) / 8
-    assert_close(halved(planes), expected[:, ::2, ::2], 1e-4)
+    assert_close(downsample(planes), expected[:, ::2, ::2], 1e-4)
 
 
 @pytest.mark.parametrize("spacing", [1, 1.7, 2.8, 6.7])
-def test_a_view_keeps_a_ramp_in_its_place(spacing, twin):
+def test_resampling_keeps_a_ramp_in_its_place(spacing, implementation):
     rows, columns = torch.arange(200.0)[:, None], torch.arange(220.0)
-    view = Pyramid((columns + 3 * rows)[None]).view(40.3, 50.6, spacing, (9, 12), 0.7 * spacing)
+    view = Pyramid((columns + 3 * rows)[None]).resample(40.3, 50.6, spacing, (9, 12), 0.7 * spacing)
     expected = 40.3 + spacing * columns[:12] + 3 * (50.6 + spacing * rows[:9])
     assert_close(view.planes[0], expected, 1e-3)
 
 
 @pytest.mark.parametrize("channels", [1, 3])
-def test_the_sweep_gives_every_local_maximum(channels, twin, monkeypatch):
+def test_the_sweep_gives_every_local_maximum(channels, implementation, monkeypatch):
     monkeypatch.setattr(sweep, "_STRIP_PIXELS", 1500)
     planes, masks = 5 + randn(channels, 61, 75), randn(3, 7, 7, seed=1) > -0.8
     values, expected = torch.zeros(3, channels, 7, 7), set()
@@ -53,7 +54,8 @@ def test_the_sweep_gives_every_local_maximum(channels, twin, monkeypatch):
         scores /= np.sqrt((seen**2).sum((0, 3)))
         highest = (scores == ndimage.maximum_filter(scores, 3)) & (scores > 0.2)
         expected |= {(number, x + 4, y + 4) for y, x in np.argwhere(highest[1:-1, 1:-1])}
-    strips = list(sweep.peaks(planes, sweep.Templates(torch.arange(3.0), values, masks), 0.2))
+    templates = CoarseTemplates(torch.arange(3.0), values, masks, [1.0], 1.0)
+    strips = list(sweep.find_peaks(planes, templates, 0.2))
     assert len(strips) > 1
     assert len(expected) > 50
     assert sorted(map(tuple, torch.cat([torch.stack(s, 1) for s in strips]).tolist())) == sorted(
@@ -63,7 +65,9 @@ def test_the_sweep_gives_every_local_maximum(channels, twin, monkeypatch):
 
 def test_a_symmetric_part_needs_fewer_templates():
     def count(kind):
-        return len(mt.Locator(part_of(kind).pattern)._prepared().plans[0].templates.angles)
+        return len(
+            mt.Locator(part_of(kind).pattern)._current_plans().by_pattern[0].templates.angles
+        )
 
     assert max(count("ring"), count("gear")) < count("solid") / 2
 
@@ -71,19 +75,23 @@ def test_a_symmetric_part_needs_fewer_templates():
 def test_fine_detail_is_swept_at_a_finer_resolution():
     noise = np.random.default_rng(0).normal(size=(90, 90))
     fine, smooth = (
-        mt.Locator(ndimage.gaussian_filter(noise, blur))._prepared().plans[0].stages[0].spacing
+        mt.Locator(ndimage.gaussian_filter(noise, blur))
+        ._current_plans()
+        .by_pattern[0]
+        .stages[0]
+        .spacing
         for blur in (0.6, 6)
     )
     assert fine < smooth / 1.5
 
 
-def test_strips_of_a_scene_lose_no_copy(monkeypatch, twin):
+def test_strips_of_a_scene_lose_no_copy(monkeypatch, implementation):
     monkeypatch.setattr(sweep, "_STRIP_PIXELS", 1)
     part, poses = part_of(), [(70.0 + 90 * n, 60.0 + 55 * n, n) for n in range(3)]
     assert_finds(locator_of(part).find(scene_of(part, poses)), poses)
 
 
-def test_survivors_are_those_of_a_greedy_pass_over_opencvs_overlaps(twin):
+def test_suppression_is_a_greedy_pass_over_opencvs_overlaps(implementation):
     sides = [(40, 16), (22, 30)]
     shapes = Shapes.of([torch.ones(h, w, dtype=torch.bool) for w, h in sides], [torch.zeros(2)] * 2)
     decided = 0
@@ -105,6 +113,7 @@ def test_survivors_are_those_of_a_greedy_pass_over_opencvs_overlaps(twin):
         matrices = Similarity(["angle", "shift_x", "shift_y", "scale"]).matrices(poses)
         for row in scores.argsort(descending=True).tolist():
             kept += [row] * bool((shares[row, kept] <= 0.3).all())
-        assert survivors(shapes, Rule(60, 0.01, 0.3), matrices, scores, labels).tolist() == kept
+        rule = SuppressionRule(radius=60, duplicate_distance=0.01, max_overlap=0.3)
+        assert suppress_non_maxima(shapes, rule, matrices, scores, labels).tolist() == kept
         decided += 7 - len(kept)
     assert decided > 40

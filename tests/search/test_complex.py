@@ -45,7 +45,7 @@ def table_of(rows, **options):
 
 @pytest.mark.parametrize("normalize", ["l2", "zncc", "none"])
 @pytest.mark.parametrize("seed", range(4))
-def test_matches_equal_brute_force(normalize, seed, twin):
+def test_matches_equal_brute_force(normalize, seed, implementation):
     count, shape, k = [(2, (3,), 2), (40, (5, 7), 3), (300, (64,), 1), (700, (2, 9, 8), 5)][seed]
     mask = randn(*shape[-2:], seed=7) > -1 if seed % 2 else None
     raw, queries = (complex_noise(n, *shape, seed=n) + 0.5j for n in (count, 60))
@@ -59,14 +59,14 @@ def test_matches_equal_brute_force(normalize, seed, twin):
     assert_close(-bank(queries)[:, 0], truth.min(1), 0, rtol=1e-5)
 
 
-def test_near_twins_at_any_phase_are_told_apart(twin):
+def test_near_twins_at_any_phase_are_told_apart(implementation):
     raw = complex_noise(1, 200) + 1e-4 * complex_noise(50, 200, seed=1)
     found = table_of(raw).match(raw * complex_noise(50, 1, seed=2))
     assert found.index.tolist() == list(range(50))
     assert found.distance.max() < 1e-6
 
 
-def test_a_smooth_family_is_searched_in_a_subspace_and_stays_exact(twin, monkeypatch):
+def test_a_smooth_family_is_searched_in_a_subspace_and_stays_exact(implementation, monkeypatch):
     monkeypatch.setattr(bound_selection, "_MIN_DEVICE_PRODUCT", 1)
     manifold = waves()
     bank = mt.discretize(manifold, 3000, method="random")
@@ -80,7 +80,7 @@ def test_a_smooth_family_is_searched_in_a_subspace_and_stays_exact(twin, monkeyp
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_no_bound_exceeds_the_true_distance(seed, twin):
+def test_no_bound_exceeds_the_true_distance(seed, implementation):
     smooth = waves()(waves().domain.sample(200, seeded(seed)))
     spiky = waves().prepare(complex_noise(200, smooth.shape[1], seed=seed) ** 5)
     for signals in (smooth, spiky):

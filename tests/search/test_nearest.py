@@ -18,7 +18,7 @@ from tests.helpers import (
     randn,
 )
 
-pytestmark = pytest.mark.usefixtures("twin")
+pytestmark = pytest.mark.usefixtures("implementation")
 
 
 @pytest.fixture(autouse=True)

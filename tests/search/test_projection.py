@@ -52,7 +52,7 @@ def test_parameters_of_very_different_scales(method):
     assert ((found.params - params).abs() / manifold.domain.width).max() < 5e-3
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 def test_finds_the_poses_of_images_warped_by_scipy():
     manifold = placed(protocols.screw_manifold(blob(50, 50)))
     truth, images = poses.known_poses(blob(50, 50), 200)
@@ -153,7 +153,7 @@ def test_the_grid_is_rebuilt_when_the_pattern_changes():
     assert mt.project(manifold, noisy(manifold, 30, noise=0)[1]).distance.max() < 1e-2
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 def test_blank_queries_and_poses_off_the_canvas_are_never_a_perfect_match():
     manifold = pattern_manifold(shift_x=(-60, 60))
     assert not manifold([[0, 55, 0]]).any()

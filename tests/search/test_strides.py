@@ -108,7 +108,7 @@ def test_the_real_integer_product_takes_any_stride():
     assert torch.equal(found.double(), left.double() @ right.double().T)
 
 
-@pytest.mark.usefixtures("twin")
+@pytest.mark.usefixtures("implementation")
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_normalizing_warping_and_descending_take_any_layout(layout):
     manifold, lay = pattern_manifold(), LAYOUTS[layout]

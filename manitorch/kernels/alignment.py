@@ -1,0 +1,200 @@
+"""Sampling a warped window of a scene, fused with its sums. Reference: ``scenes.alignment``.
+
+The arguments are the reference's named tuples, with arrays for tensors.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import float32, float64, ndarray
+from torch import Tensor
+
+from manitorch.kernels.launch import kernel, launch, with_arrays
+from manitorch.kernels.matrices import WarpTable, fill_jets, fill_local_jacobian, warp_table
+from manitorch.kernels.sampling import sample_bilinear, sampling_scratch
+from manitorch.kernels.solver import (
+    Problem,
+    apply_step,
+    compute_step,
+    problem_of,
+    slope_along,
+    update_control,
+)
+
+_BLOCK = 512  # points whose work stays in the L1 cache, and whose sums float32 holds well
+
+Scratch = tuple[ndarray, tuple[ndarray, ndarray]]
+
+
+def refine_poses(
+    scene: Any, space: Any, samples: Any, poses: Tensor, settings: Any
+) -> tuple[Tensor, Tensor]:
+    results = torch.empty_like(poses), poses.new_empty(len(poses))
+    inputs = with_arrays(scene), warp_table(space.warp), with_arrays(samples), poses
+    options = (
+        problem_of(space.domain, settings.max_step, settings.iterations),
+        with_arrays(settings),
+    )
+    row_values = settings.iterations * samples.basis[0].numel()
+    launch(_refine_rows, len(poses), row_values, *inputs, *options, *results)
+    return results
+
+
+def score_poses(scene: Any, warp: Any, samples: Any, poses: Tensor) -> Tensor:
+    scores = poses.new_empty(len(poses))
+    inputs = with_arrays(scene), warp_table(warp), with_arrays(samples), poses
+    launch(_score_rows, len(poses), samples.basis[0].numel(), *inputs, scores)
+    return scores
+
+
+@kernel
+def _scratch_for(planes: ndarray) -> Scratch:
+    return np.empty((3, _BLOCK), float32), sampling_scratch(planes, _BLOCK)
+
+
+@kernel
+def _products(scene: Any, samples: Any, matrix: ndarray, scratch: Scratch, out: ndarray) -> None:
+    """Write the inner products of the window, at zero mean and unit norm, with the basis."""
+    buffers, sampling = scratch
+    xs, ys, values = buffers[0], buffers[1], buffers[2]
+
+    def row_in_pixels(row: int, origin: float) -> tuple[float32, float32, float32]:
+        a = (matrix[row, 0] - origin * matrix[2, 0]) / scene.spacing
+        b = (matrix[row, 1] - origin * matrix[2, 1]) / scene.spacing
+        c = (matrix[row, 2] - origin * matrix[2, 2]) / scene.spacing
+        return float32(a), float32(b), float32(c)
+
+    a, b, c = row_in_pixels(0, scene.x)
+    d, e, f = row_in_pixels(1, scene.y)
+    g, h, i = float32(matrix[2, 0]), float32(matrix[2, 1]), float32(matrix[2, 2])
+    is_projective = g != 0 or h != 0 or i != 1
+    variance = flat_variance = 0.0
+    out[:] = 0
+    for channel in range(len(scene.planes)):
+        mean = 0.0
+        brightness = float32(0)  # the first sample; subtracting it keeps the sums small
+        for first in range(0, len(samples.weights), _BLOCK):
+            count = min(_BLOCK, len(samples.weights) - first)
+            us, vs = samples.points[0, first:], samples.points[1, first:]
+            weights = samples.weights[first:]
+            for k in range(count):
+                xs[k], ys[k] = a * us[k] + b * vs[k] + c, d * us[k] + e * vs[k] + f
+            for k in range(count if is_projective else 0):
+                depth = max(g * us[k] + h * vs[k] + i, float32(1e-6))
+                xs[k], ys[k] = xs[k] / depth, ys[k] / depth
+            sample_bilinear(scene.planes[channel], xs, ys, sampling, values[:count], False)
+            brightness = brightness if first else values[0]
+            total = squares = float32(0)
+            for k in range(count):
+                values[k] = value = values[k] - brightness
+                total += weights[k] * value
+                squares += weights[k] * value * value
+            mean += float64(total)
+            variance += float64(squares)
+            for term in range(len(out)):
+                basis = samples.basis[term, channel, first:]
+                product = float32(0)
+                for k in range(count):
+                    product += basis[k] * values[k]
+                out[term] += product
+        variance -= mean**2
+        flat_variance += (samples.flat_contrast * float64(brightness)) ** 2
+    out *= 1 / math.sqrt(variance) if variance > flat_variance else 0.0
+
+
+@kernel
+def _fill_equations(
+    products: ndarray, hessian: ndarray, min_factor: float, jacobian: ndarray, equations: ndarray
+) -> None:
+    """Write the normal equations, taken from the pattern's frame to the parameters."""
+    hessian_factor = max(products[0], min_factor)
+    d = len(jacobian)
+    equations[:] = 0
+    equations[0, 0] = 2 - 2 * products[0]
+    for i in range(d):
+        for k in range(d):
+            if jacobian[i, k] != 0:  # most entries are zero
+                equations[0, i + 1] += jacobian[i, k] * products[k + 1]
+                for m in range(d):
+                    factor = hessian_factor * jacobian[i, k] * hessian[k, m]
+                    for j in range(d):
+                        equations[i + 1, j + 1] += factor * jacobian[j, m]
+
+
+@kernel
+def _score_rows(
+    start: int,
+    stop: int,
+    scene: Any,
+    warp: WarpTable,
+    samples: Any,
+    poses: ndarray,
+    scores: ndarray,
+) -> None:
+    scratch = _scratch_for(scene.planes)
+    products = np.empty(1)
+    jets = np.empty((1, 3, 3))
+    for row in range(start, stop):
+        fill_jets(warp, poses[row], jets)
+        _products(scene, samples, jets[0], scratch, products)
+        scores[row] = products[0]
+
+
+@kernel
+def _refine_rows(
+    start: int,
+    stop: int,
+    scene: Any,
+    warp: WarpTable,
+    samples: Any,
+    poses: ndarray,
+    problem: Problem,
+    settings: Any,
+    refined: ndarray,
+    scores: ndarray,
+) -> None:
+    d = poses.shape[1]
+    scratch = _scratch_for(scene.planes)
+    products = np.empty(d + 1)
+    jets = np.empty((d + 1, 3, 3))
+    jacobian = np.empty((d, d))
+    system = np.empty((d, d + 1))
+    step = np.zeros(d)
+    equations, trial_equations = np.zeros((d + 1, d + 1)), np.empty((d + 1, d + 1))
+    pose, trial = np.empty(d, float32), np.empty(d, float32)
+    min_decrease = settings.tolerance**2 * 2 * samples.shift_hessian  # that of so short a step
+    for row in range(start, stop):
+        control = (settings.solver.initial_damping, 1.0)
+        decrease = 0.0
+        for i in range(d):
+            trial[i] = poses[row, i]
+        for iteration in range(problem.iterations):
+            fill_jets(warp, trial, jets)
+            fill_local_jacobian(warp, jets, jacobian)
+            _products(scene, samples, jets[0], scratch, products)
+            _fill_equations(
+                products, samples.hessian, settings.min_hessian_factor, jacobian, trial_equations
+            )
+            increase = trial_equations[0, 0] - equations[0, 0]
+            accepted = not iteration or increase < settings.allowed_increase
+            if iteration:
+                change = (slope_along(trial_equations, step) - decrease) / 2
+                control = update_control(
+                    settings.solver, problem.eps, control, -decrease, change, accepted
+                )
+            if accepted:
+                pose, trial = trial, pose
+                equations, trial_equations = trial_equations, equations
+            if iteration == problem.iterations - 1:  # nothing checks the last step
+                control = (control[0], min(control[1], 1.0))
+            compute_step(problem, settings.solver, pose, equations, control, system, step)
+            apply_step(problem, pose, step, trial)
+            decrease = -slope_along(equations, step)
+            optimistic_score = 1 - (equations[0, 0] - settings.lookahead_steps * decrease) / 2
+            if 0 <= decrease < min_decrease or optimistic_score < settings.min_score:
+                break
+        scores[row] = 1 - (equations[0, 0] - min(max(decrease, 0), min_decrease) / 2) / 2
+        for i in range(d):
+            refined[row, i] = trial[i]

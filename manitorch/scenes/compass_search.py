@@ -1,0 +1,62 @@
+"""The last stage: a compass search for poses that alignment left beside the score's peak.
+
+Alignment follows the pattern's image gradients, which is exact for an exact instance. One that is
+lit or shaped otherwise has a broad, uneven peak, and alignment may stop a pixel or more from it.
+"""
+
+import torch
+from torch import Tensor
+
+from manitorch.core import devices
+from manitorch.scenes.alignment import score_poses
+from manitorch.scenes.plan import SearchPlan
+from manitorch.scenes.poses import PoseSpace
+from manitorch.scenes.pyramid import Level
+
+_FIRST_STEP = 0.7  # pixels; a shorter one would gain by the ripple that interpolation leaves
+_LAST_STEP = 0.3
+_MAX_ITERATIONS = 7
+_MIN_GAIN = 0.01  # as a fraction of ``1 - score``; for less, the aligned pose is as likely right
+_MAX_GAIN = 0.05  # of score; a pose that needs more is no instance
+
+
+def polish_poses(
+    scene: Level, plan: SearchPlan, poses: Tensor, space: PoseSpace, min_score: float
+) -> tuple[Tensor, Tensor]:
+    """The poses, moved where that clearly raises the score, and their final scores."""
+    poses = poses.clone()
+    scores = score_poses(scene, space.warp, plan.all_points, poses)
+    # A score above that of an exact instance one pixel away must be at its peak already.
+    one_pixel_score = 1 - plan.stages[-1].samples.shift_hessian / 2
+    rows = ((scores < one_pixel_score) & (scores > min_score - _MAX_GAIN)).nonzero()[:, 0]
+    new_poses = _compass_search(scene, plan, poses[rows], space)
+    moved = (new_poses != poses[rows]).any(1).nonzero()[:, 0]
+    rows = rows[moved]
+    new_poses = new_poses[moved]
+    old_scores = scores[rows]
+    new_scores = score_poses(scene, space.warp, plan.all_points, new_poses)
+    is_better = new_scores - old_scores > _MIN_GAIN * (1 - old_scores)
+    poses[rows] = new_poses.where(is_better[:, None], poses[rows])
+    scores[rows] = new_scores.where(is_better, old_scores)
+    return poses, scores
+
+
+def _compass_search(scene: Level, plan: SearchPlan, poses: Tensor, space: PoseSpace) -> Tensor:
+    """Try a step each way along each parameter. A pose stays unless its first step gains."""
+    axes = plan.pixel_steps.diag()
+    directions = torch.cat([axes[:1] * 0, axes, -axes])
+    poses = poses.clone()
+    active = torch.arange(len(poses), device=poses.device)
+    lengths = poses.new_full((len(poses),), _FIRST_STEP)
+    for iteration in range(_MAX_ITERATIONS):
+        if not len(active) and devices.sync_is_free(poses.device):
+            break
+        trials = space.domain.apply_step(poses[active, None], lengths[:, None, None] * directions)
+        scores = score_poses(scene, space.warp, plan.compass_points, trials.flatten(0, 1))
+        best = scores.view(-1, len(directions)).argmax(1)
+        poses[active] = trials.take_along_dim(best[:, None, None], 1)[:, 0]
+        lengths = lengths.where(best > 0, lengths / 2)
+        kept = (lengths >= _LAST_STEP if iteration else best > 0).nonzero()[:, 0]
+        active = active[kept]
+        lengths = lengths[kept]
+    return poses
