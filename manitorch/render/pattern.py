@@ -51,7 +51,7 @@ class PatternRenderer:
             self.warp.jets(params, inverse=True), self._pixels
         )
         points = points + self.pivot[:, None]
-        gradient_x, gradient_y = self._sampler.gradients(images, points)
+        values, gradient_x, gradient_y = self._sampler.sample_with_gradients(images, points)
         jacobian = motion[:, :, :1] * gradient_x[:, None]
         jacobian = jacobian.addcmul(motion[:, :, 1:], gradient_y[:, None])
         if self.margin:  # the blur itself changes with the scale
@@ -59,4 +59,4 @@ class PatternRenderer:
             scale_jacobian = scales[:, None] * exponents / params.where(exponents != 0, 1)
             by_scale = self._sampler.sample(images_by_scale, points)
             jacobian = jacobian.addcmul(scale_jacobian[..., None, None], by_scale[:, None])
-        return torch.cat([self._sampler.sample(images, points)[:, None], jacobian], dim=1)
+        return torch.cat([values[:, None], jacobian], dim=1)

@@ -7,6 +7,7 @@ which TF32 rounds by a hundredth of a pixel, and would invert each matrix numeri
 import functools
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.geometry.warps import Warp
@@ -26,11 +27,14 @@ class Sampler:
 
     def sample(self, images: Tensor, points: Tensor, mode: str = "bilinear") -> Tensor:
         """``(B or 1, C, H, W)`` images at ``(B, 2, n)`` points: ``(B, C, n)``, with gradients."""
-        grid = self._offset.addcmul(points, self._scale)
-        return self._remap(images, grid[:, :, None], mode)[:, :, 0]
+        from kornia.geometry.transform import remap
 
-    def gradients(self, images: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The exact derivatives of a bilinear ``sample`` along x and y, each ``(B, C, n)``.
+        x, y = self._offset.addcmul(points, self._scale).split(1, dim=1)
+        images = images.expand(len(points), -1, -1, -1)
+        return remap(images, x, y, mode, self._padding, False, True)[:, :, 0]
+
+    def sample_with_gradients(self, images: Tensor, points: Tensor) -> tuple[Tensor, ...]:
+        """A bilinear ``sample`` and its exact derivatives along x and y, each ``(B, C, n)``.
 
         Autograd cannot give them: ``grid_sample`` has no forward mode, and on CUDA no
         deterministic backward.
@@ -38,10 +42,14 @@ class Sampler:
         corners = points.floor()
         fraction_x, fraction_y = (points - corners).split(1, dim=1)
         grid = self._neighbour_offsets.addcmul(corners[:, :, None], self._scale[..., None])
-        neighbours = self._remap(images, grid, "nearest").unflatten(2, (2, 2))
-        top, bottom = (neighbours[:, :, :, 1] - neighbours[:, :, :, 0]).unbind(2)
-        left, right = (neighbours[:, :, 1] - neighbours[:, :, 0]).unbind(2)
-        return top.lerp(bottom, fraction_y), left.lerp(right, fraction_x)
+        images = images.expand(len(points), -1, -1, -1)
+        neighbours = F.grid_sample(images, grid.movedim(1, 3), "nearest", self._padding, False)
+        left, right = neighbours.unflatten(2, (2, 2)).unbind(3)
+        steps = right - left
+        top, bottom = left.addcmul(steps, fraction_x[:, None]).unbind(2)
+        gradient_x = steps[:, :, 0].lerp(steps[:, :, 1], fraction_y)
+        gradient_y = bottom - top
+        return top.addcmul(gradient_y, fraction_y), gradient_x, gradient_y
 
     @functools.cached_property
     def _neighbour_offsets(self) -> Tensor:
@@ -50,12 +58,6 @@ class Sampler:
         offsets[0, 1::2] += self._scale[0]
         offsets[1, 2:] += self._scale[1]
         return offsets[..., None]
-
-    def _remap(self, images: Tensor, grid: Tensor, mode: str) -> Tensor:
-        from kornia.geometry.transform import remap
-
-        images = images.expand(len(grid), -1, -1, -1)
-        return remap(images, grid[:, 0], grid[:, 1], mode, self._padding, False, True)
 
 
 def warp_images(

@@ -71,16 +71,16 @@ class LevenbergMarquardt:
         self._regularizer = ratios.square_().mul_(SETTINGS.min_curvature / len(domain))
         self._regularizer.diagonal().add_(1)
         # ``update`` divides the control by the overshoot, clamped to a range, and then adds to it.
-        decrease, increase = 1 / SETTINGS.damping_decrease, 1 / SETTINGS.damping_increase
-        initial = SETTINGS.initial_damping
-        eps = torch.finfo(max_step.dtype).eps
-        rules = [  # the smallest divisors, the largest divisors and the addends
-            [[decrease, 1 / SETTINGS.max_step_factor], [decrease, 2], [8 * eps, 0]],
-            [[increase, 2], [increase, 1 / SETTINGS.min_step_factor], [initial, 0]],
-        ]
-        on_host = torch.tensor(rules, dtype=max_step.dtype, device="cpu")
-        self._if_accepted, self._if_rejected = on_host.to(max_step.device, non_blocking=True)
-        self._two = max_step.new_full((), 2)
+        # The rows are those two limits and the addend. Filling them spares a blocking upload.
+        self._if_accepted, self._if_rejected = rules = max_step.new_full((2, 3, 2), 2)
+        self._if_accepted[:2, 0].fill_(1 / SETTINGS.damping_decrease)
+        self._if_rejected[:2, 0].fill_(1 / SETTINGS.damping_increase)
+        self._if_accepted[2, 0].fill_(8 * torch.finfo(max_step.dtype).eps)
+        self._if_rejected[2, 0].fill_(SETTINGS.initial_damping)
+        self._if_accepted[0, 1].fill_(1 / SETTINGS.max_step_factor)
+        self._if_rejected[1, 1].fill_(1 / SETTINGS.min_step_factor)
+        rules[:, 2, 1].zero_()
+        self._two = self._if_accepted[1, 1]
 
     def compute_step(self, state: SolverState) -> Tensor:
         """The damped step. It keeps parameters at an active bound, and follows a constraint."""

@@ -113,12 +113,12 @@ def test_state_dict_deepcopy_and_casts_leave_no_stale_index(bank, queries):
     other = mt.discretize(two_classes(1)[0], [3, 30], method="random", seed=1)
     expected, scores = other.match(queries).index, other(queries)
     bank.match(queries), bank(queries)
-    implementation = copy.deepcopy(bank)
-    implementation.load_state_dict(other.state_dict())
-    assert torch.equal(implementation.match(queries).index, expected)
-    assert torch.equal(implementation(queries), scores)
+    duplicate = copy.deepcopy(bank)
+    duplicate.load_state_dict(other.state_dict())
+    assert torch.equal(duplicate.match(queries).index, expected)
+    assert torch.equal(duplicate(queries), scores)
     assert not torch.equal(bank.match(queries).index, expected)
-    assert implementation.double().match(queries).distance.dtype == torch.float64
+    assert duplicate.double().match(queries).distance.dtype == torch.float64
     bank.templates.copy_(other.templates)
     assert torch.equal(bank.match(queries).index, expected)
 

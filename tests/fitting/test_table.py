@@ -84,7 +84,7 @@ def test_after_any_moves_the_table_equals_a_recomputation(seed):
 
 
 def test_a_copy_is_independent(table):
-    before, implementation = array(table.nearest).copy(), table.copy()
-    implementation.delete(TemplateId(0, 0))
+    before, duplicate = array(table.nearest).copy(), table.copy()
+    duplicate.delete(TemplateId(0, 0))
     assert_close(table.nearest, before, 0)
     assert table.params[0].flatten().tolist() == [-4, 0]

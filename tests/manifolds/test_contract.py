@@ -99,10 +99,10 @@ def test_its_points_project_on_themselves(manifold):
 
 def test_copies_and_casts_give_the_same_signals(manifold):
     params = manifold.domain.sample(3, seeded())
-    for implementation in (copy.deepcopy(manifold), pickle.loads(pickle.dumps(manifold))):
-        assert torch.equal(implementation(params), manifold(params))
-        assert implementation.double()(params).dtype == torch.float64
-        assert_close(implementation(params), manifold(params), 1e-4 + 5 * manifold._roughness)
+    for duplicate in (copy.deepcopy(manifold), pickle.loads(pickle.dumps(manifold))):
+        assert torch.equal(duplicate(params), manifold(params))
+        assert duplicate.double()(params).dtype == torch.float64
+        assert_close(duplicate(params), manifold(params), 1e-4 + 5 * manifold._roughness)
 
 
 def test_bad_params_are_named(manifold):

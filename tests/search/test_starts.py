@@ -11,14 +11,14 @@ from manitorch.search.starts import TemplateStarts
 from tests.helpers import assert_close, crystal, noisy, placed, randn, seeded
 
 
-def pulses(implementation=0.0):
+def pulses(echo=0.0):
     """A pulse of any place and width in a long record, with a copy half a turn away."""
 
     def signals(params):
         time = torch.arange(1500, device=params.device, dtype=params.dtype) / 1500
         gaps = [(time - params[:, :1] + lag) % 1 - 0.5 for lag in (0, 0.5)]
         first, second = ((-((gap / params[:, 1:]) ** 2)).exp() for gap in gaps)
-        return first + implementation * second
+        return first + echo * second
 
     domain = mt.Domain({"place": (0, 1), "width": (0.01, 0.05)}, ["place"], log=["width"])
     return placed(mt.FunctionManifold(signals, domain))
