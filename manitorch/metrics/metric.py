@@ -69,10 +69,6 @@ class Metric(Normalization):
         """Subtract in place, from normalized jets, the motion that ``align_phase`` would undo."""
         return jets
 
-    def phase_invariants(self, rows: Tensor) -> Tensor:
-        """Coordinates whose plain Euclidean distance approximates this metric's."""
-        return rows
-
     def inner_products(
         self, left: Tensor, right: Tensor, multiply: Multiply = matmul.products
     ) -> Tensor:

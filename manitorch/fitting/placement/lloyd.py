@@ -16,7 +16,7 @@ from torch import Tensor
 from manitorch.fitting.context import CONVERGED, ITERATION_LIMIT, FitContext
 from manitorch.fitting.placement.cells import VoronoiCells
 from manitorch.fitting.placement.exchange import exchange_templates
-from manitorch.fitting.placement.losses import Loss
+from manitorch.fitting.placement.losses import OVER_RELAXATION, Loss
 from manitorch.fitting.placement.signals import ProjectedSignals
 
 SIGNALS_PER_TEMPLATE = 64  # in an iteration; enough to find the middle of a cell
@@ -57,10 +57,10 @@ def place_templates(
         size = math.ceil(count / 2**remaining)
         cells.assign(slice(0, min(max(batch_size * size // count, size), len(signals))))
         cells.split(size - len(cells), loss)
-        for _ in range(_DOUBLING_ITERATIONS if remaining else 0):
+        # Plain k-means evens the cells out, which a loss that sees only their borders cannot.
+        for _ in range(_DOUBLING_ITERATIONS):
             cells.assign(cells.batch)
-            weights = loss.weights(cells.errors, loss.value(cells.errors), 0)
-            cells.move_freely(loss.free_gain * cells.offsets(weights, loss.inertia))
+            cells.move_freely(OVER_RELAXATION * cells.offsets(torch.ones_like(cells.errors), 0))
 
     iterations = context.max_iterations or loss.iterations
     if effort < 1:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 _MIN_RELATIVE_ERROR = 0.05  # bounds the weight of a signal that lies on its template
-_OVER_RELAXATION = 1.6  # neighbours give way, so the mean of a cell moves on with its centre
+OVER_RELAXATION = 1.6  # neighbours give way, so the mean of a cell moves on with its centre
 
 # The smooth step that stands in for the quantile.
 _SOFTNESS = (0.07, 0.04)  # its width over the quantile, at the first iteration and the last
@@ -26,7 +26,7 @@ class MeanLoss:
     power: int
     min_gain: float | None  # the relative fall of the loss that counts as converged
     iterations = 40  # a guard
-    free_gain = _OVER_RELAXATION  # the length of a step off the manifold
+    free_gain = OVER_RELAXATION  # the length of a step off the manifold
     momentum = 0.0
     inertia = 0.0
 
