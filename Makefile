@@ -31,7 +31,7 @@ test-pytorch3d: .venv-pytorch3d/.installed
 	$(PYTEST) --no-skips $(ARGS)
 
 notebooks: .venv/.dev
-	PATH="$(CURDIR)/.venv/bin:$$PATH" jupyter execute --timeout=900 notebooks/*.ipynb
+	PATH="$(CURDIR)/.venv/bin:$$PATH" jupyter execute --timeout=900 $(ARGS) notebooks/*.ipynb
 
 quick-benchmarks: .venv/.dev
 	rm -rf results/cpu-quick

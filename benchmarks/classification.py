@@ -21,7 +21,7 @@ from manitorch.fitting.learning.examples import augment
 from manitorch.fitting.learning.patterns import learn_pattern
 from manitorch.fitting.ranks import Ranks
 
-METHODS = ("learn", "auto", "cmd", "k-means", "glvq", "glvq-reposed")
+METHODS = ("learn", "auto", "cmd", "k-means", "glvq", "glvq-augmented")
 _SIZES, _JUDGED = (2, 4, 8, 16), (4, 8)  # templates of a class; the second are averaged
 _FEW, _REPETITIONS = 10, 5
 CASES = {  # a protocol, its training signals in a class, and the sizes
@@ -50,13 +50,13 @@ def _fitted(method: str, split: Split, size: int, seed: int) -> Classifier:
     if method == "k-means":
         found = prototypes.k_means(train, size, seed)
     else:
-        extra = _reposed(manifolds, train, size, seed) if method == "glvq-reposed" else None
+        extra = _augmented(manifolds, train, size, seed) if method == "glvq-augmented" else None
         found = prototypes.glvq(train, size, seed, extra)
     return lambda signals: found.predict(manifolds[0].prepare(signals).flatten(1))
 
 
 @torch.no_grad()
-def _reposed(
+def _augmented(
     manifolds: list[mt.Manifold], train: prototypes.Labelled, size: int, seed: int
 ) -> tuple[Tensor, Tensor]:
     """The very rows that ``learn`` makes with this seed, and their sources."""
@@ -139,8 +139,8 @@ def _screws(repetition: int, options: argparse.Namespace) -> dict[str, float]:
     def distance(manifold: mt.Manifold) -> float:
         return float(mt.project(manifold, split.test).distance.mean())
 
-    entrants = {"learn": mt.learn, "auto": mt.discretize}
-    works = {n: functools.partial(f, given, _SCREW_TEMPLATES, **fit) for n, f in entrants.items()}
+    methods = {"learn": mt.learn, "auto": mt.discretize}
+    works = {n: functools.partial(f, given, _SCREW_TEMPLATES, **fit) for n, f in methods.items()}
     banks, seconds = common.race(works, options.device, rounds=1)
     return {
         "the given photograph": distance(given),

@@ -67,14 +67,14 @@ def timed(work: Callable[[], Any], device: torch.device) -> tuple[Any, float]:
 
 
 def race(
-    entrants: Mapping[str, Callable[[], Any]], device: torch.device, rounds: int
+    methods: Mapping[str, Callable[[], Any]], device: torch.device, rounds: int
 ) -> tuple[dict[str, Any], dict[str, float]]:
-    """Each entrant's result and median seconds. They take turns, so that noise hits all alike."""
-    firsts = {name: timed(work, device) for name, work in entrants.items()}
-    times: dict[str, list[float]] = {name: [] for name in entrants}
+    """Each method's result and median seconds. They take turns, so that noise hits all alike."""
+    firsts = {name: timed(work, device) for name, work in methods.items()}
+    times: dict[str, list[float]] = {name: [] for name in methods}
     for _ in range(rounds):
-        for name, work in entrants.items():
-            time.sleep(0.15)  # lets the last entrant's worker threads stop spinning
+        for name, work in methods.items():
+            time.sleep(0.15)  # lets the last method's worker threads stop spinning
             if min(times[name], default=firsts[name][1]) < _SHORT:
                 work()
             times[name].append(timed(work, device)[1])

@@ -12,7 +12,7 @@ _SMOOTHING = 4  # shapes are drawn this much larger, then averaged
 
 
 class Part(NamedTuple):
-    """A pattern in [0, 1], its mask if any, and how many turns leave it the same (0 for all)."""
+    """A pattern in [0, 1], its mask if any, and the order of its symmetry (0 for a circle's)."""
 
     pattern: ndarray
     mask: ndarray | None = None
@@ -148,7 +148,7 @@ def paste(scene, part, x, y, angle, scale=1.0, gain=1.0, offset=0.0):
 
 
 def composed(part, rng, size=(480, 640), count=8, scale=(0.7, 1.4), noise=0.02):
-    """A scene of at most ``count`` copies apart, and the x, y, angle and scale of each."""
+    """A scene of at most ``count`` separate instances, and the x, y, angle and scale of each."""
     scene, poses, radius = clutter(rng, size), [], math.hypot(*part.pattern.shape) / 2
     for _ in range(50 * count):
         grown = math.exp(rng.uniform(*np.log(scale)))
@@ -167,9 +167,9 @@ def errors(found, poses, symmetry=1):
         return np.full((len(poses), 3), np.inf)
     gaps = np.hypot(*(found[None, :, :2] - poses[:, None, :2]).transpose(2, 0, 1))
     nearest, period = found[gaps.argmin(1)], math.tau / max(symmetry, 1)
-    turned = np.abs((nearest[:, 2] - poses[:, 2] + period / 2) % period - period / 2)
+    rotated = np.abs((nearest[:, 2] - poses[:, 2] + period / 2) % period - period / 2)
     grown = 100 * np.abs(nearest[:, 3] / poses[:, 3] - 1)
-    return np.stack([gaps.min(1), np.degrees(turned) * (symmetry > 0), grown], axis=1)
+    return np.stack([gaps.min(1), np.degrees(rotated) * (symmetry > 0), grown], axis=1)
 
 
 def poses_of(found):

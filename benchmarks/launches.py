@@ -1,4 +1,4 @@
-"""Launches and host waits of the public calls, counted on the simulated device of the tests.
+"""Launches and host syncs of the public calls, counted on the simulated device of the tests.
 
 Counts follow the data, so each is a mean over seeded signals near the manifold and far from it.
 """
@@ -27,19 +27,19 @@ class Case(NamedTuple):
 
     ready: Callable[[float], Work]
     launches: int
-    waits: int
+    syncs: int
     noises: Sequence[float] = (_NEAR, _FAR)
 
     def counted(self) -> tuple[int, int]:
-        """The mean launches and waits. A blocking upload is a wait."""
+        """The mean launches and syncs. A blocking upload counts as a sync."""
         counts = []
         for noise in self.noises:
             work = self.ready(noise)
             with second_device.counting() as cost:
                 work()
             counts.append((cost.launches, cost.waits))
-        launches, waits = (round(statistics.fmean(own)) for own in zip(*counts, strict=True))
-        return launches, waits
+        launches, syncs = (round(statistics.fmean(own)) for own in zip(*counts, strict=True))
+        return launches, syncs
 
 
 def _pattern(variant: int = 0, **options: Any) -> mt.Manifold:
@@ -115,11 +115,11 @@ def _large(_: float) -> Work:
     return functools.partial(mt.discretize, _chirp().to(second_device.DEVICE), 2048)
 
 
-def finding(copies: int, **options: Any) -> Callable[[float], Work]:
+def finding(instances: int, **options: Any) -> Callable[[float], Work]:
     def ready(noise: float) -> Work:
         rng = np.random.default_rng(0)
         part = composed.KINDS["solid"](rng)
-        scene = composed.composed(part, rng, count=copies, scale=(1, 1), noise=noise)[0]
+        scene = composed.composed(part, rng, count=instances, scale=(1, 1), noise=noise)[0]
         locator = mt.Locator(part.pattern, **options).float().to(second_device.DEVICE)
         locator.find(scene[:150, :150])  # uploads its plans
         return functools.partial(locator.find, torch.from_numpy(scene).to(second_device.DEVICE))
@@ -167,9 +167,9 @@ CASES = {
 def main() -> None:
     rows = []
     for name, case in CASES.items():
-        launches, waits = case.counted()
-        rows.append([name, f"{launches:,} / {waits:,}", f"{case.launches:,} / {case.waits:,}"])
-    common.print_table("On the simulated device", ["call", "launches / waits", "budget"], rows)
+        launches, syncs = case.counted()
+        rows.append([name, f"{launches:,} / {syncs:,}", f"{case.launches:,} / {case.syncs:,}"])
+    common.print_table("On the simulated device", ["call", "launches / syncs", "budget"], rows)
 
 
 if __name__ == "__main__":

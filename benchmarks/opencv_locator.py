@@ -16,7 +16,7 @@ _FIT = np.linalg.pinv((np.vstack([np.ones(27), _G, _G[_I] * _G[_J]]) * _W).T) * 
 
 
 def _cut(image, x, y, a, w, h):
-    """The w x h window centred on (x, y) and turned by a, and its window-to-image matrix."""
+    """The w x h window centred on (x, y) and rotated by a, and its window-to-image matrix."""
     c, s, u, v = np.cos(a), np.sin(a), (w - 1) / 2, (h - 1) / 2
     m = np.array([[c, s, x - c * u - s * v], [-s, c, y + s * u - c * v]])
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
@@ -24,16 +24,16 @@ def _cut(image, x, y, a, w, h):
 
 
 def _sweep(scene, t, floor):
-    """Local ZNCC peaks over all angles. One turned scene serves four quarter turns of t."""
+    """Local ZNCC peaks over all angles. One rotated scene serves four quarter turns of t."""
     (H, W), (h, w), out = scene.shape, t.shape, []
     n = int(np.ceil(np.pi / 2 / np.arctan(2 / max(h, w))))
     for a in np.arange(n) * np.pi / 2 / n:
         c, s, pad = np.cos(a), np.sin(a), min(h, w) // 2
         size = int(c * W + s * H) + pad + max(h, w) // 4, int(s * W + c * H) + pad + max(h, w) // 4
-        turned, m = _cut(scene, (W - 1) / 2, (H - 1) / 2, a, *np.maximum(size, max(h, w)).tolist())
+        rotated, m = _cut(scene, (W - 1) / 2, (H - 1) / 2, a, *np.maximum(size, max(h, w)).tolist())
         for q in range(4):
             tq = np.ascontiguousarray(np.rot90(t, q))
-            r = cv2.matchTemplate(turned, tq, cv2.TM_CCOEFF_NORMED)
+            r = cv2.matchTemplate(rotated, tq, cv2.TM_CCOEFF_NORMED)
             v, u = np.divmod(np.flatnonzero((r > floor) & (r == cv2.dilate(r, None))), r.shape[1])
             x, y = m @ [u + (tq.shape[1] - 1) / 2, v + (tq.shape[0] - 1) / 2, np.ones(len(u))]
             ok = (x >= 0) & (x <= W - 1) & (y >= 0) & (y <= H - 1)

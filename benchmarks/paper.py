@@ -18,7 +18,7 @@ _FROM_REMD = ("cmd", "mdsa", "dmd", "auto")
 _AVERAGED = (2, 4, 8)
 _PANELS = (
     ("error", ("random", "grid", "remd", "auto"), "registration error", "Registration"),
-    ("closest", registration.RIVALS, "% of test signals", "Whose sample is closest"),
+    ("closest", registration.BASELINES, "% of test signals", "Whose sample is closest"),
     ("accuracy", ("random", "grid", "remd", "auto"), "% correct", "Each manifold by itself"),
     ("accuracy", ("remd", "cmd", "mdsa", "auto"), "% correct", "Joint optimization"),
     ("accuracy", ("cmd", "dmd", "mdpa", "auto"), "% correct", "Uneven budgets"),

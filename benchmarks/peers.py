@@ -40,13 +40,13 @@ def _at_best_chunk(search: Search, queries: Tensor) -> Callable[[], object]:
         return [search(part) for part in queries.split(chunk)]
 
     chunks = {min(chunk, len(queries)) for chunk in (*_CHUNKS, len(queries))}
-    entrants = {str(chunk): functools.partial(run, chunk) for chunk in chunks}
+    methods = {str(chunk): functools.partial(run, chunk) for chunk in chunks}
     slow = common.timed(functools.partial(run, len(queries)), queries.device)[1] > 0.5
     if slow:
-        seconds = {name: common.timed(work, queries.device)[1] for name, work in entrants.items()}
+        seconds = {name: common.timed(work, queries.device)[1] for name, work in methods.items()}
     else:
-        seconds = common.race(entrants, queries.device, rounds=3)[1]
-    return entrants[min(seconds, key=seconds.__getitem__)]
+        seconds = common.race(methods, queries.device, rounds=3)[1]
+    return methods[min(seconds, key=seconds.__getitem__)]
 
 
 def faiss_kmeans(rows: Tensor, count: int, iterations: int) -> None:
@@ -70,15 +70,15 @@ class OpenCVSweep:
         self._angles = np.arange(angles) * math.tau / angles
         self._sweep, self._patches = [], []
         for angle in self._angles:
-            turned = cv2.warpAffine(self._pattern, self._matrix(angle), self._pattern.shape[::-1])
-            left, top, width, height = cv2.boundingRect((turned > 0).astype(np.uint8))
-            crop = turned[top : top + height, left : left + width]
+            rotated = cv2.warpAffine(self._pattern, self._matrix(angle), self._pattern.shape[::-1])
+            left, top, width, height = cv2.boundingRect((rotated > 0).astype(np.uint8))
+            crop = rotated[top : top + height, left : left + width]
             reach = 2 * poses.SHIFT
             window = np.s_[top : top + height + reach, left : left + width + reach]
             self._sweep.append((crop / np.linalg.norm(crop), window))
             # ECC reads its angle by arcsine, so it must start from a pattern that is nearly right.
             corner = np.maximum([left - _BORDER, top - _BORDER], 0)
-            patch = turned[corner[1] : top + height + _BORDER, corner[0] : left + width + _BORDER]
+            patch = rotated[corner[1] : top + height + _BORDER, corner[0] : left + width + _BORDER]
             self._patches.append((patch.copy(), corner))
 
     def __call__(self, images: Tensor) -> np.ndarray:

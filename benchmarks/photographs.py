@@ -1,4 +1,4 @@
-"""Raw photographs with the command line's defaults, and which answers a bank doubts."""
+"""Raw photographs with the command line's defaults, and which answers a bank flags as doubtful."""
 
 import contextlib
 import io
@@ -29,7 +29,7 @@ def defaults(options: Namespace) -> Rows:
     return _repeated(options, _by_commands)
 
 
-def doubts(options: Namespace) -> Rows:
+def outliers(options: Namespace) -> Rows:
     """`bank.doubtful` on the protocols' own signals."""
     return _repeated(options, _in_python)
 
@@ -56,7 +56,7 @@ def _in_python(options: Namespace, repetition: int) -> dict[str, Any]:
         bank = mt.discretize(own.manifolds, size, signals=own.train, labels=own.train_labels)
         for other, theirs in splits.items():
             marks = bank.doubtful(theirs.test)
-            shares[f"{other} that a bank of {name} doubts"] = float(marks.float().mean())
+            shares[f"{other} that a bank of {name} flags"] = float(marks.float().mean())
     return {"shares": shares}
 
 
@@ -102,9 +102,9 @@ def _by_commands(options: Namespace, repetition: int) -> dict[str, Any]:
                 shares[f"rice classified rightly, {' '.join(flags) or 'no flags'}"] = np.mean(right)
             for other in () if flags else _SIZES:
                 marks = [row["doubtful"] for row in matched(other)]
-                shares[f"{other} that a bank of {name} doubts"] = np.mean(marks)
-    turns = np.abs((angles[0] - angles[1] + 180) % 360 - 180)
-    shares[f"screws within 3 degrees of {' '.join(_SCREWS)}"] = np.mean(turns <= 3)
+                shares[f"{other} that a bank of {name} flags"] = np.mean(marks)
+    angle_errors = np.abs((angles[0] - angles[1] + 180) % 360 - 180)
+    shares[f"screws within 3 degrees of {' '.join(_SCREWS)}"] = np.mean(angle_errors <= 3)
     return {"shares": shares}
 
 
@@ -116,4 +116,4 @@ def _link(paths: Any, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, "photographs", [defaults, doubts])
+    common.run_parts(__doc__, "photographs", [defaults, outliers])

@@ -74,7 +74,7 @@ def screw_photographs(data: Path) -> Tensor:
 
 
 def screw_manifold(pattern: Tensor) -> mt.PatternManifold:
-    """A full turn, and shifts within 6 pixels."""
+    """Any angle, and shifts within 6 pixels."""
     return mt.PatternManifold(pattern, shift_x=(-6, 6), shift_y=(-6, 6), center="mass")
 
 
@@ -138,13 +138,13 @@ def _psb_unseen(data: Path, generator: torch.Generator, thin: int) -> Classes:
     return classes
 
 
-def _digits(turn: float, _: Path, generator: torch.Generator, thin: int) -> Classes:
-    """SciPy enlarges and turns them, so that they owe nothing to our own warps."""
+def _digits(max_angle: float, _: Path, generator: torch.Generator, thin: int) -> Classes:
+    """SciPy enlarges and rotates them, so that they owe nothing to our own warps."""
     from scipy import ndimage
     from sklearn.datasets import load_digits
 
-    def turned(image: Tensor, share: float) -> Tensor:
-        degrees = math.degrees(turn) * (2 * share - 1)
+    def rotated(image: Tensor, share: float) -> Tensor:
+        degrees = math.degrees(max_angle) * (2 * share - 1)
         return torch.from_numpy(ndimage.rotate(image, degrees, reshape=False)).clamp_min(0)
 
     digits, classes = load_digits(), {}
@@ -152,12 +152,12 @@ def _digits(turn: float, _: Path, generator: torch.Generator, thin: int) -> Clas
         digits.images, (1, _DIGIT_ZOOM, _DIGIT_ZOOM), order=1, grid_mode=True, mode="grid-constant"
     )
     upright = torch.nn.functional.pad(torch.from_numpy(large).float(), (_DIGIT_MARGIN,) * 4)
-    ranges = {"angle": (-turn, turn), "shift_x": (-3, 3), "shift_y": (-3, 3)}
+    ranges = {"angle": (-max_angle, max_angle), "shift_x": (-3, 3), "shift_y": (-3, 3)}
     for digit in range(10):
         own = upright[digits.target == digit]
         own = own[torch.randperm(len(own), generator=generator)]
         shares = torch.rand(len(own), generator=generator).tolist()
-        images = torch.stack(list(map(turned, own, shares)))
+        images = torch.stack(list(map(rotated, own, shares)))
         manifold = mt.PatternManifold(own[0], **ranges, center="mass")
         classes[str(digit)] = (manifold, images[:100:thin], images[100::thin])
     return classes

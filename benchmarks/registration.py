@@ -1,4 +1,4 @@
-"""Registration error of each way to place samples on one manifold, on unseen signals."""
+"""Registration error of each way to place templates on one manifold, on unseen signals."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ from benchmarks import common, protocols
 
 SIZES = {"screws": (8, 16, 32, 64), "psb": (2, 4, 8, 16), "rice": (2, 4, 8, 16)}
 METHODS = ("random", "grid", "best grid", "k-means", "remd", "auto")
-RIVALS = ("random", "grid", "remd")  # the paper's contest for each signal's closest sample
+BASELINES = ("random", "grid", "remd")  # the paper's contest for each signal's closest template
 
 
 def measure(protocol: str, repetition: int, options: Namespace) -> dict[str, Any]:
@@ -51,7 +51,7 @@ def _one_class(
     for size in sizes:
         banks = {
             method: mt.discretize(manifold, size, signals=train, method=method, seed=seed)
-            for method in (*RIVALS, "auto")
+            for method in (*BASELINES, "auto")
         }
         shapes = itertools.product(range(1, size + 1), repeat=len(manifold.domain))
         grids = [
@@ -62,9 +62,12 @@ def _one_class(
         for method, bank in banks.items():
             values["error", method, size] = error(bank, test, on_test)
         distances = {method: bank.match(test).distance for method, bank in banks.items()}
-        for figure, rivals in (("closest", RIVALS), ("closest with auto", (*RIVALS, "auto"))):
-            winners = torch.stack([distances[method] for method in rivals]).argmin(0)
-            for place, method in enumerate(rivals):
+        for figure, baselines in (
+            ("closest", BASELINES),
+            ("closest with auto", (*BASELINES, "auto")),
+        ):
+            winners = torch.stack([distances[method] for method in baselines]).argmin(0)
+            for place, method in enumerate(baselines):
                 values[figure, method, size] = 100 * float((winners == place).float().mean())
     return values
 
@@ -104,7 +107,7 @@ def main() -> None:
         ]
         rows.append(["mean", *(f"{statistics.fmean(means[m].values()):.3f}" for m in METHODS), ""])
         title = f"{protocol}: registration error over {len(runs)} repetitions"
-        common.print_table(title, ["samples", *METHODS, "auto / best grid"], rows)
+        common.print_table(title, ["templates", *METHODS, "auto / best grid"], rows)
     common.save(options.output / "registration.json", results, options.device)
 
 

@@ -62,14 +62,14 @@ def _one_of_each_class(options: Namespace) -> list[Path]:
 def speed(options: Namespace) -> Rows:
     """Whole views a second, against pytorch3d's rasterizer alone on the same samples."""
     for faces in (600,) if options.quick else (600, 1400, 14000):
-        entrants, counts = {}, {"numba": 1000, "torch": 100, "pytorch3d": 8}
+        methods, counts = {}, {"numba": 1000, "torch": 100, "pytorch3d": 8}
         for backend in _backends(options.device):
             views = _views(_mesh_with(faces, options.data), options, backend)
             counts[backend] = counts[backend] if options.device.type == "cpu" else 1000
-            entrants[backend] = functools.partial(views, _draws(views, counts[backend]))
+            methods[backend] = functools.partial(views, _draws(views, counts[backend]))
             if backend == "pytorch3d":
-                entrants[backend] = _rasterizer(views, counts[backend], backend)
-        rates = {b: counts[b] / t for b, t in common.race(entrants, options.device, 5)[1].items()}
+                methods[backend] = _rasterizer(views, counts[backend], backend)
+        rates = {b: counts[b] / t for b, t in common.race(methods, options.device, 5)[1].items()}
         row = {"faces": len(views.faces), **{name: f"{rate:,.1f}" for name, rate in rates.items()}}
         peer = rates.pop("pytorch3d", None)
         yield row | {

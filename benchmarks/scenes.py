@@ -1,4 +1,4 @@
-"""Finding a pattern's copies in whole scenes: real frames beside OpenCV, known poses, and size."""
+"""Finding a pattern in whole scenes: real frames beside OpenCV, known poses, and size."""
 
 import functools
 import json
@@ -32,11 +32,11 @@ class Frame(NamedTuple):
     scene: ndarray
     pattern: ndarray
     min_score: float
-    copies: list[ndarray]
+    instances: list[ndarray]
 
     def errors(self, found: ndarray) -> ndarray:
         """For each copy, the pixels and degrees to the nearest detection."""
-        options = (composed.errors(found, own)[:, :2] for own in self.copies)
+        options = (composed.errors(found, own)[:, :2] for own in self.instances)
         return np.array([own[(own / _RIGHT_IN_FRAMES).max(1).argmin()] for own in options])
 
 
@@ -45,11 +45,11 @@ def frames(data: Path) -> dict[str, Frame]:
     folder, named = data / "scenes", {}
     for name, truth in json.loads((folder / "truth.json").read_text()).items():
         images = (np.array(Image.open(folder / name / f"{n}.png")) for n in ("scene", "template"))
-        copies = [
+        instances = [
             np.array([[own["x"], own["y"], own["angle"], 1] for own in (i, *i.get("twins", ()))])
             for i in truth["instances"]
         ]
-        named[name] = Frame(*images, truth["min_score"], copies)
+        named[name] = Frame(*images, truth["min_score"], instances)
     return named
 
 
@@ -65,11 +65,11 @@ def _frames(options: Namespace) -> dict[str, Frame]:
 
 
 def accuracy(options: Namespace) -> Rows:
-    """Real frames: copies within 1 px and 1.5 degrees, false detections, and the worst errors."""
+    """Real frames: instances within 1 px and 1.5 degrees, false detections, and worst errors."""
     for name, frame in _frames(options).items():
         locator = locator_of(frame.pattern, options.device)
         peer = opencv_locator.find(frame.scene, frame.pattern, frame.min_score)
-        row: dict[str, Any] = {"scene": name, "copies": len(frame.copies)}
+        row: dict[str, Any] = {"scene": name, "instances": len(frame.instances)}
         for whose, found in (
             ("", composed.poses_of(locator.find(frame.scene, min_score=frame.min_score))),
             ("OpenCV: ", np.c_[peer[:, :3], np.ones(len(peer))]),
@@ -86,12 +86,12 @@ def speed(options: Namespace) -> Rows:
     ratios: dict[str, list[float]] = {}
     for name, frame in _frames(options).items():
         make = functools.partial(locator_of, frame.pattern, options.device)
-        entrants: dict[Any, Any] = {"make": make}
+        methods: dict[Any, Any] = {"make": make}
         scores = {"": frame.min_score, " at 0.5": 0.5}
         for at, score in scores.items():
-            entrants["ours", at] = functools.partial(make().find, frame.scene, min_score=score)
-            entrants["peer", at] = functools.partial(opencv_locator.find, *frame[:2], score)
-        seconds = common.race(entrants, options.device, 1 if options.quick else 9)[1]
+            methods["ours", at] = functools.partial(make().find, frame.scene, min_score=score)
+            methods["peer", at] = functools.partial(opencv_locator.find, *frame[:2], score)
+        seconds = common.race(methods, options.device, 1 if options.quick else 9)[1]
         row = {"scene": name, "make": f"{1e3 * seconds['make']:.0f}"}
         for at in scores:
             ours, peer = seconds["ours", at], seconds["peer", at]
@@ -104,7 +104,7 @@ def speed(options: Namespace) -> Rows:
 
 
 def known_poses(options: Namespace) -> Rows:
-    """Composed scenes: copies within 0.2 px, 0.2 degrees and 1% of scale, and median errors."""
+    """Composed scenes: instances within 0.2 px, 0.2 degrees and 1% of scale, and median errors."""
     measured = []
     for number, (kind, draw) in enumerate(composed.KINDS.items()):
         for seed in range(1 if options.quick else 20):
@@ -123,7 +123,7 @@ def known_poses(options: Namespace) -> Rows:
         errors = np.concatenate(parts)
         yield {
             "pattern": kind,
-            "copies": len(errors),
+            "instances": len(errors),
             "right": f"{(errors <= _RIGHT_IN_COMPOSED).all(1).mean():.1%}",
             "others": sum(others),
             "median error": "{:.3f} px, {:.3f}°, {:.2f}%".format(*np.median(errors, axis=0)),
@@ -132,7 +132,7 @@ def known_poses(options: Namespace) -> Rows:
 
 
 def _tiled(tiles: tuple[int, int], device: torch.device) -> functools.partial[mt.Detections]:
-    """A search of a float32 scene that has a megapixel and 20 copies in each tile."""
+    """A search of a float32 scene that has a megapixel and 20 instances in each tile."""
     rng = np.random.default_rng(0)
     part = composed.KINDS["gear with a keyway"](rng)
     tile = composed.composed(part, rng, (1000, 1000), 20, scale=(1, 1))[0]
@@ -146,8 +146,8 @@ def _count(arguments: tuple[tuple[int, int], torch.device]) -> int:
 def size(options: Namespace) -> Rows:
     """Growing scenes. The memory is a whole process's, with torch and the float32 scene."""
     shapes = [(1, 1), (1, 2)] if options.quick else [(1, 1), (1, 5), (2, 5), (5, 10)]
-    entrants = {str(tiles): _tiled(tiles, options.device) for tiles in shapes}
-    seconds = list(common.race(entrants, options.device, 1 if options.quick else 7)[1].values())
+    methods = {str(tiles): _tiled(tiles, options.device) for tiles in shapes}
+    seconds = list(common.race(methods, options.device, 1 if options.quick else 7)[1].values())
     for tiles, own in zip(shapes, seconds, strict=True):
         count, gigabytes = common.with_peak_memory(_count, (tiles, options.device))
         yield {

@@ -69,7 +69,7 @@ def speed(options: Namespace) -> Rows:
         "`match`, 64 templates": functools.partial(_match, 64, 0),
         "`match`, 1,024 templates": functools.partial(_match, 1024, 0),
         "`match`, 16,384 templates": functools.partial(_match, 16384, 0),
-        "`match`, on a bright ground": functools.partial(_match, 1024, 3),
+        "`match`, on a bright background": functools.partial(_match, 1024, 3),
         "the dense bound's product": _product,
         "`project`": _project,
         "`find`, LEDs": functools.partial(_find, "leds"),
@@ -82,10 +82,14 @@ def speed(options: Namespace) -> Rows:
         ("kernels", "`project`", _set("core.devices._HOSTS", ())),
         ("torch's own threads", "`project`", _set("kernels.launch._openmp_parallel", None)),
         ("kernels", "`find`, LEDs", _set("core.devices._HOSTS", ())),
-        ("sweeping by sums", "`find`, LEDs", _set("scenes.sweep._MAX_DIRECT_VALUES", 0)),
+        (
+            "direct correlation in place of FFTs",
+            "`find`, LEDs",
+            _set("scenes.sweep._MAX_DIRECT_VALUES", 0),
+        ),
         ("oneDNN", "the dense bound's product", _set("core.matmul._MIN_ONEDNN_PRODUCT", math.inf)),
         ("subspace bound", "`match`, 16,384 templates", _set("search.bound_selection._RANKS", ())),
-        ("centring", "`match`, on a bright ground", _set("search.nearest._MAX_MEAN_ENERGY", 2)),
+        ("centring", "`match`, on a bright background", _set("search.nearest._MAX_MEAN_ENERGY", 2)),
         ("one proposal at a time", "MDSA", _as_on_a_device("fitting.paper.mdsa")),
         (
             "ranking only touched signals",
@@ -106,8 +110,8 @@ def speed(options: Namespace) -> Rows:
             ("scaling queries as they are read", "`match`, 64 templates", unscaled),
         ]
     for path, job, without in paths:
-        entrants = {"with": jobs[job](options), "without": without(without(jobs[job])(options))}
-        seconds = common.race(entrants, options.device, 1 if options.quick else 7)[1]
+        methods = {"with": jobs[job](options), "without": without(without(jobs[job])(options))}
+        seconds = common.race(methods, options.device, 1 if options.quick else 7)[1]
         ratio = seconds["without"] / seconds["with"]
         yield {"path": path, "work": job, "time without it": f"{ratio:.2f} x"}
 

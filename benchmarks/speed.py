@@ -5,7 +5,7 @@ Unset OPENBLAS_CORETYPE and OPENBLAS_L2_SIZE if they are set: they can slow NumP
 
 import functools
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -49,10 +49,10 @@ def _wrong_answers(bank: mt.Bank, queries: Tensor, found: mt.Match) -> int:
 def _product_peak(device: torch.device) -> float:
     """The best rate of float32 operations that any library here reaches on a square product."""
     matrix = torch.randn(2048, 2048, device=device)
-    entrants = {"torch": lambda: matrix @ matrix, "ours": lambda: matmul.products(matrix, matrix)}
+    methods = {"torch": lambda: matrix @ matrix, "ours": lambda: matmul.products(matrix, matrix)}
     if device.type == "cpu":
-        entrants["NumPy"] = functools.partial(np.matmul, matrix.numpy(), matrix.numpy())
-    return 2 * 2048**3 / min(common.race(entrants, device, rounds=7)[1].values())
+        methods["NumPy"] = functools.partial(np.matmul, matrix.numpy(), matrix.numpy())
+    return 2 * 2048**3 / min(common.race(methods, device, rounds=7)[1].values())
 
 
 def matching(options: Namespace) -> Rows:
@@ -77,10 +77,10 @@ def matching(options: Namespace) -> Rows:
         ours = functools.partial(bank.match, queries)
         for _ in range(2):  # an index is built in steps, as queries pay for it
             ours()
-        rivals = peers.matchers(bank.templates.flatten(1), screw.prepare(queries).flatten(1))
-        results, seconds = common.race({"ours": ours, **rivals}, device, 5 if size > 64 else 15)
+        baselines = peers.matchers(bank.templates.flatten(1), screw.prepare(queries).flatten(1))
+        results, seconds = common.race({"ours": ours, **baselines}, device, 5 if size > 64 else 15)
         row = {"templates": size, "queries": kind, "per second": f"{count / seconds['ours']:,.0f}"}
-        row |= {name: f"{seconds[name] / seconds['ours']:.2f} x" for name in rivals}
+        row |= {name: f"{seconds[name] / seconds['ours']:.2f} x" for name in baselines}
         row["wrong"] = _wrong_answers(bank, queries, results["ours"])
         yield row
 
@@ -122,7 +122,7 @@ def projection(options: Namespace) -> Rows:
         if options.quick
         else peers.tuned_opencv(screw.pattern)
     )
-    entrants = {
+    methods = {
         "project": lambda: mt.project(screw, images).params,
         "project, gradient": lambda: (
             mt.project(screw, images[: 10 * few], method="gradient").params
@@ -130,8 +130,8 @@ def projection(options: Namespace) -> Rows:
         "OpenCV sweep + ECC": lambda: sweep(images),
         "kornia ImageRegistrator": lambda: peers.kornia_registrator(screw.pattern, images[:few]),
     }
-    results, seconds = common.race(entrants, device, 1 if options.quick else 7)
-    each = {name: seconds[name] / len(results[name]) for name in entrants}
+    results, seconds = common.race(methods, device, 1 if options.quick else 7)
+    each = {name: seconds[name] / len(results[name]) for name in methods}
     for name, found in results.items():
         yield {
             "method": name,
@@ -145,18 +145,18 @@ def iteration(options: Namespace) -> Rows:
     """One iteration of REMD, projection included, against one of faiss k-means."""
     screw, size = screw_of(options), 16 if options.quick else 256
     signals = screw.prepare(noisy(screw, 1000 if options.quick else 20000))
-    rows, entrants = signals.flatten(1).cpu(), {}
+    rows, methods = signals.flatten(1).cpu(), {}
     for count in (1, 6):
         settings = {"signals": signals, "method": "remd", "max_iterations": count}
-        entrants[f"remd {count}"] = functools.partial(mt.discretize, screw, size, **settings)
-        entrants[f"faiss {count}"] = functools.partial(peers.faiss_kmeans, rows, size, count)
-    results, seconds = common.race(entrants, options.device, 1 if options.quick else 3)
+        methods[f"remd {count}"] = functools.partial(mt.discretize, screw, size, **settings)
+        methods[f"faiss {count}"] = functools.partial(peers.faiss_kmeans, rows, size, count)
+    results, seconds = common.race(methods, options.device, 1 if options.quick else 3)
     # The difference of two runs leaves out what each does once.
     ours = (seconds["remd 6"] - seconds["remd 1"]) / (results["remd 6"].history.iterations - 1)
     theirs = (seconds["faiss 6"] - seconds["faiss 1"]) / 5
     yield {
         "signals": len(rows),
-        "samples": size,
+        "templates": size,
         "REMD": f"{ours * 1e3:.0f} ms",
         "faiss": f"{theirs / ours:.2f} x",
     }
@@ -185,13 +185,41 @@ def scaling(options: Namespace) -> Rows:
         "auto, two manifolds": functools.partial(fit, "auto", screws),
     }
     for name, job in jobs.items():
-        entrants = {str(count): functools.partial(job, count) for count in (few, 10 * few)}
+        methods = {str(count): functools.partial(job, count) for count in (few, 10 * few)}
         rounds = 1 if options.quick else 15 if name == "match" else 3
-        small, large = common.race(entrants, options.device, rounds)[1].values()
+        small, large = common.race(methods, options.device, rounds)[1].values()
         yield {
             "work": name,
             f"{few:,} signals": f"{small:.3f} s",
             f"{10 * few:,}": f"{large / small:.1f} x",
+        }
+
+
+def thresholds(options: Namespace) -> Rows:
+    """Work on either side of where a slower path could take over, as ratios."""
+    screw = screw_of(options)
+    images = noisy(screw, 20 if options.quick else 500)
+    fresh = screw(screw.domain.sample(2000, torch.Generator().manual_seed(2)))
+
+    def project(min_scale: float) -> Callable[[], Tensor]:
+        ranges = {"shift_x": (-6, 6), "shift_y": (-6, 6), "scale": (min_scale, 1.2)}
+        manifold = mt.PatternManifold(screw.pattern, center="mass", **ranges)
+        return lambda: mt.project(manifold, images).distance
+
+    def fit(size: int) -> Callable[[], Tensor]:
+        return lambda: mt.discretize(screw, size).match(fresh).distance
+
+    size = 16 if options.quick else 512
+    for name, first, second in (
+        ("`project` with scales from 0.99, over from 1", project(0.99), project(1)),
+        (f"a fit of {size} templates, over one of {size + 1}", fit(size), fit(size + 1)),
+    ):
+        pair = {"first": first, "second": second}
+        distances, seconds = common.race(pair, options.device, 1 if options.quick else 7)
+        yield {
+            "work": name,
+            "time": f"{seconds['first'] / seconds['second']:.2f} x",
+            "mean distance": f"{distances['first'].mean() / distances['second'].mean():.3f} x",
         }
 
 
@@ -232,5 +260,5 @@ if __name__ == "__main__":
     common.run_parts(
         __doc__,
         "speed",
-        [matching, building, dense_rate, projection, iteration, scaling, streaming],
+        [matching, building, dense_rate, projection, iteration, scaling, thresholds, streaming],
     )

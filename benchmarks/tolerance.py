@@ -45,14 +45,14 @@ def sizes(options: Namespace) -> Iterator[dict[str, Any]]:
         fresh = manifold(manifold.domain.sample(4000, torch.Generator().manual_seed(1)))
         # A signal of the manifold is its own projection, so its distance is its error.
         coverage = float((bank.match(fresh).distance <= tolerance).double().mean())
-        rival = stochastic_size(manifold, tolerance, fresh, coverage)
+        baseline = stochastic_size(manifold, tolerance, fresh, coverage)
         yield {
             "manifold": name,
             "tolerance": tolerance,
             "templates": len(bank),
             "fresh coverage": f"{coverage:.1%}",
-            "stochastic": rival,
-            "ratio": f"{len(bank) / rival:.2f}",
+            "stochastic": baseline,
+            "ratio": f"{len(bank) / baseline:.2f}",
             "fit": f"{seconds:.1f} s",
         }
 

@@ -18,7 +18,7 @@ from manitorch.fitting.context import FitContext
 from manitorch.fitting.methods import CLASSIFYING, METHODS, UNTRAINED, FitRequest
 from manitorch.fitting.placement.tolerance import fit_tolerance
 from manitorch.fitting.ranks import Ranks
-from manitorch.fitting.training_set import read_and_complete
+from manitorch.fitting.training_set import make_training_set
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds, problem_signature
@@ -50,7 +50,7 @@ def discretize(
 
     Args:
         manifolds: one manifold, or a list or dict with one per class.
-        size: the total number of templates, or a binding count for each manifold.
+        size: the total number of templates, or a fixed count for each manifold.
         signals: ``(B, *signal_shape)`` training signals, also as a memory map or a re-iterable
             source of batches or of ``(batch, labels)``. By default they are drawn uniformly
             from the manifolds.
@@ -64,7 +64,7 @@ def discretize(
         max_size: with ``tolerance``, the size at which to give up with a warning. By default,
             what fills 1 GB in float32, up to 524,288; with ``signals``, 4,096.
         shape: for ``"grid"``, the count along each parameter; ``size`` may then be left out.
-        min_spacing: the least distance between the signals of a random start.
+        min_spacing: the smallest distance between the signals of a random start.
         max_iterations: a limit for each stage of the method.
         group: a ``torch.distributed`` process group whose ranks each pass a shard of ``signals``.
         progress: show or hide progress bars. By default terminals and notebooks get them.
@@ -89,10 +89,8 @@ def discretize(
                     "coverage and max_size go with tolerance; give it in place of size"
                 )
             counts, fixed_counts = class_counts(named, size, shape, start)
-            copies = (
-                1 if method in UNTRAINED else max(_WORKING_COPIES * max(counts) / sum(counts), 1)
-            )
-            require_bank_fits(sum(counts), first.length, first.domain.low, copies)
+            copies = 1 if method in UNTRAINED else _WORKING_COPIES * max(counts) / sum(counts)
+            require_bank_fits(sum(counts), first.length, first.domain.low, max(copies, 1))
         else:
             target = check_target(
                 tolerance, coverage, max_size, size, method, named, start, signals is None
@@ -104,8 +102,8 @@ def discretize(
         seed = require_count(seed, "seed", minimum=0)
         source = None
         if signals is not None:
-            classed = labels is not None or (len(named) > 1 and method not in UNTRAINED)
-            names = list(named) if classed else None
+            has_classes = labels is not None or (len(named) > 1 and method not in UNTRAINED)
+            names = list(named) if has_classes else None
             source = SignalSource(first.space, signals, labels, names, allow_empty=ranks.size > 1)
     budget = (counts, fixed_counts) if tolerance is None else target
     passed = (signals is not None, init is not None)
@@ -121,15 +119,12 @@ def discretize(
                 # These methods use no signals, but a mistake in them should still show.
                 list(itertools.islice(source.row_batches(), 2))
         start = None if start is None else [ranks.share(params.clone()) for params in start]
-        training = (
-            None
-            if source is None or method in UNTRAINED
-            else read_and_complete(named, source, context)
-        )
+        training = None
+        if source is not None and method not in UNTRAINED:
+            training = make_training_set(named, source, context)
         if tolerance is None:
-            request = FitRequest(
-                list(named.values()), counts, fixed_counts, start, shape, min_spacing
-            )
+            models = list(named.values())
+            request = FitRequest(models, counts, fixed_counts, start, shape, min_spacing)
             result = methods.fit_to_size(method, request, training, context)
         else:
             result = fit_tolerance(named, start, training, target, context)

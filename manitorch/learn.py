@@ -23,7 +23,7 @@ from manitorch.fitting.learning.examples import make_examples
 from manitorch.fitting.learning.patterns import collect_images, learn_pattern
 from manitorch.fitting.learning.templates import train_templates
 from manitorch.fitting.ranks import Ranks
-from manitorch.fitting.training_set import read_and_complete
+from manitorch.fitting.training_set import make_training_set
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.classes import Manifolds, named_manifolds, problem_signature
@@ -97,10 +97,10 @@ def learn(
         with ranks.together():
             for model in named.values():
                 require_repeatable(model)
-        training = read_and_complete(named, source, context)
+        training = make_training_set(named, source, context)
         rows, classes = training.pooled(first, context)
         # Every rank learns from the same rows, but may round in its own way.
-        alone = FitContext(Ranks(), torch.Generator().manual_seed(seed))
+        solo_context = FitContext(Ranks(), torch.Generator().manual_seed(seed))
         images = None
         if has_features and any(isinstance(m, WarpedPattern) for m in given.values()):
             images = collect_images(list(named.values()), source, ranks)
@@ -108,23 +108,22 @@ def learn(
         for label, (name, manifold) in enumerate(given.items()):
             class_rows = rows[(classes == label).to(rows.device)]
             class_images = None if images is None else images[label]
-            learned[name] = _learn_manifold(manifold, class_rows, class_images, alone, ranks)
+            learned[name] = _learn_manifold(manifold, class_rows, class_images, solo_context, ranks)
         if len(learned) > 1:
-            bank = _train_classifier(learned, counts, rows, classes, alone, ranks)
+            bank = _train_classifier(learned, counts, rows, classes, solo_context, ranks)
         else:
-            request = methods.FitRequest(
-                list(map(model_of, learned.values())), counts, fixed_counts
-            )
+            models = [model_of(manifold) for manifold in learned.values()]
+            request = methods.FitRequest(models, counts, fixed_counts)
             result = methods.fit_to_size("auto", request, training, context)
-            bank = Bank.from_params(learned, [ranks.share(own) for own in result.params])
-            record = (tuple(result.errors), result.measure, result.reason, result.signals)
-            bank.history = History("learn", *record)
+            bank = Bank.from_params(learned, [ranks.share(params) for params in result.params])
+            errors = tuple(result.errors)
+            bank.history = History("learn", errors, result.measure, result.reason, result.signals)
         calibrate(bank, training.rows, ranks)
     return bank
 
 
 def _learn_manifold(
-    manifold: Manifold, rows: Tensor, images: Tensor | None, alone: FitContext, ranks: Ranks
+    manifold: Manifold, rows: Tensor, images: Tensor | None, solo_context: FitContext, ranks: Ranks
 ) -> Manifold:
     """The bank's own copy of a manifold, with a learned pattern if it has one."""
     duplicate = manifold
@@ -141,7 +140,7 @@ def _learn_manifold(
         warnings.warn(message, stacklevel=3)
         return duplicate
     with ranks.together():
-        learned = learn_pattern(manifold, rows, alone, images)
+        learned = learn_pattern(manifold, rows, solo_context, images)
     if ranks.size == 1:
         return learned
     # Only the pattern travels between ranks, since a manifold may hold a function.
@@ -154,17 +153,18 @@ def _train_classifier(
     counts: list[int],
     rows: Tensor,
     labels: Tensor,
-    alone: FitContext,
+    solo_context: FitContext,
     ranks: Ranks,
 ) -> Bank:
     manifolds = list(named.values())
     space = model_of(manifolds[0]).space
     with ranks.together():
-        examples = make_examples(manifolds, rows, labels, sum(counts), alone)
-        trained = train_templates(examples, counts, space.metric.mode != "none", alone)
+        examples = make_examples(manifolds, rows, labels, sum(counts), solo_context)
+        trained = train_templates(examples, counts, space.metric.mode != "none", solo_context)
     templates = ranks.share(space.to_rows(trained.rows.unflatten(1, space.shape)))
     pairs = zip(map(model_of, manifolds), templates.split(counts), strict=True)
-    bank = Bank.from_params(named, [ranks.share(project_rows(m, own).params) for m, own in pairs])
+    params = [project_rows(model, class_templates).params for model, class_templates in pairs]
+    bank = Bank.from_params(named, [ranks.share(values) for values in params])
     bank.offsets = (templates - bank.templates.flatten(1)).norm(dim=1)
     bank.templates = templates.unflatten(1, space.shape)
     history = History("learn", tuple(trained.errors), MEASURE, trained.reason, len(rows))

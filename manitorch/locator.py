@@ -1,7 +1,6 @@
 """The entry point for whole scenes: checks its input, searches, and lists the instances."""
 
 import math
-import numbers
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from manitorch.core import devices
-from manitorch.core.checks import require_count
+from manitorch.core.checks import require_count, require_fraction
 from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
 from manitorch.geometry.warps import Similarity
@@ -147,8 +146,8 @@ class Locator(nn.Module):
             max_overlap: an instance is dropped if it and a better one, of any pattern, share more
                 than this fraction of the smaller one's area. A mask gives an instance its shape.
         """
-        min_score = _require_fraction(min_score, "min_score")
-        max_overlap = _require_fraction(max_overlap, "max_overlap")
+        min_score = require_fraction(min_score, "min_score")
+        max_overlap = require_fraction(max_overlap, "max_overlap")
         max_count = None if max_count is None else require_count(max_count, "max_count")
         first_pattern = self._patterns()[0][0]
         with devices.no_grad_call(first_pattern.device):
@@ -234,13 +233,3 @@ def _to_device(value: Any, device: torch.device) -> Any:
     if isinstance(value, tuple):
         return type(value)(*_to_device(list(value), device))
     return value.to(device) if isinstance(value, Tensor | nn.Module) else value
-
-
-def _require_fraction(value: Any, name: str) -> float:
-    if isinstance(value, Tensor) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
-    if not 0 <= float(value) <= 1:
-        raise ValueError(f"{name} must lie between 0 and 1, got {value}")
-    return float(value)

@@ -12,7 +12,7 @@ from manitorch.bank import file
 from manitorch.bank.calibration import measure_calibration
 from manitorch.bank.contents import TENSORS, Contents, contents_from_params
 from manitorch.bank.matcher import IndexCache, Match, Matcher
-from manitorch.bank.outliers import Calibration, find_uncertain
+from manitorch.bank.outliers import find_uncertain
 from manitorch.core import chunking, devices
 from manitorch.core.checks import FLOAT_TYPES, require_count
 from manitorch.fitting.ranks import Ranks
@@ -59,8 +59,6 @@ class Bank(nn.Module):
     labels: Tensor
     offsets: Tensor | None
     norms: Tensor | None
-    overrule: float = 1.0
-    calibration: Calibration | None = None
 
     def __init__(self, contents: Contents) -> None:
         super().__init__()
@@ -199,13 +197,6 @@ class Bank(nn.Module):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
         self._index_cache = IndexCache(self.labels)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        for name in TENSORS:  # earlier releases had fewer
-            self._buffers.setdefault(name, None)
-        if "_index_cache" not in state:
-            self._index_cache = IndexCache(self.labels)
 
 
 def matcher_of(bank: Bank) -> Matcher:

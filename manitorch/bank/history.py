@@ -15,7 +15,7 @@ class History:
         signals: how many training signals the errors are over. It is fewer than were passed if
             the method worked on a subsample.
         tolerance: the registration error that the bank was built to, if any.
-        coverage: the share of held-out signals within ``tolerance``.
+        coverage: the fraction of held-out signals within ``tolerance``.
     """
 
     method: str

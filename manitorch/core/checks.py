@@ -79,12 +79,15 @@ def require_count(value: Any, name: str, minimum: int = 1) -> int:
 
 def require_positive(value: Any, name: str) -> float:
     """The value as a float, if it is finite and above zero."""
-    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
-    if not 0 < float(value) < math.inf:
+    if not 0 < _as_number(value, name) < math.inf:
         raise ValueError(f"{name} must be finite and above 0, got {value}")
+    return float(value)
+
+
+def require_fraction(value: Any, name: str) -> float:
+    """The value as a float, if it lies from 0 to 1."""
+    if not 0 <= _as_number(value, name) <= 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {value}")
     return float(value)
 
 
@@ -101,3 +104,11 @@ def image_size(size: Any, name: str = "size") -> tuple[int, int]:
         raise ValueError(f"{name} must be (height, width), got {size!r}")
     height, width = (require_count(side, name) for side in pair)
     return height, width
+
+
+def _as_number(value: Any, name: str) -> float:
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    return float(value)

@@ -6,7 +6,6 @@ the wrong side, such as one with a wrong label, from dragging the templates afte
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +16,7 @@ _SQUARE_DECAY = 0.99  # Adam's second beta
 
 
 def softmax_loss(scores: Tensor, is_true: Tensor, floor: float, dim: int) -> tuple[Tensor, Tensor]:
-    """Each signal's loss, and minus its derivative in each score.
+    """Each signal's loss, and its *pull* on each score: minus the loss's derivative by it.
 
     ``is_true`` marks the scores along ``dim`` that belong to the signal's class.
     """
@@ -48,12 +47,19 @@ class Adam:
     def steps(self, gradients: list[Tensor]) -> list[Tensor]:
         """The step for each gradient, which goes against it."""
         steps = [torch.zeros_like(gradient) for gradient in gradients]
-        state: tuple[Any, ...] = (self._means, self._squares, [], self._counts)
-        settings: Any = {
-            "beta1": self._momentum,
-            "beta2": _SQUARE_DECAY,
-            "eps": self._eps,
-            "lr": 1.0,
-        }
-        adam(steps, gradients, *state, amsgrad=False, weight_decay=0, maximize=False, **settings)
+        adam(
+            steps,
+            gradients,
+            exp_avgs=self._means,
+            exp_avg_sqs=self._squares,
+            max_exp_avg_sqs=[],
+            state_steps=self._counts,
+            amsgrad=False,
+            beta1=self._momentum,
+            beta2=_SQUARE_DECAY,
+            lr=1.0,
+            weight_decay=0,
+            eps=self._eps,
+            maximize=False,
+        )
         return steps

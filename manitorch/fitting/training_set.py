@@ -75,7 +75,7 @@ class TrainingSet:
         return context.ranks.gather(self.rows[kept]), context.ranks.gather(labels[kept]).cpu()
 
 
-def read_and_complete(
+def make_training_set(
     named: dict[str, ManifoldModel], source: SignalSource, context: FitContext
 ) -> TrainingSet:
     """A user's signals, and with a warning drawn ones for each class that has none."""
@@ -109,10 +109,9 @@ def read_training(
 
     def stream() -> Batches:
         for rows, positions in source.row_batches():
-            yield (
-                rows,
-                _cached_labels(manifolds, rows, cache) if positions is None else positions,
-            )
+            if positions is None:
+                positions = _cached_labels(manifolds, rows, cache)
+            yield rows, positions
 
     with ranks.together():
         rows, held_labels, counts = _reservoir_sample(stream(), manifolds, seed + ranks.rank)

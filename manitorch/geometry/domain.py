@@ -269,10 +269,3 @@ class BaseDomain(nn.Module, ABC):
         if moved is not self.low:
             self._create_buffers(moved.device, moved.dtype)
         return self
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_side_lengths" not in self._buffers:  # pickled by an earlier release
-            self.log = getattr(self, "log", ())
-            self.where = getattr(self, "where", None)
-            self._create_buffers(self.low.device, self.low.dtype)

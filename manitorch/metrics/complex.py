@@ -52,10 +52,6 @@ class FreePhaseMetric(ComplexMetric):
         jets[:, 1:].addcmul_(phase_direction, components, value=-1)
         return jets
 
-    def phase_invariants(self, rows: Tensor) -> Tensor:
-        moduli = self.moduli(rows)
-        return moduli - moduli.mean(1, keepdim=True)
-
     def inner_products(
         self, left: Tensor, right: Tensor, multiply: Multiply = matmul.products
     ) -> Tensor:

@@ -14,9 +14,7 @@ from torch import Tensor
 class Blur(NamedTuple):
     """The Gaussian filter's constants, for the torch code and the CPU kernel alike."""
 
-    variance_per_shrink: float = (
-        0.3  # per unit of 1 / scale**2 - 1; leaves 2% of the finest stripes
-    )
+    variance_per_shrink: float = 0.3  # times 1 / scale**2 - 1; leaves 2% of the finest stripes
     min_variance: float = 1e-2  # at which neighbouring pixels weigh nothing
     min_weight: float = 1e-12  # smaller weights give denormal numbers, which are slow
 

@@ -98,8 +98,8 @@ def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
     peak = max(-low, high)
     if peak > _SAFE_RANGE[1] and ((planes.abs() < _MIN_RATIO * peak) & (planes != 0)).any():
         raise ValueError(
-            f"scene holds values of magnitude {peak:.3g}, which drown its others; if they mark missing "
-            "data, replace them with its median"
+            f"scene holds values of magnitude {peak:.3g}, which drown its others; if they mark "
+            "missing data, replace them with its median"
         )
     if planes.dtype == torch.float64 or not _SAFE_RANGE[0] < peak < _SAFE_RANGE[1]:
         # The score ignores gain and offset, so they may as well suit float32.
@@ -124,8 +124,8 @@ def require_room(
     excess = np.maximum(width * cos + height * sin - columns, width * sin + height * cos - rows)
     if excess.min() > 0.5:
         raise ValueError(
-            f"{subject} of {width} x {height} pixels is larger than the scene of {columns} x {rows}; "
-            "check which is which, or allow a smaller scale"
+            f"{subject} of {width} x {height} pixels is larger than the scene of {columns} x "
+            f"{rows}; check which is which, or allow a smaller scale"
         )
 
 

@@ -1,4 +1,3 @@
-import copy
 import json
 import random
 import resource
@@ -169,15 +168,6 @@ def test_views_from_every_side_need_nothing_passed_back(path):
     assert version_of(path) == 3
     assert_close(views.domain.symmetry, half_turn)
     assert_close(views(bank.params), bank.templates)
-
-
-def test_a_pickle_from_before_offsets_still_refines_and_saves(path):
-    old = mt.Bank.from_params(line(1), [[2.0]])
-    del old.offsets, old.overrule
-    bank = copy.deepcopy(old)
-    bank.save(path)
-    assert version_of(path) == 1
-    assert_close(bank.match([[3.0, 1]], refine=True).params, [[3]])
 
 
 def test_only_templates_off_their_manifolds_need_version_2(path, saved):

@@ -21,7 +21,7 @@ def fitted(noise=0.005, **options):
 
 
 @pytest.mark.parametrize("normalize", ["l2", "zncc", "none"])
-def test_only_strangers_blanks_and_poses_out_of_range_are_doubted(normalize):
+def test_only_outliers_blanks_and_poses_out_of_range_are_flagged(normalize):
     bank, ordinary = fitted(normalize=normalize)
     assert not bank.doubtful(ordinary).any()
     wider = pattern_manifold(shift_x=(-5, 5), normalize=normalize)
@@ -30,7 +30,7 @@ def test_only_strangers_blanks_and_poses_out_of_range_are_doubted(normalize):
     assert bank.doubtful(others.split(2)).tolist() == [True] * 3
 
 
-def test_a_bank_that_is_used_to_noise_does_not_doubt_it():
+def test_a_bank_that_is_used_to_noise_does_not_flag_it():
     clean, loud = fitted()[0], fitted(noise=0.04)
     assert clean.doubtful(loud[1]).all()
     assert loud[0].calibration.typical == pytest.approx(
@@ -41,7 +41,7 @@ def test_a_bank_that_is_used_to_noise_does_not_doubt_it():
     assert clean.doubtful(loud[1]).sum() <= 8  # noise takes a few poses to the bounds
 
 
-def test_strays_among_the_training_signals_are_still_doubted():
+def test_outliers_among_the_training_signals_are_still_flagged():
     bank, ordinary = fitted()
     signals = torch.cat([ordinary[:7], placed(blob() + blob().T)[None]])
     bank.calibrate(signals)
@@ -70,7 +70,7 @@ def test_the_calibration_is_saved(tmp_path):
     assert mt.discretize(bank.manifolds[0], 4, method="grid").calibration is None
 
 
-def test_screws_and_rice_doubt_each_other_and_not_themselves(data):
+def test_screws_and_rice_flag_each_other_and_not_themselves(data):
     splits = [protocols.load(name, data, 0, PLACE["device"]) for name in ("screws", "rice")]
     for own, other in (splits, splits[::-1]):
         bank = mt.discretize(own.manifolds, 10, method="grid")

@@ -1,4 +1,4 @@
-"""Each public call stays within its launches and host waits on the simulated device."""
+"""Each public call stays within its launches and host syncs on the simulated device."""
 
 import pytest
 import torch
@@ -20,13 +20,13 @@ NAMES = [
 def test_the_call_is_within_its_budget(name, monkeypatch):
     monkeypatch.setitem(PLACE, "dtype", torch.float32)
     case = CASES[name]
-    launches, waits = case.counted()
+    launches, syncs = case.counted()
     assert 0 < launches <= case.launches
-    assert 0 < waits <= case.waits
+    assert 0 < syncs <= case.syncs
 
 
-def test_finding_costs_the_same_for_any_number_of_copies():
-    one, many = (Case(finding(copies), 0, 0, (0.01,)) for copies in (1, 12))
+def test_finding_costs_the_same_for_any_number_of_instances():
+    one, many = (Case(finding(instances), 0, 0, (0.01,)) for instances in (1, 12))
     assert len(many.ready(0.01)()) > len(one.ready(0.01)()) + 5
     assert many.counted() == one.counted()
 
@@ -34,5 +34,5 @@ def test_finding_costs_the_same_for_any_number_of_copies():
 def test_the_manual_gives_these_budgets():
     page = (ROOT / "docs" / "scaling.md").read_text("utf-8").splitlines()
     rows = {cells[1]: cells[-2] for line in page if len(cells := f" {line} ".split(" | ")) > 3}
-    expected = {name: f"{case.launches:,} / {case.waits:,}" for name, case in CASES.items()}
+    expected = {name: f"{case.launches:,} / {case.syncs:,}" for name, case in CASES.items()}
     assert {name: rows.get(name) for name in CASES} == expected

@@ -63,7 +63,7 @@ def test_matches_stay_exact_under_onednns_own_setting(variable, mode, bits, monk
     if PLACE["device"].type == "cuda":
         pytest.skip("oneDNN does not run on CUDA")
     monkeypatch.setenv(variable, mode)
-    # Crowds of near twins, which rounded products put in the wrong order.
+    # Crowds of near duplicates, which rounded products put in the wrong order.
     manifold = pattern_manifold()
     params = noisy(manifold, 4)[0].cpu().repeat(50, 1) * 0.9 + 1e-3 * randn(200, 3)
     bank = mt.Bank.from_params(manifold, params)

@@ -4,8 +4,10 @@ import math
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import manitorch as mt
+from manitorch.core import devices
 from manitorch.fitting.placement.neighbours import NeighbourGraph
 from manitorch.manifolds.base import model_of
 from tests.helpers import (
@@ -44,7 +46,7 @@ def test_cells_in_a_disc_come_close_to_hexagons():
     assert bank.history.errors[-1] < bank.history.errors[0]
 
 
-def test_samples_crowd_where_the_signal_changes_fast():
+def test_templates_crowd_where_the_signal_changes_fast():
     bank = mt.discretize(plain(lambda p: (4 * p).exp(), SQUARE), 2000)
     # Zador's bound: the signals have the density 1 / (16 u v) on the square from 1 to e ** 4.
     least = HEXAGON * (math.e**2 - 1) ** 4 / 2000
@@ -71,17 +73,37 @@ def test_a_seed_repeats_the_fit_and_an_earlier_bank_grows():
         assert distances(grown).mean() < 0.76 * distances(first).mean()
 
 
-def test_the_work_grows_with_the_size_and_no_faster():
-    model, rendered = decays(), []
+class ValueCounter(TorchDispatchMode):
+    """Counts the values that all operators write, which a search's table of distances dominates."""
 
-    def counted(params):
-        rendered[-1] += len(params)
-        return model.render(params)
+    values = 0
 
-    for size in (1500, 6000):
-        rendered.append(0)
-        mt.discretize(placed(mt.FunctionManifold(counted, model.domain)), size)
-    assert rendered[1] <= 4.1 * rendered[0]
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result = op(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not op.is_view:
+            self.values += result.numel()
+        return result
+
+
+def fit_and_count(manifold, size):
+    with ValueCounter() as counter:
+        return mt.discretize(manifold, size), counter.values
+
+
+def test_the_work_grows_with_the_size_and_no_faster(monkeypatch):
+    monkeypatch.setattr(devices, "_HOSTS", ())  # a kernel's work would go uncounted
+    curved = plain(lambda p: (4 * p).exp(), SQUARE)
+    small, large = (fit_and_count(curved, size)[1] for size in (1000, 4000))
+    assert large < 5 * small
+
+
+@pytest.mark.parametrize("size", [128, 256, 512])
+def test_one_more_template_changes_work_and_quality_little(size):
+    (before, work_before), (after, work_after) = (
+        fit_and_count(decays(), count) for count in (size, size + 1)
+    )
+    assert 1 / 1.5 < work_after / work_before < 1.5
+    assert 0.97 < distances(after).mean() / distances(before).mean() < 1.03
 
 
 @pytest.mark.parametrize("flat", [True, pytest.param(False, marks=pytest.mark.slow)])

@@ -257,9 +257,9 @@ def test_learning_needs_signals_and_says_which_class_has_none():
 
 def test_a_re_posed_image_is_the_image_moved_and_not_the_pattern():
     manifold, other = pattern_manifold(0), pattern_manifold(1)
-    reposer = PoseAugmenter(manifold, noisy(other, 8, noise=0)[1].flatten(1), run())
+    augmenter = PoseAugmenter(manifold, noisy(other, 8, noise=0)[1].flatten(1), run())
     sources = torch.arange(8, device=manifold.device).repeat(4)
-    for shown in (reposer.jitter(sources), reposer.resample_poses(sources)):
+    for shown in (augmenter.jitter(sources), augmenter.resample_poses(sources)):
         shown = shown.view(-1, 24, 24)
         distances = [mt.project(m, shown).distance.median() for m in (other, manifold)]
         assert distances[0] < 0.25 * distances[1]

@@ -1,6 +1,5 @@
 """The methods for one manifold: random, grid, REMD and auto."""
 
-import itertools
 import math
 
 import numpy as np
@@ -21,10 +20,6 @@ from tests.helpers import (
 )
 
 RING = on_circle(torch.linspace(-math.pi, math.pi, 6001)[:-1, None])
-
-
-def never_rises(errors):
-    return all(later <= earlier for earlier, later in itertools.pairwise(errors))
 
 
 def on_line(*places):
@@ -58,15 +53,26 @@ def test_a_centroid_keeps_its_length():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_training_error_never_rises_and_is_the_true_one(seed):
+def test_each_remd_iteration_lowers_the_true_error_and_records_it(seed):
     manifold = pattern_manifold()
     signals = noisy(manifold, 150, noise=0.03, seed=seed)[1]
-    bank = mt.discretize(manifold, 12, signals=signals, method="remd", seed=seed)
-    start = mt.discretize(manifold, 12, method="random", seed=seed)
-    assert never_rises(bank.history.errors)
-    for error, state in ((bank.history.errors[0], start), (bank.history.errors[-1], bank)):
-        distances = brute_force(manifold.prepare(signals), state.templates)
-        assert_close(error, (distances.min(1) ** 2).mean())
+    options = {"signals": signals, "method": "remd", "seed": seed}
+    banks = [mt.discretize(manifold, 12, method="random", seed=seed)]
+    banks += [mt.discretize(manifold, 12, max_iterations=n, **options) for n in (1, 2, 3, None)]
+    rows = manifold.prepare(signals)
+    errors = [(brute_force(rows, bank.templates).min(1) ** 2).mean() for bank in banks]
+    assert errors[0] > errors[1] > errors[2] > errors[3] >= errors[4]
+    recorded = banks[-1].history.errors
+    assert_close([*recorded[:4], recorded[-1]], errors)
+
+
+def test_remd_ends_with_each_template_at_the_projection_of_its_centroid():
+    manifold = pattern_manifold()
+    rows = manifold.prepare(noisy(manifold, 150, noise=0.03)[1])
+    bank = mt.discretize(manifold, 6, signals=rows, method="remd")
+    cells = brute_force(rows, bank.templates).argmin(1)
+    centroids = np.stack([array(rows)[cells == cell].mean(0) for cell in range(6)])
+    assert_close(mt.project(manifold, centroids).signals, bank.templates, 1e-3)
 
 
 def test_empty_cells_are_reseeded():
@@ -76,10 +82,10 @@ def test_empty_cells_are_reseeded():
 
 
 @pytest.mark.parametrize("method", ["remd", "auto"])
-@pytest.mark.parametrize("copies", [1, 9])
-def test_more_samples_than_distinct_signals_are_still_distinct(method, copies):
+@pytest.mark.parametrize("repeats", [1, 9])
+def test_more_templates_than_distinct_signals_are_still_distinct(method, repeats):
     manifold = pattern_manifold()
-    signals = noisy(manifold, 1 + (copies > 1), noise=0)[1].repeat(copies, 1, 1)
+    signals = noisy(manifold, 1 + (repeats > 1), noise=0)[1].repeat(repeats, 1, 1)
     bank = mt.discretize(manifold, 10, signals=signals, method=method)
     assert (brute_force(bank.templates, bank.templates) + np.eye(10)).min() > 1e-5
     assert bank.match(signals).distance.max() < 0.02
@@ -111,7 +117,6 @@ def test_on_unseen_signals_auto_and_remd_beat_random_and_grid(kind):
     for method in ("random", "grid", "remd", "auto"):
         bank = mt.discretize(manifold, 27, signals=train, method=method)
         errors[method] = mt.registration_error(bank, test).mean()
-        assert never_rises(bank.history.errors)
     assert max(errors["auto"], errors["remd"]) < min(errors["random"], errors["grid"])
     assert errors["auto"] < 1.02 * errors["remd"]
 

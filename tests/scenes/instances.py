@@ -16,7 +16,7 @@ def part_of(kind="texture", seed=100):
 
 
 def scene_of(part, poses, size=(240, 320), seed=100):
-    """Copies on clutter at rows of x, y, angle and perhaps scale."""
+    """Instances on clutter at rows of x, y, angle and perhaps scale."""
     scene = composed.clutter(np.random.default_rng(seed), size)
     for pose in poses:
         composed.paste(scene, part, *pose)

@@ -1,4 +1,4 @@
-"""Copies at known poses are found there, with the score that SciPy gives."""
+"""Instances at known poses are found there, with the score that SciPy gives."""
 
 import math
 
@@ -153,7 +153,7 @@ def test_scales_may_span_octaves():
     assert_finds(found, poses, within=(0.2, 0.4, 1))
 
 
-def test_shading_and_a_hidden_corner_do_not_hide_a_copy():
+def test_shading_and_a_hidden_corner_do_not_hide_an_instance():
     part = part_of()
     scene = scene_of(part, POSES)
     for x, y, _ in POSES:
@@ -162,7 +162,7 @@ def test_shading_and_a_hidden_corner_do_not_hide_a_copy():
     assert_finds(found, POSES, within=(0.2, 0.4, 0))
 
 
-def test_a_copy_that_the_edge_cuts_counts_if_its_centre_is_inside(implementation):
+def test_an_instance_that_the_edge_cuts_counts_if_its_centre_is_inside(implementation):
     part = part_of()
     poses = [(14.0, 100.5, 0.3), (200.2, 227.0, 2.0), (326.0, 60.0, 0.0)]
     scene = scene_of(part, [(x + 60, y + 60, a) for x, y, a in poses], (360, 440))[60:-60, 60:-60]
@@ -178,13 +178,13 @@ def test_a_scene_may_be_the_pattern_itself(implementation):
     assert_finds(locator_of(Part(pattern)).find(pattern), [(*centre, 0)])
 
 
-def test_copies_may_touch(implementation):
+def test_instances_may_touch(implementation):
     tile = part_of().pattern[:30, :40]
     found = placed(mt.Locator(tile)).find(np.tile(tile, (4, 5)), max_overlap=0.1)
     assert_finds(found, [(19.5 + 40 * i, 14.5 + 30 * j, 0) for i in range(5) for j in range(4)])
 
 
-def test_max_overlap_decides_between_copies_that_cross(implementation):
+def test_max_overlap_decides_between_instances_that_cross(implementation):
     bar = part_of().pattern[:12, :44].repeat(2, 1)
     poses = [(100.0, 90.0, 0.2), (100.0, 90.0, 0.2 + math.pi / 2)]
     scene = np.full((180, 200), 0.5)
@@ -227,8 +227,8 @@ def test_a_saturated_region_is_never_a_match(implementation):
 @pytest.mark.parametrize(
     "name", ["leds", "bearing", "leadframe", "clips_touching", "clips_overlapping", "gears"]
 )
-def test_every_copy_in_a_real_frame_is_found(name, data, implementation):
+def test_every_instance_in_a_real_frame_is_found(name, data, implementation):
     frame = frames(data)[name]
     found = placed(mt.Locator(frame.pattern)).find(frame.scene, min_score=frame.min_score)
-    assert len(found) == len(frame.copies)
+    assert len(found) == len(frame.instances)
     assert (frame.errors(composed.poses_of(found)) <= (1, 1.5)).all()

@@ -76,7 +76,7 @@ def test_a_bad_scene_is_refused(scene, options, message):
         locator_of(PART).find(scene, **options)
 
 
-def test_a_pattern_that_fits_only_turned_or_smaller_is_not_too_large():
+def test_a_pattern_that_fits_only_rotated_or_smaller_is_not_too_large():
     tall = PATTERN[:44, :20]
     assert_finds(mt.Locator(tall).find(np.rot90(tall)), [(21.5, 9.5, np.pi / 2)])
     with pytest.raises(ValueError, match="larger than the scene"):

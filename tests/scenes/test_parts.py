@@ -85,7 +85,7 @@ def test_fine_detail_is_swept_at_a_finer_resolution():
     assert fine < smooth / 1.5
 
 
-def test_strips_of_a_scene_lose_no_copy(monkeypatch, implementation):
+def test_strips_of_a_scene_lose_no_instance(monkeypatch, implementation):
     monkeypatch.setattr(sweep, "_STRIP_PIXELS", 1)
     part, poses = part_of(), [(70.0 + 90 * n, 60.0 + 55 * n, n) for n in range(3)]
     assert_finds(locator_of(part).find(scene_of(part, poses)), poses)

@@ -26,8 +26,8 @@ def prepared(signals, normalize="l2", mask=None):
 
 def distances(queries, templates, free_phase=True):
     """By subtraction, with each template at its best phase."""
-    turns = np.exp(1j * np.angle(queries @ templates.conj().T) * free_phase)
-    pairs = zip(queries, turns, strict=True)
+    phases = np.exp(1j * np.angle(queries @ templates.conj().T) * free_phase)
+    pairs = zip(queries, phases, strict=True)
     return np.stack([np.linalg.norm(q - own[:, None] * templates, axis=1) for q, own in pairs])
 
 
@@ -59,7 +59,7 @@ def test_matches_equal_brute_force(normalize, seed, implementation):
     assert_close(-bank(queries)[:, 0], truth.min(1), 0, rtol=1e-5)
 
 
-def test_near_twins_at_any_phase_are_told_apart(implementation):
+def test_near_duplicates_at_any_phase_are_told_apart(implementation):
     raw = complex_noise(1, 200) + 1e-4 * complex_noise(50, 200, seed=1)
     found = table_of(raw).match(raw * complex_noise(50, 1, seed=2))
     assert found.index.tolist() == list(range(50))

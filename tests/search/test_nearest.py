@@ -52,7 +52,7 @@ def test_equals_brute_force(count, length, k, offset):
     assert_exact(build_index(templates), queries, k)
 
 
-def test_a_template_is_at_zero_from_itself_and_near_twins_are_told_apart():
+def test_a_template_is_at_zero_from_itself_and_near_duplicates_are_told_apart():
     templates = placed(randn(1, 400) + 1e-5 * randn(60, 400, seed=1))
     squared, found = build_index(templates).search(templates)
     assert not squared.any()

@@ -45,9 +45,9 @@ def test_a_large_bank_in_one_corner_still_gets_the_grids_help():
 
 
 @pytest.mark.parametrize("correlation", [0.2, 0.4, 1])
-@pytest.mark.parametrize("twin_height", [0, 0.95])
-def test_a_fine_bank_finds_the_best_point_under_noise(correlation, twin_height):
-    manifold = pulses(twin_height)
+@pytest.mark.parametrize("echo_height", [0, 0.95])
+def test_a_fine_bank_finds_the_best_point_under_noise(correlation, echo_height):
+    manifold = pulses(echo_height)
     signals = noisy(manifold, 200, ((correlation**-2 - 1) / 1500) ** 0.5)[1]
     found = mt.discretize(manifold, 400, method="random", seed=1).match(signals, refine=True)
     assert not built_a_grid(manifold)

@@ -58,11 +58,11 @@ def fit_classification(
         errors.append(DistanceTable(start.signals, table.params).error())
     _, temperature, best, soft_errors = min(stages, key=lambda stage: stage[0])
 
-    baseline = cmd(
-        DistanceTable(fitted, params), dataclasses.replace(context, max_iterations=_CMD_SWEEPS)
-    )
+    few_sweeps = dataclasses.replace(context, max_iterations=_CMD_SWEEPS)
+    baseline = cmd(DistanceTable(fitted, params), few_sweeps)
     excess = soft_errors - _soft_errors(DistanceTable(validation, baseline.params), margin)
-    if ranks.mean(excess) > (ranks.mean(excess.square()) / max(validation.count, 1)) ** 0.5:
+    standard_error = (ranks.mean(excess.square()) / max(validation.count, 1)) ** 0.5
+    if ranks.mean(excess) > standard_error:
         return cmd(start, context)._replace(reason="CMD did better on held-out signals")
 
     table = DistanceTable(start.signals, best)
@@ -81,13 +81,8 @@ def _anneal_round(
 ) -> DistanceTable:
     table = table.copy()
     for label in context.order(len(table.params)).tolist():
-        exchange_templates(
-            table,
-            label,
-            _candidates(table, label, signal_params[label], context),
-            temperature,
-            fixed_counts,
-        )
+        candidates = _candidates(table, label, signal_params[label], context)
+        exchange_templates(table, label, candidates, temperature, fixed_counts)
     return optimize_params(table, temperature, _ADAM_STEPS)
 
 

@@ -1,7 +1,8 @@
 """The table of signal-to-template distances that the classification methods share.
 
-A template is named by its class and its cell within the class. Moving, adding or deleting one
-changes only its own distances and the ranking of its class. Counts are over all ranks.
+A template is named by its class and its index within the class, which is also that of its Voronoi
+cell. Moving, adding or deleting one changes only its own distances and the ranking of its class.
+Counts are over all ranks.
 """
 
 import copy
@@ -26,7 +27,7 @@ class TemplateId(NamedTuple):
 
 
 class DistanceTable:
-    """Samples of several manifolds, and which of them each signal is nearest to.
+    """Templates of several manifolds, and which of them each signal is nearest to.
 
     Attributes:
         params, distances: by class, ``(N_m, d)`` parameters and ``(N_m, B)`` squared distances.

@@ -11,7 +11,7 @@ FLOOR = 0.4  # a lost signal then costs about four times what an uncertain one d
 
 
 def table_loss(table: DistanceTable, temperature: float) -> tuple[Tensor, Tensor]:
-    """The summed soft-max loss over each class's nearest template, and the ``(M, B)`` pulls."""
+    """The summed soft-max loss over each class's nearest template, and its ``(M, B)`` pulls."""
     losses, pulls = softmax_loss(table.nearest / -temperature, table.signals.members, FLOOR, 0)
     return table.ranks.total(losses), pulls
 
@@ -38,17 +38,17 @@ def exchange_templates(
         swaps = additions[:, None].repeat(1, len(table.params[label]))
         swaps.scatter_add_(1, table.cell[label].expand_as(replaced), replaced)
         changes = table.ranks.sum(torch.cat([additions[:, None], swaps], dim=1))
-        offers = [changes[:, 1:].flatten().min(0), changes[:, 0].min(0)]
+        best_moves = [changes[:, 1:].flatten().min(0), changes[:, 0].min(0)]
         donors = [] if fixed_counts else _donors(table, label)
         if donors:
-            offers.append(_deletion_costs(table, donors, temperature).min(0))
+            best_moves.append(_deletion_costs(table, donors, temperature).min(0))
         # One host sync reads all that decides this move.
-        numbers = torch.stack([number for offer in offers for number in offer]).tolist()
-        swap_change, swap, gain, candidate = numbers[:4]
-        if donors and gain + numbers[4] < min(swap_change, required_change):
+        numbers = torch.stack([number for move in best_moves for number in move]).tolist()
+        swap_change, swap, addition_change, candidate, *deletion = numbers
+        if donors and addition_change + deletion[0] < min(swap_change, required_change):
             new = (label, candidates[int(candidate)], distances[int(candidate)])
             trial = table.copy()
-            donor = donors[int(numbers[5])]
+            donor = donors[int(deletion[1])]
             trial.add(*new)
             trial.delete(donor)
             if table_loss(trial, temperature)[0] < table_loss(table, temperature)[0]:
@@ -73,13 +73,12 @@ class _LossCurve:
         self.sign = is_member.to(scores) * 2 - 1
         self._slope = -self.sign / temperature
         self._offset = -self.sign * scores.logsumexp(0)
-        self._ceiling = (
-            scores.softmax(0).gather(0, table.labels[None])[0].masked_fill_(is_member, 1)
-        )
+        self._max_probability = scores.softmax(0).gather(0, table.labels[None])[0]
+        self._max_probability.masked_fill_(is_member, 1)
 
     def __call__(self, distances: Tensor) -> Tensor:
-        chance = torch.addcmul(self._offset, distances, self._slope).clamp_(-30, 30).sigmoid_()
-        return chance.mul_(self._ceiling).add_(FLOOR).log_().mul_(-self.sign)
+        probability = torch.addcmul(self._offset, distances, self._slope).clamp_(-30, 30).sigmoid_()
+        return probability.mul_(self._max_probability).add_(FLOOR).log_().mul_(-self.sign)
 
 
 def _donors(table: DistanceTable, receiver: int) -> list[TemplateId]:

@@ -1,6 +1,6 @@
 """Templates that tell classes apart, with settings that held-out signals choose.
 
-A short trial trains every setting without the held-out signals. The usual one stays unless another,
+A short trial trains every setting without the held-out signals. The default stays unless another,
 or an earlier stop, is clearly better on them. It is then trained in full, on all the signals.
 """
 
@@ -16,13 +16,13 @@ from manitorch.fitting.held_out import held_out
 from manitorch.fitting.learning.examples import GIVEN, Examples
 from manitorch.fitting.learning.training import KMeansStart, k_means, margins, optimize_templates
 
-# The settings; the first of each is the usual one.
+# The settings; the first of each is the default.
 _MIXTURES = {  # the weight of a given, a jittered and a resampled example
-    "re-posed signals": (1.0, 1.0, 1.0),
-    "slightly re-posed signals": (1.0, 1.0, 0.0),
+    "augmented signals": (1.0, 1.0, 1.0),
+    "jittered signals": (1.0, 1.0, 0.0),
     "the given signals": (1.0, 0.0, 0.0),
 }
-_TEMPERATURES = (0.12, 0.04, 0.3)  # in spreads; lower ones overfit
+_TEMPERATURES = (0.12, 0.04, 0.3)  # relative to the k-means error; lower ones overfit
 _STOPS = (1.0, 1 / 4, 1 / 16, 0.0)  # fractions of the steps
 
 _STEPS_PER_TEMPLATE = 128
@@ -30,10 +30,8 @@ _MIN_STEPS = 512
 _MAX_STEPS = 3072
 _TRIAL_DIVISOR = 8  # a trial is so many times shorter than the training
 _RECORDS = 8  # of the training error
-_MIN_STANDARD_ERRORS = 1.5  # by which another setting must beat the usual one
-_SOFT_MARGIN = (
-    0.02  # a margin, in spreads, that softens the 0/1 error: it is steadier on few signals
-)
+_MIN_STANDARD_ERRORS = 1.5  # by which another setting must beat the default
+_SOFT_MARGIN = 0.02  # relative to that error; it smooths the 0/1 loss, for few signals
 
 
 class TrainedTemplates(NamedTuple):

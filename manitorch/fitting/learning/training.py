@@ -1,4 +1,4 @@
-"""Free templates: k-means in each class, then Adam on a soft-max loss.
+"""Templates that may leave their manifolds: k-means in each class, then Adam on a soft-max loss.
 
 Several settings are trained side by side, along the first axis of every tensor.
 """
@@ -16,8 +16,8 @@ from manitorch.fitting.cell_means import CellMeans
 from manitorch.fitting.context import FitContext
 from manitorch.fitting.softmax import Adam, softmax_loss
 
-_KMEANS_ITERATIONS = 10  # of k-means
-_MIN_SPREAD = 0.1  # of the squared distance to other classes, for signals that sit on templates
+_KMEANS_ITERATIONS = 10
+_MIN_ERROR = 0.1  # of the squared distance to other classes, for signals that sit on templates
 _FLOOR = 0.01  # an example that is less likely than this pulls less and less
 
 # Adam, at a rate that falls to zero along a cosine.
@@ -29,11 +29,11 @@ _MOMENTUM = 0.9
 
 
 class KMeansStart(NamedTuple):
-    """Templates and their classes, and the mean squared distance that they leave."""
+    """Templates and their classes, and the k-means error: the mean squared distance."""
 
     templates: Tensor
     labels: Tensor
-    spread: Tensor
+    error: Tensor
 
 
 def k_means(points: Tensor, labels: Tensor, counts: list[int], context: FitContext) -> KMeansStart:
@@ -56,15 +56,15 @@ def k_means(points: Tensor, labels: Tensor, counts: list[int], context: FitConte
         centres = cells.means()
     true, competing = (best.mean() for best in _best_scores(points, labels, centres, centre_labels))
     energy = points.square().sum(1).mean()
-    spread = (energy - true).maximum(_MIN_SPREAD * (energy - competing))
-    min_spread = (energy * torch.finfo(points.dtype).eps).clamp_min(torch.finfo(points.dtype).tiny)
-    return KMeansStart(centres, centre_labels, spread.maximum(min_spread))
+    error = (energy - true).maximum(_MIN_ERROR * (energy - competing))
+    min_error = (energy * torch.finfo(points.dtype).eps).clamp_min(torch.finfo(points.dtype).tiny)
+    return KMeansStart(centres, centre_labels, error.maximum(min_error))
 
 
 def margins(points: Tensor, labels: Tensor, templates: Tensor, start: KMeansStart) -> Tensor:
-    """How much nearer each point is to its own class than to any other, in spreads."""
+    """How much nearer each point is to its own class than to any other, over the k-means error."""
     true, competing = _best_scores(points, labels, templates, start.labels)
-    return (true - competing) / start.spread
+    return (true - competing) / start.error
 
 
 def optimize_templates(
@@ -85,9 +85,9 @@ def optimize_templates(
     count = steps * min(max(_MIN_BATCH, size), _MAX_BATCH)
     draws = draw_weights.multinomial(count, True, generator=context.generator)
     draws = draws.view(len(draw_weights), steps, -1).transpose(0, 1).contiguous().to(points.device)
-    step_size = _RATE * (start.spread / axes).sqrt()
-    gradient_scale = start.spread**-0.5
-    sharpness = 1 / (temperatures[:, None, None] * start.spread)
+    step_size = _RATE * (start.error / axes).sqrt()
+    gradient_scale = start.error**-0.5
+    sharpness = 1 / (temperatures[:, None, None] * start.error)
 
     def constrain(templates: Tensor) -> Tensor:
         return F.normalize(templates, dim=2) if on_sphere else templates
@@ -111,7 +111,7 @@ def optimize_templates(
 
 
 def _scores(points: Tensor, templates: Tensor) -> Tensor:
-    """Minus the squared distances, but for each point's own energy."""
+    """Minus the squared distances, up to a constant for each point."""
     return (points @ templates.mT).mul_(2).sub_(templates.square().sum(-1)[..., None, :])
 
 

@@ -26,10 +26,10 @@ class DeletionCosts:
         # What a signal adds if each class's nearest template wins it, and then each runner-up.
         self._misses = (base * (1 - self._served)).repeat_interleave(2, dim=0)
 
-    def __call__(self, two_least: Tensor, cell: Tensor, width: int) -> Tensor:
+    def __call__(self, two_smallest: Tensor, cell: Tensor, width: int) -> Tensor:
         """``(M, width)`` costs, from each class's ``(M, 2, B)`` least distances and its cells."""
         # Were a signal's winner deleted, the second of all these distances would take over.
-        best_two = two_least.flatten(0, 1).topk(2, dim=0, largest=False).indices
+        best_two = two_smallest.flatten(0, 1).topk(2, dim=0, largest=False).indices
         misses = self._misses.gather(0, best_two)
         contributions = self._served.addcmul(self._served, misses[0], value=self._theta_per_miss)
         contributions.scatter_add_(0, best_two[:1] >> 1, misses[1:] - misses[:1])
@@ -40,8 +40,8 @@ class DeletionCosts:
 
 def deletion_order(table: DistanceTable, min_counts: Sequence[int]) -> list[TemplateId]:
     """The templates of the classes above their ``min_counts``, cheapest to delete first."""
-    two_least = torch.stack([table.nearest, table.runner_up], dim=1)
+    two_smallest = torch.stack([table.nearest, table.runner_up], dim=1)
     width = max(map(len, table.params))
-    costs = DeletionCosts(table.signals)(two_least, table.cell, width).tolist()
+    costs = DeletionCosts(table.signals)(two_smallest, table.cell, width).tolist()
     spare = [t for t in table.templates() if len(table.params[t.label]) > min_counts[t.label]]
     return sorted(spare, key=lambda template: costs[template.label][template.cell])

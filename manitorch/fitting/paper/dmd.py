@@ -1,7 +1,5 @@
 """Dynamic Manifold Discretization: CMD that also moves templates between regions and manifolds."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -40,9 +38,8 @@ def dmd(table: DistanceTable, fixed_counts: bool, context: FitContext) -> FitRes
 def try_transfer(table: DistanceTable, donor: TemplateId, poor: TemplateId) -> DistanceTable:
     """A table with ``donor`` moved to the Theta of ``poor``, or ``table`` if that is no better."""
     poor_params = table.params[poor.label][poor.cell]
-    centroid = table.signals.projected_centroids(poor.label, table.regions(poor)[:1], poor_params)[
-        0
-    ]
+    theta = table.regions(poor)[:1]
+    centroid = table.signals.projected_centroids(poor.label, theta, poor_params)[0]
     trial = table.copy()
     vacated = table.params[donor.label][donor.cell]
     trial.add(poor.label, centroid, table.signals.distances_at(poor.label, centroid[None])[0])
@@ -67,7 +64,7 @@ def _poorly_represented(table: DistanceTable, excluded: set[TemplateId]) -> Temp
     return max(poor, key=poor.__getitem__, default=None)
 
 
-def _donors(table: DistanceTable, poor: TemplateId, fixed_counts: bool) -> Sequence[TemplateId]:
+def _donors(table: DistanceTable, poor: TemplateId, fixed_counts: bool) -> list[TemplateId]:
     min_counts = [len(params) if fixed_counts else 1 for params in table.params]
     min_counts[poor.label] = 1
     spare = deletion_order(table, min_counts)[: _MAX_UNDONE + 1]

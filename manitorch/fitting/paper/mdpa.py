@@ -35,9 +35,8 @@ def mdpa(
     if start is not None:
         params = [torch.cat(pair) for pair in zip(start, params, strict=True)]
     min_counts = counts if fixed_counts else [1] * len(counts)
-    return cmd(
-        DistanceTable(signals, prune_grid(signals, params, sum(counts), min_counts)), context
-    )
+    params = prune_grid(signals, params, sum(counts), min_counts)
+    return cmd(DistanceTable(signals, params), context)
 
 
 def prune_grid(
@@ -49,32 +48,28 @@ def prune_grid(
     """
     table = DistanceTable(signals, params)
     deletion_costs = DeletionCosts(signals)
-    two_least = torch.stack([table.nearest, table.runner_up], dim=1)
+    two_smallest = torch.stack([table.nearest, table.runner_up], dim=1)
     cell = table.cell
     distances = pad_sequence(table.distances, batch_first=True, padding_value=torch.inf)
-    alive = pad_sequence(
-        [torch.ones_like(values[:, 0], dtype=torch.long) for values in params], True
-    )
+    ones = [torch.ones_like(values[:, 0], dtype=torch.long) for values in params]
+    alive = pad_sequence(ones, batch_first=True)
     width = alive.shape[1]
     min_count = alive.new_tensor(min_counts)[:, None]
     del table
     for _ in range(sum(map(len, params)) - size):
-        excluded = (
-            alive * alive.sum(1, keepdim=True) <= min_count
-        )  # deleted already, or the class's last
-        costs = deletion_costs(two_least, cell, width).masked_fill_(
-            excluded, torch.iinfo(torch.long).max
-        )
-        position = costs.argmin()[None]
+        # Those that are deleted already, or whose class is at its minimum.
+        excluded = alive * alive.sum(1, keepdim=True) <= min_count
+        costs = deletion_costs(two_smallest, cell, width)
+        position = costs.masked_fill_(excluded, torch.iinfo(torch.long).max).argmin()[None]
         alive.view(-1).index_fill_(0, position, 0)
         if devices.sync_is_free(position.device):
             label, index = divmod(int(position), width)
             deleted = distances[label, index].clone()
             distances[label, index] = torch.inf
-            rerank(distances[label], deleted, *two_least[label], cell[label])
+            rerank(distances[label], deleted, *two_smallest[label], cell[label])
         else:
             distances.flatten(0, 1).index_fill_(0, position, torch.inf)
-            two_least, cells = distances.topk(2, dim=1, largest=False)
+            two_smallest, cells = distances.topk(2, dim=1, largest=False)
             cell = cells[:, 0]
     return [
         values[is_alive[: len(values)] > 0] for values, is_alive in zip(params, alive, strict=True)
@@ -83,11 +78,10 @@ def prune_grid(
 
 def _dense_grid(manifold: ManifoldModel, count: int, context: FitContext) -> Tensor:
     """A grid of at least ``count`` points, finest where the signal changes fastest."""
-    extents = context.ranks.share(
-        manifold.domain.side_lengths / Sensitivity.of(manifold).length_scale
-    ).tolist()
-    shape = [1] * len(extents)
     domain = manifold.domain
+    length_scale = Sensitivity.of(manifold).length_scale
+    extents = context.ranks.share(domain.side_lengths / length_scale).tolist()
+    shape = [1] * len(extents)
     while (
         math.prod(shape) * domain.volume_fraction < count
         or len(params := domain.grid(shape)) < count

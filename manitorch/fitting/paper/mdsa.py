@@ -11,7 +11,7 @@ from manitorch.fitting.context import FitContext, FitResult
 _SWEEPS = 150
 _FIRST_TEMPERATURE = 0.02  # as a fraction of the signals for each template
 _LAST_TEMPERATURE = 0.15  # in misclassified signals; hardly any rise is accepted
-_STEP_RANGE = (0.03, 1.0)  # of the distance between unrelated signals: the least and the most
+_STEP_RANGE = (0.03, 1.0)  # as a fraction of the distance between unrelated signals
 
 _BLOCK = 32  # proposals that a device scores for each host sync; most are refused
 
@@ -23,16 +23,14 @@ def mdsa(table: DistanceTable, context: FitContext) -> FitResult:
     mistakes = fewest = table.mistakes()
     best = [params.clone() for params in table.params]
     errors = [table.error()]
-    first_temperature = max(
-        _FIRST_TEMPERATURE * signals.count / len(templates), 2 * _LAST_TEMPERATURE
-    )
+    signals_per_template = signals.count / len(templates)
+    first_temperature = max(_FIRST_TEMPERATURE * signals_per_template, 2 * _LAST_TEMPERATURE)
     sweeps = context.max_iterations or _SWEEPS
     ids = table.labels.new_tensor(templates)
     block = 1 if devices.sync_is_free(ids.device) else _BLOCK
     for sweep in context.iterations("mdsa", _SWEEPS):
-        temperature = first_temperature * (_LAST_TEMPERATURE / first_temperature) ** (
-            sweep / max(sweeps - 1, 1)
-        )
+        progress = sweep / max(sweeps - 1, 1)
+        temperature = first_temperature * (_LAST_TEMPERATURE / first_temperature) ** progress
         # A template's proposal does not depend on the others, so all are rendered in one batch.
         trials = _proposals(table, context)
         points = [m.points(params) for m, params in zip(signals.manifolds, trials, strict=True)]
@@ -75,7 +73,6 @@ def _proposals(table: DistanceTable, context: FitContext) -> list[Tensor]:
     for label, (params, step) in enumerate(zip(table.params, steps, strict=True)):
         domain = table.signals.manifolds[label].domain
         length_scale = table.signals.grid(label).length_scale
-        trials.append(
-            context.ranks.share(domain.apply_step(params, step.view_as(params) * length_scale))
-        )
+        moved = domain.apply_step(params, step.view_as(params) * length_scale)
+        trials.append(context.ranks.share(moved))
     return trials

@@ -10,9 +10,9 @@ from manitorch.fitting.placement.neighbours import PROBES, NeighbourGraph
 from manitorch.fitting.placement.signals import ProjectedSignals
 from manitorch.search.refinement import gauss_newton_step
 
-_MIN_GRAPH_SIZE = 128  # exact search is faster among fewer centres, or fewer than two an axis
-_MAX_CURVATURE_GAIN = 5
-_MAX_STEP_RATIO = 2.5  # over a cell's usual step; a farther signal is a symmetric pose
+_MIN_GRAPH_SIZE = 128  # centres, and twice the length of a row; for fewer, exact search is faster
+_MAX_CURVATURE_FACTOR = 5
+_MAX_STEP_RATIO = 2.5  # of a signal's step from the medoid, to the usual one in its cell
 
 
 class VoronoiCells:
@@ -73,12 +73,12 @@ class VoronoiCells:
                 self._graph = None
                 self._assigned = 0
 
-    def offsets(self, weights: Tensor, inertia: float) -> Tensor:
+    def offsets(self, weights: Tensor, centre_weight: float) -> Tensor:
         """From each centre to its cell's weighted mean, less far for a cell of little weight."""
         cells = CellMeans(self.centres, self._manifold.metric)
         cells.add(self._signals.points[self.batch], self._nearest[self.batch], weights)
-        trust = cells.weights / (cells.weights + inertia * cells.weights.mean())
-        return (cells.means() - self.centres).mul_(trust.nan_to_num_(0)[:, None])
+        shrinkage = cells.weights / (cells.weights + centre_weight * cells.weights.mean())
+        return (cells.means() - self.centres).mul_(shrinkage.nan_to_num_(0)[:, None])
 
     def move_freely(self, offsets: Tensor) -> None:
         """Move the centres in signal space, off the manifold."""
@@ -105,7 +105,7 @@ class VoronoiCells:
         assert self.tangents is not None
         return gauss_newton_step(self.domain, self.params[cells], -offsets, self.tangents[cells])
 
-    def curvature_gain(self, weights: Tensor) -> float:
+    def curvature_factor(self, weights: Tensor) -> float:
         """How much longer steps must be, since tangents see only a part of a curved cell."""
         assert self.tangents is not None
         nearest = self._nearest[self.batch][:PROBES]
@@ -114,7 +114,7 @@ class VoronoiCells:
         gaps = gaps - self.centres[nearest]
         visible = (self.param_steps(gaps, nearest)[..., None] * self.tangents[nearest]).sum(1)
         whole, part = ((weights[:PROBES] * gap.square().sum(1)).sum() for gap in (gaps, visible))
-        return float((whole / part).nan_to_num(1, 1).clamp_max(_MAX_CURVATURE_GAIN))
+        return float((whole / part).nan_to_num(1, 1).clamp_max(_MAX_CURVATURE_FACTOR))
 
     def centre_params(self, loss: Loss) -> Tensor:
         """The parameters of each centre: the weighted mean of its cell's, or else its medoid's."""
@@ -123,13 +123,18 @@ class VoronoiCells:
         errors = self.errors
         nearest = self._nearest[self.batch]
         params = self._signals.params[self.batch]
-        least = errors.new_full((len(self),), torch.inf).scatter_reduce_(0, nearest, errors, "amin")
-        indices = torch.arange(len(nearest), device=nearest.device) * (errors == least[nearest])
+        min_errors = errors.new_full((len(self),), torch.inf).scatter_reduce_(
+            0, nearest, errors, "amin"
+        )
+        indices = torch.arange(len(nearest), device=nearest.device) * (
+            errors == min_errors[nearest]
+        )
         medoids = nearest.new_zeros(len(self)).scatter_reduce_(0, nearest, indices, "amax")
-        medoids = torch.where(least.isfinite()[:, None], params[medoids], self.params)
+        medoids = torch.where(min_errors.isfinite()[:, None], params[medoids], self.params)
 
         parts = chunking.row_chunks(self._signals.points[self.batch], chunking.BATCH_VALUES)
         steps = torch.cat([self.domain.difference(params[p], medoids[nearest[p]]) for p in parts])
+        # A signal far beyond its cell's geometric mean step is at a symmetric pose, and left out.
         lengths = (steps / self.domain.side_lengths).norm(dim=1, keepdim=True)
         log_lengths = CellMeans(lengths.new_zeros(len(self), 1))
         log_lengths.add(lengths.log().nan_to_num(0, 0, 0), nearest, lengths[:, 0].sign())
@@ -138,7 +143,7 @@ class VoronoiCells:
         mean_steps = CellMeans(torch.zeros_like(medoids)).add(steps, nearest, weights).means()
         means = self.domain.apply_step(medoids, mean_steps)
         distances = self._manifold.metric.distance(self.centres, self._manifold.points(means))
-        return torch.where((distances < least)[:, None], means, medoids)
+        return torch.where((distances < min_errors)[:, None], means, medoids)
 
 
 def _systematic_sample(weights: Tensor, count: int) -> Tensor:

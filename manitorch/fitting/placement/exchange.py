@@ -57,32 +57,34 @@ def exchange_templates(
     def two_nearest(indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The distances and costs of these signals' two nearest templates, and the nearest."""
         table = F.pad(distances[chosen, indices[:, None]], (0, 1), value=torch.inf)
-        least, nearest = table.topk(2, largest=False)
-        return least.T, costs[chosen[nearest.T.clamp_max(count - 1)], indices], nearest[:, 0]
+        two_smallest, nearest = table.topk(2, largest=False)
+        return two_smallest.T, costs[chosen[nearest.T.clamp_max(count - 1)], indices], nearest[:, 0]
 
-    least, current, nearest = (field.contiguous() for field in two_nearest(all_signals))
+    two_smallest, two_costs, nearest = (field.contiguous() for field in two_nearest(all_signals))
     block = min(max(len(candidates) // (2 * count), 8), 64)
     for _ in range(min(context.max_iterations or _MAX_PASSES, _MAX_PASSES)):
-        before = current[0].sum()
+        before = two_costs[0].sum()
         for first in range(0, len(candidates), block):
             new_distances = distances[first : first + block]
             new_costs = costs[first : first + block]
-            if_kept = torch.where(new_distances < least[0], new_costs, current[0])
-            if_removed = torch.where(new_distances < least[1], new_costs, current[1])
-            changes = (if_kept - current[0]).sum(1, keepdim=True).repeat(1, count)
+            if_kept = torch.where(new_distances < two_smallest[0], new_costs, two_costs[0])
+            if_removed = torch.where(new_distances < two_smallest[1], new_costs, two_costs[1])
+            changes = (if_kept - two_costs[0]).sum(1, keepdim=True).repeat(1, count)
             changes.scatter_add_(1, nearest.expand_as(new_costs), if_removed - if_kept)
             change, swap = changes.flatten().min(0, keepdim=True)
             if not devices.sync_is_free(change.device):
                 # The device decides by itself, and so must rank all the signals again.
                 template = swap % count
                 chosen[template] = torch.where(change < 0, swap // count + first, chosen[template])
-                least, current, nearest = two_nearest(all_signals)
+                two_smallest, two_costs, nearest = two_nearest(all_signals)
             elif change < 0:
                 candidate, index = divmod(int(swap), count)
                 nearer = new_distances[candidate].minimum(distances[chosen[index]])
                 chosen[index] = first + candidate
-                touched = (nearer <= least[1]).nonzero()[:, 0]
-                least[:, touched], current[:, touched], nearest[touched] = two_nearest(touched)
-        if current[0].sum() >= (1 - _MIN_GAIN) * before:
+                touched = (nearer <= two_smallest[1]).nonzero()[:, 0]
+                two_smallest[:, touched], two_costs[:, touched], nearest[touched] = two_nearest(
+                    touched
+                )
+        if two_costs[0].sum() >= (1 - _MIN_GAIN) * before:
             break
     return candidates[chosen]

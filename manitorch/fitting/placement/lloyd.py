@@ -5,7 +5,7 @@ splitting those with the highest loss (Linde, Buzo and Gray), and few templates 
 
 Centres that move freely in signal space need no rendering, and small cells are so flat that their
 centres hardly leave the manifold. Large cells are curved, and their centres must be projected in
-every iteration. The ``effort``, from 0 to 1, is the fraction of the iterations that do so.
+every iteration. ``effort``, from 0 to 1, is the fraction of the iterations that project them.
 """
 
 import math
@@ -31,9 +31,9 @@ _MAX_EXCHANGED_GIVEN = 512
 _MAX_EXCHANGED_DRAWN = 256
 
 
-def effort_for(count: int, free_from: int) -> float:
-    """An effort that falls smoothly with the size, and is 0 from ``free_from`` templates on."""
-    return min(max(math.log(free_from / count, _EFFORT_RANGE), 0), 1)
+def effort_for(count: int, zero_effort_size: int) -> float:
+    """An effort that falls smoothly with the size, and is 0 from ``zero_effort_size`` templates on."""
+    return min(max(math.log(zero_effort_size / count, _EFFORT_RANGE), 0), 1)
 
 
 def place_templates(
@@ -47,26 +47,16 @@ def place_templates(
 ) -> tuple[Tensor, list[float], str]:
     """The parameters of ``count`` templates, the losses of the last stage, and why it stopped."""
     batch_count = max(len(signals) // max(SIGNALS_PER_TEMPLATE * count, MIN_SIGNALS), 1)
-    batch_size = -(-len(signals) // batch_count)
+    batch_size = math.ceil(len(signals) / batch_count)
     firsts = range(0, len(signals), batch_size)
     batches = [slice(first, min(first + batch_size, len(signals))) for first in firsts]
     cells = VoronoiCells(signals, _first_params(signals, start, count, context))
-
-    doublings = max(math.ceil(math.log2(count / len(cells)) - 0.05), int(count > len(cells)))
-    for remaining in reversed(range(doublings)):
-        size = math.ceil(count / 2**remaining)
-        cells.assign(slice(0, min(max(batch_size * size // count, size), len(signals))))
-        cells.split(size - len(cells), loss)
-        # Plain k-means evens the cells out, which a loss that sees only their borders cannot.
-        for _ in range(_DOUBLING_ITERATIONS):
-            cells.assign(cells.batch)
-            cells.move_freely(OVER_RELAXATION * cells.offsets(torch.ones_like(cells.errors), 0))
+    _split_until(cells, count, batch_size, len(signals), loss)
 
     iterations = context.max_iterations or loss.iterations
     if effort < 1:
-        losses, reason = _iterate(
-            cells, batches, loss, math.ceil((1 - effort) * iterations), context
-        )
+        free_iterations = math.ceil((1 - effort) * iterations)
+        losses, reason = _iterate(cells, batches, loss, free_iterations, context)
     params = cells.centre_params(loss)
     if effort == 0:
         return params, losses, reason
@@ -85,12 +75,28 @@ def _first_params(
     given = signals.params[:0] if start is None else start
     if not signals.on_manifold:
         distinct = signals.params.unique(dim=0)
-        if (spare := count - len(given) - len(distinct)) >= 0:
-            return torch.cat(
-                [given, distinct, signals.manifold.domain.sample(spare, context.generator)]
-            )
+        spare = count - len(given) - len(distinct)
+        if spare >= 0:
+            anywhere = signals.manifold.domain.sample(spare, context.generator)
+            return torch.cat([given, distinct, anywhere])
     doublings = max(math.ceil(math.log2(count / _MAX_FIRST_SIZE)), 0)
     return given if len(given) else signals.params[: math.ceil(count / 2**doublings)]
+
+
+def _split_until(
+    cells: VoronoiCells, count: int, batch_size: int, signal_count: int, loss: Loss
+) -> None:
+    """Double the cells until there are ``count``, using the same signals per cell throughout."""
+    # A growth of slightly more than twofold still counts as one doubling.
+    doublings = max(math.ceil(math.log2(count / len(cells)) - 0.05), int(count > len(cells)))
+    for remaining in reversed(range(doublings)):
+        size = math.ceil(count / 2**remaining)
+        cells.assign(slice(0, min(max(batch_size * size // count, size), signal_count)))
+        cells.split(size - len(cells), loss)
+        # Plain k-means evens the cells out, which a loss that sees only their borders cannot.
+        for _ in range(_DOUBLING_ITERATIONS):
+            cells.assign(cells.batch)
+            cells.move_freely(OVER_RELAXATION * cells.offsets(torch.ones_like(cells.errors), 0))
 
 
 def _iterate(
@@ -104,17 +110,15 @@ def _iterate(
     cells.assign(batches[0])
     value = loss.value(cells.errors)
     losses = [float(value)]
-    gain = (
-        cells.curvature_gain(loss.weights(cells.errors, value, 0))
-        if on_manifold
-        else loss.free_gain
-    )
+    step_factor = loss.free_step_factor
+    if on_manifold:
+        step_factor = cells.curvature_factor(loss.weights(cells.errors, value, 0))
     velocity = torch.zeros_like(cells.params if on_manifold else cells.centres)
     for step in context.count_up(f"{len(cells)} templates", count):
         previous_params = cells.params
-        offsets = cells.offsets(loss.weights(cells.errors, value, step / count), loss.inertia)
+        offsets = cells.offsets(loss.weights(cells.errors, value, step / count), loss.centre_weight)
         velocity.mul_(loss.momentum).add_(cells.param_steps(offsets) if on_manifold else offsets)
-        move = gain * loss.rate(step / count) * velocity
+        move = step_factor * loss.rate(step / count) * velocity
         if on_manifold:
             # Centres move so little in a step that their tangents serve for two.
             cells.move_on_manifold(cells.domain.apply_step(cells.params, move), step % 2 == 1)

@@ -25,10 +25,10 @@ class MeanLoss:
 
     power: int
     min_gain: float | None  # the relative fall of the loss that counts as converged
-    iterations = 40  # a guard
-    free_gain = OVER_RELAXATION  # the length of a step off the manifold
+    iterations = 40  # at most; it converges sooner
+    free_step_factor = OVER_RELAXATION  # on the way to the mean, for centres off the manifold
     momentum = 0.0
-    inertia = 0.0
+    centre_weight = 0.0
 
     def value(self, errors: Tensor) -> Tensor:
         return (errors**self.power).mean()
@@ -56,9 +56,9 @@ class QuantileLoss:
     signals_per_template: float
     iterations: int = 48
     min_gain = None
-    free_gain = 1.0
+    free_step_factor = 1.0
     momentum = 0.8
-    inertia = 0.1  # a centre's own weight, over the mean weight of a cell
+    centre_weight = 0.1  # a centre's own weight, over the mean weight of a cell
 
     def value(self, errors: Tensor) -> Tensor:
         return errors[:_QUANTILE_SIGNALS].quantile(self.coverage, interpolation="higher")

@@ -23,9 +23,9 @@ from manitorch.manifolds.model import ManifoldModel
 # Signals per template.
 _MIN_GIVEN = 16  # fewer are used only if there are no more
 _MIN_DRAWN = 24
-_MIN_FOR_MEDIAN = 24  # below this, the mean is a surer middle than the median
+_MIN_FOR_MEDIAN = 24  # below this, a cell's mean is steadier than its median
 
-_FREE_FROM = 512  # templates for drawn signals; projecting so many centres gains nothing
+_ZERO_EFFORT_SIZE = 512  # for drawn signals; projecting so many centres gains nothing
 
 # The relative fall of the loss at which to stop.
 _MIN_GAIN = 3e-4
@@ -65,13 +65,12 @@ def _fit_drawn(
     start: Tensor | None,
     context: FitContext,
 ) -> FitResult:
-    effort = effort_for(count, _FREE_FROM)
+    effort = effort_for(count, _ZERO_EFFORT_SIZE)
     if start is None and effort < 1 and suits_lattice(manifold, count, context):
         start = lattice(manifold, count)[0]
         if not effort:
-            params = torch.cat(
-                [start, manifold.domain.sample(count - len(start), context.generator)]
-            )
+            remainder = manifold.domain.sample(count - len(start), context.generator)
+            params = torch.cat([start, remainder])
             return FitResult([params], [], "", "an even grid, which no fit would beat", 0)
     signals = draw_signals(sketch_manifold(manifold, effort, context), signal_count, context)
     loss = MeanLoss(1 if effort else 2, _MIN_GAIN_DRAWN ** (1 - effort) * _MIN_GAIN**effort)

@@ -95,6 +95,5 @@ def project_signals(
     rows, params = map(context.ranks.gather, fields or empty)
     order = context.order(len(rows)).to(rows.device)
     points = model.points(params[order])
-    return ProjectedSignals(
-        model, model.metric.align_phase(rows[order], points), points, params[order]
-    )
+    rows = model.metric.align_phase(rows[order], points)
+    return ProjectedSignals(model, rows, points, params[order])

@@ -1,4 +1,4 @@
-"""Searching for the least size at which held-out signals meet a tolerance."""
+"""Searching for the smallest size at which held-out signals meet a tolerance."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class Trial(NamedTuple):
 
 
 class SizeSearch:
-    """The ``trials`` so far, each judged on the same held-out signals."""
+    """The ``trials`` so far, each validated on the same held-out signals."""
 
     def __init__(
         self, held_out: ProjectedSignals, target: ToleranceTarget, min_size: int, max_size: int
@@ -41,20 +41,21 @@ class SizeSearch:
         count = self._min_size
         error = self._target.tolerance * _QUICK_EXCESS
         while True:
-            self._judge(fit_quickly(count))
+            self._validate(fit_quickly(count))
             # Errors that hardly fall yet will not be halved by a few more templates.
             upper_guess = min(self._size_for(error, steepest=math.inf), self._max_size)
             if upper_guess <= (_MAX_GROWTH if len(self.trials) > 1 else 1) * count:
                 return round(min(max(self._size_for(error), self._min_size), self._max_size))
             count = min(_MAX_GROWTH * count, self._max_size)
 
-    def close_in(self, fit: Fit, count: int) -> None:
-        """Try sizes from ``count`` on, until the least that suffices is known, or none does."""
+    def bracket(self, fit: Fit, count: int) -> None:
+        """Try sizes from ``count`` on, until the smallest that suffices is known, or none does."""
         limit = self._max_size
-        low, high = self._min_size - 1, limit + 1
+        low = self._min_size - 1  # the largest size that is known to fall short
+        high = limit + 1  # the smallest that is known to suffice
         last_good_guess = 0.0
         while True:
-            suffices = self._judge(fit(count))
+            suffices = self._validate(fit(count))
             guess = min(self._size_for(self._target.tolerance), _MAX_GROWTH * count)
             if suffices:
                 high = count
@@ -74,7 +75,7 @@ class SizeSearch:
         enough = [t for t in reversed(self.trials) if t.quantile <= self._target.tolerance]
         return min(enough, key=lambda trial: len(trial.params), default=self.trials[-1])
 
-    def _judge(self, params: Tensor) -> bool:
+    def _validate(self, params: Tensor) -> bool:
         """Add a trial, and tell whether it meets the target."""
         errors = self._held_out.match(self._held_out.manifold.points(params))[0].sort().values.cpu()
         # This rank makes the coverage of a fresh signal, not of these, come out right.

@@ -1,6 +1,6 @@
 """The fewest templates that bring a fraction of unseen signals within a registration error.
 
-Quick fits of growing size tell what size to try. Full fits then close in on the least that does.
+Quick fits of growing size estimate that number. Full fits then bracket it.
 """
 
 import functools
@@ -35,10 +35,11 @@ _MIN_GIVEN = 10  # signals in all, so that three are held out
 _SIGNAL_RANGE = (2**14, 2**18)
 _MIN_SIGNALS_PER_TEMPLATE = 32
 
-_FREE_FROM = 4096  # templates for drawn signals; from here on, centres are projected only once
+_ZERO_EFFORT_SIZE = 4096  # for drawn signals; from here on, centres are projected only once
 _QUICK_ITERATIONS = 8
-_SMALL_CHANGE = 0.06  # of the size, after which half of the iterations do
-_LARGE_CHANGE = 0.3  # after which a fit starts over
+# The relative change of the size since the last fit.
+_SMALL_CHANGE = 0.06  # below this, half of the iterations are enough
+_LARGE_CHANGE = 0.3  # above this, a fit starts over
 _MAX_SIZE_IF_BLANK = 1024
 
 
@@ -63,12 +64,10 @@ def fit_tolerance(
                     f"tolerance needs at least {_MIN_GIVEN} signals a class, some to hold out; "
                     "pass more, or None to draw them from the manifold"
                 )
-            given = project_signals(
-                manifold, training.of_class(label), training.counts[label], 0, context
-            )
-        result = context.replicate(
-            functools.partial(_fit_class, manifold, start, given, class_target)
-        )
+            of_class = training.of_class(label)
+            given = project_signals(manifold, of_class, training.counts[label], 0, context)
+        fit = functools.partial(_fit_class, manifold, start, given, class_target)
+        result = context.replicate(fit)
         if result.signals < _RELIABLE_HELD_OUT:
             warnings.warn(
                 f"the coverage rests on {result.signals} held-out signals and is only a rough "
@@ -115,7 +114,7 @@ def _fit_class(
 
     fitter = _QuantileFitter(manifold, given, start, target.coverage, context)
     search = SizeSearch(validation, target, min_size, max_size)
-    search.close_in(fitter.fit, search.estimate(fitter.fit_quickly))
+    search.bracket(fitter.fit, search.estimate(fitter.fit_quickly))
     best = search.best()
     reason = "tolerance met" if best.quantile <= target.tolerance else "size limit"
     measure = f"{target.coverage:g} quantile of the held-out registration error"
@@ -150,7 +149,7 @@ class _QuantileFitter:
     def fit(self, count: int) -> Tensor:
         """A full fit. It continues from the last one, if that is of a similar size."""
         require_bank_fits(count, self._manifold.length, self._manifold.domain.low)
-        effort = effort_for(count, _FREE_FROM) if self._given is None else 1.0
+        effort = effort_for(count, _ZERO_EFFORT_SIZE) if self._given is None else 1.0
         change = math.inf if self._last is None else abs(len(self._last[0]) / count - 1)
         start = self._start
         if start is None and effort < 1 and suits_lattice(self._manifold, count, self._context):
@@ -166,18 +165,16 @@ class _QuantileFitter:
             start = _prune(signals, start, count)
         iterations = QuantileLoss.iterations // (2 if change <= _SMALL_CHANGE else 1)
         loss = QuantileLoss(self._coverage, len(signals) / count, iterations)
-        params = place_templates(
-            signals, start, count, loss, effort, self._context, change > _LARGE_CHANGE
-        )[0]
+        exchange = change > _LARGE_CHANGE
+        params = place_templates(signals, start, count, loss, effort, self._context, exchange)[0]
         self._last = (params, signals)
         return params
 
     def _signals(self, wanted: int, count: int, effort: float) -> ProjectedSignals:
         if self._given is not None:
             return smooth_signals(self._given[:wanted], count, self._context)
-        return draw_signals(
-            sketch_manifold(self._manifold, effort, self._context), wanted, self._context
-        )
+        sketch = sketch_manifold(self._manifold, effort, self._context)
+        return draw_signals(sketch, wanted, self._context)
 
 
 def _prune(signals: ProjectedSignals, params: Tensor, count: int) -> Tensor:
