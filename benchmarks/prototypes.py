@@ -16,9 +16,7 @@ from torch import Tensor
 
 _FOLDS = 5  # one is held out
 _RESTARTS = 4  # of k-means
-_CLUSTERED = (
-    1000  # rows of a class; only augmented ones are more, where k-means is just a start
-)
+_CLUSTERED = 1000  # rows of a class; only augmented ones are more, where k-means is just a start
 _BATCH = 128
 _SLOPES = (10, 30, 100)  # of GLVQ's sigmoid
 _SCHEDULES = ((0.01, 50), (0.03, 300), (0.1, 1200))  # how far Adam may move a unit row, and steps

@@ -182,7 +182,7 @@ class Locator(nn.Module):
         max_scale = self._scale[1] if self._scale else 1
         radius = max(plan.max_radius for plan in by_pattern) * max_scale
         rule = SuppressionRule(2 * radius, _DUPLICATE_PIXELS, max_overlap)
-        matrices = space.warp.matrices(found.poses)
+        matrices = space.warp.detached_matrices(found.poses)
         kept = suppress_non_maxima(shapes, rule, matrices, found.scores, labels)
         return found.select(kept), labels[kept]
 
@@ -218,7 +218,7 @@ def _to_detections(
     warp = plans.space.warp
     sizes = plans.shapes.sizes[labels]
     centres = (sizes / 2 - plans.shapes.pivots[labels])[..., None]
-    centres = warp.transform(warp.matrices(poses), centres)[..., 0]
+    centres = warp.transform(warp.detached_matrices(poses), centres)[..., 0]
     angles = dict(zip(warp.names, poses.T, strict=True)).get("angle", torch.zeros_like(scores))
     scales = warp.scales(poses)
     fields = (*centres.T, angles, scales, scores.clamp_max(1), *(sizes.T * scales))

@@ -7,12 +7,15 @@ generators. The matrices, their inverses and their derivatives follow in closed 
 No position comes from a matrix product, since under TF32 one would move pixels by a hundredth.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
+
+from manitorch.kernels.dispatch import with_kernel
 
 Generator = Sequence[Sequence[float]]  # 3 x 3
 
@@ -57,20 +60,13 @@ class Warp(nn.Module):
         super().__init__()
         self.names = tuple(names)
         self.factor_order = tuple(names.index(name) for name in self.generators if name in names)
+        generators = tuple(tuple(map(tuple, self.generators[name])) for name in names)
         with torch.inference_mode(False), torch.device("cpu"):
-            generators = torch.tensor([self.generators[name] for name in names]).float()
-            coefficients = torch.stack([_coefficients(generators), _coefficients(-generators)])
-            exponents = coefficients[0, _EXPONENT, 0].diagonal(dim1=1, dim2=2)
-            self.register_buffer("coefficients", coefficients, persistent=False)
-            self.register_buffer("identity", exponents.any(1).float(), persistent=False)
-            self.register_buffer("scale_exponents", exponents[:, :2].mean(1), persistent=False)
-            # A multiple of the identity moves no point, so it is fitted too, and then dropped.
-            basis = torch.cat([generators, torch.eye(3)[None]]).flatten(1).double()
-            duals = torch.linalg.pinv(basis)[:, :-1].float().contiguous()
-            self.register_buffer("dual_generators", duals, persistent=False)
-        self.is_projective = bool(generators[:, 2].any())
-        self._has_angles = bool(coefficients[:, _SINE].any())
-        self._has_factors = bool(exponents.any())
+            for name, table in _tables(generators).items():
+                self.register_buffer(name, table.clone(), persistent=False)
+        self.is_projective = any(any(generator[2]) for generator in generators)
+        self._has_angles = bool(self.coefficients[:, _SINE].any())
+        self._has_factors = bool(self.identity.any())
 
     def extra_repr(self) -> str:
         return ", ".join(self.names)
@@ -78,6 +74,11 @@ class Warp(nn.Module):
     def matrices(self, params: Tensor) -> Tensor:
         """The ``(B, 3, 3)`` matrices of ``(B, d)`` parameters, differentiably."""
         return self._evaluate(params, inverse=False, rows=slice(1))[:, 0]
+
+    @with_kernel("matrices.matrices")
+    def detached_matrices(self, params: Tensor) -> Tensor:
+        """``matrices`` without gradients, which a kernel computes many times faster."""
+        return self.matrices(params.detach())
 
     def inverses(self, params: Tensor) -> Tensor:
         """The inverses of ``matrices(params)``."""
@@ -199,6 +200,22 @@ def _depths(points: Tensor) -> Tensor:
 
 def _dehomogenize(points: Tensor) -> Tensor:
     return points[..., :2, :] / _depths(points)
+
+
+@functools.cache
+def _tables(entries: tuple[Generator, ...]) -> dict[str, Tensor]:
+    """The buffers of a ``Warp``. They take milliseconds, and a search makes several warps."""
+    generators = torch.tensor(entries, dtype=torch.float32)
+    coefficients = torch.stack([_coefficients(generators), _coefficients(-generators)])
+    exponents = coefficients[0, _EXPONENT, 0].diagonal(dim1=1, dim2=2)
+    # A multiple of the identity moves no point, so it is fitted too, and then dropped.
+    basis = torch.cat([generators, torch.eye(3, dtype=torch.float32)[None]]).flatten(1).double()
+    return {
+        "coefficients": coefficients,
+        "identity": exponents.any(1).float(),
+        "scale_exponents": exponents[:, :2].mean(1),
+        "dual_generators": torch.linalg.pinv(basis)[:, :-1].float().contiguous(),
+    }
 
 
 def _coefficients(generators: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from numpy import float32, float64, ndarray
 from torch import Tensor
 
-from manitorch.kernels.launch import kernel, launch, with_arrays
+from manitorch.kernels.launch import kernel, launch, strict_kernel, with_arrays
 from manitorch.kernels.matrices import WarpTable, fill_jets, fill_local_jacobian, warp_table
 from manitorch.kernels.sampling import sample_bilinear, sampling_scratch
 from manitorch.kernels.solver import (
@@ -104,7 +104,7 @@ def _products(scene: Any, samples: Any, matrix: ndarray, scratch: Scratch, out: 
     out *= 1 / math.sqrt(variance) if variance > flat_variance else 0.0
 
 
-@kernel
+@strict_kernel  # vectorizing loops this short would slow them
 def _fill_equations(
     products: ndarray, hessian: ndarray, min_factor: float, jacobian: ndarray, equations: ndarray
 ) -> None:

@@ -30,6 +30,7 @@ def kernel(function: Callable[..., Any], *, reorder: bool = True) -> Any:
     """Compile on first call. ``reorder`` lets sums vectorize; NaN and infinity still work."""
     flags = {"reassoc", "contract", "nsz"} if reorder else False
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": flags}
+    options["forceinline"] = True  # a call would count the references to every array it is given
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable folder for the cache

@@ -1,31 +1,53 @@
 """A warp's matrix and its derivatives at one pose. Reference: ``geometry.warps.Warp.jets``."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
+from torch import Tensor
 
-from manitorch.kernels.launch import kernel
+from manitorch.kernels.launch import kernel, launch
 
 Matrix = tuple[float, ...]  # the nine entries, row by row; unlike an array, it stays in registers
+
+
+_NILPOTENT, _ROTATION, _DIAGONAL = range(3)  # the kinds of generator
 
 
 class WarpTable(NamedTuple):
     """A ``Warp`` or its inverse, as kernels take it."""
 
-    coefficients: ndarray  # (1 + d, d, 3, 3, 5)
+    generators: ndarray  # (d, 3, 3)
+    squares: ndarray  # of the generators
+    kinds: ndarray
     factor_order: ndarray
-    is_angle: ndarray
     dual_generators: ndarray
 
 
+@functools.lru_cache(32)
 def warp_table(warp: Any, inverse: bool = False) -> WarpTable:
-    coefficients = np.moveaxis(warp.coefficients[int(inverse)].numpy(), 0, -1)
+    generators = np.array([warp.generators[name] for name in warp.names], np.float64)
+    squares = generators @ generators
+    kinds = np.where(squares.any((1, 2)), _ROTATION, _NILPOTENT)
+    kinds[warp.identity.numpy() > 0] = _DIAGONAL
     order = np.array(warp.factor_order[::-1] if inverse else warp.factor_order)
-    is_angle = coefficients[0, ..., 2].any((1, 2))
     duals = warp.dual_generators.numpy().astype(np.float64)
-    return WarpTable(coefficients.astype(np.float64, order="C"), order, is_angle, duals)
+    return WarpTable(-generators if inverse else generators, squares, kinds, order, duals)
+
+
+def matrices(warp: Any, params: Tensor) -> Tensor:
+    result = params.new_empty(len(params), 1, 3, 3, dtype=torch.float64)
+    launch(_matrix_rows, len(params), 9 * params.shape[1], warp_table(warp), params, result)
+    return result[:, 0].to(params.dtype)
+
+
+@kernel
+def _matrix_rows(start: int, stop: int, table: WarpTable, params: ndarray, out: ndarray) -> None:
+    for row in range(start, stop):
+        fill_jets(table, params[row], out[row])
 
 
 @kernel
@@ -40,9 +62,9 @@ def read_matrix(matrices: ndarray, index: int) -> Matrix:
 
 
 @kernel
-def _write_matrix(matrices: ndarray, index: int, matrix: Matrix) -> None:
+def _write_matrix(matrices: ndarray, index: int, matrix: Matrix, factor: float) -> None:
     for k in range(9):
-        matrices[index, k // 3, k % 3] = matrix[k]
+        matrices[index, k // 3, k % 3] = matrix[k] * factor
 
 
 @kernel
@@ -67,36 +89,45 @@ def invert(matrix: Matrix) -> Matrix:
 
 
 @kernel
+def _factor(table: WarpTable, column: int, value: float) -> tuple[Matrix, float]:
+    """One parameter's matrix ``F``, and the ``rate`` for which its derivative is ``rate F G``."""
+    generator = read_matrix(table.generators, column)
+    kind = table.kinds[column]
+    if kind == _DIAGONAL:
+
+        def power(exponent: float) -> float:
+            return value if exponent == 1 else value**exponent if exponent else 1.0
+
+        x, y, w = power(generator[0]), power(generator[4]), power(generator[8])
+        return (x, 0.0, 0.0, 0.0, y, 0.0, 0.0, 0.0, w), 1 / value
+    square = read_matrix(table.squares, column)
+    linear, quadratic = (
+        (math.sin(value), 1 - math.cos(value)) if kind == _ROTATION else (value, 0.0)
+    )
+
+    def entry(k: int) -> float:
+        return linear * generator[k] + quadratic * square[k]
+
+    top = 1 + entry(0), entry(1), entry(2)
+    return (*top, entry(3), 1 + entry(4), entry(5), entry(6), entry(7), 1 + entry(8)), 1.0
+
+
+@kernel
 def fill_jets(table: WarpTable, params: ndarray, jets: ndarray) -> None:
     """Write the matrix to ``jets[0]``, and a partial derivative to each further row, if any."""
-    terms, order = table.coefficients, table.factor_order
+    order = table.factor_order
     product: Matrix = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
-
-    def evaluate(row: int, column: int, value: float, sine: float, cosine: float) -> Matrix:
-        def entry(i: int, j: int) -> float:
-            total = terms[row, column, i, j, 0] + terms[row, column, i, j, 1] * value
-            total += terms[row, column, i, j, 2] * sine + terms[row, column, i, j, 3] * cosine
-            exponent = terms[row, column, i, j, 4]
-            if exponent != 0:
-                total *= value if exponent == 1 else value**exponent
-            return total
-
-        top = entry(0, 0), entry(0, 1), entry(0, 2)
-        return (*top, entry(1, 0), entry(1, 1), entry(1, 2), entry(2, 0), entry(2, 1), entry(2, 2))
-
     for position in range(len(order)):
         column = order[position]
-        value = np.float64(params[column])
-        sine, cosine = (math.sin(value), math.cos(value)) if table.is_angle[column] else (0.0, 0.0)
-        factor = evaluate(0, column, value, sine, cosine)
+        factor, rate = _factor(table, column, np.float64(params[column]))
+        product = multiply(product, factor)
         if len(jets) > 1:  # the product rule
             for earlier in range(position):
                 row = 1 + order[earlier]
-                _write_matrix(jets, row, multiply(read_matrix(jets, row), factor))
-            derivative = evaluate(1 + column, column, value, sine, cosine)
-            _write_matrix(jets, 1 + column, multiply(product, derivative))
-        product = multiply(product, factor)
-    _write_matrix(jets, 0, product)
+                _write_matrix(jets, row, multiply(read_matrix(jets, row), factor), 1.0)
+            derivative = multiply(product, read_matrix(table.generators, column))
+            _write_matrix(jets, 1 + column, derivative, rate)
+    _write_matrix(jets, 0, product, 1.0)
 
 
 @kernel

@@ -13,7 +13,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from manitorch.kernels.launch import kernel, launch
+from manitorch.kernels.launch import kernel, launch, strict_kernel
 from manitorch.kernels.pattern import Pattern, normal_equations, scratch_for
 
 StepControl = tuple[float, float]  # the damping and the step size
@@ -64,7 +64,7 @@ def multi_start(
     return results
 
 
-@kernel
+@strict_kernel  # vectorizing loops this short would slow them
 def compute_step(
     problem: Problem,
     settings: Any,

@@ -28,9 +28,9 @@ class PoseSpace(NamedTuple):
 
     def compose(self, poses: Tensor, changes: Tensor) -> Tensor:
         """Each of ``N`` poses after each of ``(T, 3, 3)`` warps of the pattern: ``(N * T, d)``."""
-        matrices = compose(self.warp.matrices(poses)[:, None], changes).flatten(0, 1)
+        matrices = compose(self.warp.detached_matrices(poses)[:, None], changes).flatten(0, 1)
         middle = self.domain.low.lerp(self.domain.high, 0.5)
-        return self.domain.wrap(self.warp.params_of(matrices, near=middle))
+        return self.warp.params_of(matrices, near=middle).clamp_(self.domain.low, self.domain.high)
 
     def scale_step(self, step: Tensor, scale: float) -> Tensor:
         """The ``(d,)`` step that does at this scale what ``step`` does at a scale of 1."""

@@ -82,7 +82,7 @@ class Search(NamedTuple):
             results.append(poses)
         poses = chunking.concat(results)
         poses, scores = polish_poses(self.scene.level(0), plan, poses, self.space, self.min_score)
-        x, y = warp.transform(warp.matrices(poses), -plan.pivot[:, None])[..., 0].T
+        x, y = warp.transform(warp.detached_matrices(poses), -plan.pivot[:, None])[..., 0].T
         height, width = self.scene.size
         is_inside = (x.minimum(y) >= -0.5) & (x <= width - 0.5) & (y <= height - 0.5)
         is_match = (scores >= self.min_score) & (scores > 0)
@@ -157,5 +157,5 @@ class Search(NamedTuple):
         )
         poses, scores = candidates
         labels = torch.full_like(scores, self.label, dtype=torch.long)
-        matrices = self.space.warp.matrices(poses)
+        matrices = self.space.warp.detached_matrices(poses)
         return poses[suppress_non_maxima(self.shapes, rule, matrices, scores, labels)]

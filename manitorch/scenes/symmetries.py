@@ -80,7 +80,7 @@ def _rotation_losses(
     losses = []
     matrices = []
     for samples, scene, _ in stages:
-        matrices.append(warp.matrices(poses))
+        matrices.append(warp.detached_matrices(poses))
         # A symmetric pose may lie between two of the angles, and need a shift.
         limits = dict.fromkeys(SHIFTS, scene.spacing / 2)
         limits["angle"] = math.tau / len(angles) / (2 * _ITERATIONS)

@@ -160,6 +160,20 @@ def test_the_version_3_file_opens_whole():
     assert_close(whole.manifolds[0](whole.params[:2, :2]), bank.templates[:2])
 
 
+def test_the_version_4_file_opens_whole():
+    def differences(images):
+        return images.diff(dim=2)
+
+    path = ROOT / "tests" / "fixtures" / "bank-v4.safetensors"
+    manifold = pattern_manifold(features=differences).float()
+    bank = mt.Bank.load(path, manifold, device=PLACE["device"])
+    assert (version_of(path), bank.metadata) == (4, {"note": "version 4"})
+    assert_close(bank.params, [[0.5, 1, 0], [-2, -1.5, 0.5]])
+    found = bank.match(3 * manifold(bank.params) + 1)  # differences ignore the offset
+    assert found.index.tolist() == [0, 1]
+    assert_close(found.distance, 0, 1e-3)
+
+
 def test_views_from_every_side_need_nothing_passed_back(path):
     half_turn = torch.stack([torch.eye(3), torch.tensor([-1.0, -1, 1]).diag()])
     bank = mt.discretize(object_manifold(rotations=mt.Rotations(half_turn)), 6, method="grid")

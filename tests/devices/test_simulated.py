@@ -24,6 +24,7 @@ from tests.helpers import (
     crystal,
     decays,
     line,
+    network,
     noisy,
     object_manifold,
     pattern_manifold,
@@ -39,6 +40,7 @@ KINDS = {
     "scaled, masked, zncc": lambda: pattern_manifold(
         shift_y=None, scale=(0.7, 1.2), normalize="zncc", mask=randn(24, 24) > -1
     ),
+    "features": lambda: pattern_manifold(features=network()),
     "object": lambda: object_manifold(angle_z=None),
     "function": lambda: chirp(normalize="none"),
 }

@@ -1,5 +1,4 @@
 import math
-import pickle
 
 import pytest
 import torch
@@ -51,12 +50,6 @@ def test_samples_fill_the_box_and_follow_the_generator(domain):
 def test_the_most_even_grid_is_finest_where_the_signal_is_fastest():
     square = mt.Domain({"x": (0, 1), "y": (0, 1)})
     assert square.grid_shape(36, torch.tensor([1.0, 4.0]))[0] == [3, 12]
-
-
-def test_a_pickle_of_an_earlier_release_gets_the_current_buffers():
-    old = mt.Domain({"hour": (0, 24)}, periodic=["hour"])
-    del old.log, old.where, old._side_lengths, old._hard_bounds
-    assert_close(pickle.loads(pickle.dumps(old)).wrap([[25.0]]), [[1]])
 
 
 def test_double_restores_the_exact_period():

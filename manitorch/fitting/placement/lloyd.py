@@ -32,7 +32,7 @@ _MAX_EXCHANGED_DRAWN = 256
 
 
 def effort_for(count: int, zero_effort_size: int) -> float:
-    """An effort that falls smoothly with the size, and is 0 from ``zero_effort_size`` templates on."""
+    """An effort that falls smoothly with the size, and is 0 from ``zero_effort_size`` on."""
     return min(max(math.log(zero_effort_size / count, _EFFORT_RANGE), 0), 1)
 
 
