@@ -57,9 +57,10 @@ def _fit(method: str, size: int, classes: int, options: Namespace) -> Work:
     split = protocols.load("rice", options.data, 0, options.device, options.quick)
     own = split.train_labels < classes
     given = {"signals": split.train[own], "labels": split.train_labels[own]}
-    manifolds, sweeps = list(split.manifolds.values())[:classes], 30 if method == "mdsa" else 1
+    manifolds = list(split.manifolds.values())[:classes]
+    iterations = 30 if method == "mdsa" and not options.quick else 1
     start = mt.discretize(manifolds, size, method="remd", max_iterations=2, **given)
-    settings = {"method": method, "init": start, "max_iterations": 1 if options.quick else sweeps}
+    settings = {"method": method, "init": start, "max_iterations": iterations}
     return functools.partial(mt.discretize, manifolds, size, **settings, **given)
 
 

@@ -151,7 +151,7 @@ def _measure(
                 errors[subset] = (points - templates).norm(dim=1)
                 distances[subset] = metric.distance(targets, points)
         # Every point is a projection of a blank signal, which must not pass for a perfect one.
-        errors = torch.where(metric.blank_penalty(rows) > 0, 1, errors)
+        errors = torch.where(metric.is_blank(rows), 1, errors)
         if truth is None:
             truth = torch.full((len(rows),), -1, device="cpu")
         elif refine:

@@ -61,7 +61,7 @@ def simulated():
 
 
 @pytest.fixture
-def duplicate(request, monkeypatch):
+def implementation(request, monkeypatch):
     """Runs a test with the CPU kernels, and with the torch code that other devices use."""
     if request.param == "torch":
         monkeypatch.setattr(devices, "_HOSTS", ())

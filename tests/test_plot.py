@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import manitorch as mt
-from manitorch.plot.scenes import draw_detections
+from manitorch.plot.scenes import render_detections
 from tests.helpers import array, assert_close, blob, chirp, circle, noisy, pattern_manifold, placed
 
 
@@ -87,7 +87,7 @@ def test_detections_are_drawn_in_the_scenes_pixels():
 def test_a_scene_of_any_depth_and_size_fills_its_drawing(shape):
     scene = np.zeros(shape, np.uint16) + 900
     scene[..., -9:, :] = 4000
-    pixels = np.array(draw_detections(scene, two_boxes()))
+    pixels = np.array(render_detections(scene, two_boxes()))
     assert pixels.shape == (*shape[-2:], 3)
     assert (pixels[0, 0].tolist(), pixels[-1, -1].tolist()) == ([0] * 3, [255] * 3)
     assert (pixels[50:60, 80, 1] > pixels[50:60, 80, 0]).all()

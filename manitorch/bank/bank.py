@@ -12,7 +12,7 @@ from manitorch.bank import file
 from manitorch.bank.calibration import measure_calibration
 from manitorch.bank.contents import TENSORS, Contents, contents_from_params
 from manitorch.bank.matcher import IndexCache, Match, Matcher
-from manitorch.bank.outliers import find_uncertain
+from manitorch.bank.outliers import outlier_and_boundary_masks
 from manitorch.core import chunking, devices
 from manitorch.core.checks import FLOAT_TYPES, require_count
 from manitorch.fitting.ranks import Ranks
@@ -151,7 +151,7 @@ class Bank(nn.Module):
         def mark_chunk(matcher: Matcher, chunk: Chunk) -> list[Tensor]:
             rows = matcher.model.space.to_rows(chunk.values, chunk.first)
             refined = matcher.refine(rows, self.overrule)
-            is_outlier, on_boundary = find_uncertain(matcher, rows, refined)
+            is_outlier, on_boundary = outlier_and_boundary_masks(matcher, rows, refined)
             return [is_outlier | on_boundary]
 
         return self._map_chunks(signals, mark_chunk)[0]

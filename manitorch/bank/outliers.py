@@ -21,14 +21,15 @@ _SMALL_SAMPLE_MARGIN = 0.3  # added for one training signal; it falls with the r
 
 @dataclass(frozen=True)
 class Calibration:
-    """Statistics of a bank's training signals.
+    """Outlier thresholds, from the statistics of a bank's training signals.
 
     Attributes:
         signals: how many were seen.
         typical: their median distance to the nearest manifold. No nearer signal is an outlier.
         far: the distance beyond which every signal is an outlier.
-        peakedness: the range of ``log(mean|x|^2 mean x^4 / mean(x^2)^3)`` among them, widened.
-            It is 0 for a flat-topped shape of any size and pose, and grows with shading.
+        peakedness: the range among them, plus a margin, of ``log(E[|x|]^2 E[x^4] / E[x^2]^3)``
+            over a signal's values. This relative of kurtosis is 0 for a binary shape of any size
+            and pose, and grows with shading.
     """
 
     signals: int
@@ -37,11 +38,14 @@ class Calibration:
     peakedness: tuple[float, float]
 
 
-def find_uncertain(matcher: Matcher, rows: Tensor, refined: Match) -> tuple[Tensor, Tensor]:
+def outlier_and_boundary_masks(
+    matcher: Matcher, rows: Tensor, refined: Match
+) -> tuple[Tensor, Tensor]:
     """Which rows are outliers, and which of their refined poses lie on a domain's boundary."""
     is_outlier = _is_outlier(matcher, rows, refined.distance)
-    if matcher.bank.overrule != 1:
-        # A signal is no outlier if any manifold explains it, even one that did not win.
+    if matcher.bank.overrule > 1:
+        # Refinement favoured the nearest template's class by that factor. A signal is no outlier
+        # if any manifold explains it, so these are refined again without the bias.
         suspects = is_outlier.nonzero()[:, 0]
         if len(suspects):
             distances = matcher.refine(rows[suspects], overrule=1).distance
@@ -80,7 +84,7 @@ def min_outlier_distance(matcher: Matcher, training_signals: int) -> float:
 def _is_outlier(matcher: Matcher, rows: Tensor, distances: Tensor) -> Tensor:
     metric = matcher.model.metric
     calibration = matcher.bank.calibration
-    is_blank = metric.blank_penalty(rows) > 0
+    is_blank = metric.is_blank(rows)
     if calibration is None:
         return is_blank | (distances > min_outlier_distance(matcher, 1))
     peakedness = peakedness_of(metric, rows)

@@ -17,9 +17,9 @@ from manitorch.io.decode import decode
 from manitorch.io.decoded_image import DecodedImage
 from manitorch.io.files import image_files
 from manitorch.io.images import load_images
-from manitorch.io.preparation import Preparation
+from manitorch.io.preprocessing import Preprocessing
 from manitorch.locator import Detections, Locator
-from manitorch.plot.scenes import draw_detections
+from manitorch.plot.scenes import render_detections
 
 _COLUMNS = ("class", "score", "x_px", "y_px", "angle_deg", "scale")
 _MIN_OPACITY = 0.95  # of the peak; a fainter pixel of a pattern shows the scene behind it
@@ -47,7 +47,7 @@ def locate(options: Namespace) -> None:
         rows += (source | row for row in _detection_rows(found, locator.class_names))
         counts.append((path, len(found)))
         if drawings:
-            drawing = draw_detections(image.values.transpose(2, 0, 1), found, locator.class_names)
+            drawing = render_detections(image.values.transpose(2, 0, 1), found, locator.class_names)
             output = drawings.output_path(path, frame if all_frames else None, ".png")
             drawing.save(output, compress_level=1)
     source_columns = ["file", "frame"] if all_frames else ["file"]
@@ -107,5 +107,5 @@ def _read_pattern(path: Path, color: bool) -> tuple[Tensor, Tensor | None]:
 
 
 def _to_tensor(image: DecodedImage, path: Path, color: bool) -> Tensor:
-    planes = torch.from_numpy(Preparation(color=color).apply(image, path, 0).planes)
+    planes = torch.from_numpy(Preprocessing(color=color).apply(image, path, 0).planes)
     return planes.expand(3 if color else 1, -1, -1)

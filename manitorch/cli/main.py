@@ -24,7 +24,7 @@ from manitorch.cli.match import match
 from manitorch.fitting.budget import COVERAGE
 from manitorch.fitting.methods import METHODS
 from manitorch.io.decode import FRAMES
-from manitorch.io.preparation import BACKGROUNDS
+from manitorch.io.preprocessing import BACKGROUNDS
 from manitorch.metrics.normalization import NORMALIZATIONS
 
 _BANK: Any = {"type": Path, "help": "a file written by fit or Bank.save"}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 
 from manitorch.bank import Bank, Match, matcher_of
-from manitorch.bank.outliers import find_uncertain
+from manitorch.bank.outliers import outlier_and_boundary_masks
 from manitorch.bank.records import AbsentManifold
 from manitorch.cli.aligned import AlignedFiles
 from manitorch.cli.formats import Row
@@ -63,7 +63,9 @@ def _match_queries(
         return found, [None] * len(queries)
     matcher = matcher_of(bank)
     refined = found if refine else bank.match(signals, refine=True)
-    too_far, on_boundary = find_uncertain(matcher, matcher.model.space.prepare(signals), refined)
+    too_far, on_boundary = outlier_and_boundary_masks(
+        matcher, matcher.model.space.prepare(signals), refined
+    )
     inverted = (query.inverted for query in queries)
     checks = zip(inverted, too_far.tolist(), on_boundary.tolist(), strict=True)
     return found, [

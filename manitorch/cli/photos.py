@@ -1,4 +1,4 @@
-"""What ``fit`` chooses for a user's images: their preparation, the range of shifts and a mask."""
+"""What ``fit`` chooses for a user's images: their preprocessing, the range of shifts and a mask."""
 
 import itertools
 import math
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from manitorch.io.decode import decode
-from manitorch.io.preparation import Preparation, PreparedImage
+from manitorch.io.preprocessing import PreparedImage, Preprocessing
 from manitorch.render.sampling import centre_of_mass, centred_pixels
 
 _MAX_INSPECTED = 24  # images per class; a background that only a few show is not used anyway
@@ -30,7 +30,7 @@ def choose_preparation(
     from_flags = {"background": options.background or "dark", "threshold": options.threshold or 0}
     if options.background in ("dark", "light"):
         return from_flags, None
-    automatic = Preparation(size, bool(options.color), "auto", options.threshold)
+    automatic = Preprocessing(size, bool(options.color), "auto", options.threshold)
     inspected = [_prepare_subset(files, automatic, options.frames) for files in classes]
     with_background = [image for images in inspected for image in images if image.background]
     if 2 * len(with_background) <= sum(map(len, inspected)):
@@ -52,13 +52,13 @@ def choose_preparation(
 
 
 def _prepare_subset(
-    files: list[Path], preparation: Preparation, frames: str
+    files: list[Path], preprocessing: Preprocessing, frames: str
 ) -> list[PreparedImage]:
     """The first frames of evenly spaced files, up to ``_MAX_INSPECTED`` images in total."""
     files = files[:: math.ceil(len(files) / _MAX_INSPECTED)]
     frames_per_file = _MAX_INSPECTED // len(files)
     return [
-        preparation.apply(image, path, frame)
+        preprocessing.apply(image, path, frame)
         for path in files
         for frame, image in enumerate(itertools.islice(decode(path, frames), frames_per_file))
     ]

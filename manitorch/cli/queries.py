@@ -14,7 +14,7 @@ from manitorch.cli.outputs import warn
 from manitorch.cli.sources import is_mesh
 from manitorch.io.background import has_nonzero_background
 from manitorch.io.images import list_images, prepare_images
-from manitorch.io.preparation import Preparation
+from manitorch.io.preprocessing import Preprocessing
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
 
 _BATCH_SIZE = 4096  # bounds the memory for a large folder
@@ -48,15 +48,15 @@ def query_batches(bank: Bank, paths: list[Path], options: Namespace) -> Iterator
 
 def _read_images(bank: Bank, paths: list[Path], options: Namespace) -> Iterator[Query]:
     shape = bank.manifolds[0].signal_shape
-    saved = bank.metadata.get("preparation", {})
+    saved = bank.metadata.get("preprocessing", {})
     background = options.background or saved.get("background", "dark")
     threshold = (saved.get("threshold") or None) if options.threshold is None else options.threshold
     polarity = saved.get("foreground") if background == "auto" else None
     size = (shape[-2], shape[-1])
     channels = shape[0] if len(shape) == 3 else 1
-    preparation = Preparation(size, channels == 3, background, threshold, polarity)
+    preprocessing = Preprocessing(size, channels == 3, background, threshold, polarity)
     count = len(list_images(paths, frames=options.frames))
-    for index, image in enumerate(prepare_images(paths, preparation, options.frames, count)):
+    for index, image in enumerate(prepare_images(paths, preprocessing, options.frames, count)):
         signal = torch.from_numpy(image.planes).expand(channels, *size)
         if index == 0 and not (options.background or saved) and has_nonzero_background(signal):
             remedy = "try --background auto or --background light"

@@ -25,10 +25,13 @@ from manitorch.io.files import (
     folders_in,
     image_files,
 )
-from manitorch.io.preparation import Preparation, PreparedImage
+from manitorch.io.preprocessing import PreparedImage, Preprocessing
 from manitorch.io.resampling import changes_aspect_ratio
 
-_OUTCOMES = {None: "no background", "both": "an object both lighter and darker than its background"}
+_POLARITY_DESCRIPTIONS = {
+    None: "no background",
+    "both": "an object both lighter and darker than its background",
+}
 
 
 @dataclass(frozen=True)
@@ -63,21 +66,21 @@ def load_images(
         color: return ``(B, 3, H, W)`` RGB instead of grey.
         background: ``"auto"`` estimates and subtracts each image's background, so that the object
             is bright on zero, and removes the noise; an image with no visible background is
-            unchanged. ``"dark"`` changes nothing. ``"light"`` subtracts each image from its median.
+            unchanged. ``"dark"`` changes nothing. ``"light"`` gives ``median - image``.
         threshold: pixels below this become 0, after the background is subtracted. It is in the
             file's units; for integer files, a value below 1 is a fraction of white. By default it
             is 0, or the noise level that ``"auto"`` estimates.
         crop: remove the border that is 0 in all the images.
         foreground: tells ``"auto"`` that every image has a background, and that objects are
             ``"lighter"`` or ``"darker"`` than it. With ``"both"``, darker parts stay negative.
-        frames: ``"all"`` returns a row for each frame of a stack or an animation.
+        frames: ``"all"`` returns an image for each frame of a multi-page file or animation.
     """
     size = None if size is None else image_size(size)
-    preparation = Preparation(size, color, background, threshold, foreground)
+    preprocessing = Preprocessing(size, color, background, threshold, foreground)
     paths = image_files(source)
     count = len(list_images(paths, frames=frames))
     batch = None if size is None else _empty_batch(count, color, size)
-    for index, image in enumerate(prepare_images(paths, preparation, frames, count)):
+    for index, image in enumerate(prepare_images(paths, preprocessing, frames, count)):
         if batch is None:
             batch = _empty_batch(count, color, image.size)
         if image.planes.shape[1:] != batch.shape[2:]:
@@ -119,7 +122,7 @@ def load_image_classes(
 
 
 def prepare_images(
-    paths: Sequence[Path], preparation: Preparation, frames: str, count: int
+    paths: Sequence[Path], preprocessing: Preprocessing, frames: str, count: int
 ) -> Iterator[PreparedImage]:
     """Yield each frame, then warn if any were stretched or they were prepared inconsistently."""
     stretched: list[str] = []
@@ -127,17 +130,19 @@ def prepare_images(
     with progress_bar("reading images", count) as bar:
         for path in paths:
             for frame, decoded in enumerate(decode(path, frames)):
-                image = preparation.apply(decoded, path, frame)
-                if preparation.size and changes_aspect_ratio(image.size, preparation.size):
+                image = preprocessing.apply(decoded, path, frame)
+                if preprocessing.size and changes_aspect_ratio(image.size, preprocessing.size):
                     stretched.append(f"{_source_name(image)} of size {image.size}")
-                if preparation.background == "auto" and image.planes.any():
-                    outcome = _OUTCOMES.get(image.polarity, "an object on a background")
+                if preprocessing.background == "auto" and image.planes.any():
+                    outcome = _POLARITY_DESCRIPTIONS.get(
+                        image.polarity, "an object on a background"
+                    )
                     names_by_outcome.setdefault(outcome, []).append(_source_name(image))
                 bar.update()
                 yield image
     if stretched:
         warnings.warn(
-            f"size {preparation.size} stretches {len(stretched)} of the images, such as "
+            f"size {preprocessing.size} stretches {len(stretched)} of the images, such as "
             f"{stretched[0]}, which distorts angles; crop them, or keep their aspect ratio",
             stacklevel=3,
         )

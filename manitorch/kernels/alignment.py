@@ -1,4 +1,4 @@
-"""Sampling a warped window of a scene, fused with its sums. Reference: ``scenes.alignment``.
+"""Sampling a warped window of a scene, fused with its sums. Torch reference: ``scenes.alignment``.
 
 The arguments are the reference's named tuples, with arrays for tensors.
 """
@@ -100,7 +100,7 @@ def _products(scene: Any, samples: Any, matrix: ndarray, scratch: Scratch, out: 
                     product += basis[k] * values[k]
                 out[term] += product
         variance -= mean**2
-        flat_variance += (samples.flat_contrast * float64(brightness)) ** 2
+        flat_variance += (samples.min_relative_std * float64(brightness)) ** 2
     out *= 1 / math.sqrt(variance) if variance > flat_variance else 0.0
 
 

@@ -1,4 +1,4 @@
-"""Blurring a pattern for one scale. Reference: ``render.antialias.antialias_jets``."""
+"""Blurring a pattern for one scale. Torch reference: ``render.antialias.antialias_jets``."""
 
 from typing import Any
 

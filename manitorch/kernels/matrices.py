@@ -1,4 +1,4 @@
-"""A warp's matrix and its derivatives at one pose. Reference: ``geometry.warps.Warp.jets``."""
+"""A warp's matrix and its derivatives at one pose. Torch reference: ``Warp.jets``."""
 
 import functools
 import math

@@ -1,6 +1,6 @@
 """Warping fused with the Gauss-Newton sums, over only the pixels that the pattern covers.
 
-References: ``PatternModel.points`` and ``ManifoldModel.normal_equations``.
+Torch references: ``PatternModel.points`` and ``ManifoldModel.normal_equations``.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""One step down an image pyramid. Reference: ``scenes.pyramid.downsample``."""
+"""One step down an image pyramid. Torch reference: ``scenes.pyramid.downsample``."""
 
 import numpy as np
 import torch

@@ -1,4 +1,4 @@
-"""The bilinear sampler of all kernels. Reference: ``render.sampling.Sampler``."""
+"""The bilinear sampler of all kernels. Torch reference: ``render.sampling.Sampler``."""
 
 import numpy as np
 from numpy import int32, ndarray, uint32

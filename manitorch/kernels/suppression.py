@@ -1,4 +1,4 @@
-"""Non-maximum suppression of poses. Reference: ``scenes.suppression``.
+"""Non-maximum suppression of poses. Torch reference: ``scenes.suppression``.
 
 ``shapes`` is the reference's ``Shapes`` as arrays. ``rule`` is its ``SuppressionRule``.
 """
@@ -28,20 +28,23 @@ def suppress_non_maxima(
 
 
 @kernel
-def _overlap(shapes: Any, relative: Matrix, source: int, target: int, count: int) -> float:
-    """The fraction of the source shape's first points that ``relative`` maps into the target."""
+def _overlaps(shapes: Any, rule: Any, relative: Matrix, source: int, target: int) -> bool:
+    """Whether ``relative`` maps more than ``max_overlap`` of the source shape into the target."""
     a, b, c, d, e, f, g, h, i = relative
     us, vs = shapes.points[source, 0], shapes.points[source, 1]
     width, height = shapes.sizes[target, 0], shapes.sizes[target, 1]
     pixels = shapes.pixels[shapes.offsets[target] :]
+    limit = rule.max_overlap * rule.point_count
     inside = 0
-    for k in range(count):
+    for k in range(rule.point_count):
+        if inside > limit or inside + rule.point_count - k <= limit:  # the answer is settled
+            break
         inverse_depth = 1 / max(g * us[k] + h * vs[k] + i, 1e-6)
         x = (a * us[k] + b * vs[k] + c) * inverse_depth + shapes.pivots[target, 0]
         y = (d * us[k] + e * vs[k] + f) * inverse_depth + shapes.pivots[target, 1]
         if (x >= 0) & (x < width) & (y >= 0) & (y < height):
             inside += pixels[int32(y) * int32(width) + int32(x)]
-    return inside / count
+    return inside > limit
 
 
 @kernel
@@ -78,9 +81,7 @@ def _suppresses(
     if first_area >= shapes.areas[second_label] * abs(e * h - f * g):
         first, second = second, first
         first_label, second_label = second_label, first_label
-    relative = multiply(invert(second), first)
-    overlap = _overlap(shapes, relative, first_label, second_label, rule.point_count)
-    return overlap > rule.max_overlap
+    return _overlaps(shapes, rule, multiply(invert(second), first), first_label, second_label)
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Normalized correlation with small templates, fused with finding its peaks.
 
-Reference: ``scenes.sweep``. A band of rows is read as one long row, so that every loop is long and
-has a unit stride. ``pitch`` is the distance from one image row to the next within it.
+Torch reference: ``scenes.sweep``. A band of rows is read as one long row, so that every loop is
+long and has a unit stride. ``pitch`` is the distance from one image row to the next within it.
 """
 
 from typing import Any
@@ -16,15 +16,18 @@ from manitorch.kernels.launch import kernel, launch
 _BAND_PIXELS = 8192  # so that a band stays in the L2 cache
 _MIN_BAND_ROWS = 16  # so that bands overlap little
 _BLOCK_PIXELS = 1024  # whose sums stay in the L1 cache
+_TAPS_PER_VALUE = 64  # filter taps that cost about as much as one value of the other kernels
 
 
-def peak_templates(
-    planes: Tensor, templates: Any, min_score: float, flat_contrast: float, count: int
+def peak_template_indices(
+    planes: Tensor, templates: Any, min_score: float, min_relative_std: float, count: int
 ) -> Tensor:
+    # The valid part of the correlation, less the 1-pixel border that 3 x 3 peaks need.
     height, width = (side - templates.masks.shape[1] - 1 for side in planes.shape[1:])
     indices = planes.new_full((height, width, count), -1, dtype=torch.int32)
-    arguments = (planes, templates.values, templates.masks, min_score, flat_contrast, indices)
-    launch(_sweep_rows, height, width * templates.values.numel() // 64, *arguments)
+    arguments = (planes, templates.values, templates.masks, min_score, min_relative_std, indices)
+    row_values = width * templates.values.numel() // _TAPS_PER_VALUE
+    launch(_sweep_rows, height, row_values, *arguments)
     return indices
 
 
@@ -93,7 +96,7 @@ def _signed_squared_scores(
     values: ndarray,
     mask: ndarray,
     pitch: int,
-    flat_contrast: float,
+    min_relative_std: float,
     scores: ndarray,
 ) -> None:
     """Write each correlation times its absolute value, which ranks alike and needs no root."""
@@ -102,7 +105,7 @@ def _signed_squared_scores(
     sums = np.empty(_BLOCK_PIXELS)
     energies = np.empty(_BLOCK_PIXELS)
     pixels = band.reshape(band.size)
-    mean_weight = (1 + flat_contrast**2) / area
+    mean_weight = (1 + min_relative_std**2) / area
     for first in range(0, len(scores), _BLOCK_PIXELS):
         block = scores[first : first + _BLOCK_PIXELS]
         _correlate(pixels[first:], offsets, weights, block)
@@ -127,7 +130,7 @@ def _sweep_rows(
     values: ndarray,
     masks: ndarray,
     min_score: float,
-    flat_contrast: float,
+    min_relative_std: float,
     indices: ndarray,
 ) -> None:
     """Write the indices of the best templates that peak at each pixel of some rows."""
@@ -154,7 +157,7 @@ def _sweep_rows(
         best = np.full((rows, width, count), threshold)
         for t in range(len(masks)):
             _signed_squared_scores(
-                band, prefix_sums, values[t], masks[t], pitch, flat_contrast, scores
+                band, prefix_sums, values[t], masks[t], pitch, min_relative_std, scores
             )
             for y in range(rows):
                 above = scores[y * pitch :]

@@ -110,7 +110,7 @@ class ManifoldModel:
         jets = self._raw_jets(params)
         self.domain.to_step_derivatives(params, jets.flatten(2)[:, 1:])
         jets, is_blank = self.metric.normalize_jets(jets)
-        return self.metric.remove_phase_motion(jets), is_blank
+        return self.metric.remove_phase_component(jets), is_blank
 
     def normal_equations(self, params: Tensor, targets: Tensor, target_indices: Tensor) -> Tensor:
         """The Gauss-Newton model of each point's squared distance from its row of ``targets``.

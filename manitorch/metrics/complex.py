@@ -46,7 +46,7 @@ class FreePhaseMetric(ComplexMetric):
     def align_to_templates(self, rows: Tensor, templates: Tensor, indices: Tensor) -> Tensor:
         return self.align_phase(rows, templates[indices])
 
-    def remove_phase_motion(self, jets: Tensor) -> Tensor:
+    def remove_phase_component(self, jets: Tensor) -> Tensor:
         phase_direction = _times_i(jets[:, :1])
         components = (jets[:, 1:] * phase_direction).sum(2, keepdim=True)
         jets[:, 1:].addcmul_(phase_direction, components, value=-1)
@@ -70,14 +70,16 @@ class FreePhaseMetric(ComplexMetric):
     def removable_offset(self, mean: Tensor) -> Tensor:
         return torch.zeros_like(mean)  # an offset would fix the phase
 
-    def complete_basis(self, directions: Tensor) -> Tensor:
+    def with_quadrature_directions(self, directions: Tensor) -> Tensor:
         return torch.stack([directions, _times_i(directions)], dim=1).flatten(0, 1)
 
     def principal_directions(self, rows: Tensor, rank: int, max_rows: int) -> Tensor:
         stride = -(-2 * len(rows) // max_rows)
-        directions = principal_directions(self.complete_basis(rows[::stride]), rank, max_rows)
+        directions = principal_directions(
+            self.with_quadrature_directions(rows[::stride]), rank, max_rows
+        )
         orthonormal = torch.linalg.qr(complex_view(directions[::2]).T).Q.T
-        return self.complete_basis(as_rows(orthonormal))
+        return self.with_quadrature_directions(as_rows(orthonormal))
 
 
 def make_metric(

@@ -1,7 +1,8 @@
 """The distance between two signals, and every operation that depends on how it is defined.
 
-Algorithms never ask what kind of signals they have. Where a free complex phase would change a
-product, a mean or a basis, they call the metric, and ``FreePhaseMetric`` overrides that method.
+A row is a normalized, flattened signal. Complex signals can be compared up to a global factor
+``exp(i phi)``, their free phase. Where that would change a product, a mean or a basis, algorithms
+call the metric, and ``FreePhaseMetric`` overrides the method. For real signals those do nothing.
 """
 
 from collections.abc import Callable
@@ -38,15 +39,18 @@ class Metric(Normalization):
         return signals if self.features is None else self.features(signals)
 
     def distance(self, rows: Tensor, points: Tensor) -> Tensor:
-        """Distances of rows from manifold points, by subtraction and differentiably."""
+        """``|row - point|``, with autograd. It is not taken from dot products, which cancel."""
         distances = torch.linalg.vector_norm(rows - self.align_phase(points, rows), dim=-1)
-        is_blank = self.blank_penalty(points) > 0
-        return torch.where(is_blank, (distances.square() + 1).sqrt(), distances)
+        return torch.where(self.is_blank(points), (distances.square() + 1).sqrt(), distances)
+
+    def is_blank(self, rows: Tensor) -> Tensor:
+        """Which rows could not be normalized, and so are all zero."""
+        return self.blank_penalty(rows) > 0
 
     def blank_penalty(self, points: Tensor) -> Tensor:
         """What to add to squared distances from each ``(..., n)`` manifold point.
 
-        A blank point counts as a unit signal at right angles to all others. At the origin it
+        A blank point counts as a unit signal at right angles to all others. As a zero vector it
         would match a blank query perfectly, and attract every weakly correlated one.
         """
         if self.mode == "none":
@@ -62,11 +66,11 @@ class Metric(Normalization):
         return rows
 
     def align_to_templates(self, rows: Tensor, templates: Tensor, indices: Tensor) -> Tensor:
-        """``align_phase(rows, templates[indices])``, which gathers only if it must."""
+        """``align_phase(rows, templates[indices])``, without the gather for real signals."""
         return rows
 
-    def remove_phase_motion(self, jets: Tensor) -> Tensor:
-        """Subtract in place, from normalized jets, the motion that ``align_phase`` would undo."""
+    def remove_phase_component(self, jets: Tensor) -> Tensor:
+        """Project the phase direction out of Jacobians, in place. A jet stacks a point on one."""
         return jets
 
     def inner_products(
@@ -76,7 +80,7 @@ class Metric(Normalization):
         return multiply(left, right)
 
     def inner_product_bounds(self, left: Tensor, right: Tensor) -> Tensor:
-        """Upper bounds on ``inner_products``, from some coordinates and the norm of the others."""
+        """Cauchy-Schwarz bounds, for rows of PCA coefficients and then their residual's norm."""
         return matmul.products(left, right)
 
     def weighted_sums(self, weights: Tensor, rows: Tensor, targets: Callable[[], Tensor]) -> Tensor:
@@ -87,13 +91,13 @@ class Metric(Normalization):
         """The part of a mean row that can be subtracted from all rows with no distance changed."""
         return mean
 
-    def complete_basis(self, directions: Tensor) -> Tensor:
-        """The directions, each followed by any that a change of phase mixes with it."""
+    def with_quadrature_directions(self, directions: Tensor) -> Tensor:
+        """The directions. With a free phase, each ``v`` is followed by ``i v``."""
         return directions
 
     def principal_directions(self, rows: Tensor, rank: int, max_rows: int) -> Tensor:
-        """``(rank, n)`` orthonormal rows, strongest first, closed under ``complete_basis``."""
+        """``(rank, n)`` orthonormal rows, strongest first, with any quadrature directions."""
         return principal_directions(rows, rank, max_rows)
 
 
-EUCLIDEAN = Metric("none")
+EUCLIDEAN = Metric(mode="none")  # no normalization

@@ -11,7 +11,7 @@ import numpy as np
 from manitorch.core.checks import as_tensor
 from manitorch.locator import Detections
 from manitorch.plot.figures import as_array, new_figure
-from manitorch.scenes.inputs import planes_of
+from manitorch.scenes.inputs import to_chw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +40,7 @@ def detections(scene: Any, found: Detections, names: Sequence[str] | None = None
     return figure
 
 
-def draw_detections(scene: Any, found: Detections, names: Sequence[str] | None = None) -> Image:
+def render_detections(scene: Any, found: Detections, names: Sequence[str] | None = None) -> Image:
     """What ``detections`` shows, as an image at the scene's resolution."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL.Image import frombuffer
@@ -95,7 +95,7 @@ def _to_rgb(scene: Any) -> Image:
     """The scene in 8-bit RGB. Its channels are averaged unless there are exactly three."""
     from PIL.Image import fromarray
 
-    planes = planes_of(as_tensor(scene, "scene"), "scene")
+    planes = to_chw(as_tensor(scene, "scene"), "scene")
     white = 255 if planes.element_size() == 1 else 1
     values = as_array(planes.float() if planes.element_size() <= 2 else planes)
     values = values.transpose(1, 2, 0) if len(values) == 3 else values.mean(0)

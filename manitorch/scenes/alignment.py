@@ -96,7 +96,7 @@ class _Windows:
             windows = windows - brightness  # exactly zero where flat, whatever the weights sum to
             windows -= (windows * samples.weights).sum(2, keepdim=True)
             variances = (windows.square() * samples.weights).sum((1, 2))
-            is_flat = variances <= (samples.flat_contrast * brightness).square().sum((1, 2))
+            is_flat = variances <= (samples.min_relative_std * brightness).square().sum((1, 2))
             windows *= variances.rsqrt().masked_fill_(is_flat, 0)[:, None, None]
             products = windows.flatten(1) @ samples.basis.flatten(1).T
             products[:, 0] = (windows * samples.basis[0]).sum((1, 2))  # must not round as TF32 does

@@ -18,7 +18,7 @@ from manitorch.metrics.normalization import binary_mask
 _MIN_SIDE = 3  # a shorter one gives no image gradients
 _MIN_PIXELS = 16  # fewer would match anything
 _MAX_CHANNELS = 4  # a last axis this short, after two longer ones, holds colours
-_FLAT_CONTRAST = 4  # in units of eps: a pattern that varies by less shows only rounding
+_MIN_RELATIVE_STD = 4  # in units of eps: a pattern that varies by less shows only rounding
 _SAFE_RANGE = (1e-9, 1e9)  # magnitudes whose squares, and sums of them, float32 holds
 _MIN_RATIO = 1e-15  # of the largest value; smaller ones have no squares once that is scaled to 1
 
@@ -44,15 +44,13 @@ def check_patterns(patterns: Any, masks: Any) -> dict[str, tuple[Tensor, Tensor]
         )
         for name, pattern in named.items()
     }
-    kinds = {
-        name: (len(planes_of(image, name)), image.device) for name, (image, _) in checked.items()
-    }
+    kinds = {name: (len(to_chw(image, name)), image.device) for name, (image, _) in checked.items()}
     if len(set(kinds.values())) > 1:
         raise ValueError(f"the patterns must have the same channels and device, got {kinds}")
     return checked
 
 
-def planes_of(image: Tensor, name: str) -> Tensor:
+def to_chw(image: Tensor, name: str) -> Tensor:
     """An ``(H, W)`` or ``(C, H, W)`` image as the latter."""
     shape = tuple(image.shape)
     if image.ndim not in (2, 3) or not image.numel():
@@ -66,7 +64,7 @@ def planes_of(image: Tensor, name: str) -> Tensor:
 
 def normalize_pattern(pattern: Tensor, mask: Tensor) -> Tensor:
     """A pattern as float32 ``(C, H, W)`` planes, centred and of unit peak within the mask."""
-    planes = planes_of(pattern, "pattern").double() * mask
+    planes = to_chw(pattern, "pattern").double() * mask
     planes /= planes.abs().max()
     planes = (planes - planes.sum((1, 2), keepdim=True) / mask.sum()) * mask
     return (planes / planes.abs().max()).float()
@@ -74,8 +72,8 @@ def normalize_pattern(pattern: Tensor, mask: Tensor) -> Tensor:
 
 def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
     """``(C, H, W)`` planes on the pattern's device. Bytes and ordinary float32 are not copied."""
-    planes = planes_of(as_tensor(scene, "scene").detach(), "scene")
-    channels = len(planes_of(pattern, "pattern"))
+    planes = to_chw(as_tensor(scene, "scene").detach(), "scene")
+    channels = len(to_chw(pattern, "pattern"))
     if len(planes) != channels:
         raise ValueError(
             f"scene has {len(planes)} channels, but the pattern has {channels}; load both in "
@@ -156,7 +154,7 @@ def _is_row(item: Any) -> bool:
 
 def _check_pattern(given: Any, mask: Any, name: str) -> tuple[Tensor, Tensor]:
     pattern = as_float(given, name).detach()
-    planes = planes_of(pattern, name)
+    planes = to_chw(pattern, name)
     size = tuple(planes.shape[1:])
     in_mask = torch.ones_like(planes[0], dtype=torch.bool) if mask is None else binary_mask(mask)
     in_mask = in_mask[0] if in_mask.ndim == 3 and len(in_mask) == 1 else in_mask
@@ -170,7 +168,7 @@ def _check_pattern(given: Any, mask: Any, name: str) -> tuple[Tensor, Tensor]:
             f"{_MIN_PIXELS} in all within its mask"
         )
     low, high = values.aminmax(dim=1)
-    if (high - low <= _FLAT_CONTRAST * torch.finfo(values.dtype).eps * high.abs()).all():
+    if (high - low <= _MIN_RELATIVE_STD * torch.finfo(values.dtype).eps * high.abs()).all():
         remedy = "crop it" if mask is None else "widen its mask"
         raise ValueError(
             f"{name} is flat, so nothing correlates with it; {remedy} to take in edges"

@@ -12,7 +12,7 @@ from manitorch.render.sampling import centred_pixels
 from manitorch.scenes.poses import SHIFTS, column_indices
 from manitorch.scenes.pyramid import Pyramid
 
-FLAT_CONTRAST = 4 * 2.0**-23  # a window is flat if it varies by less, relative to its brightness
+MIN_RELATIVE_STD = 4 * 2.0**-23  # a window is flat if its std over its mean is less
 
 # The fraction of a blurred pixel that must come from within the mask.
 MIN_MASK_COVERAGE = 0.9  # to be compared; in a scene, the remainder is clutter
@@ -39,7 +39,7 @@ class SamplePoints(NamedTuple):
     basis: Tensor
     hessian: Tensor
     shift_hessian: float
-    flat_contrast: float = FLAT_CONTRAST
+    min_relative_std: float = MIN_RELATIVE_STD
 
     @property
     def rms_radius(self) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.kernels.dispatch import with_kernel
-from manitorch.scenes.pattern import FLAT_CONTRAST
+from manitorch.scenes.pattern import MIN_RELATIVE_STD
 from manitorch.scenes.templates import CoarseTemplates
 
 _PEAKS_PER_PIXEL = 4  # two instances that cross, and a neighbouring angle of each
@@ -30,7 +30,9 @@ def find_peaks(
     height = max(_STRIP_PIXELS // planes.shape[2], overlap)
     for top in range(0, planes.shape[1] - overlap, height):
         strip = planes[:, top : top + height + overlap]
-        indices = _peak_templates(strip, templates, min_score, FLAT_CONTRAST, _PEAKS_PER_PIXEL)
+        indices = _peak_template_indices(
+            strip, templates, min_score, MIN_RELATIVE_STD, _PEAKS_PER_PIXEL
+        )
         rows, columns, ranks = (indices >= 0).nonzero().unbind(1)
         angles = templates.angles[indices[rows, columns, ranks]]
         yield angles, columns.float() + overlap / 2, rows.float() + (top + overlap / 2)
@@ -40,9 +42,13 @@ def _is_small(planes: Tensor, templates: CoarseTemplates, *_: float) -> bool:
     return int(templates.masks[0].sum()) * len(planes) <= _MAX_DIRECT_VALUES
 
 
-@with_kernel("sweep.peak_templates", when=_is_small)
-def _peak_templates(
-    planes: Tensor, templates: CoarseTemplates, min_score: float, flat_contrast: float, count: int
+@with_kernel("sweep.peak_template_indices", when=_is_small)
+def _peak_template_indices(
+    planes: Tensor,
+    templates: CoarseTemplates,
+    min_score: float,
+    min_relative_std: float,
+    count: int,
 ) -> Tensor:
     """``(h, w, count)`` indices of the best templates that peak at each pixel, or -1 for none."""
     side = templates.masks.shape[1]
@@ -58,7 +64,7 @@ def _peak_templates(
     tiles = tiles - means
     squares = tiles.square().sum(1, keepdim=True)
     min_variances = _FFT_NOISE * squares.mean((2, 3), keepdim=True) + torch.finfo(means.dtype).tiny
-    min_variances += (flat_contrast * means).square().sum(1, keepdim=True)
+    min_variances += (min_relative_std * means).square().sum(1, keepdim=True)
     spectra = torch.fft.rfft2(torch.cat([tiles, squares], dim=1))[:, None]
 
     def valid_part(products: Tensor) -> Tensor:

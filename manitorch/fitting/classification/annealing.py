@@ -26,7 +26,7 @@ _TEMPERATURES = (1.0, 0.5, 0.25, 0.12)  # in typical margins between the true cl
 _CANDIDATES = 128  # of each of three kinds, for a class in a round
 _ADAM_STEPS = 25  # in a round; the next round carries on from them
 _FINAL_ROUNDS = 2  # on all the signals, so that the held-out ones count too
-_CMD_SWEEPS = 2  # CMD converges in three to five, so these show where it is heading
+_CMD_ITERATIONS = 2  # CMD converges in three to five, so these show where it is heading
 
 
 def fit_classification(
@@ -58,8 +58,8 @@ def fit_classification(
         errors.append(DistanceTable(start.signals, table.params).error())
     _, temperature, best, soft_errors = min(stages, key=lambda stage: stage[0])
 
-    few_sweeps = dataclasses.replace(context, max_iterations=_CMD_SWEEPS)
-    baseline = cmd(DistanceTable(fitted, params), few_sweeps)
+    few_iterations = dataclasses.replace(context, max_iterations=_CMD_ITERATIONS)
+    baseline = cmd(DistanceTable(fitted, params), few_iterations)
     excess = soft_errors - _soft_errors(DistanceTable(validation, baseline.params), margin)
     standard_error = (ranks.mean(excess.square()) / max(validation.count, 1)) ** 0.5
     if ranks.mean(excess) > standard_error:

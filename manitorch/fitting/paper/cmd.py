@@ -13,7 +13,7 @@ from torch import Tensor
 from manitorch.fitting.classification.distance_table import MEASURE, DistanceTable, TemplateId
 from manitorch.fitting.context import CONVERGED, ITERATION_LIMIT, FitContext, FitResult
 
-MAX_SWEEPS = 30  # a guard; it converges within a handful
+MAX_ITERATIONS = 30  # a guard; it converges within a handful
 # The error is a step function, so each line search tries these fractions of the way.
 _ALPHAS = (0.02, 0.05, 0.1, 0.15, 0.22, 0.3, 0.4, 0.52, 0.66, 0.82, 1.0, 1.25, 1.6)
 _BETAS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.22, 0.3, 0.42, 0.56, 0.75, 1.0, 1.5, 2.2)
@@ -21,11 +21,11 @@ _PULL, _PUSH = 0, 1  # rows of ``DistanceTable.regions`` and of ``line_steps``
 
 
 def cmd(table: DistanceTable, context: FitContext) -> FitResult:
-    """Optimize every template in random order, until a whole sweep gains nothing."""
+    """Optimize every template in random order, until a whole iteration gains nothing."""
     errors = [table.error()]
     reason = ITERATION_LIMIT
-    for _ in context.iterations("cmd", MAX_SWEEPS):
-        sweep(table, context)
+    for _ in context.iterations("cmd", MAX_ITERATIONS):
+        optimize_each_template(table, context)
         errors.append(table.error())
         if errors[-1] == errors[-2]:
             reason = CONVERGED
@@ -33,7 +33,7 @@ def cmd(table: DistanceTable, context: FitContext) -> FitResult:
     return FitResult(table.params, errors, MEASURE, reason, table.signals.count)
 
 
-def sweep(table: DistanceTable, context: FitContext) -> set[TemplateId]:
+def optimize_each_template(table: DistanceTable, context: FitContext) -> set[TemplateId]:
     """Optimize each template once, and tell which ones moved."""
     templates = list(table.templates())
     steps = line_steps(table)

@@ -5,19 +5,24 @@ from torch import Tensor
 
 from manitorch.fitting.classification.distance_table import MEASURE, DistanceTable, TemplateId
 from manitorch.fitting.context import CONVERGED, ITERATION_LIMIT, FitContext, FitResult
-from manitorch.fitting.paper.cmd import MAX_SWEEPS, line_steps, optimize_template, sweep
+from manitorch.fitting.paper.cmd import (
+    MAX_ITERATIONS,
+    line_steps,
+    optimize_each_template,
+    optimize_template,
+)
 from manitorch.fitting.paper.deletion import deletion_order
 
 _NEIGHBOURS = 2  # templates around each end of a transfer that then adapt to it
-_MAX_UNDONE = 6  # undone transfers that end a sweep's attempts
+_MAX_UNDONE = 6  # undone transfers that end an iteration's attempts
 
 
 def dmd(table: DistanceTable, fixed_counts: bool, context: FitContext) -> FitResult:
-    """Follow each CMD sweep with transfers. With ``fixed_counts``, they stay within a class."""
+    """Follow each CMD iteration with transfers. With ``fixed_counts``, they stay within a class."""
     errors = [table.error()]
     reason = ITERATION_LIMIT
-    for _ in context.iterations("dmd", MAX_SWEEPS):
-        tried = sweep(table, context)
+    for _ in context.iterations("dmd", MAX_ITERATIONS):
+        tried = optimize_each_template(table, context)
         undone = 0
         while undone < _MAX_UNDONE and (poor := _poorly_represented(table, tried)) is not None:
             tried.add(poor)

@@ -8,7 +8,7 @@ from manitorch.fitting.classification.distance_table import MEASURE, DistanceTab
 from manitorch.fitting.context import FitContext, FitResult
 
 # The schedule. A temperature is a rise in mistakes that is accepted about one time in three.
-_SWEEPS = 150
+_ITERATIONS = 150
 _FIRST_TEMPERATURE = 0.02  # as a fraction of the signals for each template
 _LAST_TEMPERATURE = 0.15  # in misclassified signals; hardly any rise is accepted
 _STEP_RANGE = (0.03, 1.0)  # as a fraction of the distance between unrelated signals
@@ -25,11 +25,11 @@ def mdsa(table: DistanceTable, context: FitContext) -> FitResult:
     errors = [table.error()]
     signals_per_template = signals.count / len(templates)
     first_temperature = max(_FIRST_TEMPERATURE * signals_per_template, 2 * _LAST_TEMPERATURE)
-    sweeps = context.max_iterations or _SWEEPS
+    iterations = context.max_iterations or _ITERATIONS
     ids = table.labels.new_tensor(templates)
     block = 1 if devices.sync_is_free(ids.device) else _BLOCK
-    for sweep in context.iterations("mdsa", _SWEEPS):
-        progress = sweep / max(sweeps - 1, 1)
+    for iteration in context.iterations("mdsa", _ITERATIONS):
+        progress = iteration / max(iterations - 1, 1)
         temperature = first_temperature * (_LAST_TEMPERATURE / first_temperature) ** progress
         # A template's proposal does not depend on the others, so all are rendered in one batch.
         trials = _proposals(table, context)

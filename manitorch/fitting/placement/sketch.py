@@ -25,7 +25,9 @@ class SketchedModel(ManifoldModel):
         super().__init__(manifold.definition)
         self._manifold = manifold
         basis = context.normal(_RANDOM_AXES, manifold.length).to(manifold.domain.low)
-        basis = self.metric.complete_basis(basis)[:_RANDOM_AXES] / math.sqrt(_RANDOM_AXES)
+        basis = self.metric.with_quadrature_directions(basis)[:_RANDOM_AXES] / math.sqrt(
+            _RANDOM_AXES
+        )
         if principal_axes:
             with context.ranks.together():
                 points = manifold.points(self.domain.quasi_random(_PCA_POINTS))
@@ -47,7 +49,7 @@ class SketchedModel(ManifoldModel):
     def jets(self, params: Tensor) -> tuple[Tensor, Tensor | None]:
         jets, blank = self._manifold.jets(params)
         sketches = self.sketch(jets.flatten(0, 1)).unflatten(0, jets.shape[:2])
-        return self.metric.remove_phase_motion(sketches), blank
+        return self.metric.remove_phase_component(sketches), blank
 
 
 def sketch_manifold(manifold: ManifoldModel, detail: float, context: FitContext) -> ManifoldModel:

@@ -40,7 +40,7 @@ class PreparedImage(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Preparation:
+class Preprocessing:
     """The options of ``load_images`` that concern a single image."""
 
     size: tuple[int, int] | None = None
