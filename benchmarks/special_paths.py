@@ -99,9 +99,9 @@ def speed(options: Namespace) -> Rows:
         ),
         ("ranking only the touched class", "MDPA", _as_on_a_device("fitting.paper.mdpa")),
         (
-            "ranking only after an exchange",
+            "ranking only after a swap",
             "auto, one manifold",
-            _as_on_a_device("fitting.placement.exchange"),
+            _as_on_a_device("fitting.placement.swaps"),
         ),
     ]
     if matmul.has_integer_products(torch.empty(1, 2, device=options.device)):
@@ -137,7 +137,7 @@ def quality(options: Namespace) -> Rows:
             "squared errors for few signals",
             _set("fitting.placement.registration._MIN_FOR_MEDIAN", 0),
         ),
-        ("exchanges", _set("fitting.placement.exchange._MAX_CANDIDATES", 0)),
+        ("swaps", _set("fitting.placement.swaps._MAX_CANDIDATES", 0)),
     ):
         yield {"step": step, "error without it": f"{without(error)() / usual:.2f} x"}
 

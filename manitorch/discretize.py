@@ -77,7 +77,7 @@ def discretize(
         torch.Size([8, 200])
     """
     ranks = Ranks(group)
-    with ranks.together():
+    with ranks.propagate_errors():
         given = named_manifolds(manifolds)
         named = {name: model_of(manifold) for name, manifold in given.items()}
         first = next(iter(named.values()))
@@ -112,13 +112,13 @@ def discretize(
 
     context = FitContext(ranks, torch.Generator().manual_seed(seed), max_iterations, progress)
     with devices.no_grad_call(first.device):
-        with ranks.together():
+        with ranks.propagate_errors():
             for manifold in named.values():
                 require_repeatable(manifold)
             if method in UNTRAINED and source is not None:
                 # These methods use no signals, but a mistake in them should still show.
                 list(itertools.islice(source.row_batches(), 2))
-        start = None if start is None else [ranks.share(params.clone()) for params in start]
+        start = None if start is None else [ranks.broadcast(params.clone()) for params in start]
         training = None
         if source is not None and method not in UNTRAINED:
             training = make_training_set(named, source, context)
@@ -128,7 +128,7 @@ def discretize(
             result = methods.fit_to_size(method, request, training, context)
         else:
             result = fit_tolerance(named, start, training, target, context)
-        bank = Bank.from_params(given, [ranks.share(params) for params in result.params])
+        bank = Bank.from_params(given, [ranks.broadcast(params) for params in result.params])
         if training is not None:
             calibrate(bank, training.rows, ranks)
     bank.history = History(

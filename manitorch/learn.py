@@ -70,7 +70,7 @@ def learn(
         tensor([1])
     """
     ranks = Ranks(group)
-    with ranks.together():
+    with ranks.propagate_errors():
         given = named_manifolds(manifolds)
         named = {name: model_of(manifold) for name, manifold in given.items()}
         first = next(iter(named.values()))
@@ -94,7 +94,7 @@ def learn(
 
     context = FitContext(ranks, torch.Generator().manual_seed(seed))
     with devices.no_grad_call(first.device):
-        with ranks.together():
+        with ranks.propagate_errors():
             for model in named.values():
                 require_repeatable(model)
         training = make_training_set(named, source, context)
@@ -115,7 +115,7 @@ def learn(
             models = [model_of(manifold) for manifold in learned.values()]
             request = methods.FitRequest(models, counts, fixed_counts)
             result = methods.fit_to_size("auto", request, training, context)
-            bank = Bank.from_params(learned, [ranks.share(params) for params in result.params])
+            bank = Bank.from_params(learned, [ranks.broadcast(params) for params in result.params])
             errors = tuple(result.errors)
             bank.history = History("learn", errors, result.measure, result.reason, result.signals)
         calibrate(bank, training.rows, ranks)
@@ -139,12 +139,12 @@ def _learn_manifold(
         message = f"{type(manifold).__name__} {cause}, so its pattern is kept and not learned"
         warnings.warn(message, stacklevel=3)
         return duplicate
-    with ranks.together():
+    with ranks.propagate_errors():
         learned = learn_pattern(manifold, rows, solo_context, images)
     if ranks.size == 1:
         return learned
     # Only the pattern travels between ranks, since a manifold may hold a function.
-    pattern, center = ranks.exchange((learned.pattern.detach().cpu(), learned.center))[0]
+    pattern, center = ranks.all_gather_object((learned.pattern.detach().cpu(), learned.center))[0]
     return with_pattern(learned, pattern.to(rows), center)
 
 
@@ -158,17 +158,17 @@ def _train_classifier(
 ) -> Bank:
     manifolds = list(named.values())
     space = model_of(manifolds[0]).space
-    with ranks.together():
+    with ranks.propagate_errors():
         examples = make_examples(manifolds, rows, labels, sum(counts), solo_context)
         trained = train_templates(examples, counts, space.metric.mode != "none", solo_context)
-    templates = ranks.share(space.to_rows(trained.rows.unflatten(1, space.shape)))
+    templates = ranks.broadcast(space.to_rows(trained.rows.unflatten(1, space.shape)))
     pairs = zip(map(model_of, manifolds), templates.split(counts), strict=True)
     params = [project_rows(model, class_templates).params for model, class_templates in pairs]
-    bank = Bank.from_params(named, [ranks.share(values) for values in params])
+    bank = Bank.from_params(named, [ranks.broadcast(values) for values in params])
     bank.offsets = (templates - bank.templates.flatten(1)).norm(dim=1)
     bank.templates = templates.unflatten(1, space.shape)
     history = History("learn", tuple(trained.errors), MEASURE, trained.reason, len(rows))
-    with ranks.together():
+    with ranks.propagate_errors():
         overrule = choose_overrule(matcher_of(bank), rows, labels)
-    bank.history, bank.overrule = ranks.exchange((history, overrule))[0]
+    bank.history, bank.overrule = ranks.all_gather_object((history, overrule))[0]
     return bank

@@ -29,11 +29,11 @@ _MAX_OVERRULE = 1e6
 
 def measure_calibration(matcher: Matcher, rows: Tensor, ranks: Ranks) -> Calibration | None:
     """The statistics of the rows of all ranks, or ``None`` if all are blank."""
-    with ranks.together():
+    with ranks.propagate_errors():
         subset = rows[_random_subset(rows, max(_PROJECTED_SIGNALS // ranks.size, 1))]
         distances = _projection_distances(matcher, subset).amin(0) if len(rows) else rows[:, 0]
-    distances = ranks.gather(distances).cpu().double()
-    peakedness = ranks.gather(peakedness_of(matcher.model.metric, rows)).cpu().double()
+    distances = ranks.all_gather(distances).cpu().double()
+    peakedness = ranks.all_gather(peakedness_of(matcher.model.metric, rows)).cpu().double()
     peakedness = peakedness[peakedness.isfinite()]
     count = len(peakedness)
     if not count:

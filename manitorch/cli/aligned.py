@@ -35,11 +35,12 @@ class AlignedFiles:
         for query, label, params in zip(queries, found.label.tolist(), found.params, strict=True):
             manifold = cast(PatternManifold, self._bank.manifolds[label])
             warp = warp_of(manifold)
-            matrix = warp.matrices(params[None, : len(manifold.domain)])
-            # The shift was found on the resized image.
+            unpadded = params[: len(manifold.domain)]  # classes may differ in their parameters
+            matrix = warp.matrices(unpadded[None])
+            # The shift was found on the resized image. ``query.size`` is the file's (H, W).
             matrix[:, 0, 2] *= query.size[1] / manifold.signal_shape[-1]
             matrix[:, 1, 2] *= query.size[0] / manifold.signal_shape[-2]
-            if not query.frame:
+            if query.frame == 0:  # a new file begins
                 self._images = decode(query.path, self._frames)
             image = next(self._images)
             frame = query.frame if self._frames == "all" else None
@@ -56,5 +57,5 @@ def _undo_pose(image: DecodedImage, warp: Warp, matrix: Tensor) -> DecodedImage:
         aligned = warp_images(planes[None], warp, matrix, mode="bicubic")[0].permute(1, 2, 0)
         return np.clip(aligned.cpu().numpy() + fill, values.min((0, 1)), values.max((0, 1)))
 
-    opacity = None if image.opacity is None else align(image.opacity)
-    return DecodedImage(align(image.values), opacity, image.white)
+    alpha = None if image.alpha is None else align(image.alpha)
+    return DecodedImage(align(image.values), alpha, image.white)

@@ -22,7 +22,7 @@ from manitorch.locator import Detections, Locator
 from manitorch.plot.scenes import render_detections
 
 _COLUMNS = ("class", "score", "x_px", "y_px", "angle_deg", "scale")
-_MIN_OPACITY = 0.95  # of the peak; a fainter pixel of a pattern shows the scene behind it
+_MIN_ALPHA = 0.95  # of the peak; a fainter pixel of a pattern shows the scene behind it
 _MIN_COLOUR_RANGE = 0.02  # of the peak; a pattern that varies by less is matched by its outline
 
 
@@ -92,17 +92,17 @@ def _build_locator(paths: list[Path], options: Namespace) -> Locator:
 
 
 def _read_pattern(path: Path, color: bool) -> tuple[Tensor, Tensor | None]:
-    """A pattern, and the mask that its opacity gives."""
+    """A pattern, and the mask that its alpha gives."""
     (image,) = decode(path, "first")
-    if image.opacity is None:
+    if image.alpha is None:
         return _to_tensor(image, path, color), None
-    opaque = image.opacity[..., 0] >= _MIN_OPACITY * image.opacity.max()
+    opaque = image.alpha[..., 0] >= _MIN_ALPHA * image.alpha.max()
     colours = image.unpremultiply()
     inside = colours[opaque]
     if np.ptp(inside, axis=0).max() > _MIN_COLOUR_RANGE * np.abs(inside).max():
         return _to_tensor(DecodedImage(colours, None, None), path, color), torch.from_numpy(opaque)
     # A pattern of one colour is composited on white if it is dark, and on black otherwise.
-    background = (1 - image.opacity) * (inside.mean() < 0.5)
+    background = (1 - image.alpha) * (inside.mean() < 0.5)
     return _to_tensor(DecodedImage(image.values + background, None, None), path, color), None
 
 

@@ -48,7 +48,7 @@ def query_batches(bank: Bank, paths: list[Path], options: Namespace) -> Iterator
 
 def _read_images(bank: Bank, paths: list[Path], options: Namespace) -> Iterator[Query]:
     shape = bank.manifolds[0].signal_shape
-    saved = bank.metadata.get("preprocessing", {})
+    saved = bank.metadata.get("preparation", {})
     background = options.background or saved.get("background", "dark")
     threshold = (saved.get("threshold") or None) if options.threshold is None else options.threshold
     polarity = saved.get("foreground") if background == "auto" else None

@@ -71,12 +71,12 @@ class FitContext:
         """Run a fit on each rank without communication, and give all the first rank's result."""
         generator = torch.Generator().manual_seed(self.seed())
         progress = self.progress if self.ranks.rank == 0 else False
-        with self.ranks.together():
+        with self.ranks.propagate_errors():
             result = fit(FitContext(Ranks(), generator, self.max_iterations, progress))
         if self.ranks.size == 1:
             return result
         (params,) = result.params
-        first = self.ranks.exchange(result._replace(params=[params.cpu()]))[0]
+        first = self.ranks.all_gather_object(result._replace(params=[params.cpu()]))[0]
         return first._replace(params=[first.params[0].to(params.device)])
 
 

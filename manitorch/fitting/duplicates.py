@@ -12,20 +12,20 @@ _DUPLICATE_DISTANCE = 1e-5  # of the largest norm; a hundred times the rounding 
 
 
 def separate_duplicates(
-    manifold: ManifoldModel, params: Tensor, context: FitContext, first_step: float
+    manifold: ManifoldModel, params: Tensor, context: FitContext, initial_fraction: float
 ) -> Tensor:
-    """Move each duplicate of an earlier template, at first by ``first_step`` of the domain."""
+    """Jitter each duplicate, at first by ``initial_fraction`` of the way to a random point."""
     domain = manifold.domain
     for attempt in range(_MAX_ATTEMPTS if len(params) > 1 else 0):
         points = manifold.points(params)
         squared, nearest = TemplateIndex(points).search(points, 2)
         same = squared <= (_DUPLICATE_DISTANCE * points.norm(dim=1).max()) ** 2
         earlier = nearest < torch.arange(len(params), device=params.device)[:, None]
-        is_duplicate = context.ranks.share((same & earlier).any(1))
+        is_duplicate = context.ranks.broadcast((same & earlier).any(1))
         if not is_duplicate.any():
             break
         # Towards a random point, so that the step stays inside the domain.
         directions = domain.difference(domain.sample(len(params), context.generator), params)
-        moved = domain.apply_step(params, directions * min(first_step * 4**attempt, 1))
+        moved = domain.apply_step(params, directions * min(initial_fraction * 4**attempt, 1))
         params = torch.where(is_duplicate[:, None], moved, params)
     return params

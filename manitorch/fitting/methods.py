@@ -101,11 +101,14 @@ def _remd_each(request: FitRequest, training: TrainingSet, context: FitContext) 
 
 
 def _without_duplicates(
-    result: FitResult, manifolds: Sequence[ManifoldModel], first_step: float, context: FitContext
+    result: FitResult,
+    manifolds: Sequence[ManifoldModel],
+    initial_fraction: float,
+    context: FitContext,
 ) -> FitResult:
     pairs = zip(manifolds, result.params, strict=True)
     return result._replace(
-        params=[separate_duplicates(*pair, context, first_step) for pair in pairs]
+        params=[separate_duplicates(*pair, context, initial_fraction) for pair in pairs]
     )
 
 

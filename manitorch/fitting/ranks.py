@@ -1,6 +1,6 @@
 """The processes that fit one bank together. Alone, every operation hands its input back.
 
-Ranks stay in step because each decision rests on values that were summed or shared here.
+Ranks stay in step because each decision rests on values that were reduced or broadcast here.
 """
 
 import contextlib
@@ -29,7 +29,7 @@ class Ranks:
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
 
-    def sum(self, values: Tensor) -> Tensor:
+    def all_reduce(self, values: Tensor) -> Tensor:
         """The sum over all ranks. ``values`` may be overwritten."""
         if self.size > 1:
             values = values.contiguous()
@@ -40,7 +40,7 @@ class Ranks:
         """How many rows all ranks have together."""
         if self.size == 1:
             return len(rows)
-        return int(self.sum(rows.new_full((), len(rows), dtype=torch.long)))
+        return int(self.all_reduce(rows.new_full((), len(rows), dtype=torch.long)))
 
     def mean(self, values: Tensor) -> float:
         """The mean of all ranks' values together, or 0 if there are none."""
@@ -48,27 +48,27 @@ class Ranks:
 
     def total(self, values: Tensor) -> Tensor:
         """The sum of all ranks' values together, as a tensor on the device."""
-        return self.sum(values.sum(dtype=devices.sum_type(values)))
+        return self.all_reduce(values.sum(dtype=devices.sum_type(values)))
 
-    def share(self, values: Tensor) -> Tensor:
+    def broadcast(self, values: Tensor) -> Tensor:
         """The first rank's values, so that machines that round differently do not drift apart."""
         if self.size > 1:
             values = values.clone(memory_format=torch.contiguous_format)
             dist.broadcast(values, group=self._group, group_src=0)
         return values
 
-    def gather(self, rows: Tensor) -> Tensor:
+    def all_gather(self, rows: Tensor) -> Tensor:
         """All ranks' rows, in the order of the ranks. Their numbers may differ."""
         if self.size == 1:
             return rows
         counts = rows.new_zeros(self.size, dtype=torch.long)
         counts[self.rank] = len(rows)
-        sizes = self.sum(counts).tolist()
+        sizes = self.all_reduce(counts).tolist()
         gathered = rows.new_zeros(sum(sizes), *rows.shape[1:])
         gathered.split(sizes)[self.rank].copy_(rows)
-        return self.sum(gathered)
+        return self.all_reduce(gathered)
 
-    def exchange(self, item: Any) -> list[Any]:
+    def all_gather_object(self, item: Any) -> list[Any]:
         """One small Python object from each rank."""
         items = [item] * self.size
         if self.size > 1:
@@ -77,19 +77,19 @@ class Ranks:
 
     def require_same(self, settings: Any) -> None:
         """Refuse a fit whose ranks would not stay in step."""
-        if any(other != settings for other in self.exchange(settings)):
+        if any(other != settings for other in self.all_gather_object(settings)):
             raise ValueError(
                 "the ranks differ in their arguments; only signals and labels may differ"
             )
 
     @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
+    def propagate_errors(self) -> Iterator[None]:
         """Run local work. If it fails on one rank it raises on all, so that none waits forever."""
         try:
             yield
         except Exception as error:
-            self.exchange(f"{type(error).__name__}: {error}")
+            self.all_gather_object(f"{type(error).__name__}: {error}")
             raise
-        for rank, failure in enumerate(self.exchange(None)):
+        for rank, failure in enumerate(self.all_gather_object(None)):
             if failure is not None:
                 raise ValueError(f"rank {rank} failed with {failure}")

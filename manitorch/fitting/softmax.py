@@ -16,7 +16,7 @@ _SQUARE_DECAY = 0.99  # Adam's second beta
 
 
 def softmax_loss(scores: Tensor, is_true: Tensor, floor: float, dim: int) -> tuple[Tensor, Tensor]:
-    """Each signal's loss, and its *pull* on each score: minus the loss's derivative by it.
+    """Each signal's loss, and minus its derivative by each score.
 
     ``is_true`` marks the scores along ``dim`` that belong to the signal's class.
     """
@@ -27,8 +27,8 @@ def softmax_loss(scores: Tensor, is_true: Tensor, floor: float, dim: int) -> tup
     right = true.sum(dim, keepdim=True)
     wrong = false.sum(dim, keepdim=True)
     floored = right + floor
-    pulls = true.mul_(wrong / floored).addcmul_(false, right / floored, value=-1)
-    return floored.log_().neg_(), pulls
+    negative_gradients = true.mul_(wrong / floored).addcmul_(false, right / floored, value=-1)
+    return floored.log_().neg_(), negative_gradients
 
 
 class Adam:

@@ -68,11 +68,15 @@ class TrainingSet:
         if context.ranks.size == 1:
             return self.rows, self.labels
         positions = positions_in_class(self.labels, context.local().order(len(self.labels)))
-        fraction = min(held_capacity(manifold) / sum(context.ranks.exchange(len(self.rows))), 1)
+        fraction = min(
+            held_capacity(manifold) / sum(context.ranks.all_gather_object(len(self.rows))), 1
+        )
         # Rounding up keeps a rare class.
         kept = (positions < fraction * self.labels.bincount()[self.labels]).to(self.rows.device)
         labels = self.labels.to(self.rows.device)
-        return context.ranks.gather(self.rows[kept]), context.ranks.gather(labels[kept]).cpu()
+        return context.ranks.all_gather(self.rows[kept]), context.ranks.all_gather(
+            labels[kept]
+        ).cpu()
 
 
 def make_training_set(
@@ -113,7 +117,7 @@ def read_training(
                 positions = _cached_labels(manifolds, rows, cache)
             yield rows, positions
 
-    with ranks.together():
+    with ranks.propagate_errors():
         rows, held_labels, counts = _reservoir_sample(stream(), manifolds, seed + ranks.rank)
         total = int(counts.sum())
         if total > len(rows) and not source.readable_again:
@@ -121,7 +125,9 @@ def read_training(
                 "signals is an iterator, which can be read only once, and it is too large to hold; "
                 "pass an array, a memory map or a DataLoader"
             )
-    all_counts = [sum(by_rank) for by_rank in zip(*ranks.exchange(counts.tolist()), strict=True)]
+    all_counts = [
+        sum(by_rank) for by_rank in zip(*ranks.all_gather_object(counts.tolist()), strict=True)
+    ]
     if not sum(all_counts):
         raise ValueError("signals is empty on every rank; pass some, or None to draw them")
 
@@ -157,7 +163,7 @@ def draw_training(
                 rows = manifold.points(shard[part])
                 yield rows, torch.full((len(rows),), label, device="cpu")
 
-    with ranks.together():
+    with ranks.propagate_errors():
         rows, labels, rank_counts = _reservoir_sample(stream(), manifolds, ranks.rank)
     source = None if rank_counts.sum() == len(rows) else stream
     return TrainingSet(rows, labels, list(counts), source)

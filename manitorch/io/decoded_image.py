@@ -13,22 +13,22 @@ class DecodedImage(NamedTuple):
     """A frame in float32, with its orientation tag applied.
 
     Attributes:
-        values: ``(H, W, 1 or 3)``, premultiplied by the opacity.
-        opacity: ``(H, W, 1)`` in [0, 1], if the file has any.
+        values: ``(H, W, 1 or 3)``, premultiplied by the alpha.
+        alpha: ``(H, W, 1)`` in [0, 1], if the file has any.
         white: the stored value that was scaled to 1, or ``None`` for floats, which are not scaled.
     """
 
     values: ndarray
-    opacity: ndarray | None
+    alpha: ndarray | None
     white: int | None
 
     def unpremultiply(self) -> ndarray:
         """The values as they would be if every pixel were opaque."""
-        return self.values if self.opacity is None else self.values / np.maximum(self.opacity, 1e-6)
+        return self.values if self.alpha is None else self.values / np.maximum(self.alpha, 1e-6)
 
 
 def convert_pixels(
-    pixels: ndarray, white: int | None, opacity: ndarray | None, premultiplied: bool = False
+    pixels: ndarray, white: int | None, alpha: ndarray | None, premultiplied: bool = False
 ) -> DecodedImage:
     """Scale a file's stored values, and refuse those that float32 cannot represent."""
     if pixels.dtype.kind == "f" or pixels.itemsize > 2:
@@ -36,10 +36,10 @@ def convert_pixels(
     values = pixels.astype(np.float32)
     if white is not None:
         values /= np.float32(white)
-    if opacity is not None:
-        opacity = opacity.astype(np.float32, copy=False)
-        values = values if premultiplied else values * opacity
-    return DecodedImage(values, opacity, white)
+    if alpha is not None:
+        alpha = alpha.astype(np.float32, copy=False)
+        values = values if premultiplied else values * alpha
+    return DecodedImage(values, alpha, white)
 
 
 def _require_fits_float32(low: float, high: float, dtype: np.dtype) -> None:

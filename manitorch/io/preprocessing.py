@@ -89,13 +89,13 @@ class Preprocessing:
         values = image.values
         if values.shape[2] == 3 and not self.color:
             values = np.minimum(values @ _LUMA, max(values.max(), 1))[..., None]
-        if image.opacity is not None and self._composites_on_white(values, image.opacity):
-            values = values + (1 - image.opacity)
+        if image.alpha is not None and self._composites_on_white(values, image.alpha):
+            values = values + (1 - image.alpha)
         return values.transpose(2, 0, 1)
 
-    def _composites_on_white(self, values: ndarray, opacity: ndarray) -> bool:
+    def _composites_on_white(self, values: ndarray, alpha: ndarray) -> bool:
         if self.background == "auto" and self.foreground is None:
-            return bool(values.mean() < _MIN_BRIGHTNESS_ON_BLACK * opacity.mean())
+            return bool(values.mean() < _MIN_BRIGHTNESS_ON_BLACK * alpha.mean())
         return self.background == "light" or self.foreground == "darker"
 
 

@@ -1,4 +1,4 @@
-"""Interpreting a TIFF page's pixels by its tags: bit depth, colour, opacity and orientation."""
+"""Interpreting a TIFF page's pixels by its tags: bit depth, colour, alpha and orientation."""
 
 from typing import Any
 
@@ -105,13 +105,13 @@ def interpret_pixels(page: Any, pixels: ndarray, first_channel: int) -> DecodedI
     bits = page.bitspersample if isinstance(page.bitspersample, int) else 8 * pixels.itemsize
     white = None if kind == "f" else 2**bits - 1
     pixels = pixels.astype(np.uint8) if kind == "b" else pixels
-    alpha, premultiplied = _find_alpha(page)
-    opacity = None
-    if alpha is not None:
+    alpha_channel, premultiplied = _find_alpha(page)
+    alpha = None
+    if alpha_channel is not None:
         opaque = 1 if white is None else white // 2 if kind == "i" else white
-        opacity = pixels[..., alpha, None] / float(opaque)
-        if not 0 <= opacity.min() <= opacity.max() <= 1:
-            raise ValueError(f"its opacity plane has values outside [0, 1]; {_STACK_REMEDY}")
+        alpha = pixels[..., alpha_channel, None] / float(opaque)
+        if not 0 <= alpha.min() <= alpha.max() <= 1:
+            raise ValueError(f"its alpha plane has values outside [0, 1]; {_STACK_REMEDY}")
     colours = pixels[..., first_channel : first_channel + _COLOUR_CHANNELS[page.photometric]]
     if page.photometric == PHOTOMETRIC.PALETTE:
         palette, white = _read_palette(page.colormap)
@@ -120,11 +120,11 @@ def interpret_pixels(page: Any, pixels: ndarray, first_channel: int) -> DecodedI
         colours = _ycbcr_to_rgb(page, colours, 2**bits - 1)
     elif page.photometric in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.SEPARATED) and kind in "ub":
         if premultiplied:
-            raise ValueError("its inks are premultiplied by opacity; convert it to grey or RGB")
+            raise ValueError("its inks are premultiplied by alpha; convert it to grey or RGB")
         colours = pixels.dtype.type(white) - colours
         if page.photometric == PHOTOMETRIC.SEPARATED:
             colours = colours[..., :3] * (colours[..., 3:] / float(2**bits - 1))
-    return convert_pixels(colours, white, opacity, premultiplied)
+    return convert_pixels(colours, white, alpha, premultiplied)
 
 
 def _ycbcr_to_rgb(page: Any, pixels: ndarray, white: int) -> ndarray:

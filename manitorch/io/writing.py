@@ -13,7 +13,7 @@ def lossless_suffix(image: DecodedImage, source: Path) -> str:
     """PNG, unless the source is a TIFF or Pillow cannot write its bit depth."""
     if source.suffix.lower() in _TIFF_SUFFIXES:
         return source.suffix
-    is_opaque_grey = image.values.shape[2] == 1 and image.opacity is None
+    is_opaque_grey = image.values.shape[2] == 1 and image.alpha is None
     dtype = _file_dtype(image)
     return ".png" if dtype == np.uint8 or (dtype == np.uint16 and is_opaque_grey) else ".tif"
 
@@ -22,8 +22,8 @@ def write_image(image: DecodedImage, path: Path) -> None:
     """Write the format that ``lossless_suffix`` chose."""
     pixels = image.unpremultiply()
     dtype = _file_dtype(image)
-    if image.opacity is not None:
-        pixels = np.concatenate([pixels, image.opacity], axis=2)
+    if image.alpha is not None:
+        pixels = np.concatenate([pixels, image.alpha], axis=2)
     if image.white is not None:
         white = max(image.white, 255)  # fewer than 8 bits cannot hold interpolated values
         limits = np.iinfo(dtype)
@@ -34,7 +34,7 @@ def write_image(image: DecodedImage, path: Path) -> None:
         import tifffile
 
         photometric = "rgb" if image.values.shape[2] == 3 else "minisblack"
-        extras = None if image.opacity is None else ["unassalpha"]
+        extras = None if image.alpha is None else ["unassalpha"]
         tifffile.imwrite(path, pixels, photometric=photometric, extrasamples=extras)
     else:
         from PIL import Image

@@ -85,7 +85,7 @@ def _equivalence_violations(manifold: ManifoldModel, params: Tensor) -> list[str
 def _parameter_violations(manifold: ManifoldModel, params: Tensor) -> list[str]:
     domain = manifold.domain
     render = manifold.differentiable_points
-    points, tangents = manifold.tangents(params)
+    points, tangents = manifold.points_and_tangents(params)
     tolerance = _NOISY_JACOBIAN_TOLERANCE if manifold.roughness else _JACOBIAN_TOLERANCE
 
     def after(step: Tensor) -> tuple[Tensor, Tensor]:

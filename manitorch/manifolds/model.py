@@ -94,7 +94,7 @@ class ManifoldModel:
             norms.append((points[-1] * values.flatten(1)).sum(1))
         return chunking.concat(points), chunking.concat(norms)
 
-    def tangents(self, params: Tensor) -> tuple[Tensor, Tensor]:
+    def points_and_tangents(self, params: Tensor) -> tuple[Tensor, Tensor]:
         """The points, and their ``(B, d, n)`` derivatives along the domain's steps."""
         jets = [self.jets(params[part])[0] for part in self.chunks(len(params), len(self.domain))]
         points = chunking.concat([chunk[:, 0] for chunk in jets])

@@ -16,8 +16,10 @@ from manitorch.scenes.pyramid import Level
 _FIRST_STEP = 0.7  # pixels; a shorter one would gain by the ripple that interpolation leaves
 _LAST_STEP = 0.3
 _MAX_ITERATIONS = 7
-_MIN_GAIN = 0.01  # as a fraction of ``1 - score``; for less, the aligned pose is as likely right
-_MAX_GAIN = 0.05  # of score; a pose that needs more is no instance
+_MIN_IMPROVEMENT = (
+    0.01  # as a fraction of ``1 - score``; for less, the aligned pose is as likely right
+)
+_MAX_IMPROVEMENT = 0.05  # of score; a pose that needs more is no instance
 
 
 def polish_poses(
@@ -28,14 +30,14 @@ def polish_poses(
     scores = score_poses(scene, space.warp, plan.all_points, poses)
     # A score above that of an exact instance one pixel away must be at its peak already.
     one_pixel_score = 1 - plan.stages[-1].samples.shift_hessian / 2
-    rows = ((scores < one_pixel_score) & (scores > min_score - _MAX_GAIN)).nonzero()[:, 0]
+    rows = ((scores < one_pixel_score) & (scores > min_score - _MAX_IMPROVEMENT)).nonzero()[:, 0]
     new_poses = _compass_search(scene, plan, poses[rows], space)
     moved = (new_poses != poses[rows]).any(1).nonzero()[:, 0]
     rows = rows[moved]
     new_poses = new_poses[moved]
     old_scores = scores[rows]
     new_scores = score_poses(scene, space.warp, plan.all_points, new_poses)
-    is_better = new_scores - old_scores > _MIN_GAIN * (1 - old_scores)
+    is_better = new_scores - old_scores > _MIN_IMPROVEMENT * (1 - old_scores)
     poses[rows] = new_poses.where(is_better[:, None], poses[rows])
     scores[rows] = new_scores.where(is_better, old_scores)
     return poses, scores

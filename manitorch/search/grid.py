@@ -33,7 +33,7 @@ def probe_speeds(manifold: ManifoldModel) -> tuple[Tensor, Tensor]:
 
     A speed is the norm of the signal's derivative in one parameter.
     """
-    points, tangents = manifold.tangents(manifold.domain.quasi_random(PROBES))
+    points, tangents = manifold.points_and_tangents(manifold.domain.quasi_random(PROBES))
     return points, torch.linalg.vector_norm(tangents, dim=2).quantile(0.75, dim=0)
 
 

@@ -9,9 +9,9 @@ import torch
 
 import manitorch as mt
 from manitorch.bank import class_params
-from manitorch.fitting.classification import annealing, exchange, gradients
+from manitorch.fitting.classification import annealing, gradients, swaps
 from manitorch.fitting.classification.distance_table import DistanceTable, TemplateId
-from manitorch.fitting.classification.exchange import table_loss
+from manitorch.fitting.classification.swaps import table_loss
 from manitorch.fitting.paper.cmd import line_steps, optimize_template
 from manitorch.fitting.paper.deletion import deletion_order
 from manitorch.fitting.paper.dmd import try_transfer
@@ -199,15 +199,18 @@ def test_the_soft_gradient_points_along_finite_differences(three_lines):
             params[label][place] += step
             losses.append(float(table_loss(DistanceTable(table.signals, params), 2.0)[0]))
         differences.append((losses[0] - losses[1]) / 2e-2)
-    frames = [m.tangents(own) for m, own in zip(table.signals.manifolds, table.params, strict=True)]
+    frames = [
+        m.points_and_tangents(own)
+        for m, own in zip(table.signals.manifolds, table.params, strict=True)
+    ]
     found = gradients.param_gradients(table, frames, table_loss(table, 2.0)[1])
     assert_close(torch.cat(found)[:, 0], differences, 300 * 5e-4)
 
 
-def test_exchanges_end_where_brute_force_finds_no_better_swap(three_lines):
+def test_swaps_end_where_brute_force_finds_no_better_swap(three_lines):
     table, places = three_lines, placed(torch.linspace(-8, 8, 9))[:, None]
     before = table_loss(table, 2.0)[0]
-    exchange.exchange_templates(table, 1, places, 2.0, fixed_counts=True)
+    swaps.swap_templates(table, 1, places, 2.0, fixed_counts=True)
     after = table_loss(table, 2.0)[0]
     assert after < before - 300 * 0.01
     for place, params in itertools.product(range(3), places):

@@ -278,6 +278,6 @@ def test_the_pulls_are_the_gradient_of_the_stated_loss():
     margin = scores[:, :2].logsumexp(1) - scores[:, 2:].logsumexp(1)
     expected = -(margin.sigmoid() + 0.01).log()
     expected.sum().backward()
-    losses, pulls = softmax_loss(scores.detach(), same, 0.01, 1)
+    losses, negative_gradients = softmax_loss(scores.detach(), same, 0.01, 1)
     assert_close(losses[:, 0], expected, 1e-9)
-    assert_close(pulls, -array(scores.grad), 1e-9)
+    assert_close(negative_gradients, -array(scores.grad), 1e-9)

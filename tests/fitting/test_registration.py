@@ -72,7 +72,8 @@ def test_remd_ends_with_each_template_at_the_projection_of_its_centroid():
     bank = mt.discretize(manifold, 6, signals=rows, method="remd")
     cells = brute_force(rows, bank.templates).argmin(1)
     centroids = np.stack([array(rows)[cells == cell].mean(0) for cell in range(6)])
-    assert_close(mt.project(manifold, centroids).signals, bank.templates, 1e-3)
+    distances = (manifold.prepare(centroids) - bank.templates).flatten(1).norm(dim=1)
+    assert_close(distances, mt.project(manifold, centroids).distance, 1e-3)
 
 
 def test_empty_cells_are_reseeded():

@@ -72,9 +72,11 @@ def test_after_any_moves_the_table_equals_a_recomputation(seed):
         ]
         for label, own in enumerate(truth):
             assert_close(table.distances[label], own, 1e-3)
-            assert_close(table.nearest[label], own.min(0), 1e-3)
-            assert_close(table.runner_up[label], np.sort([*own, own[0] + np.inf], 0)[1], 1e-3)
-            assert_close(own[table.cell[label].cpu(), np.arange(200)], own.min(0), 1e-3)
+            assert_close(table.min_distances[label], own.min(0), 1e-3)
+            assert_close(
+                table.second_distances[label], np.sort([*own, own[0] + np.inf], 0)[1], 1e-3
+            )
+            assert_close(own[table.assignments[label].cpu(), np.arange(200)], own.min(0), 1e-3)
         mistakes = (np.argmin([own.min(0) for own in truth], 0) != labels).sum()
         assert table.mistakes() == mistakes
         assert foretold in (None, mistakes)
@@ -84,7 +86,7 @@ def test_after_any_moves_the_table_equals_a_recomputation(seed):
 
 
 def test_a_copy_is_independent(table):
-    before, duplicate = array(table.nearest).copy(), table.copy()
+    before, duplicate = array(table.min_distances).copy(), table.copy()
     duplicate.delete(TemplateId(0, 0))
-    assert_close(table.nearest, before, 0)
+    assert_close(table.min_distances, before, 0)
     assert table.params[0].flatten().tolist() == [-4, 0]

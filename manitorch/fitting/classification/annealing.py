@@ -1,6 +1,6 @@
 """``"auto"`` for several manifolds: anneal a smooth loss, and let held-out signals stop it.
 
-Each temperature gets a round of exchanges, which jump and move templates between classes, and a
+Each temperature gets a round of swaps, which jump and move templates between classes, and a
 round of gradient descent, which fine-tunes. At a low temperature the loss follows the training
 error closely but overfits, so the temperature is the one that does best on held-out signals. CMD
 is judged on the same signals, and takes over if it is clearly better.
@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from manitorch.fitting.classification.distance_table import MEASURE, DistanceTable
-from manitorch.fitting.classification.exchange import exchange_templates
 from manitorch.fitting.classification.gradients import optimize_params
 from manitorch.fitting.classification.signals import LabelledSignals
+from manitorch.fitting.classification.swaps import swap_templates
 from manitorch.fitting.context import FitContext, FitResult
 from manitorch.fitting.held_out import held_out
 from manitorch.fitting.paper.cmd import cmd
@@ -82,7 +82,7 @@ def _anneal_round(
     table = table.copy()
     for label in context.order(len(table.params)).tolist():
         candidates = _candidates(table, label, signal_params[label], context)
-        exchange_templates(table, label, candidates, temperature, fixed_counts)
+        swap_templates(table, label, candidates, temperature, fixed_counts)
     return optimize_params(table, temperature, _ADAM_STEPS)
 
 
@@ -98,25 +98,25 @@ def _candidates(
             picks = context.order(max(len(centres), _CANDIDATES))[:_CANDIDATES] % len(centres)
             steps = (context.normal(_CANDIDATES, len(domain)) * spread).to(centres) * length_scale
             candidates.append(domain.apply_step(centres[picks.to(centres.device)], steps))
-    return context.ranks.share(torch.cat(candidates))
+    return context.ranks.broadcast(torch.cat(candidates))
 
 
 def _signal_params(signals: LabelledSignals, rows: Tensor, context: FitContext) -> list[Tensor]:
     """For each class, roughly where its signals project."""
     return [
-        context.ranks.gather(signals.grid(label).nearest(rows[signals.labels == label]))
+        context.ranks.all_gather(signals.grid(label).nearest(rows[signals.labels == label]))
         for label in range(len(signals.manifolds))
     ]
 
 
 def _margins(table: DistanceTable) -> Tensor:
     """How much nearer each signal is to its own class than to any other, in squared distance."""
-    competing = table.nearest.scatter(0, table.labels[None], torch.inf).amin(0)
-    return competing - table.nearest.gather(0, table.labels[None])[0]
+    competing = table.min_distances.scatter(0, table.labels[None], torch.inf).amin(0)
+    return competing - table.min_distances.gather(0, table.labels[None])[0]
 
 
 def _typical_margin(table: DistanceTable) -> float:
-    margins = table.ranks.gather(_margins(table)).abs()
+    margins = table.ranks.all_gather(_margins(table)).abs()
     return float(margins.median()) or float(margins.mean())
 
 

@@ -1,8 +1,8 @@
 """The table of signal-to-template distances that the classification methods share.
 
-A template is named by its class and its index within the class, which is also that of its Voronoi
+A template is named by its class and its number within the class, which is also that of its Voronoi
 cell. Moving, adding or deleting one changes only its own distances and the ranking of its class.
-Counts are over all ranks.
+There are ``M`` classes and ``B`` signals. Counts are over all ranks.
 """
 
 import copy
@@ -23,7 +23,7 @@ class TemplateId(NamedTuple):
     """The paper's ``S_i^m``."""
 
     label: int
-    cell: int
+    number: int  # within its class
 
 
 class DistanceTable:
@@ -31,8 +31,8 @@ class DistanceTable:
 
     Attributes:
         params, distances: by class, ``(N_m, d)`` parameters and ``(N_m, B)`` squared distances.
-        nearest, runner_up: ``(M, B)`` least and second least distance within each class.
-        cell: ``(M, B)`` index of the nearest template within each class (the paper's ``R_i^m``).
+        min_distances, second_distances: ``(M, B)`` least and second least within each class.
+        assignments: ``(M, B)`` number of each class's nearest template (the paper's ``R_i^m``).
     """
 
     def __init__(
@@ -51,7 +51,9 @@ class DistanceTable:
         distances = signals.squared_distances(points)
         self.distances = list(distances.split([len(values) for values in params]))
         ranked = [two_nearest(distances) for distances in self.distances]
-        self.nearest, self.runner_up, self.cell = map(torch.stack, zip(*ranked, strict=True))
+        self.min_distances, self.second_distances, self.assignments = map(
+            torch.stack, zip(*ranked, strict=True)
+        )
 
     def templates(self) -> Iterator[TemplateId]:
         """All the templates, in the order of the per-template counts below."""
@@ -63,18 +65,18 @@ class DistanceTable:
         duplicate = copy.copy(self)
         duplicate.params = [values.clone() for values in self.params]
         duplicate.distances = [values.clone() for values in self.distances]
-        duplicate.nearest = self.nearest.clone()
-        duplicate.runner_up = self.runner_up.clone()
-        duplicate.cell = self.cell.clone()
+        duplicate.min_distances = self.min_distances.clone()
+        duplicate.second_distances = self.second_distances.clone()
+        duplicate.assignments = self.assignments.clone()
         return duplicate
 
     def predicted(self) -> Tensor:
         """Each signal's estimated class. Ties go to the lower one, as in a bank."""
-        return self.nearest.min(0).indices
+        return self.min_distances.min(0).indices
 
     def count_mistakes(self) -> Tensor:
         """How many signals are misclassified (the paper's epsilon), as a tensor on the device."""
-        return self.ranks.sum((self.predicted() != self.labels).sum())
+        return self.ranks.all_reduce((self.predicted() != self.labels).sum())
 
     def mistakes(self) -> int:
         """The same as a number."""
@@ -90,20 +92,20 @@ class DistanceTable:
         Theta holds the signals of the template's class, in its cell, that another class wins.
         Phi holds the signals of other classes that the template wins.
         """
-        members = self.signals.members[template.label]
+        members = self.signals.is_member[template.label]
         won = self.predicted() == template.label
         return torch.stack([members > won, won > members]) & (
-            self.cell[template.label] == template.cell
+            self.assignments[template.label] == template.number
         )
 
     def theta_sizes(self) -> Tensor:
         """The size of Theta for every template."""
-        lost = (self.signals.members & (self.predicted() != self.labels)).long()
+        lost = (self.signals.is_member & (self.predicted() != self.labels)).long()
         sizes = [
             lost.new_zeros(len(values)).index_add_(0, cell, row)
-            for values, cell, row in zip(self.params, self.cell, lost, strict=True)
+            for values, cell, row in zip(self.params, self.assignments, lost, strict=True)
         ]
-        return self.ranks.sum(torch.cat(sizes))
+        return self.ranks.all_reduce(torch.cat(sizes))
 
     def mistakes_if_moved(
         self, label: int | Tensor, cell: int | Tensor, distances: Tensor
@@ -113,21 +115,23 @@ class DistanceTable:
         The template is the same for all, or else ``label`` and ``cell`` are ``(T, 1)`` each.
         """
         row = label if isinstance(label, int) else label[:, 0]
-        others = torch.where(self.cell[row] == cell, self.runner_up[row], self.nearest[row])
+        others = torch.where(
+            self.assignments[row] == cell, self.second_distances[row], self.min_distances[row]
+        )
         moved = self.signals.classes.T.eq(label)[..., None]
-        competing, competing_label = self.nearest.masked_fill(moved, torch.inf).min(1)
+        competing, competing_label = self.min_distances.masked_fill(moved, torch.inf).min(1)
         threshold = torch.where(
             competing_label > label, competing.nextafter(competing + torch.inf), competing
         )
         wins = distances.minimum(others) < threshold
         wrong = torch.where(wins, self.labels != label, self.labels != competing_label)
-        return self.ranks.sum(wrong.sum(1))
+        return self.ranks.all_reduce(wrong.sum(1))
 
     def move(self, template: TemplateId, params: Tensor, distances: Tensor) -> None:
         """Put the template at ``(d,)`` parameters, whose ``(B,)`` distances are known."""
-        changed = distances.minimum(self.distances[template.label][template.cell])
-        self.params[template.label][template.cell] = params
-        self.distances[template.label][template.cell] = distances
+        changed = distances.minimum(self.distances[template.label][template.number])
+        self.params[template.label][template.number] = params
+        self.distances[template.label][template.number] = distances
         self._rerank(template.label, changed)
 
     def add(self, label: int, params: Tensor, distances: Tensor) -> TemplateId:
@@ -147,7 +151,7 @@ class DistanceTable:
         self._rerank(label, changed)
 
     def _rerank(self, label: int, changed: Tensor) -> None:
-        ranking = (self.nearest[label], self.runner_up[label], self.cell[label])
+        ranking = (self.min_distances[label], self.second_distances[label], self.assignments[label])
         rerank(self.distances[label], changed, *ranking)
 
 

@@ -18,7 +18,7 @@ class LabelledSignals:
     """One rank's rows, centred, with their classes.
 
     Attributes:
-        labels, members: each row's class, as ``(B,)`` positions and as an ``(M, B)`` mask.
+        labels, is_member: each row's class, as ``(B,)`` positions and as an ``(M, B)`` mask.
         classes: the ``(M, 1)`` positions themselves.
         count: the rows of all ranks.
     """
@@ -30,11 +30,13 @@ class LabelledSignals:
         self.labels = labels.to(rows.device)
         self.ranks = ranks
         self.classes = torch.arange(len(manifolds), device=rows.device)[:, None]
-        self.members = self.labels == self.classes
+        self.is_member = self.labels == self.classes
         self.count = ranks.count(labels)
         # Centring keeps a shared offset from rounding the distances away.
         self._metric = manifolds[0].metric
-        self.mean = self._metric.removable_offset(ranks.sum(rows.sum(0)) / max(self.count, 1))
+        self.mean = self._metric.removable_offset(
+            ranks.all_reduce(rows.sum(0)) / max(self.count, 1)
+        )
         self._rows = rows - self.mean
         self._energies = torch.linalg.vector_norm(self._rows, dim=1).square()
 
@@ -62,13 +64,13 @@ class LabelledSignals:
         weights = regions.to(self._rows.dtype)
         point = functools.partial(self.manifolds[label].points, near[None])
         sums = self._metric.weighted_sums(weights, self._rows, point)
-        means = self.ranks.sum(sums) / self.ranks.sum(weights.sum(1, keepdim=True))
+        means = self.ranks.all_reduce(sums) / self.ranks.all_reduce(weights.sum(1, keepdim=True))
         centroids = means + self.mean
         starts = self.grid(label).nearest(centroids)
         found = refine_params(
             self.manifolds[label], centroids, starts, iterations=_ROUGH_ITERATIONS
         )
-        return self.ranks.share(found.params)
+        return self.ranks.broadcast(found.params)
 
     def grid(self, label: int) -> CoarseGrid:
         """The coarse grid of one manifold."""

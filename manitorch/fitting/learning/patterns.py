@@ -87,7 +87,7 @@ def collect_images(
     space = manifolds[0].space
     limit = -(-_MAX_IMAGES // ranks.size)
     images = [manifolds[0].domain.low.new_empty(0, *space.signal_shape)] * len(manifolds)
-    with ranks.together():
+    with ranks.propagate_errors():
         for chunk in source.chunks():
             labels = chunk.labels
             if labels is None:
@@ -98,7 +98,7 @@ def collect_images(
                 images[label] = torch.cat([collected, new])
             if min(map(len, images)) == limit:
                 break
-    return [ranks.gather(collected) for collected in images]
+    return [ranks.all_gather(collected) for collected in images]
 
 
 def residuals_of(rows: Tensor, points: Tensor, normalize: str) -> Tensor:

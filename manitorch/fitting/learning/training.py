@@ -18,7 +18,7 @@ from manitorch.fitting.softmax import Adam, softmax_loss
 
 _KMEANS_ITERATIONS = 10
 _MIN_ERROR = 0.1  # of the squared distance to other classes, for signals that sit on templates
-_FLOOR = 0.01  # an example that is less likely than this pulls less and less
+_FLOOR = 0.01  # an example that is less likely than this counts less and less
 
 # Adam, at a rate that falls to zero along a cosine.
 _MIN_BATCH = 256
@@ -98,8 +98,14 @@ def optimize_templates(
     for step, drawn in enumerate(draws):
         batch = points[drawn]
         scores = _scores(batch, templates).mul_(sharpness)
-        pulls = softmax_loss(scores, labels[drawn][..., None] == start.labels, _FLOOR, 2)[1].mT
-        gradient = (pulls.sum(2, keepdim=True) * templates).sub_(pulls @ batch).mul_(gradient_scale)
+        negative_gradients = softmax_loss(
+            scores, labels[drawn][..., None] == start.labels, _FLOOR, 2
+        )[1].mT
+        gradient = (
+            (negative_gradients.sum(2, keepdim=True) * templates)
+            .sub_(negative_gradients @ batch)
+            .mul_(gradient_scale)
+        )
         if on_sphere:
             gradient.sub_((gradient * templates).sum(2, keepdim=True) * templates)
         rate = math.cos(math.pi / 2 * step / steps) ** 2

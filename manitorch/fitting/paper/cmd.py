@@ -43,7 +43,7 @@ def optimize_each_template(table: DistanceTable, context: FitContext) -> set[Tem
 
 def line_steps(table: DistanceTable) -> Tensor:
     """The steps of the pull and of the push, on the table's device."""
-    return table.nearest.new_tensor([_ALPHAS, [-beta for beta in _BETAS]])
+    return table.min_distances.new_tensor([_ALPHAS, [-beta for beta in _BETAS]])
 
 
 def optimize_template(table: DistanceTable, template: TemplateId, steps: Tensor) -> bool:
@@ -61,7 +61,7 @@ def _try_moves(
 ) -> int | None:
     """Make the first of ``moves`` that lowers the error, and tell which it was."""
     regions = table.regions(template)
-    sizes = table.ranks.sum(regions.sum(1)).tolist()
+    sizes = table.ranks.all_reduce(regions.sum(1)).tolist()
     moves = [move for move in moves if sizes[move]]
     if not moves:
         return None
@@ -84,7 +84,7 @@ def _line_search_points(
 ) -> tuple[Tensor, Tensor]:
     """Steps towards each region's projected centroid (mu or nu), and the distances from there."""
     domain = table.signals.manifolds[template.label].domain
-    params = table.params[template.label][template.cell]
+    params = table.params[template.label][template.number]
     centroids = table.signals.projected_centroids(template.label, regions, params)
     directions = domain.difference(centroids, params)
     trials = domain.apply_step(params, (steps[..., None] * directions[:, None]).flatten(0, 1))

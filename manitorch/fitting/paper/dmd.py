@@ -42,11 +42,11 @@ def dmd(table: DistanceTable, fixed_counts: bool, context: FitContext) -> FitRes
 
 def try_transfer(table: DistanceTable, donor: TemplateId, poor: TemplateId) -> DistanceTable:
     """A table with ``donor`` moved to the Theta of ``poor``, or ``table`` if that is no better."""
-    poor_params = table.params[poor.label][poor.cell]
+    poor_params = table.params[poor.label][poor.number]
     theta = table.regions(poor)[:1]
     centroid = table.signals.projected_centroids(poor.label, theta, poor_params)[0]
     trial = table.copy()
-    vacated = table.params[donor.label][donor.cell]
+    vacated = table.params[donor.label][donor.number]
     trial.add(poor.label, centroid, table.signals.distances_at(poor.label, centroid[None])[0])
     trial.delete(donor)
     # The new template is the nearest to the centroid, and so is among these.
@@ -80,5 +80,5 @@ def _neighbours(table: DistanceTable, label: int, params: Tensor, count: int) ->
     manifold = table.signals.manifolds[label]
     points = manifold.points(torch.cat([params[None], table.params[label]]))
     gaps = (manifold.metric.align_phase(points[1:], points[0]) - points[0]).norm(dim=1)
-    cells = table.ranks.share(gaps).argsort(stable=True)[:count]
+    cells = table.ranks.broadcast(gaps).argsort(stable=True)[:count]
     return [TemplateId(label, cell) for cell in cells.tolist()]

@@ -48,8 +48,8 @@ def prune_grid(
     """
     table = DistanceTable(signals, params)
     deletion_costs = DeletionCosts(signals)
-    two_smallest = torch.stack([table.nearest, table.runner_up], dim=1)
-    cell = table.cell
+    two_smallest = torch.stack([table.min_distances, table.second_distances], dim=1)
+    cell = table.assignments
     distances = pad_sequence(table.distances, batch_first=True, padding_value=torch.inf)
     ones = [torch.ones_like(values[:, 0], dtype=torch.long) for values in params]
     alive = pad_sequence(ones, batch_first=True)
@@ -80,7 +80,7 @@ def _dense_grid(manifold: ManifoldModel, count: int, context: FitContext) -> Ten
     """A grid of at least ``count`` points, finest where the signal changes fastest."""
     domain = manifold.domain
     length_scale = Sensitivity.of(manifold).length_scale
-    extents = context.ranks.share(domain.side_lengths / length_scale).tolist()
+    extents = context.ranks.broadcast(domain.side_lengths / length_scale).tolist()
     shape = [1] * len(extents)
     while (
         math.prod(shape) * domain.volume_fraction < count

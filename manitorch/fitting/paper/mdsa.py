@@ -49,7 +49,9 @@ def mdsa(table: DistanceTable, context: FitContext) -> FitResult:
                 scores = table.mistakes_if_moved(moved[0], moved[1], distances[upcoming]).tolist()
             new_mistakes = scores.pop(0)
             if new_mistakes - mistakes < allowed_rises[position]:
-                table.move(template, trials[template.label][template.cell], distances[order_index])
+                table.move(
+                    template, trials[template.label][template.number], distances[order_index]
+                )
                 mistakes = new_mistakes
                 scores = []
                 if mistakes < fewest:
@@ -68,11 +70,11 @@ def _proposals(table: DistanceTable, context: FitContext) -> list[Tensor]:
     for params in table.params:
         lengths = short * (long / short) ** context.uniform(len(params), 1)
         draws.append((context.normal(*params.shape) * lengths).flatten())
-    steps = torch.cat(draws).to(table.nearest).split([len(draw) for draw in draws])
+    steps = torch.cat(draws).to(table.min_distances).split([len(draw) for draw in draws])
     trials = []
     for label, (params, step) in enumerate(zip(table.params, steps, strict=True)):
         domain = table.signals.manifolds[label].domain
         length_scale = table.signals.grid(label).length_scale
         moved = domain.apply_step(params, step.view_as(params) * length_scale)
-        trials.append(context.ranks.share(moved))
+        trials.append(context.ranks.broadcast(moved))
     return trials

@@ -27,7 +27,7 @@ def random_params(
         free = build_index(manifold, points).nearest(new)[0] >= min_spacing**2
         too_close = _pairwise_distances(manifold, new) < min_spacing
         # Each proposal also yields to the free ones before it.
-        kept = context.ranks.share(free & ~(too_close & free).tril(-1).any(1))
+        kept = context.ranks.broadcast(free & ~(too_close & free).tril(-1).any(1))
         failed_rounds = 0 if kept.any() else failed_rounds + 1
         params = torch.cat([params, proposals[kept]])
         points = torch.cat([points, new[kept]])

@@ -1,7 +1,7 @@
 """Registration-Efficient Manifold Discretization: Algorithm 1 of the paper.
 
 Minimizes the mean squared distance from the signals to their nearest templates (the paper's E),
-by moving each template to the projection of its cell's centroid (G).
+by moving each template to the projection of its Voronoi cell's centroid (G).
 """
 
 from typing import NamedTuple
@@ -20,11 +20,11 @@ from manitorch.search.refinement import refine_params
 
 MEASURE = "mean squared distance"
 _MAX_ITERATIONS = 200  # a guard; it converges within a few dozen
-_SPARE_SEEDS = 8  # signals tried beyond two for each empty cell, as some gain nothing
+_SPARE_SEEDS = 8  # added to two candidates per empty cell, as some do not lower the error
 
-# The relative fall of the error that counts as converged. It rises with the size from a few
-# templates on, since among many some cell is always still moving.
-_MIN_GAIN_RANGE = (1e-5, 1e-3)
+# The relative fall of the error that counts as converged. It grows cubically beyond
+# ``_FEW_TEMPLATES``, since among many templates some cell is always still moving.
+_MIN_IMPROVEMENT_RANGE = (1e-5, 1e-3)
 _FEW_TEMPLATES = 64
 
 # Only the centroids farthest from their templates are projected by a global search. Any others
@@ -48,8 +48,8 @@ def remd(
     manifold: ManifoldModel, params: Tensor, training: TrainingSet, context: FitContext
 ) -> FitResult:
     """Improve ``params`` until the error converges. It never rises."""
-    low, high = _MIN_GAIN_RANGE
-    min_gain = min(low * max(len(params) / _FEW_TEMPLATES, 1) ** 3, high)
+    low, high = _MIN_IMPROVEMENT_RANGE
+    min_improvement = min(low * max(len(params) / _FEW_TEMPLATES, 1) ** 3, high)
     cells = _partition(manifold, params, training, context)
     errors = [cells.error]
     reason = ITERATION_LIMIT
@@ -66,12 +66,12 @@ def remd(
             seeds = _reseed(manifold, cells, training.rows, context)
             moved[cells.empty[: len(seeds)]] = seeds
         if len(cells.stale) or len(cells.empty):
-            moved = context.ranks.share(moved)
+            moved = context.ranks.broadcast(moved)
             new_cells = _partition(manifold, moved, training, context, cells)
             if new_cells.error < cells.error:
                 params, cells = moved, new_cells
         errors.append(cells.error)
-        if errors[-2] - errors[-1] <= min_gain * errors[-2]:
+        if errors[-2] - errors[-1] <= min_improvement * errors[-2]:
             reason = CONVERGED
             break
     return FitResult([params], errors, MEASURE, reason, training.counts[0])
@@ -84,39 +84,42 @@ def _partition(
     context: FitContext,
     previous: Partition | None = None,
 ) -> Partition:
-    with context.ranks.together():
+    with context.ranks.propagate_errors():
         templates = manifold.points(params)
         index = build_index(manifold, templates)
-        cells = CellMeans(templates, manifold.metric)
+        cell_means = CellMeans(templates, manifold.metric)
         total = templates.new_zeros((), dtype=devices.sum_type(templates))
         for rows, _ in training.batches():
             squared, nearest = index.nearest(rows)
-            cells.add(rows, nearest)
+            cell_means.add(rows, nearest)
             total += squared.sum(dtype=total.dtype)
-    cells.sums, cells.weights, total = map(context.ranks.sum, (cells.sums, cells.weights, total))
-    centroids = cells.means()
-    is_empty = cells.weights == 0
+    cell_means.sums, cell_means.weights, total = map(
+        context.ranks.all_reduce, (cell_means.sums, cell_means.weights, total)
+    )
+    centroids = cell_means.means()
+    is_empty = cell_means.weights == 0
     is_stale = ~is_empty
     if previous is not None:  # a cell that kept its signals has its template in place already
         is_stale &= (centroids != previous.centroids).any(1)
-    gaps = torch.where(is_stale, (centroids - templates).norm(dim=1), -1 - is_empty.int())
-    order = context.ranks.share(gaps.argsort(descending=True, stable=True))
+    # Stale templates come first, by distance; then unchanged ones (-1); then empty ones (-2).
+    sort_keys = torch.where(is_stale, (centroids - templates).norm(dim=1), -1 - is_empty.int())
+    order = context.ranks.broadcast(sort_keys.argsort(descending=True, stable=True))
     error, stale_count, empty_count = torch.stack([total, is_stale.sum(), is_empty.sum()]).tolist()
     stale = order[: int(stale_count)]
     empty = order[len(order) - int(empty_count) :]
-    return Partition(index, centroids, cells.weights, error / training.counts[0], stale, empty)
+    return Partition(index, centroids, cell_means.weights, error / training.counts[0], stale, empty)
 
 
 def _reseed(manifold: ManifoldModel, cells: Partition, rows: Tensor, context: FitContext) -> Tensor:
     """Parameters for some or all of the empty cells: projections of the farthest signals."""
     squared, nearest = cells.templates.nearest(rows)
-    # A signal alone in its cell is about to get its template, however far away that is now.
+    # Skip a signal that is alone in its cell: its template is about to move to its projection.
     costs = squared * (cells.counts[nearest] > 1)
     wanted = 2 * len(cells.empty) + _SPARE_SEEDS
     worst = costs.topk(min(wanted, len(rows))).indices
-    costs, rows = context.ranks.gather(costs[worst]), context.ranks.gather(rows[worst])
+    costs, rows = context.ranks.all_gather(costs[worst]), context.ranks.all_gather(rows[worst])
     worst = costs.argsort(descending=True, stable=True)[:wanted]
     found = project_rows(manifold, rows[worst])
-    gains = context.ranks.share(costs[worst] - found.cost)
-    best = gains.argsort(descending=True, stable=True)[: len(cells.empty)]
-    return found.params[best[gains[best] > 0]]
+    improvements = context.ranks.broadcast(costs[worst] - found.cost)
+    best = improvements.argsort(descending=True, stable=True)[: len(cells.empty)]
+    return found.params[best[improvements[best] > 0]]

@@ -95,7 +95,7 @@ class VoronoiCells:
         """Render the centres at these parameters."""
         self.params = params
         if update_tangents:
-            self.centres, self.tangents = self._manifold.tangents(params)
+            self.centres, self.tangents = self._manifold.points_and_tangents(params)
         else:
             points = self._manifold.points(params)
             self.centres = self._manifold.metric.align_phase(points, self.centres)

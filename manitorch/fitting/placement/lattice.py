@@ -26,7 +26,7 @@ def lattice(manifold: ManifoldModel, count: int) -> tuple[Tensor, bool]:
     """At most ``count`` points of the most even lattice, and whether that is even enough."""
     domain = manifold.domain
     dimensions = len(domain)
-    tangents = manifold.tangents(domain.quasi_random(PROBES))[1]
+    tangents = manifold.points_and_tangents(domain.quasi_random(PROBES))[1]
     grams = (tangents @ tangents.mT).cpu().double()
     squared_speeds = grams.diagonal(dim1=1, dim2=2)
     shape, steps = domain.grid_shape(count, squared_speeds.mean(0).sqrt())

@@ -1,7 +1,7 @@
 """Placing templates on one manifold: a start, then Lloyd's iteration with the weights of a loss.
 
 Lloyd's iteration alone cannot carry a template across many cells. So the start doubles the cells,
-splitting those with the highest loss (Linde, Buzo and Gray), and few templates are also exchanged.
+splitting those with the highest loss (Linde, Buzo and Gray), and few templates are also swapped.
 
 Centres that move freely in signal space need no rendering, and small cells are so flat that their
 centres hardly leave the manifold. Large cells are curved, and their centres must be projected in
@@ -15,9 +15,9 @@ from torch import Tensor
 
 from manitorch.fitting.context import CONVERGED, ITERATION_LIMIT, FitContext
 from manitorch.fitting.placement.cells import VoronoiCells
-from manitorch.fitting.placement.exchange import exchange_templates
 from manitorch.fitting.placement.losses import OVER_RELAXATION, Loss
 from manitorch.fitting.placement.signals import ProjectedSignals
+from manitorch.fitting.placement.swaps import swap_templates
 
 SIGNALS_PER_TEMPLATE = 64  # in an iteration; enough to find the middle of a cell
 MIN_SIGNALS = 4096  # so few are quick, whatever the size
@@ -26,9 +26,9 @@ _MAX_FIRST_SIZE = 64  # so few centres converge from anywhere
 _DOUBLING_ITERATIONS = 3
 _EFFORT_RANGE = 8  # the ratio of the sizes between which the effort falls from 1 to 0
 
-# The sizes from which exchanges gain nothing. Given signals are clustered, and drawn ones are not.
-_MAX_EXCHANGED_GIVEN = 512
-_MAX_EXCHANGED_DRAWN = 256
+# The sizes from which swaps gain nothing. Given signals are clustered, and drawn ones are not.
+_MAX_SWAPPED_GIVEN = 512
+_MAX_SWAPPED_DRAWN = 256
 
 
 def effort_for(count: int, zero_effort_size: int) -> float:
@@ -43,7 +43,7 @@ def place_templates(
     loss: Loss,
     effort: float,
     context: FitContext,
-    exchange: bool = True,
+    try_swaps: bool = True,
 ) -> tuple[Tensor, list[float], str]:
     """The parameters of ``count`` templates, the losses of the last stage, and why it stopped."""
     batch_count = max(len(signals) // max(SIGNALS_PER_TEMPLATE * count, MIN_SIGNALS), 1)
@@ -60,9 +60,9 @@ def place_templates(
     params = cells.centre_params(loss)
     if effort == 0:
         return params, losses, reason
-    if exchange:
-        limit = _MAX_EXCHANGED_DRAWN if signals.on_manifold else _MAX_EXCHANGED_GIVEN
-        params = exchange_templates(signals, params, loss, effort_for(count, limit), context)
+    if try_swaps:
+        limit = _MAX_SWAPPED_DRAWN if signals.on_manifold else _MAX_SWAPPED_GIVEN
+        params = swap_templates(signals, params, loss, effort_for(count, limit), context)
     cells.move_on_manifold(params)
     losses, reason = _iterate(cells, batches, loss, math.ceil(effort * iterations), context)
     return cells.params, losses, reason
@@ -128,7 +128,10 @@ def _iterate(
         cells.assign(batches[(step + 1) % len(batches)], improve_graph=step % 3 == 1)
         value = loss.value(cells.errors)
         losses.append(float(value))
-        if loss.min_gain is not None and losses[-1] >= (1 - loss.min_gain) * losses[-2]:
+        if (
+            loss.min_improvement is not None
+            and losses[-1] >= (1 - loss.min_improvement) * losses[-2]
+        ):
             if on_manifold and losses[-1] > losses[-2]:
                 cells.params = previous_params
                 losses.pop()

@@ -24,7 +24,7 @@ class MeanLoss:
     """The mean error to a ``power``: 2 gives Lloyd's centroids, and 1 Weiszfeld's medians."""
 
     power: int
-    min_gain: float | None  # the relative fall of the loss that counts as converged
+    min_improvement: float | None  # the relative fall of the loss that counts as converged
     iterations = 40  # at most; it converges sooner
     free_step_factor = OVER_RELAXATION  # on the way to the mean, for centres off the manifold
     momentum = 0.0
@@ -55,7 +55,7 @@ class QuantileLoss:
     coverage: float
     signals_per_template: float
     iterations: int = 48
-    min_gain = None
+    min_improvement = None
     free_step_factor = 1.0
     momentum = 0.8
     centre_weight = 0.1  # a centre's own weight, over the mean weight of a cell

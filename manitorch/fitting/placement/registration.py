@@ -28,8 +28,8 @@ _MIN_FOR_MEDIAN = 24  # below this, a cell's mean is steadier than its median
 _ZERO_EFFORT_SIZE = 512  # for drawn signals; projecting so many centres gains nothing
 
 # The relative fall of the loss at which to stop.
-_MIN_GAIN = 3e-4
-_MIN_GAIN_DRAWN = 3e-3  # later iterations only overfit the signals
+_MIN_IMPROVEMENT = 3e-4
+_MIN_IMPROVEMENT_DRAWN = 3e-3  # later iterations only overfit the signals
 
 
 def fit_registration(
@@ -51,7 +51,7 @@ def fit_registration(
 def _fit_given(
     signals: ProjectedSignals, count: int, start: Tensor | None, context: FitContext
 ) -> FitResult:
-    loss = MeanLoss(2 if len(signals) < _MIN_FOR_MEDIAN * count else 1, _MIN_GAIN)
+    loss = MeanLoss(2 if len(signals) < _MIN_FOR_MEDIAN * count else 1, _MIN_IMPROVEMENT)
     smoothed = smooth_signals(signals, count, context)
     params, losses, reason = place_templates(smoothed, start, count, loss, 1.0, context)
     measure = "mean registration error" if loss.power == 1 else "mean squared registration error"
@@ -73,7 +73,9 @@ def _fit_drawn(
             params = torch.cat([start, remainder])
             return FitResult([params], [], "", "an even grid, which no fit would beat", 0)
     signals = draw_signals(sketch_manifold(manifold, effort, context), signal_count, context)
-    loss = MeanLoss(1 if effort else 2, _MIN_GAIN_DRAWN ** (1 - effort) * _MIN_GAIN**effort)
+    loss = MeanLoss(
+        1 if effort else 2, _MIN_IMPROVEMENT_DRAWN ** (1 - effort) * _MIN_IMPROVEMENT**effort
+    )
     params, losses, reason = place_templates(signals, start, count, loss, effort, context)
     if effort:
         return FitResult([params], losses, "mean registration error", reason, signal_count)

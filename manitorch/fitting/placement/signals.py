@@ -89,10 +89,10 @@ def project_signals(
         params = project_rows(manifold, rows).params
         return model.sketch(rows) if isinstance(model, SketchedModel) else rows, params
 
-    with context.ranks.together():
+    with context.ranks.propagate_errors():
         fields = chunking.concat_fields(project(rows) for rows in batches if len(rows))
     empty = [manifold.domain.low.new_empty(0, n) for n in (model.length, len(manifold.domain))]
-    rows, params = map(context.ranks.gather, fields or empty)
+    rows, params = map(context.ranks.all_gather, fields or empty)
     order = context.order(len(rows)).to(rows.device)
     points = model.points(params[order])
     rows = model.metric.align_phase(rows[order], points)

@@ -29,11 +29,11 @@ class SketchedModel(ManifoldModel):
             _RANDOM_AXES
         )
         if principal_axes:
-            with context.ranks.together():
+            with context.ranks.propagate_errors():
                 points = manifold.points(self.domain.quasi_random(_PCA_POINTS))
             exact = self.metric.principal_directions(points, principal_axes, 2 * _PCA_POINTS)
             basis = torch.cat([exact, basis - matmul.products(basis, exact) @ exact])
-        self._basis = context.ranks.share(basis)
+        self._basis = context.ranks.broadcast(basis)
         self.length = len(basis)
 
     def sketch(self, rows: Tensor) -> Tensor:

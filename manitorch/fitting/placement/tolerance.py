@@ -165,8 +165,8 @@ class _QuantileFitter:
             start = _prune(signals, start, count)
         iterations = QuantileLoss.iterations // (2 if change <= _SMALL_CHANGE else 1)
         loss = QuantileLoss(self._coverage, len(signals) / count, iterations)
-        exchange = change > _LARGE_CHANGE
-        params = place_templates(signals, start, count, loss, effort, self._context, exchange)[0]
+        try_swaps = change > _LARGE_CHANGE
+        params = place_templates(signals, start, count, loss, effort, self._context, try_swaps)[0]
         self._last = (params, signals)
         return params
 

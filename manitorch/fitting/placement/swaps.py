@@ -23,10 +23,10 @@ _MAX_SIGNALS = 8192  # with the most candidates, 64 MB
 
 # When to stop; Lloyd's iteration finishes the work.
 _MAX_PASSES = 6
-_MIN_GAIN = 3e-3  # relative fall of the loss
+_MIN_IMPROVEMENT = 3e-3  # relative fall of the loss
 
 
-def exchange_templates(
+def swap_templates(
     signals: ProjectedSignals, params: Tensor, loss: Loss, effort: float, context: FitContext
 ) -> Tensor:
     """Swap templates for candidates while that lowers the loss, scoring many swaps at once."""
@@ -85,6 +85,6 @@ def exchange_templates(
                 two_smallest[:, touched], two_costs[:, touched], nearest[touched] = two_nearest(
                     touched
                 )
-        if two_costs[0].sum() >= (1 - _MIN_GAIN) * before:
+        if two_costs[0].sum() >= (1 - _MIN_IMPROVEMENT) * before:
             break
     return candidates[chosen]

@@ -6,17 +6,19 @@ from torch import Tensor
 from manitorch.fitting.classification.distance_table import DistanceTable, TemplateId
 from manitorch.fitting.softmax import softmax_loss
 
-_MIN_GAIN = 1e-5  # fall of the mean loss; less may be rounding
+_MIN_IMPROVEMENT = 1e-5  # fall of the mean loss; less may be rounding
 FLOOR = 0.4  # a lost signal then costs about four times what an uncertain one does
 
 
 def table_loss(table: DistanceTable, temperature: float) -> tuple[Tensor, Tensor]:
-    """The summed soft-max loss over each class's nearest template, and its ``(M, B)`` pulls."""
-    losses, pulls = softmax_loss(table.nearest / -temperature, table.signals.members, FLOOR, 0)
-    return table.ranks.total(losses), pulls
+    """The summed ``softmax_loss`` of each class's nearest template, and its negative gradients."""
+    losses, negative_gradients = softmax_loss(
+        table.min_distances / -temperature, table.signals.is_member, FLOOR, 0
+    )
+    return table.ranks.total(losses), negative_gradients
 
 
-def exchange_templates(
+def swap_templates(
     table: DistanceTable, label: int, candidates: Tensor, temperature: float, fixed_counts: bool
 ) -> None:
     """Swap templates for the ``candidates`` of one class while the loss falls.
@@ -24,20 +26,20 @@ def exchange_templates(
     Without ``fixed_counts``, the template given up may belong to another class.
     """
     distances = table.signals.distances_at(label, candidates)
-    required_change = -_MIN_GAIN * table.signals.count
+    required_change = -_MIN_IMPROVEMENT * table.signals.count
     curve = _LossCurve(table, label, temperature)
     new_losses = curve(distances)
     for _ in range(2 * len(table.params[label]) + 2):
         # The loss is monotonic in a signal's least distance, so the nearer template sets it.
-        current = curve(table.nearest[label])
-        fallback = curve(table.runner_up[label])
+        current = curve(table.min_distances[label])
+        fallback = curve(table.second_distances[label])
         added = new_losses.minimum(current)
         replaced = new_losses.minimum(fallback)
         replaced.sub_(added).mul_(curve.sign)
         additions = added.sub_(current) @ curve.sign
         swaps = additions[:, None].repeat(1, len(table.params[label]))
-        swaps.scatter_add_(1, table.cell[label].expand_as(replaced), replaced)
-        changes = table.ranks.sum(torch.cat([additions[:, None], swaps], dim=1))
+        swaps.scatter_add_(1, table.assignments[label].expand_as(replaced), replaced)
+        changes = table.ranks.all_reduce(torch.cat([additions[:, None], swaps], dim=1))
         best_moves = [changes[:, 1:].flatten().min(0), changes[:, 0].min(0)]
         donors = [] if fixed_counts else _donors(table, label)
         if donors:
@@ -67,9 +69,9 @@ class _LossCurve:
     """Each signal's loss as a rising function of its distance to one class, times ``sign``."""
 
     def __init__(self, table: DistanceTable, label: int, temperature: float) -> None:
-        scores = table.nearest / -temperature
+        scores = table.min_distances / -temperature
         scores[label].fill_(-torch.inf)
-        is_member = table.signals.members[label]
+        is_member = table.signals.is_member[label]
         self.sign = is_member.to(scores) * 2 - 1
         self._slope = -self.sign / temperature
         self._offset = -self.sign * scores.logsumexp(0)
@@ -88,18 +90,20 @@ def _donors(table: DistanceTable, receiver: int) -> list[TemplateId]:
 
 def _deletion_costs(table: DistanceTable, donors: list[TemplateId], temperature: float) -> Tensor:
     """By how much the deletion of each of the ``_donors`` would raise the summed loss."""
-    scores = table.nearest / -temperature
-    true = table.signals.members
+    scores = table.min_distances / -temperature
+    true = table.signals.is_member
     peak = scores.amax(0)
     weights = (scores - peak).exp()
-    fallback = (table.runner_up / -temperature - peak).exp()
+    fallback = (table.second_distances / -temperature - peak).exp()
     right = (weights * true).sum(0)
     total = weights.sum(0)
     remaining = (total - weights + fallback).clamp_min(1e-6)
     right_after = (torch.where(true, fallback, right) / remaining).clamp_max(1)
     rises = (right / total + FLOOR).log() - (right_after + FLOOR).log()
     costs = [
-        rises.new_zeros(len(table.params[label])).index_add_(0, table.cell[label], rises[label])
+        rises.new_zeros(len(table.params[label])).index_add_(
+            0, table.assignments[label], rises[label]
+        )
         for label in sorted({donor.label for donor in donors})
     ]
-    return table.ranks.sum(torch.cat(costs))
+    return table.ranks.all_reduce(torch.cat(costs))
