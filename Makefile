@@ -30,8 +30,9 @@ test-floor: .venv-floor/.installed
 test-pytorch3d: .venv-pytorch3d/.installed
 	$(PYTEST) --no-skips $(ARGS)
 
+# The long interval keeps progress bars out of saved outputs.
 notebooks: .venv/.dev
-	PATH="$(CURDIR)/.venv/bin:$$PATH" jupyter execute --timeout=900 $(ARGS) notebooks/*.ipynb
+	TQDM_MININTERVAL=1e9 PATH="$(CURDIR)/.venv/bin:$$PATH" jupyter execute --timeout=900 $(ARGS) notebooks/*.ipynb
 
 quick-benchmarks: .venv/.dev
 	rm -rf results/cpu-quick
