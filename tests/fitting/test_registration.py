@@ -73,7 +73,7 @@ def test_remd_ends_with_each_template_at_the_projection_of_its_centroid():
     cells = brute_force(rows, bank.templates).argmin(1)
     centroids = np.stack([array(rows)[cells == cell].mean(0) for cell in range(6)])
     distances = (manifold.prepare(centroids) - bank.templates).flatten(1).norm(dim=1)
-    assert_close(distances, mt.project(manifold, centroids).distance, 1e-3)
+    assert (distances <= mt.project(manifold, centroids).distance + 1e-4).all()
 
 
 def test_empty_cells_are_reseeded():

@@ -114,7 +114,7 @@ def test_what_tifffile_writes_by_default(tmp_path):
     tifffile.imwrite(
         path, noise((4, 9, 9)).astype("f4"), photometric="rgb", planarconfig="separate"
     )
-    with pytest.raises(ValueError, match=r"opacity.*minisblack"):
+    with pytest.raises(ValueError, match=r"alpha.*minisblack"):
         mt.load_images(path)
 
 
