@@ -128,12 +128,16 @@ def _iterate(
         cells.assign(batches[(step + 1) % len(batches)], improve_graph=step % 3 == 1)
         value = loss.value(cells.errors)
         losses.append(float(value))
-        if (
-            loss.min_improvement is not None
-            and losses[-1] >= (1 - loss.min_improvement) * losses[-2]
-        ):
-            if on_manifold and losses[-1] > losses[-2]:
-                cells.params = previous_params
-                losses.pop()
+        if loss.min_improvement is None or losses[-1] < (1 - loss.min_improvement) * losses[-2]:
+            continue
+        if on_manifold and losses[-1] > losses[-2]:
+            cells.params = previous_params
+            losses.pop()
+        if not on_manifold or step_factor <= 1:
             return losses, CONVERGED
+        # A lengthened step may have overshot, so only a plain one can show convergence.
+        step_factor = max(step_factor / 2, 1)
+        cells.move_on_manifold(cells.params)
+        cells.assign(cells.batch)
+        value = loss.value(cells.errors)
     return losses, ITERATION_LIMIT
