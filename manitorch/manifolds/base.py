@@ -47,6 +47,7 @@ class Manifold(nn.Module):
         tensor([[1., 0.]])
     """
 
+    _normalizer: Metric  # this name is part of a ``state_dict`` key, and so must stay
     _roughness = 0.0  # as in ``Definition``
     # What is learned about ``render`` and the features on first use.
     _has_forward_mode = True  # until an operator says otherwise; trying costs three renders
@@ -71,10 +72,10 @@ class Manifold(nn.Module):
         with torch.inference_mode(False):
             self.domain = copy.deepcopy(domain, {id(domain.where): domain.where})
             if features is None:
-                self._signal_metric = Metric(normalize, mask).to(device)
+                self._normalizer = Metric(normalize, mask).to(device)
             else:
                 extractor = FeatureExtractor(features, mask, device)
-                self._signal_metric = Metric(normalize, features=extractor)
+                self._normalizer = Metric(normalize, features=extractor)
         self._shape: tuple[int, ...] | None = None
         if signal_shape is not None:
             self._shape = tuple(require_count(side, "signal_shape") for side in signal_shape)
@@ -122,12 +123,12 @@ class Manifold(nn.Module):
     @property
     def normalize(self) -> str:
         """``"l2"``, ``"zncc"`` or ``"none"``."""
-        return self._signal_metric.mode
+        return self._normalizer.mode
 
     @property
     def mask(self) -> Tensor | None:
         """True where signals are compared, or ``None`` for everywhere."""
-        return self._signal_metric.signal_mask
+        return self._normalizer.signal_mask
 
     @property
     def device(self) -> torch.device:
@@ -235,7 +236,7 @@ class Manifold(nn.Module):
         self._shape = tuple(signals.shape[1:])
         self._is_loop_bound = counter.is_loop_bound(len(params))
         self._renders_complex = signals.is_complex()
-        if signals.is_complex() and self._signal_metric.features is None:
+        if signals.is_complex() and self._normalizer.features is None:
             self._use_complex_metric()
 
     def _probe_features(self, extractor: FeatureExtractor) -> None:
@@ -246,20 +247,20 @@ class Manifold(nn.Module):
             self._use_complex_metric()
 
     def _use_complex_metric(self) -> None:
-        metric = self._signal_metric
-        self._signal_metric = make_metric(metric.mode, True, metric.mask, metric.features)
+        metric = self._normalizer
+        self._normalizer = make_metric(metric.mode, True, metric.mask, metric.features)
 
     def _definition(self) -> Definition:
         if self._renders_complex is None:
             with contextlib.suppress(NotImplementedError):  # preparing signals needs no render
                 self._probe_render()
-        if self._signal_metric.features is not None and self._feature_shape is None:
-            self._probe_features(self._signal_metric.features)
+        if self._normalizer.features is not None and self._feature_shape is None:
+            self._probe_features(self._normalizer.features)
         space = SignalSpace(
             signal_shape=self.signal_shape,
             complex_signals=bool(self._renders_complex),
             shape=self._feature_shape or self.signal_shape,
-            metric=self._signal_metric,
+            metric=self._normalizer,
             device=self.device,
             dtype=self.dtype,
         )
@@ -276,12 +277,6 @@ class Manifold(nn.Module):
 
     def _manifold_model(self) -> ManifoldModel:
         return ManifoldModel(self._definition())
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        legacy_key = f"{prefix}_normalizer.mask"  # as version 0.1 named it
-        if legacy_key in state:
-            state[f"{prefix}_signal_metric.mask"] = state.pop(legacy_key)
-        super()._load_from_state_dict(state, prefix, *args)
 
 
 def model_of(manifold: Manifold) -> ManifoldModel:

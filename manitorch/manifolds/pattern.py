@@ -102,7 +102,7 @@ class WarpedPattern(Manifold):
         return super()._working_values() + blurred
 
     def _manifold_model(self) -> ManifoldModel:
-        if self._signal_metric.features is not None:
+        if self._normalizer.features is not None:
             return super()._manifold_model()
         return PatternModel(self._definition(), self._make_renderer)
 

@@ -232,17 +232,15 @@ def test_an_unnormalized_query_out_of_range_is_refused(value, message):
 
 def test_the_keys_of_a_state_dict_stay():
     bank = mt.discretize([pattern_manifold(mask=torch.ones(24, 24))], 2, method="grid")
-    own = ["manifolds.0.pattern", "manifolds.0._signal_metric.mask"]
+    own = ["manifolds.0.pattern", "manifolds.0._normalizer.mask"]
     assert list(bank.state_dict()) == ["templates", "params", "labels", *own]
 
 
-def test_a_state_dict_with_the_older_name_of_the_mask_loads():
+def test_a_state_dict_carries_the_mask():
     saved, restored = (
         mt.discretize(pattern_manifold(mask=randn(24, 24, seed=seed) > -1), 2, method="grid")
         for seed in (1, 2)
     )
-    state = saved.state_dict()
-    state["manifolds.0._normalizer.mask"] = state.pop("manifolds.0._signal_metric.mask")
-    restored.load_state_dict(state)
+    restored.load_state_dict(saved.state_dict())
     queries = randn(5, 24, 24)
     assert_close(restored.match(queries).distance, saved.match(queries).distance)
