@@ -160,7 +160,7 @@ def _train_classifier(
     space = model_of(manifolds[0]).space
     with ranks.propagate_errors():
         examples = make_examples(manifolds, rows, labels, sum(counts), solo_context)
-        trained = train_templates(examples, counts, space.metric.mode != "none", solo_context)
+        trained = train_templates(examples, counts, space.metric.unit_norm, solo_context)
     templates = ranks.broadcast(space.to_rows(trained.rows.unflatten(1, space.shape)))
     pairs = zip(map(model_of, manifolds), templates.split(counts), strict=True)
     params = [project_rows(model, class_templates).params for model, class_templates in pairs]

@@ -23,8 +23,8 @@ def normalize_checked(
     rows = raw.new_empty(raw.shape, dtype=dtype)
     finite = raw.new_empty(len(raw), dtype=torch.bool)
     tolerances = metric.blank_threshold(raw.dtype), 2 * metric.resolution(dtype)
-    centre = metric.mode == "zncc"
-    launch(normalize_rows, len(raw), len(mask), raw, mask, centre, *tolerances, rows, finite)
+    options = (metric.zero_mean, *tolerances)
+    launch(normalize_rows, len(raw), len(mask), raw, mask, *options, rows, finite)
     if not finite.all():
         require_finite(signals, name, first)
     return rows

@@ -69,8 +69,8 @@ def kernel_pattern(renderer: Any, metric: Any, blur: Any) -> Pattern:
         blur_margin=renderer.margin,
         mask=mask.reshape(-1, *renderer.size),
         mask_count=float(mask.sum()),
-        unit_norm=metric.mode != "none",
-        zero_mean=metric.mode == "zncc",
+        unit_norm=metric.unit_norm,
+        zero_mean=metric.zero_mean,
         blank_energy=max(float(np.finfo(planes.dtype).eps) ** 2, 1e-14),
     )
 

@@ -150,7 +150,7 @@ class ManifoldModel:
         jets = real_view(torch.cat([values[:, None], jacobian], dim=1))
         jets = jets.to(params.dtype).contiguous()
         self._require_finite(jets, params)
-        if self.metric.mode != "none":
+        if self.metric.unit_norm:
             rows = self.metric.apply_mask(jets[:, 0]).flatten(1)
             # A blank signal has no magnitude to divide its derivatives by.
             magnitudes = self.metric.magnitudes(rows).masked_fill_(~rows.any(1, keepdim=True), 1)

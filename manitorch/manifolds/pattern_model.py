@@ -65,7 +65,7 @@ class PatternModel(ManifoldModel):
             planes = renderer.planes.detach()
             require_finite(planes, "pattern")
             self.metric.require_no_overflow(planes.reshape(1, -1), "pattern")
-            if self.metric.mode != "none":
+            if self.metric.unit_norm:
                 planes = planes / self.metric.magnitudes(planes.reshape(1, -1))
             renderer.planes = planes
             return renderer

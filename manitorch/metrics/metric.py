@@ -53,7 +53,7 @@ class Metric(Normalization):
         A blank point counts as a unit signal at right angles to all others. As a zero vector it
         would match a blank query perfectly, and attract every weakly correlated one.
         """
-        if self.mode == "none":
+        if not self.unit_norm:
             return points.new_zeros(points.shape[:-1])
         return (torch.linalg.vector_norm(points.detach(), dim=-1) == 0).to(points.dtype)
 

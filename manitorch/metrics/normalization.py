@@ -30,6 +30,8 @@ class Normalization(nn.Module):
         super().__init__()
         require_choice(mode, "normalize", NORMALIZATIONS)
         self.mode = mode
+        self.unit_norm = mode != "none"
+        self.zero_mean = mode == "zncc"
         self.register_buffer("mask", None if mask is None else binary_mask(mask))
 
     def extra_repr(self) -> str:
@@ -38,7 +40,7 @@ class Normalization(nn.Module):
     def forward(self, signals: Tensor, dtype: torch.dtype) -> Tensor:
         """``(B, ...)`` signals of any magnitude to ``(B, n)`` rows of ``dtype``, differentiably."""
         rows = self.apply_mask(signals).flatten(1)
-        if self.mode == "none":
+        if not self.unit_norm:
             return rows.to(dtype, copy=True)  # never a view of the caller's tensor
         unit = self.normalize_masked((rows / self.magnitudes(rows)).view(signals.shape))
         # Normalizing twice must change nothing, or a template would not match itself exactly.
@@ -50,8 +52,8 @@ class Normalization(nn.Module):
 
     def _kernel_applies(self, signals: Tensor, *_: Any) -> bool:
         needs_gradient = signals.requires_grad and torch.is_grad_enabled()
-        centres_complex = self.mode == "zncc" and self.is_complex
-        return self.mode != "none" and not centres_complex and not needs_gradient
+        centres_complex = self.zero_mean and self.is_complex
+        return self.unit_norm and not centres_complex and not needs_gradient
 
     @with_kernel("normalize.normalize_checked", when=_kernel_applies)
     def normalize_checked(
@@ -66,13 +68,13 @@ class Normalization(nn.Module):
     def normalize_unchecked(self, signals: Tensor) -> Tensor:
         """``forward`` in a few launches. Blank, tiny, huge or offset signals become NaN."""
         rows = self.apply_mask(signals).flatten(1)
-        if self.mode == "none":
+        if not self.unit_norm:
             norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
             return rows.masked_fill(norms > _max_value(rows), torch.nan)
-        if self.mode == "zncc":
+        if self.zero_mean:
             rows, mean = self.subtract_mean(rows, signals.shape[1:])
         energy = margin = rows.square().sum(1, keepdim=True)
-        if self.mode == "zncc":
+        if self.zero_mean:
             margin = energy.addcmul(mean, mean, value=-rows.shape[1] / _MAX_MEAN**2)
         too_small = margin < torch.finfo(signals.dtype).tiny ** 0.5
         energy.masked_fill_(too_small, torch.nan).nan_to_num_(torch.nan, torch.nan)
@@ -80,7 +82,7 @@ class Normalization(nn.Module):
 
     def normalize_masked(self, signals: Tensor) -> Tensor:
         """``forward`` for signals that are masked already, and whose squares cannot overflow."""
-        if self.mode == "none":
+        if not self.unit_norm:
             return signals.flatten(1)
         rows, noise_energy = self._centre_jets(signals[:, None])
         energy = rows[:, 0].square().sum(1, keepdim=True)
@@ -91,7 +93,7 @@ class Normalization(nn.Module):
 
         A jet is a signal followed by its ``d`` derivatives. Its squares must not overflow.
         """
-        if self.mode == "none":
+        if not self.unit_norm:
             return self.apply_mask(jets).flatten(2), None
         rows, noise_energy = self._centre_jets(self.apply_mask(jets))
         inner = (rows * rows[:, :1]).sum(2, keepdim=True)
@@ -125,7 +127,7 @@ class Normalization(nn.Module):
 
     def resolution(self, dtype: torch.dtype) -> float:
         """The distance by which normalizing may move a signal that is normalized already."""
-        return 0.0 if self.mode == "none" else _UNIT_EPS / 2 * torch.finfo(dtype).eps
+        return _UNIT_EPS / 2 * torch.finfo(dtype).eps if self.unit_norm else 0.0
 
     def blank_threshold(self, dtype: torch.dtype) -> float:
         """The variation about its mean, relative to its norm, below which a signal is blank."""
@@ -133,14 +135,14 @@ class Normalization(nn.Module):
 
     def require_no_overflow(self, rows: Tensor, name: str) -> None:
         """Refuse unnormalized values whose squared distances would overflow."""
-        if self.mode != "none" or torch.compiler.is_compiling() or not rows.numel():
+        if self.unit_norm or torch.compiler.is_compiling() or not rows.numel():
             return
         if rows.detach().abs().max() > _max_value(rows):
             raise _out_of_range(f"{name} is too large", rows.dtype)
 
     def require_measurable(self, templates: Tensor) -> None:
         """Refuse unnormalized templates whose squared distances would overflow or underflow."""
-        if self.mode != "none":
+        if self.unit_norm:
             return
         info = torch.finfo(templates.dtype)
         max_energy = float(templates.square().sum(1).max())
@@ -152,7 +154,7 @@ class Normalization(nn.Module):
     def _centre_jets(self, jets: Tensor) -> tuple[Tensor, Tensor | None]:
         """Flat jets, centred for ``"zncc"``, and the energy that rounding alone then leaves."""
         rows = jets.flatten(2)
-        if self.mode != "zncc":
+        if not self.zero_mean:
             return rows, None
         norms = torch.linalg.vector_norm(rows[:, 0].detach(), dim=1, keepdim=True)
         for _ in range(2):  # the second pass removes what the rounding of a large mean left

@@ -92,7 +92,7 @@ def _multi_start(
 
     solver = LevenbergMarquardt(domain)
     state = SolverState.at(starts, evaluate(starts, targets, start_targets))
-    if noisy and manifold.metric.mode != "none":
+    if noisy and manifold.metric.unit_norm:
         # For unit signals, the true Hessian is about the Gauss-Newton one times the correlation.
         state.step_size.div_((1 - state.cost[:, None] / 2).clamp_min(_MIN_CORRELATION))
     converged = torch.empty_like(active, dtype=torch.bool)

@@ -107,8 +107,8 @@ class TemplateStarts:
         # Noise changes a squared distance by up to this much for each unit that the point moves.
         noise = 2 * _NOISE_MARGIN * (costs.clamp_min(0) / manifold.length).sqrt()
         # Moving along the manifold costs a unit signal in proportion to its correlation with it.
-        is_normalized = manifold.metric.mode != "none"
-        correlation = (1 - costs / 2).clamp_min(0) if is_normalized else torch.ones_like(costs)
+        unit_norm = manifold.metric.unit_norm
+        correlation = (1 - costs / 2).clamp_min(0) if unit_norm else torch.ones_like(costs)
         # The template of a near-symmetric pose may lie beyond the estimated radius. The signal
         # spread caps the margin, or else every template would count as close.
         max_radius = Sensitivity.of(manifold).signal_spread.clamp(radius, _RADIUS_MARGIN * radius)

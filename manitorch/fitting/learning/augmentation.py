@@ -77,7 +77,7 @@ class PoseAugmenter:
             rows = self._rows[sources[part]]
             old_params = self._params[sources[part]]
             if self.is_exact and self._warp is not None:
-                residuals = residuals_of(rows, model.points(old_params), model.metric.mode)
+                residuals = residuals_of(rows, model.points(old_params), model.metric)
                 residuals = residuals.unflatten(1, model.space.shape)
                 inverse_maps = self._warp.relative(params[part], old_params)
                 residuals = warp_images(residuals, self._warp, inverse_maps, mode="bicubic")

@@ -20,6 +20,7 @@ from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.manifolds.pattern import AnyPattern, WarpedPattern, warp_of, with_pattern
+from manitorch.metrics.metric import Metric
 from manitorch.metrics.normalization import flat_mask
 from manitorch.render.pattern import PatternRenderer
 from manitorch.render.sampling import centre_of_mass, warp_images
@@ -101,9 +102,9 @@ def collect_images(
     return [ranks.all_gather(collected) for collected in images]
 
 
-def residuals_of(rows: Tensor, points: Tensor, normalize: str) -> Tensor:
-    """Each row less its manifold point, once the row is scaled to the point's brightness."""
-    if normalize == "none":
+def residuals_of(rows: Tensor, points: Tensor, metric: Metric) -> Tensor:
+    """Each row minus its manifold point, once the row is scaled to the point's brightness."""
+    if not metric.unit_norm:
         return rows - points
     return rows / (rows * points).sum(1, keepdim=True).clamp_min(_MIN_CORRELATION) - points
 
@@ -130,7 +131,7 @@ def _back_project(
             values = images[part].flatten(1) - renders
         else:
             points = model.points(params[part])
-            values = residuals_of(rows[part], points, manifold.normalize)
+            values = residuals_of(rows[part], points, model.metric)
             if manifold.normalize != "none":
                 values *= (renders * points).sum(1, keepdim=True)
         if not sharpen:  # the warp itself, without whatever a subclass does to it

@@ -84,7 +84,7 @@ class VoronoiCells:
         """Move the centres in signal space, off the manifold."""
         self.centres = self.centres + offsets
         self._has_left_manifold = True
-        if self._manifold.metric.mode != "none":
+        if self._manifold.metric.unit_norm:
             # The mean of dissimilar signals lies near zero, where it would attract all outliers.
             norms = self.centres.norm(dim=1, keepdim=True)
             signal_norms = self._signals.points[self.batch].norm(dim=1, keepdim=True)
