@@ -12,7 +12,7 @@ from manitorch.bank.outliers import Calibration
 from manitorch.core import devices
 from manitorch.core.limits import require_bank_fits
 from manitorch.manifolds.base import Manifold, model_of
-from manitorch.manifolds.classes import Manifolds, named_manifolds
+from manitorch.manifolds.classes import Manifolds, in_class_order, named_manifolds
 from manitorch.manifolds.model import ManifoldModel
 
 TENSORS = ("templates", "params", "labels", "offsets", "norms")  # each has a row for each template
@@ -41,10 +41,7 @@ def contents_from_params(manifolds: Manifolds, params: Any) -> Contents:
     """Check a user's parameters, and render a template for each."""
     named = named_manifolds(manifolds)
     if isinstance(params, Mapping):
-        by_name = {str(name): rows for name, rows in params.items()}
-        if by_name.keys() != named.keys():
-            raise ValueError(f"params has classes {list(by_name)}, but needs {list(named)}")
-        params = [by_name[name] for name in named]
+        params = in_class_order(params, named, "params")
     elif isinstance(manifolds, Manifold) or getattr(params, "ndim", None) == 2:
         params = [params] * len(named)
     if len(params) != len(named):

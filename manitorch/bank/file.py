@@ -12,7 +12,7 @@ from torch import Tensor
 from manitorch.bank.contents import TENSORS, Contents
 from manitorch.bank.history import History
 from manitorch.bank.outliers import Calibration
-from manitorch.bank.records import AbsentManifold, from_record, record_version, to_record
+from manitorch.bank.records import PlaceholderManifold, from_record, record_version, to_record
 from manitorch.core.checks import FLOAT_TYPES, require_finite
 from manitorch.core.limits import MAX_BANK_VALUES, require_bank_fits
 from manitorch.core.memory import require_memory
@@ -78,7 +78,7 @@ def read(path: PathLike, manifolds: Manifolds | None, device: torch.device) -> C
     for manifold in contents.manifolds.values():
         manifold.to(device)
     if manifolds is not None:
-        contents.manifolds.update(_check_replacements(contents, manifolds))
+        contents.manifolds.update(_resolve_manifolds(contents, manifolds))
     return contents
 
 
@@ -101,8 +101,8 @@ def _parse(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
         raise ValueError("its templates and params must both be float32 or float64")
     for name, values in fields.items():
         require_finite(values, name)
-        is_a_float_each = values.shape == labels.shape and values.dtype == params.dtype
-        if name in ("offsets", "norms") and not is_a_float_each:
+        has_one_per_template = values.shape == labels.shape and values.dtype == params.dtype
+        if name in ("offsets", "norms") and not has_one_per_template:
             raise ValueError(f"it is inconsistent: its {name} do not fit the templates")
     if "norms" in fields:
         templates = fields["templates"] = torch.view_as_complex(templates)
@@ -131,7 +131,7 @@ def _parse(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
     return Contents(manifolds, metadata=dict(header["metadata"]), overrule=overrule, **fields)
 
 
-def _check_replacements(contents: Contents, manifolds: Manifolds) -> dict[str, Manifold]:
+def _resolve_manifolds(contents: Contents, manifolds: Manifolds) -> dict[str, Manifold]:
     """The user's manifolds by class name, once each is seen to render its class's templates."""
     names = list(contents.manifolds)
     given = named_manifolds(manifolds)
@@ -153,11 +153,11 @@ def _check_replacements(contents: Contents, manifolds: Manifolds) -> dict[str, M
             manifold.domain.check_inside(contents.params[indices, : len(saved.domain)])
         # The user has the code, and the file has the pattern that was learned for it.
         needs_pattern = is_learned and isinstance(manifold, WarpedPattern)
-        if needs_pattern and isinstance(saved, AbsentManifold) and saved.pattern is not None:
+        if needs_pattern and isinstance(saved, PlaceholderManifold) and saved.pattern is not None:
             manifold = with_pattern(cast(WarpedPattern, manifold), saved.pattern, saved.center)
             given[name] = manifold
         indices = indices[:: max(1, len(indices) // _CHECKED_TEMPLATES)]
-        if not _renders_templates(manifold, saved, contents, indices):
+        if not _reproduces_templates(manifold, saved, contents, indices):
             remedy = "pass the one that the bank was built on"
             if is_learned and isinstance(saved, WarpedPattern):
                 remedy = "leave it out, since the file holds its learned copy"
@@ -166,7 +166,7 @@ def _check_replacements(contents: Contents, manifolds: Manifolds) -> dict[str, M
 
 
 @torch.no_grad()
-def _renders_templates(
+def _reproduces_templates(
     manifold: Manifold, saved: Manifold, contents: Contents, indices: Tensor
 ) -> bool:
     params = contents.params[indices, : len(saved.domain)]
@@ -178,7 +178,7 @@ def _renders_templates(
         return False
     if contents.offsets is None:
         errors = points - templates
-    elif isinstance(saved, AbsentManifold):
+    elif isinstance(saved, PlaceholderManifold):
         errors = (points - templates).norm(dim=1) - contents.offsets[indices]
     else:
         errors = points - model_of(saved).differentiable_points(params)

@@ -16,7 +16,7 @@ from manitorch.manifolds.pattern import NONZERO_BACKGROUND, PatternManifold, War
 from manitorch.render.mesh import NormalizedMesh
 
 
-class AbsentManifold(Manifold):
+class PlaceholderManifold(Manifold):
     """Stands in for a manifold with a user's code. It cannot render, or compute features.
 
     Attributes:
@@ -83,7 +83,7 @@ def to_record(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
         record["log"] = list(domain.log)
     if isinstance(domain, Rotations):
         tensors["symmetry"] = domain.symmetry
-    if isinstance(manifold, WarpedPattern | AbsentManifold) and manifold.pattern is not None:
+    if isinstance(manifold, WarpedPattern | PlaceholderManifold) and manifold.pattern is not None:
         record["center"] = manifold.center
         tensors["pattern"] = manifold.pattern
     space = model_of(manifold).space
@@ -132,7 +132,7 @@ def from_record(record: dict[str, Any], tensors: dict[str, Tensor], templates: T
         elif record["kind"] == "custom":
             periodic = [entry["name"] for entry in record["parameters"] if entry["periodic"]]
             domain = rotations or Domain(bounds, periodic, log=record.get("log", ()))
-            manifold = AbsentManifold(domain, record, tensors, templates)
+            manifold = PlaceholderManifold(domain, record, tensors, templates)
         else:
             raise ValueError(f"it holds a manifold of the unknown kind {record['kind']!r}")
     manifold.to(templates.real.dtype)

@@ -34,13 +34,15 @@ def locate(options: Namespace) -> None:
     locator = _build_locator(patterns, options).to(options.device)
     report = Report(options.output, options.format, inputs + scenes)
     drawings = options.draw and MirroredFolder("--draw", options.draw, scenes, inputs)
-    limits = {name: getattr(options, name) for name in ("min_score", "max_count", "max_overlap")}
+    find_options = {
+        name: getattr(options, name) for name in ("min_score", "max_count", "max_overlap")
+    }
     all_frames = options.frames == "all"
     rows: list[Row] = []
     counts: list[tuple[Path, int]] = []
     for path, frame, image in _read_scenes(scenes, options.frames):
         try:
-            found = locator.find(_to_tensor(image, path, options.color), **limits)
+            found = locator.find(_to_tensor(image, path, options.color), **find_options)
         except ValueError as error:
             raise ValueError(f"cannot search {path}: {error}") from error
         source: Row = {"file": str(path)} | ({"frame": frame} if all_frames else {})

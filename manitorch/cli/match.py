@@ -7,7 +7,7 @@ import torch
 
 from manitorch.bank import Bank, Match, matcher_of
 from manitorch.bank.outliers import outlier_and_boundary_masks
-from manitorch.bank.records import AbsentManifold
+from manitorch.bank.records import PlaceholderManifold
 from manitorch.cli.aligned import AlignedFiles
 from manitorch.cli.formats import Row
 from manitorch.cli.info import parameter_columns
@@ -59,7 +59,7 @@ def _match_queries(
     """The matches, and why each is doubtful: ``""`` if it is not, and ``None`` if unknown."""
     signals = torch.stack([query.signal for query in queries])
     found = bank.match(signals, refine)
-    if any(isinstance(manifold, AbsentManifold) for manifold in bank.manifolds):
+    if any(isinstance(manifold, PlaceholderManifold) for manifold in bank.manifolds):
         return found, [None] * len(queries)
     matcher = matcher_of(bank)
     refined = found if refine else bank.match(signals, refine=True)

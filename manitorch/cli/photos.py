@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from manitorch.geometry.warps import Similarity
 from manitorch.io.decode import decode
 from manitorch.io.preprocessing import PreparedImage, Preprocessing
 from manitorch.render.sampling import centre_of_mass, centred_pixels
@@ -104,11 +105,10 @@ def valid_pixel_mask(
     if torch.cat(edges, -1).median() < _MIN_BORDER_BRIGHTNESS * planes.mean():
         return None
     height, width = planes.shape[-2:]
-    x, y = centred_pixels((height, width), planes)
-    angles = torch.linspace(-angle, angle, _MASK_ANGLES, device=planes.device)[:, None, None]
-    rotated_x = x * angles.cos() - y * angles.sin()
-    rotated_y = x * angles.sin() + y * angles.cos()
-    inside = rotated_x.abs() < scale * width / 2 - shift
-    inside &= rotated_y.abs() < scale * height / 2 - shift
-    covered = inside.all(0)
+    pixels = torch.stack(torch.broadcast_tensors(*centred_pixels((height, width), planes)))
+    angles = torch.linspace(-angle, angle, _MASK_ANGLES, device=planes.device)[:, None]
+    rotation = Similarity(["angle"]).to(angles)
+    x, y = rotation.transform(rotation.inverses(angles), pixels.flatten(1)).abs().amax(0)
+    covered = (x < scale * width / 2 - shift) & (y < scale * height / 2 - shift)
+    covered = covered.view(height, width)
     return covered if covered.float().mean() >= _MIN_MASK_FRACTION else None

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from manitorch.core.checks import require_count, require_positive
+from manitorch.manifolds.classes import in_class_order
 from manitorch.manifolds.model import ManifoldModel
 
 COVERAGE = 0.95  # the default
@@ -39,10 +40,7 @@ def class_counts(
         raise ValueError("give size, the number of templates, or a tolerance to build to")
     minimum = [1] * len(named) if start is None else [len(params) for params in start]
     if isinstance(size, Mapping):
-        by_name = {str(name): count for name, count in size.items()}
-        if by_name.keys() != named.keys():
-            raise ValueError(f"size has the classes {list(by_name)}, but needs {list(named)}")
-        size = [by_name[name] for name in named]
+        size = in_class_order(size, named, "size")
     if isinstance(size, list | tuple) or getattr(size, "ndim", 0) > 0:
         counts = [require_count(count, "size") for count in size]
         if len(counts) != len(named):

@@ -1,6 +1,6 @@
 """Several manifolds as the classes of one problem: their names, and whether they compare."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -36,6 +36,14 @@ def named_manifolds(manifolds: Manifolds) -> dict[str, Manifold]:
         if difference:
             raise ValueError(f"manifolds {name!r} and {first_name!r} differ in {difference}")
     return named
+
+
+def in_class_order(values: Mapping[Any, Any], names: Collection[str], argument: str) -> list[Any]:
+    """The values of an argument that is a dict by class name, in the order of ``names``."""
+    by_name = {str(name): value for name, value in values.items()}
+    if by_name.keys() != set(names):
+        raise ValueError(f"{argument} has the classes {list(by_name)}, but needs {list(names)}")
+    return [by_name[name] for name in names]
 
 
 def mismatch(one: Manifold, other: Manifold) -> str | None:

@@ -75,10 +75,9 @@ def matches(bank: Bank, signals: Any, refine: bool = False, limit: int = 8) -> F
     with devices.no_grad_call(bank.templates.device):
         space = model_of(bank.manifolds[0]).space
         limit = require_count(limit, "limit")
-        each = (
-            signal for chunk in SignalSource(space, signals).chunks() for signal in chunk.signals
-        )
-        queries = torch.stack(list(itertools.islice(each, limit)))
+        chunks = SignalSource(space, signals).chunks()
+        all_signals = itertools.chain.from_iterable(chunk.signals for chunk in chunks)
+        queries = torch.stack(list(itertools.islice(all_signals, limit)))
         found = bank.match(queries, refine)
         pairs = zip(found.index.tolist(), found.params, strict=True)
         matched = torch.stack([_signal_at(bank, i, pose if refine else None) for i, pose in pairs])

@@ -132,13 +132,13 @@ class DistanceTable:
         changed = distances.minimum(self.distances[template.label][template.number])
         self.params[template.label][template.number] = params
         self.distances[template.label][template.number] = distances
-        self._rerank(template.label, changed)
+        self._update_ranking(template.label, changed)
 
     def add(self, label: int, params: Tensor, distances: Tensor) -> TemplateId:
         """Append a template to a class."""
         self.params[label] = torch.cat([self.params[label], params[None]])
         self.distances[label] = torch.cat([self.distances[label], distances[None]])
-        self._rerank(label, distances)
+        self._update_ranking(label, distances)
         return TemplateId(label, len(self.params[label]) - 1)
 
     def delete(self, template: TemplateId) -> None:
@@ -148,11 +148,11 @@ class DistanceTable:
         for store in (self.params, self.distances):
             store[label][cell] = store[label][-1]
             store[label] = store[label][:-1]
-        self._rerank(label, changed)
+        self._update_ranking(label, changed)
 
-    def _rerank(self, label: int, changed: Tensor) -> None:
+    def _update_ranking(self, label: int, changed: Tensor) -> None:
         ranking = (self.min_distances[label], self.second_distances[label], self.assignments[label])
-        rerank(self.distances[label], changed, *ranking)
+        update_two_nearest(self.distances[label], changed, *ranking)
 
 
 def two_nearest(distances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -161,7 +161,7 @@ def two_nearest(distances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return nearest, distances.scatter(-2, cell[..., None, :], torch.inf).amin(-2), cell
 
 
-def rerank(distances: Tensor, changed: Tensor, *ranking: Tensor) -> None:
+def update_two_nearest(distances: Tensor, changed: Tensor, *ranking: Tensor) -> None:
     """Bring one class's ``two_nearest`` up to date, given the least of its ``changed`` distances.
 
     Finding the few signals that this touches would cost a host sync on a device.

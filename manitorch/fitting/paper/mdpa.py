@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from manitorch.core import devices
-from manitorch.fitting.classification.distance_table import DistanceTable, rerank
+from manitorch.fitting.classification.distance_table import DistanceTable, update_two_nearest
 from manitorch.fitting.classification.signals import LabelledSignals
 from manitorch.fitting.context import FitContext, FitResult
 from manitorch.fitting.paper.cmd import cmd
@@ -66,7 +66,7 @@ def prune_grid(
             label, index = divmod(int(position), width)
             deleted = distances[label, index].clone()
             distances[label, index] = torch.inf
-            rerank(distances[label], deleted, *two_smallest[label], cell[label])
+            update_two_nearest(distances[label], deleted, *two_smallest[label], cell[label])
         else:
             distances.flatten(0, 1).index_fill_(0, position, torch.inf)
             two_smallest, cells = distances.topk(2, dim=1, largest=False)

@@ -54,13 +54,13 @@ def swap_templates(
     chosen = torch.arange(count, device=params.device)
     all_signals = torch.arange(len(signals), device=params.device)
 
-    def two_nearest(indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def nearest_with_costs(indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The distances and costs of these signals' two nearest templates, and the nearest."""
         table = F.pad(distances[chosen, indices[:, None]], (0, 1), value=torch.inf)
         two_smallest, nearest = table.topk(2, largest=False)
         return two_smallest.T, costs[chosen[nearest.T.clamp_max(count - 1)], indices], nearest[:, 0]
 
-    two_smallest, two_costs, nearest = (field.contiguous() for field in two_nearest(all_signals))
+    two_smallest, two_costs, nearest = map(Tensor.contiguous, nearest_with_costs(all_signals))
     block = min(max(len(candidates) // (2 * count), 8), 64)
     for _ in range(min(context.max_iterations or _MAX_PASSES, _MAX_PASSES)):
         before = two_costs[0].sum()
@@ -76,15 +76,14 @@ def swap_templates(
                 # The device decides by itself, and so must rank all the signals again.
                 template = swap % count
                 chosen[template] = torch.where(change < 0, swap // count + first, chosen[template])
-                two_smallest, two_costs, nearest = two_nearest(all_signals)
+                two_smallest, two_costs, nearest = nearest_with_costs(all_signals)
             elif change < 0:
                 candidate, index = divmod(int(swap), count)
                 nearer = new_distances[candidate].minimum(distances[chosen[index]])
                 chosen[index] = first + candidate
                 touched = (nearer <= two_smallest[1]).nonzero()[:, 0]
-                two_smallest[:, touched], two_costs[:, touched], nearest[touched] = two_nearest(
-                    touched
-                )
+                updated = nearest_with_costs(touched)
+                two_smallest[:, touched], two_costs[:, touched], nearest[touched] = updated
         if two_costs[0].sum() >= (1 - _MIN_IMPROVEMENT) * before:
             break
     return candidates[chosen]
