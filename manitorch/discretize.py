@@ -25,7 +25,7 @@ from manitorch.manifolds.classes import Manifolds, named_manifolds, problem_sign
 from manitorch.manifolds.contract import require_repeatable
 from manitorch.manifolds.model import ManifoldModel
 
-_WORKING_COPIES = 4  # of a class's templates, at least: old and new ones, and their centroids
+_WORKING_COPIES = 4  # copies of a class's templates in memory: old, new and their centroids
 
 
 def discretize(

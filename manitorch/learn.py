@@ -31,7 +31,8 @@ from manitorch.manifolds.contract import require_repeatable
 from manitorch.manifolds.pattern import WarpedPattern, warp_of, with_pattern
 from manitorch.search.projection import project_rows
 
-_WORKING_COPIES = 4  # of the templates: trained, normalized, their projections and the differences
+# Copies of the templates in memory: trained, normalized, projected and the differences.
+_WORKING_COPIES = 4
 _EXAMPLES_AT_ONCE = 2**15  # a batch for each setting that is tried, with its temporaries
 
 

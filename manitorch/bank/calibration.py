@@ -11,15 +11,15 @@ from manitorch.search.refinement import refine_params
 
 # The outlier threshold on distance.
 _PROJECTED_SIGNALS = 128  # enough for two quantiles, and cheap beside a fit
-_ITERATIONS = 3  # of refinement; converging would move those quantiles by about 1%
-_TAIL_WIDTHS = 2  # it lies beyond the 0.9 quantile by so many times that one's gap from the median
-_MIN_MEDIANS = 1.25  # and at least at this multiple of the median
+_ITERATIONS = 3  # refinement steps; converging would move those quantiles by about 1%
+_TAIL_WIDTHS = 2  # multiples of (0.9 quantile - median) that are added to the 0.9 quantile
+_MIN_MEDIANS = 1.25  # the lowest threshold, as a multiple of the median
 
 # The accepted range of peakedness.
-_TRIMMED = 0.01  # of the signals on either side, which may be outliers
-_WIDENING = 0.25  # of the range, on either side
-_SMALL_SAMPLE_WIDENING = 4  # divided by the number of signals, and added to that
-_MIN_WIDENING = 0.03  # what resampling changes
+_TRIMMED = 0.01  # fraction of the signals that is ignored at each end, as possible outliers
+_WIDENING = 0.25  # fraction of the range that is added at each end
+_SMALL_SAMPLE_WIDENING = 4  # divided by the number of signals, and added to ``_WIDENING``
+_MIN_WIDENING = 0.03  # resampling an image changes its peakedness by about this much
 
 # The factor ``overrule``.
 _OVERRULE_SIGNALS = 256

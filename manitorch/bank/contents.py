@@ -19,7 +19,7 @@ TENSORS = ("templates", "params", "labels", "offsets", "norms")  # each has a ro
 
 
 class Contents(NamedTuple):
-    """The attributes of a ``Bank``, with its manifolds by class name."""
+    """The attributes of a ``Bank``, which documents them, with its manifolds by class name."""
 
     manifolds: dict[str, Manifold]
     templates: Tensor

@@ -23,10 +23,10 @@ from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
 from manitorch.manifolds.pattern import WarpedPattern, with_pattern
 from manitorch.metrics.complex import as_rows, real_view
 
-VERSION = 4  # the newest; a file has the oldest one that can hold its bank
-SAVING_COPIES = 2  # of the templates, which safetensors makes in memory
-_CHECKED_TEMPLATES = 4  # of a class, to render again; another manifold changes all of them
-_RENDER_TOLERANCE = 0.05  # of a template's norm; far above what another device or back end changes
+VERSION = 4  # the newest format; a bank is written in the oldest format that can hold it
+SAVING_COPIES = 2  # copies of the templates that safetensors makes in memory
+_CHECKED_TEMPLATES = 4  # templates per class to render again; a wrong manifold changes all of them
+_RENDER_TOLERANCE = 0.05  # relative error; far above what another device or back end causes
 
 
 def write(contents: Contents, path: PathLike) -> None:
@@ -45,6 +45,7 @@ def write(contents: Contents, path: PathLike) -> None:
         for name, value in tensors.items()
     }
     version = max(map(record_version, contents.manifolds.values()))
+    # Format 1 cannot hold templates that lie off their manifold, or a margin for refinement.
     if contents.offsets is not None or contents.overrule != 1:
         version = max(version, 2)
     header = {"version": version, "classes": classes, "history": vars(contents.history)}
@@ -104,7 +105,7 @@ def _parse(header: dict[str, Any], tensors: dict[str, Tensor]) -> Contents:
         has_one_per_template = values.shape == labels.shape and values.dtype == params.dtype
         if name in ("offsets", "norms") and not has_one_per_template:
             raise ValueError(f"it is inconsistent: its {name} do not fit the templates")
-    if "norms" in fields:
+    if "norms" in fields:  # only complex banks have them
         templates = fields["templates"] = torch.view_as_complex(templates)
     manifolds = {}
     for label, record in enumerate(header["classes"]):
@@ -169,6 +170,7 @@ def _resolve_manifolds(contents: Contents, manifolds: Manifolds) -> dict[str, Ma
 def _reproduces_templates(
     manifold: Manifold, saved: Manifold, contents: Contents, indices: Tensor
 ) -> bool:
+    """Whether ``manifold`` renders these templates, or lies at their saved distances from them."""
     params = contents.params[indices, : len(saved.domain)]
     templates = as_rows(contents.templates[indices])
     points, norms = model_of(manifold).points_and_norms(params)

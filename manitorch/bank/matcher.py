@@ -17,8 +17,9 @@ from manitorch.metrics.complex import as_rows, complex_gains
 from manitorch.search.nearest import TemplateIndex, build_index, nearest_template_op
 from manitorch.search.starts import TemplateStarts
 
-REFINED_CLASSES = 3  # the nearest; each costs a projection, and a farther one rarely wins
-_TIE_MARGIN = 1e-3  # of the squared distance to a template; nearer projections differ by rounding
+REFINED_CLASSES = 3  # only the nearest classes are projected on; a farther one rarely wins
+# Relative to a template's squared distance; projections that differ by less are tied.
+_TIE_MARGIN = 1e-3
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from manitorch.metrics.metric import Metric
 
 _CONTRAST_TEMPLATES = 128  # enough to measure their mean contrast
 # The least outlier threshold, as a fraction of that contrast.
-_MIN_THRESHOLD = 0.3  # what interpolation and noise can explain
-_SMALL_SAMPLE_MARGIN = 0.3  # added for one training signal; it falls with the root of their count
+_MIN_THRESHOLD = 0.3  # fraction of a template's contrast that interpolation and noise can explain
+_SMALL_SAMPLE_MARGIN = 0.3  # divided by sqrt(training signals), and added to that fraction
 
 
 @dataclass(frozen=True)

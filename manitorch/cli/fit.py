@@ -35,8 +35,8 @@ from manitorch.manifolds.pattern import PatternManifold
 _SIDE = 50  # pixels; enough to show a pose, and quick to fit
 _DEFAULT_SHIFT = 0.12  # as a fraction of the longer side
 _SHIFT_MARGIN = 0.5  # pixels by which a pose's shift may differ from the centre of mass
-_MAX_TYPICAL_DISTANCE = 0.7  # of a template's variation; a correlation of about 0.75
-_VIEWS_PER_CLASS = 500  # of meshes
+_MAX_TYPICAL_DISTANCE = 0.7  # fraction of a template's contrast; a correlation of about 0.75
+_VIEWS_PER_CLASS = 500  # training views that are rendered from a class's meshes
 _IMAGE_FLAGS = ("pattern", "shift", "scale", "center", "color", "background", "threshold", "frames")
 _DEFAULT_TARGET = {"tolerance": None, "coverage": COVERAGE, "max_size": None}
 

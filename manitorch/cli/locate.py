@@ -22,8 +22,9 @@ from manitorch.locator import Detections, Locator
 from manitorch.plot.scenes import render_detections
 
 _COLUMNS = ("class", "score", "x_px", "y_px", "angle_deg", "scale")
-_MIN_ALPHA = 0.95  # of the peak; a fainter pixel of a pattern shows the scene behind it
-_MIN_COLOUR_RANGE = 0.02  # of the peak; a pattern that varies by less is matched by its outline
+_MIN_ALPHA = 0.95  # fraction of the largest alpha; more transparent pixels are masked out
+# Fraction of the brightest value; a pattern that varies less is matched by its outline.
+_MIN_COLOUR_RANGE = 0.02
 
 
 def locate(options: Namespace) -> None:

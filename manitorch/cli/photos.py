@@ -17,10 +17,11 @@ from manitorch.io.preprocessing import PreparedImage, Preprocessing
 from manitorch.render.sampling import centre_of_mass, centred_pixels
 
 _MAX_INSPECTED = 24  # images per class; a background that only a few show is not used anyway
-_MIN_POLARITY_FRACTION = 0.1  # of a class's images; a rarer polarity is taken for an outlier
-_MIN_REPORTED_THRESHOLD = 1e-4  # of the contrast; a lower threshold only removes rounding errors
-_MIN_BORDER_BRIGHTNESS = 0.1  # of the mean; a darker border looks like blank corners anyway
-_MIN_MASK_FRACTION = 0.1  # of the pixels; a smaller mask would keep too little of the image
+_MIN_POLARITY_FRACTION = 0.1  # a polarity that fewer of a class's images have is an outlier
+# Fraction of the contrast; a lower threshold only removes rounding errors.
+_MIN_REPORTED_THRESHOLD = 1e-4
+_MIN_BORDER_BRIGHTNESS = 0.1  # fraction of the mean; a darker border looks like blank corners
+_MIN_MASK_FRACTION = 0.1  # a mask that keeps a smaller fraction of the image is not used
 _MASK_ANGLES = 64  # rotations at which the pattern must cover the mask
 
 

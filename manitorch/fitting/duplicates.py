@@ -8,7 +8,7 @@ from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.nearest import TemplateIndex
 
 _MAX_ATTEMPTS = 12  # each step is four times the last, so the later ones reach anywhere
-_DUPLICATE_DISTANCE = 1e-5  # of the largest norm; a hundred times the rounding of float32
+_DUPLICATE_DISTANCE = 1e-5  # relative to the largest norm; about 100 times float32's eps
 
 
 def separate_duplicates(

@@ -16,7 +16,7 @@ from manitorch.geometry.domain import BOUNDARY_MARGIN, BaseDomain, Bounds, Equiv
 from manitorch.geometry.sequences import cell_centres
 
 _ROUNDING_MARGIN = 1e-4  # as a fraction of a side; a user's point may lie this far outside
-_MAX_DRAWS = 2**22  # in one round of rejection sampling
+_MAX_DRAWS = 2**22  # points in one round of rejection sampling
 
 
 class Domain(BaseDomain):

@@ -28,7 +28,8 @@ _DIRECTION_PAIRS = 32  # opposite directions, which tell roughly which way is ou
 _PROBE_RADIUS = 5e-4  # how far from the boundary point they are tested
 _RAY_HALF_LENGTH = 8  # in units of that radius
 
-_GRAZING_FRACTION = 0.02  # of a step; one along a curved boundary always crosses it slightly
+# Fraction of a step that may cross the boundary, as any step along a curved boundary does.
+_GRAZING_FRACTION = 0.02
 
 
 class FeasibleRegion(NamedTuple):

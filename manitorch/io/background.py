@@ -23,23 +23,24 @@ FOREGROUNDS = ("lighter", "darker", "both")
 _THUMBNAIL_SIDE = 48  # pixels; lighting is smooth, so the fit needs no more
 _DEGREE = 4  # high enough to follow a vignette or a spotlight, but not an object
 _REGULARIZATION = 1e-7  # keeps the surface flat where no pixel shows the background
-_GRADIENT_ITERATIONS = 5  # of reweighted least squares; more make no visible difference
+_GRADIENT_ITERATIONS = 5  # reweighted least-squares steps; more make no visible difference
 _VALUE_ITERATIONS = 4  # the same, for the fit to the pixel values
 _TUKEY_CUTOFF = 4  # standard deviations from the surface at which a pixel's weight reaches 0
 _BORDER_WEIGHT = 4  # border pixels are the most likely to be background
 _MIN_CURVED_GAIN = 1.5  # a curved initial surface must fit the border this much better than flat
 
 # Judging the fit. The blank corners of a rotated image cover at most 0.6 of its border.
-_MIN_BORDER_FRACTION = 0.75  # of the border must be background
-_MAX_BORDER_RESIDUAL = 0.08  # of the contrast, over that fraction of the border
+_MIN_BORDER_FRACTION = 0.75  # fraction of the border that must be background
+_MAX_BORDER_RESIDUAL = 0.08  # the largest residual on that part, as a fraction of the contrast
 _MAX_NOISY_BORDER_RESIDUAL = 0.16  # the same, if the residuals are pixel noise
 _MAX_SMOOTHED_NOISE = 0.55  # smoothing keeps 0.41 of white noise at a border, and more of a texture
-_MIN_OBJECT_RESIDUAL = 0.4  # of the contrast; such a pixel certainly belongs to the object
+# Fraction of the contrast; a pixel with a larger residual belongs to the object.
+_MIN_OBJECT_RESIDUAL = 0.4
 _MIN_POLARITY_ENERGY = 0.8  # fraction of one sign; the other sign is then a shadow or a highlight
 _MIN_EXPECTED_ENERGY = 0.05  # an expected polarity with a smaller fraction is overruled
-_MIN_BRIGHTNESS = 1e-3  # of the contrast; a fainter background is zero, so its image is unchanged
+_MIN_BRIGHTNESS = 1e-3  # fraction of the contrast; a fainter background counts as zero
 _NOISE_DEVIATIONS = 3  # standard deviations of the noise, below which a pixel becomes 0
-_MAX_NOISE_THRESHOLD = 0.4  # of the contrast, so that a faint object survives
+_MAX_NOISE_THRESHOLD = 0.4  # fraction of the contrast; the cap lets a faint object survive
 
 _ROUNDING_MARGIN = 4 * float(np.finfo(np.float32).eps)
 _TERM_DEGREES = np.add.outer(np.arange(_DEGREE + 1), np.arange(_DEGREE + 1))

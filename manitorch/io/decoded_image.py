@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-_MIN_DISTINCT_VALUES = 64  # that float32 must have between a frame's minimum and maximum
+_MIN_DISTINCT_VALUES = 64  # float32 must resolve this many levels within a frame's range
 _ROUNDING_NOISE = 1e-12  # relative; a constant frame that was computed in float64 varies by less
 
 

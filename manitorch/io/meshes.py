@@ -14,7 +14,7 @@ from manitorch.core.limits import MAX_MESH_BYTES, require_mesh_fits
 from manitorch.io.files import MESH_SUFFIXES, PathLike, existing_path
 from manitorch.io.mesh_files import parse_mesh_file
 
-_MAX_ROUNDING_ERROR = 1e-5  # of a mesh's extent; a hundredth of a pixel in the largest view
+_MAX_ROUNDING_ERROR = 1e-5  # fraction of a mesh's extent; 0.01 pixels in the largest view
 
 
 class LoadedMesh(NamedTuple):

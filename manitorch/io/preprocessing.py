@@ -15,7 +15,8 @@ from manitorch.io.resampling import resize_area
 
 BACKGROUNDS = ("auto", "dark", "light")
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
-_MIN_BRIGHTNESS_ON_BLACK = 0.25  # of white; a darker transparent image is composited on white
+# Fraction of white; a darker transparent image is composited on white.
+_MIN_BRIGHTNESS_ON_BLACK = 0.25
 
 
 class PreparedImage(NamedTuple):

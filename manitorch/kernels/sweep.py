@@ -15,7 +15,7 @@ from manitorch.kernels.launch import kernel, launch
 
 _BAND_PIXELS = 8192  # so that a band stays in the L2 cache
 _MIN_BAND_ROWS = 16  # so that bands overlap little
-_BLOCK_PIXELS = 1024  # whose sums stay in the L1 cache
+_BLOCK_PIXELS = 1024  # so that a block's sums stay in the L1 cache
 _TAPS_PER_VALUE = 64  # filter taps that cost about as much as one value of the other kernels
 
 

@@ -15,7 +15,8 @@ _TOLERANCE = 1e-3
 _SYMMETRY_TOLERANCE = 0.1  # sampled data, such as a mesh or a map, keeps a symmetry only roughly
 _JACOBIAN_TOLERANCE = 0.5
 _NOISY_JACOBIAN_TOLERANCE = 0.8  # rasterization noise enters the finite differences
-_STEPS = (3e-2, 1e-2, 1e-3, 1e-4)  # of each range; noisy and fast signals need different ones
+# Fractions of each parameter's range; noisy and rapidly varying signals need different steps.
+_STEPS = (3e-2, 1e-2, 1e-3, 1e-4)
 
 
 def check_contract(manifold: ManifoldModel) -> None:

@@ -17,8 +17,9 @@ Render = Callable[[Tensor], Tensor]
 _LOOP_OPERATORS = 1000
 _LOOP_VALUES = 64
 
-_STEPS = (2, 1 / 4, 1 / 32)  # of finite differences, in side lengths times the root of eps
-_MAX_RELATIVE_ERROR = 0.01  # of finite differences that stand in for the exact Jacobian
+# Finite-difference steps, in units of a parameter's range times sqrt(eps).
+_STEPS = (2, 1 / 4, 1 / 32)
+_MAX_RELATIVE_ERROR = 0.01  # finite differences this accurate may replace the exact Jacobian
 
 
 def forward_mode(render: Render, params: Tensor) -> tuple[Tensor, Tensor] | None:

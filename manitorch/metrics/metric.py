@@ -1,8 +1,9 @@
 """The distance between two signals, and every operation that depends on how it is defined.
 
 A row is a normalized, flattened signal. Complex signals can be compared up to a global factor
-``exp(i phi)``, their free phase. Where that would change a product, a mean or a basis, algorithms
-call the metric, and ``FreePhaseMetric`` overrides the method. For real signals those do nothing.
+``exp(i phi)``, their free phase. Inner products, means and PCA must then align the phases first, so
+algorithms take them from the metric. ``Metric`` has the plain versions for real signals, and
+``FreePhaseMetric`` overrides them.
 """
 
 from collections.abc import Callable
@@ -70,7 +71,7 @@ class Metric(Normalization):
         return rows
 
     def remove_phase_component(self, jets: Tensor) -> Tensor:
-        """Project the phase direction out of Jacobians, in place. A jet stacks a point on one."""
+        """Project the phase direction out of ``(B, 1 + d, n)`` points and Jacobians, in place."""
         return jets
 
     def inner_products(
@@ -80,7 +81,10 @@ class Metric(Normalization):
         return multiply(left, right)
 
     def inner_product_bounds(self, left: Tensor, right: Tensor) -> Tensor:
-        """Cauchy-Schwarz bounds, for rows of PCA coefficients and then their residual's norm."""
+        """Upper bounds on inner products, by the Cauchy-Schwarz inequality.
+
+        Each row holds a signal's PCA coefficients, followed by the norm of its PCA residual.
+        """
         return matmul.products(left, right)
 
     def weighted_sums(self, weights: Tensor, rows: Tensor, targets: Callable[[], Tensor]) -> Tensor:

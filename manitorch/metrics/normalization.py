@@ -12,8 +12,8 @@ from manitorch.core.checks import as_tensor, require_choice, require_finite
 from manitorch.kernels.dispatch import with_kernel
 
 NORMALIZATIONS = ("l2", "zncc", "none")
-_BLANK_EPS = 2  # a signal that varies by fewer eps than this about its mean is blank
-_UNIT_EPS = 16  # a signal within so many eps of normalized is left bit for bit
+_BLANK_EPS = 2  # in units of eps; a signal that varies less about its mean is blank
+_UNIT_EPS = 16  # in units of eps; a signal this close to normalized is left unchanged
 _MAX_MEAN = 8  # in standard deviations; up to here, one pass centres to within rounding
 
 

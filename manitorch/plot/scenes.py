@@ -18,10 +18,11 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
 _INCHES = 8  # the longer side
-_MAX_PIXELS = 4e6  # in a figure, since matplotlib takes over 100 bytes for each
+_MAX_PIXELS = 4e6  # larger scenes are reduced, since matplotlib takes over 100 bytes a pixel
 _COLOURS = ("#39ff6a", "#ff4fd8", "#28d7ff", "#ffd21f", "#ff6b35", "#b38cff")  # bright on grey
 _MIN_TEXT_SIZE = 8  # in the scene's pixels, so that text is legible at the scene's resolution
-_MIN_PEAK = 0.25  # of white; a dimmer scene, such as 12 bits stored in 16, is contrast-stretched
+# Fraction of white; a dimmer scene, such as 12 bits stored in 16, is contrast-stretched.
+_MIN_PEAK = 0.25
 
 
 def detections(scene: Any, found: Detections, names: Sequence[str] | None = None) -> Figure:

@@ -20,7 +20,7 @@ _PAIR_VALUES = 16  # temporary values for each pair of a face and a sample
 # Limits on one call of pytorch3d. On CUDA it keeps a table of views x bins x faces.
 _MAX_TABLE_SIZE = 2**27  # it indexes that table with a 32-bit int; this is also half a gigabyte
 _MAX_VIEWS = 32  # each view scans the faces of all views, so the time is quadratic in them
-_MAX_BINS = 16  # along a side of the grid, as in pytorch3d's default
+_MAX_BINS = 16  # bins along a side of the image, as in pytorch3d's default
 _MIN_BIN_SIZE = 16  # samples along a side of a bin, also as in its default
 
 

@@ -16,10 +16,8 @@ from manitorch.scenes.pyramid import Level
 _FIRST_STEP = 0.7  # pixels; a shorter one would gain by the ripple that interpolation leaves
 _LAST_STEP = 0.3
 _MAX_ITERATIONS = 7
-_MIN_IMPROVEMENT = (
-    0.01  # as a fraction of ``1 - score``; for less, the aligned pose is as likely right
-)
-_MAX_IMPROVEMENT = 0.05  # of score; a pose that needs more is no instance
+_MIN_IMPROVEMENT = 0.01  # fraction of ``1 - score``; a smaller gain does not justify a move
+_MAX_IMPROVEMENT = 0.05  # a pose that scores this far below ``min_score`` is not polished
 
 
 def polish_poses(

@@ -15,12 +15,13 @@ from manitorch.geometry.domain import Bounds
 from manitorch.kernels.dispatch import has_kernels
 from manitorch.metrics.normalization import binary_mask
 
-_MIN_SIDE = 3  # a shorter one gives no image gradients
+_MIN_SIDE = 3  # pixels; a shorter side gives no image gradients
 _MIN_PIXELS = 16  # fewer would match anything
 _MAX_CHANNELS = 4  # a last axis this short, after two longer ones, holds colours
 _MIN_RELATIVE_STD = 4  # in units of eps: a pattern that varies by less shows only rounding
 _SAFE_RANGE = (1e-9, 1e9)  # magnitudes whose squares, and sums of them, float32 holds
-_MIN_RATIO = 1e-15  # of the largest value; smaller ones have no squares once that is scaled to 1
+# Relative to the peak; the squares of smaller values underflow once the peak is scaled to 1.
+_MIN_RATIO = 1e-15
 
 
 def check_patterns(patterns: Any, masks: Any) -> dict[str, tuple[Tensor, Tensor]]:

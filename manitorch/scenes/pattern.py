@@ -12,13 +12,14 @@ from manitorch.render.sampling import centred_pixels
 from manitorch.scenes.poses import SHIFTS, column_indices
 from manitorch.scenes.pyramid import Pyramid
 
-MIN_RELATIVE_STD = 4 * 2.0**-23  # a window is flat if its std over its mean is less
+MIN_RELATIVE_STD = 4 * 2.0**-23  # a window with a smaller std / mean is flat
 
 # The fraction of a blurred pixel that must come from within the mask.
-MIN_MASK_COVERAGE = 0.9  # to be compared; in a scene, the remainder is clutter
-_MIN_GRADIENT_COVERAGE = 0.3  # to take part in its neighbours' image gradients
+MIN_MASK_COVERAGE = 0.9  # fraction of a pixel that the mask must cover for the pixel to be compared
+# The coverage from which a pixel is used for its neighbours' gradients.
+_MIN_GRADIENT_COVERAGE = 0.3
 
-_BORDER_WEIGHT = 0.05  # of unblurred pixels on the mask's border, into which clutter bleeds
+_BORDER_WEIGHT = 0.05  # weight of unblurred pixels on the mask's border, into which clutter bleeds
 _RIDGE = 3e-4  # relative to the Hessian of shifts; it holds parameters that a pattern cannot fix
 
 

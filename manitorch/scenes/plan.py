@@ -14,20 +14,22 @@ from manitorch.scenes.symmetries import SelfComparison, find_symmetric_poses
 from manitorch.scenes.templates import CoarseTemplates, select_templates
 
 # The coarsest resolution.
-_MIN_PIXELS = 64  # of the pattern; with fewer, much of any clutter would look like it
-_AMPLE_ENERGY = 0.4  # as a fraction; where the blur leaves less, more pixels are needed
-_MIN_ENERGY = 0.02  # below this, a scene's shading and aliases drown what is left
+_MIN_PIXELS = 64  # pixels in the coarsest pattern; a smaller one matches clutter everywhere
+# Fraction of the pattern's energy; if blurring leaves less, more pixels are needed.
+_AMPLE_ENERGY = 0.4
+_MIN_ENERGY = 0.02  # with a smaller fraction, a scene's shading and aliasing drown the pattern
 _COARSE_SIGMA = 0.7  # in coarse pixels; half a pixel of shift then costs little
 _RESOLUTIONS_PER_OCTAVE = 4
 
 # The finer ones.
 _LEVEL_SIGMA = 0.62  # the blur of a pyramid level once it is interpolated, in its pixels
-_MIN_RESOLUTION_GAIN = 1.5  # of the second stage over the first
+_MIN_RESOLUTION_GAIN = 1.5  # the least ratio of the second stage's resolution to the first's
 
 # The number of sample points.
 _COARSE_POINTS = 2048  # enough for a score
 _FINE_POINTS = 16384  # enough for a pose
-_FINE_FRACTION = 1 / 8  # of a large pattern's pixels, since its instances may be smooth and noisy
+# Fraction of a large pattern's pixels to use, since its instances may be smooth and noisy.
+_FINE_FRACTION = 1 / 8
 _COMPASS_POINTS = 4096  # enough to compare scores a pixel apart
 
 # The number of angles at which a pattern is compared with itself.

@@ -17,7 +17,7 @@ from manitorch.scenes.suppression import Shapes, SuppressionRule, suppress_non_m
 from manitorch.scenes.sweep import find_peaks
 
 # The score that a candidate needs at a coarse stage.
-_SCORE_MARGIN = 0.9  # a factor on what the blur leads one to expect
+_SCORE_MARGIN = 0.9  # factor on the coarse score that is expected after blurring
 _MIN_COARSE_SCORE = 0.15  # below this, every few pixels of noise are a candidate
 
 # Alignment.
@@ -29,12 +29,12 @@ _FINAL_TOLERANCE = 0.01
 
 # Non-maximum suppression between stages, which drops only duplicates and clear losers.
 _KEPT_SYMMETRIC_POSES = 2
-_DUPLICATE_PIXELS = 0.75  # of a stage
+_DUPLICATE_PIXELS = 0.75  # in a stage's pixels; nearer candidates are merged
 _SUPPRESSION_RADIUS = 0.5  # as a fraction of the pattern's RMS radius
 _RELATIVE_MARGIN = 0.3
 _ABSOLUTE_MARGIN = 0.004
 _OVERLAP_POINTS = 32
-_OVERLAP_ERROR = 0.1  # of an overlap that is measured with so few points
+_OVERLAP_ERROR = 0.1  # allows for measuring an overlap with few points
 
 
 class Candidates(NamedTuple):

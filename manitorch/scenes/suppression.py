@@ -12,7 +12,7 @@ from manitorch.geometry.box import Domain
 from manitorch.geometry.warps import compose, transform_points
 from manitorch.kernels.dispatch import with_kernel
 
-_POINTS = 512  # within a mask; they measure an overlap to about a hundredth
+_POINTS = 512  # sample points in a mask; they measure an overlap to about 0.01
 _ROW_STRIDE = 2**24  # more than the grid cells in any row of a scene
 
 

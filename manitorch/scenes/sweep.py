@@ -13,10 +13,10 @@ from manitorch.scenes.pattern import MIN_RELATIVE_STD
 from manitorch.scenes.templates import CoarseTemplates
 
 _PEAKS_PER_PIXEL = 4  # two instances that cross, and a neighbouring angle of each
-_STRIP_PIXELS = 2**21  # whose peaks are in memory at once
-_MAX_DIRECT_VALUES = 700  # in a template; past this, FFTs beat the kernel's direct sums
-_TILE_RATIO = 4  # of an FFT tile's side to a template's, so that tiles overlap little
-_FFT_NOISE = 2e-6  # of a tile's mean square; a smaller variance is lost in rounding
+_STRIP_PIXELS = 2**21  # scene pixels that are searched at once, to bound the memory
+_MAX_DIRECT_VALUES = 700  # template size up to which direct correlation beats FFTs
+_TILE_RATIO = 4  # FFT tile side / template side; large tiles overlap little
+_FFT_NOISE = 2e-6  # relative to a tile's mean square; a smaller variance is lost in rounding
 
 
 def find_peaks(

@@ -22,10 +22,11 @@ from manitorch.scenes.pyramid import Level
 from manitorch.scenes.templates import cover_circle
 
 _DISTINCT_LOSS = 0.12  # a rotation with this loss is never mistaken for the identity
-_SYMMETRY_LOSS = 1e-4  # with less at full resolution it is a symmetry, and either angle is right
-_RESOLVED_FRACTION = 0.25  # a stage resolves it once it shows this much of its final difference
+_SYMMETRY_LOSS = 1e-4  # a rotation with a smaller loss at full resolution is a true symmetry
+# Fraction of a rotation's full-resolution loss that a stage must see to reject it.
+_RESOLVED_FRACTION = 0.25
 _BASIN_PIXELS = (1.0, 2.5)  # the range of the motion that alignment is trusted to undo
-_ITERATIONS = 3  # to find the shift that goes with a rotation
+_ITERATIONS = 3  # alignment steps that find the shift for each rotation
 
 
 class SelfComparison(NamedTuple):

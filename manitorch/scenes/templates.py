@@ -23,9 +23,12 @@ from manitorch.manifolds.pattern import WarpedPattern, warp_of
 from manitorch.scenes.pattern import MIN_MASK_COVERAGE, MaskedPattern
 from manitorch.scenes.poses import make_poses
 
-_MIN_CORRELATION = 0.93  # of any angle with its nearest template, and of any scale with its nearest
-_OVERSAMPLING = 2  # of the image that templates are rendered from, so interpolation blurs little
-_MAX_SCALE_RATIO = 1.2  # between a scale and its template's; refinement would be slow from farther
+# The pattern at any angle or scale correlates this well with its nearest template.
+_MIN_CORRELATION = 0.93
+# Templates are rendered from an image this much finer, so that interpolation blurs little.
+_OVERSAMPLING = 2
+# The largest ratio of a scale to its template's; refinement is slow from farther.
+_MAX_SCALE_RATIO = 1.2
 _SCALE_RATIOS_TRIED = 32
 
 

@@ -20,7 +20,7 @@ from manitorch.search.bounds import (
 )
 
 _RANKS = (16, 32, 64, 96, 128, 192, 256)  # a larger subspace saves little over the 8-bit bound
-_RERANK_COST = 24  # of one exact distance, relative to the same pair within a dense product
+_RERANK_COST = 24  # cost of one exact distance, relative to one entry of a dense product
 _PCA_COST = 2**14  # the fixed cost of a PCA, as a number of templates to project
 
 # Below these sizes the dense bound is always used.
@@ -29,7 +29,7 @@ _MIN_DEVICE_PRODUCT = 2**34  # multiplications; fewer do not repay another bound
 
 # When to try the bounds, in queries.
 _PROBES = 32  # the bounds differ severalfold, so a rough count tells them apart
-_SELECT_AFTER = 8 * _PROBES  # by then a trial adds little to the work done
+_SELECT_AFTER = 8 * _PROBES  # queries; by then, trying the bounds adds little to the work done
 _RESELECT_AFTER = 2**15  # the distribution of the queries may change
 _RESELECT_SOON_AFTER = 16 * _PROBES  # if the last trial had too few probes
 

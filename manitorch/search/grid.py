@@ -14,9 +14,10 @@ from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.nearest import TemplateIndex, build_index
 
 # The density of the grid.
-_SPACING = 0.6  # between neighbouring points, as a fraction of the signal spread
+_SPACING = 0.6  # distance between neighbouring points, as a fraction of the signal spread
 _MIN_AXIS_POINTS = 4  # along an axis that affects the signal; fewer could miss a basin
-_MIN_POINTS = 256  # so few cost nothing, and guard against an underestimated speed
+# A grid this small costs nothing, and guards against an underestimated derivative.
+_MIN_POINTS = 256
 _MAX_POINTS = 2**14  # so that it is quick to build
 _MAX_VALUES = 2**27  # so that it is small to keep
 

@@ -34,7 +34,8 @@ from manitorch.search.reranking import (
 )
 
 _TILE_TEMPLATES = 2**15  # templates in one matrix product
-_CHUNK_VALUES = 2**22  # of queries and products on the CPU; a fast product needs many rows
+# Values in a CPU chunk of queries and products; a fast product needs many rows.
+_CHUNK_VALUES = 2**22
 _MAX_MEAN_ENERGY = 0.9  # if the templates' mean holds more of their energy, it is subtracted
 _MAX_BRUTE_FORCE = 16  # templates; on a GPU, so few distances cost less than a host sync
 

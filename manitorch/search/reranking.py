@@ -12,7 +12,7 @@ from manitorch.metrics.metric import Metric
 from manitorch.search.bounds import BoundTerms
 
 # The first pass re-ranks this many templates beyond the k with the lowest bounds.
-_EXTRA_FOR_SMALL_BATCH = 7  # they cost less than the launches of a second pass
+_EXTRA_FOR_SMALL_BATCH = 7  # extra candidates cost less than the launches of a second pass
 _EXTRA_FOR_LARGE_BATCH = 1  # enough to spare most queries a second pass
 _MAX_COUNT_RATIO = 4  # queries share a later pass if their candidate counts are within this factor
 

@@ -23,9 +23,9 @@ from manitorch.fitting.training_set import TrainingSet
 _TEMPERATURES = (1.0, 0.5, 0.25, 0.12)  # in typical margins between the true class and the next
 
 # The effort, which the time of a fit is proportional to.
-_CANDIDATES = 128  # of each of three kinds, for a class in a round
-_ADAM_STEPS = 25  # in a round; the next round carries on from them
-_FINAL_ROUNDS = 2  # on all the signals, so that the held-out ones count too
+_CANDIDATES = 128  # candidate templates of each of three kinds, per class and round
+_ADAM_STEPS = 25  # steps per round; the next round carries on from them
+_FINAL_ROUNDS = 2  # rounds on all the signals, so that the held-out ones count too
 _CMD_ITERATIONS = 2  # CMD converges in three to five, so these show where it is heading
 
 

@@ -17,12 +17,12 @@ from manitorch.render.sampling import warp_images
 from manitorch.search.grid import CoarseGrid
 from manitorch.search.refinement import refine_params
 
-_ITERATIONS = 4  # of registration; the residual makes up for a rough pose
+_ITERATIONS = 4  # registration steps; the residual makes up for a rough pose
 _JITTER = 0.15  # in the grid's length scales
-_MAX_ROLL = 0.25  # the deviation of a view's in-plane rotation, in radians
-_MAX_ROLL_FRACTION = 1 / 6  # and as a fraction of its range
+_MAX_ROLL = 0.25  # the standard deviation of a view's in-plane rotation, in radians
+_MAX_ROLL_FRACTION = 1 / 6  # the same limit, as a fraction of that angle's range
 _MIN_POSES = 3  # fewer say nothing of their distribution
-_WIDENING_POSES = 6  # the bandwidth for so few is doubled, since they leave gaps
+_WIDENING_POSES = 6  # with this few poses the bandwidth is doubled, since they leave gaps
 
 
 class PoseAugmenter:

@@ -27,7 +27,7 @@ _MAX_TOTAL = 20_000
 _RESAMPLED_IF_EXACT = 0.85
 _RESAMPLED_IF_ESTIMATED = 0.2
 
-_COMPONENTS = 256  # and one more for each class; the others hold mostly noise
+_COMPONENTS = 256  # principal components, plus one per class; the rest is mostly noise
 _PCA_SIGNALS = 3000  # augmented signals to find the components from
 
 

@@ -27,11 +27,11 @@ from manitorch.render.sampling import centre_of_mass, warp_images
 from manitorch.search.projection import nearest_manifold, project_rows
 from manitorch.search.refinement import Refinement, refine_params
 
-_MAX_IMAGES = 256  # of a class; more hardly change an average
+_MAX_IMAGES = 256  # images per class; more hardly change an average
 _MAX_ROUNDS = 6
 _UNVALIDATED_ROUNDS = 2  # where there are too few images to hold any out
-_MIN_IMPROVEMENT = 0.01  # of the held-out distance, for another round to follow
-_OUTLIER_COST = 2  # times the median squared distance; a farther image counts less and less
+_MIN_IMPROVEMENT = 0.01  # relative fall of the held-out distance that earns another round
+_OUTLIER_COST = 2  # multiple of the median squared distance, beyond which an image's weight falls
 _MIN_CORRELATION = 0.3  # below this, an image is not brightened further to match the pattern
 
 

@@ -28,9 +28,9 @@ _STOPS = (1.0, 1 / 4, 1 / 16, 0.0)  # fractions of the steps
 _STEPS_PER_TEMPLATE = 128
 _MIN_STEPS = 512
 _MAX_STEPS = 3072
-_TRIAL_DIVISOR = 8  # a trial is so many times shorter than the training
-_RECORDS = 8  # of the training error
-_MIN_STANDARD_ERRORS = 1.5  # by which another setting must beat the default
+_TRIAL_DIVISOR = 8  # training steps / steps in the trial of a setting
+_RECORDS = 8  # how often the training error is recorded
+_MIN_STANDARD_ERRORS = 1.5  # the margin by which another setting must beat the default
 _SOFT_MARGIN = 0.02  # relative to that error; it smooths the 0/1 loss, for few signals
 
 

@@ -17,7 +17,8 @@ from manitorch.fitting.context import FitContext
 from manitorch.fitting.softmax import Adam, softmax_loss
 
 _KMEANS_ITERATIONS = 10
-_MIN_ERROR = 0.1  # of the squared distance to other classes, for signals that sit on templates
+# Floor on an example's error, as a fraction of its squared distance to other classes.
+_MIN_ERROR = 0.1
 _FLOOR = 0.01  # an example that is less likely than this counts less and less
 
 # Adam, at a rate that falls to zero along a cosine.

@@ -8,8 +8,8 @@ from manitorch.fitting.context import FitContext
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.nearest import build_index
 
-_PROPOSALS = 256  # in a round; all pairs of them are measured
-_MAX_FAILED_ROUNDS = 8  # after so many, little over a thousandth of the domain can still be free
+_PROPOSALS = 256  # random points in a round; all their pairwise distances are measured
+_MAX_FAILED_ROUNDS = 8  # after this many, only about 0.1% of the domain can still be free
 
 
 def random_params(

@@ -12,7 +12,8 @@ from manitorch.search.refinement import gauss_newton_step
 
 _MIN_GRAPH_SIZE = 128  # centres, and twice the length of a row; for fewer, exact search is faster
 _MAX_CURVATURE_FACTOR = 5
-_MAX_STEP_RATIO = 2.5  # of a signal's step from the medoid, to the usual one in its cell
+# A signal this many times farther from the medoid than is usual in its cell is an outlier.
+_MAX_STEP_RATIO = 2.5
 
 
 class VoronoiCells:

@@ -9,10 +9,12 @@ from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import Sensitivity
 from manitorch.search.nearest import build_index
 
-# How much worse than the best cubic cells a lattice may be, in mean distance.
-_MAX_EXCESS = 1.03  # a fit comes no nearer to those
-_MAX_EXCESS_ROUGH = 1.15  # nor to this, if neighbouring signals are as dissimilar as any others
-# A manifold is that rough if so many cells are wider than so many spreads of its signals.
+# The largest ratio of a lattice's mean error to that of ideal cubic cells. Lloyd's algorithm does
+# no better than these ratios, so it is skipped for such a lattice.
+_MAX_EXCESS = 1.03
+_MAX_EXCESS_ROUGH = 1.15
+# A manifold is rough if neighbouring templates are as dissimilar as any others: with
+# ``_ROUGH_CELLS`` templates, a cell is wider than ``_ROUGH_WIDTH`` times the spread of all signals.
 _ROUGH_CELLS = 4096
 _ROUGH_WIDTH = 2
 
@@ -30,7 +32,7 @@ def lattice(manifold: ManifoldModel, count: int) -> tuple[Tensor, bool]:
     grams = (tangents @ tangents.mT).cpu().double()
     squared_speeds = grams.diagonal(dim1=1, dim2=2)
     shape, steps = domain.grid_shape(count, squared_speeds.mean(0).sqrt())
-    # Both sides are those of cubes in signal space. The best density of cubes is Zador's.
+    # Side lengths of cubic cells in signal space; the best follows from Zador's formula.
     side = (squared_speeds * steps.square()).mean(1).sqrt().mean()
     volumes = grams.det().clamp_min(0).sqrt() * domain.side_lengths.cpu().double().prod() / count
     best_side = (volumes ** (1 / (dimensions + 1))).mean() ** (1 + 1 / dimensions)

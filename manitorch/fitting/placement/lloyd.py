@@ -19,10 +19,10 @@ from manitorch.fitting.placement.losses import OVER_RELAXATION, Loss
 from manitorch.fitting.placement.signals import ProjectedSignals
 from manitorch.fitting.placement.swaps import swap_templates
 
-SIGNALS_PER_TEMPLATE = 64  # in an iteration; enough to find the middle of a cell
-MIN_SIGNALS = 4096  # so few are quick, whatever the size
+SIGNALS_PER_TEMPLATE = 64  # in each iteration; enough to find the centre of a cell
+MIN_SIGNALS = 4096  # a batch this small is quick, whatever the number of templates
 
-_MAX_FIRST_SIZE = 64  # so few centres converge from anywhere
+_MAX_FIRST_SIZE = 64  # centres before the first doubling; this few converge from any start
 _DOUBLING_ITERATIONS = 3
 _EFFORT_RANGE = 8  # the ratio of the sizes between which the effort falls from 1 to 0
 

@@ -19,7 +19,7 @@ _EXPLORED = 8  # nearest neighbours, whose own nearest are tried as neighbours (
 # Checking the walks against exact search.
 PROBES = 512
 _MAX_MISSES = 40
-_MISS_RATIO = 1.3  # of the squared distances
+_MISS_RATIO = 1.3  # a search missed if its squared distance is this many times the exact one
 
 
 class NeighbourGraph:

@@ -68,7 +68,7 @@ def project_signals(
 ) -> ProjectedSignals:
     """Up to ``count`` of all ranks' signals, as memory allows. Each rank gets all of them.
 
-    If memory cannot hold ``min_count``, so many are read from the stream and kept as sketches.
+    If memory cannot hold ``min_count``, that many are streamed and kept as sketches.
     """
     model = manifold
     local = context.local()

@@ -9,11 +9,11 @@ from torch import Tensor
 from manitorch.fitting.budget import ToleranceTarget
 from manitorch.fitting.placement.signals import ProjectedSignals
 
-_MAX_GROWTH = 4  # in one step; the error of a small bank says little about a large one
-_QUICK_EXCESS = 1.06  # of a quick fit's error over a full one's
+_MAX_GROWTH = 4  # factor between trial sizes; a small bank says little about a large one
+_QUICK_EXCESS = 1.06  # a quick fit's error, relative to a full fit's
 _PRECISION = 1.02  # the ratio of a size that suffices to one that does not, at which to stop
 
-Fit = Callable[[int], Tensor]  # gives the parameters of at most so many templates
+Fit = Callable[[int], Tensor]  # from a largest number of templates to their parameters
 
 
 class Trial(NamedTuple):

@@ -1,4 +1,4 @@
-"""A smoothed bootstrap: a few signals, resampled as many where unseen ones are likely to fall.
+"""A smoothed bootstrap: a small training set is enlarged by jittered copies of its signals.
 
 Templates fitted to a few signals sit on those very signals, and crowd where chance has clustered
 them. So isolated signals are drawn more often than clustered ones nearby, and each draw is moved
@@ -11,17 +11,17 @@ from manitorch.fitting.context import FitContext
 from manitorch.fitting.placement.signals import ProjectedSignals
 from manitorch.search.grid import Sensitivity
 
-_MAX_DRAWS = 2048  # as many given signals are smooth enough by themselves
+_MAX_DRAWS = 2048  # a training set of this size needs no smoothing
 _MAX_VALUES = 2**26
 _DENSITY_NEIGHBOURS = 5  # their distances estimate the local density
 _STEP_NEIGHBOURS = 10  # enough steps to span the directions in which the signals spread
-_BANDWIDTH = 0.5  # of such a step; longer moves would blur real clusters
+_BANDWIDTH = 0.5  # fraction of a step to a neighbour; longer moves would blur real clusters
 
 
 def smooth_signals(
     signals: ProjectedSignals, templates: int, context: FitContext
 ) -> ProjectedSignals:
-    """The signals to fit so many ``templates`` to: resampled if they are few, or else unchanged."""
+    """The signals, resampled if they are too few for this number of ``templates``."""
     manifold = signals.manifold
     known = signals.params
     copies = min(_MAX_DRAWS, _MAX_VALUES // manifold.length) // len(known)

@@ -19,7 +19,7 @@ from manitorch.fitting.ranks import Ranks
 _CANDIDATES_PER_TEMPLATE = 32
 _MIN_CANDIDATES = 1024
 _MAX_CANDIDATES = 2048
-_MAX_SIGNALS = 8192  # with the most candidates, 64 MB
+_MAX_SIGNALS = 8192  # keeps the table of distances to the candidates within 64 MB
 
 # When to stop; Lloyd's iteration finishes the work.
 _MAX_PASSES = 6

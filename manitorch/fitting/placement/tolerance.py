@@ -27,8 +27,8 @@ from manitorch.manifolds.model import ManifoldModel
 # The held-out signals that judge a size.
 _HELD_OUT_FRACTION = 0.3  # a tail takes more signals to judge than a mean
 _MAX_HELD_OUT = 5000  # these give a coverage of 95% a standard error of 0.3 points
-_DRAWN_HELD_OUT = 8192  # spread evenly, they halve that
-_RELIABLE_HELD_OUT = 100  # fewer give one of over 2 points
+_DRAWN_HELD_OUT = 8192  # evenly spread signals, which halve that standard error
+_RELIABLE_HELD_OUT = 100  # with fewer signals, the standard error is over 2 points
 _MIN_GIVEN = 10  # signals in all, so that three are held out
 
 # The signals that a size is fitted to. Only those near a cell's border count, so it takes many.
@@ -38,8 +38,8 @@ _MIN_SIGNALS_PER_TEMPLATE = 32
 _ZERO_EFFORT_SIZE = 4096  # for drawn signals; from here on, centres are projected only once
 _QUICK_ITERATIONS = 8
 # The relative change of the size since the last fit.
-_SMALL_CHANGE = 0.06  # below this, half of the iterations are enough
-_LARGE_CHANGE = 0.3  # above this, a fit starts over
+_SMALL_CHANGE = 0.06  # after a smaller relative change of size, half of the iterations are enough
+_LARGE_CHANGE = 0.3  # after a larger one, the fit starts over
 _MAX_SIZE_IF_BLANK = 1024
 
 
