@@ -132,7 +132,7 @@ def _back_project(
         else:
             points = model.points(params[part])
             values = residuals_of(rows[part], points, model.metric)
-            if manifold.normalize != "none":
+            if model.metric.unit_norm:
                 values *= (renders * points).sum(1, keepdim=True)
         if not sharpen:  # the warp itself, without whatever a subclass does to it
             values += WarpedPattern.render(manifold, params[part]).flatten(1)
