@@ -134,7 +134,7 @@ class Matcher:
         bank = self.bank
         starts = [self._starts(label) for label in range(len(self.models()))]
         shortlists = [class_starts.shortlist(rows) for class_starts in starts]
-        # These have a column for each class.
+        # The nearest template of each class, with a column per class.
         squared = torch.cat([distances[:, :1] for distances, _ in shortlists], dim=1)
         pairs = zip(shortlists, self._cache.class_rows, strict=True)
         index = torch.cat([indices[:, :1] + span.start for (_, indices), span in pairs], dim=1)

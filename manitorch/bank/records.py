@@ -33,16 +33,18 @@ class PlaceholderManifold(Manifold):
         tensors: dict[str, Tensor],
         templates: Tensor,
     ) -> None:
-        inputs = record.get("features")
+        feature_input = record.get("features")
         super().__init__(
             domain,
-            inputs["signal_shape"] if inputs else templates.shape[1:],
+            feature_input["signal_shape"] if feature_input else templates.shape[1:],
             normalize=record["normalize"],
             mask=tensors.get("mask"),
-            features=_missing_features if inputs else None,
+            features=_missing_features if feature_input else None,
         )
-        self._renders_complex = inputs["complex_signals"] if inputs else templates.is_complex()
-        self._feature_shape = tuple(templates.shape[1:]) if inputs else None
+        self._renders_complex = (
+            feature_input["complex_signals"] if feature_input else templates.is_complex()
+        )
+        self._feature_shape = tuple(templates.shape[1:]) if feature_input else None
         if templates.is_complex():
             self._use_complex_metric()
         self.register_buffer("pattern", tensors.get("pattern"), persistent=False)
@@ -50,8 +52,8 @@ class PlaceholderManifold(Manifold):
 
     def render(self, params: Tensor) -> Tensor:
         raise ValueError(
-            "this needs the manifold, and a bank file holds only pattern and object manifolds; "
-            "pass yours back in with Bank.load(path, manifolds)"
+            "this needs the manifold, and a bank file holds only pattern and object manifolds, "
+            "without subclasses or features; pass yours back in with Bank.load(path, manifolds)"
         )
 
 
@@ -65,7 +67,7 @@ def _missing_features(signals: Tensor) -> Tensor:
 def to_record(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """What ``from_record`` needs to build the manifold again."""
     domain = manifold.domain
-    if not isinstance(domain, Domain):  # which includes Rotations
+    if not isinstance(domain, Domain):  # Rotations counts as a Domain
         raise ValueError(
             f"a bank file cannot hold a {type(domain).__name__}; save bank.params, and use "
             "Bank.from_params"
@@ -117,7 +119,7 @@ def from_record(record: dict[str, Any], tensors: dict[str, Tensor], templates: T
     shape: Any = tuple(templates.shape[1:])
     manifold: Manifold
     with torch.device("cpu"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", NONZERO_BACKGROUND)  # it was shown when it was made
+        warnings.filterwarnings("ignore", NONZERO_BACKGROUND)  # its creator has seen this warning
         rotations = Rotations(tensors["symmetry"]) if "symmetry" in tensors else None
         if record["kind"] == "pattern":
             ranges = {"angle": None, **bounds, "center": record["center"]}

@@ -58,4 +58,4 @@ def _undo_pose(image: DecodedImage, warp: Warp, matrix: Tensor) -> DecodedImage:
         return np.clip(aligned.cpu().numpy() + fill, values.min((0, 1)), values.max((0, 1)))
 
     alpha = None if image.alpha is None else align(image.alpha)
-    return DecodedImage(align(image.values), alpha, image.white)
+    return DecodedImage(align(image.values), alpha, image.full_scale)

@@ -234,6 +234,6 @@ def _add_background_arguments(add: Any, default: str) -> None:
     add(
         "--threshold",
         type=float,
-        help="zero the pixels below this, in the file's units or as a fraction of white "
+        help="zero the pixels below this, in the file's units or as a fraction of full scale "
         "(default: with auto, the noise level)",
     )

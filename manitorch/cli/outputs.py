@@ -58,7 +58,7 @@ class MirroredFolder:
         input_folders |= {path.resolve().parent for path in inputs}  # the targets of links
         if any(output.parent.resolve() in input_folders for output in outputs.values()):
             raise ValueError(f"{flag} {folder} would write among the images; choose another")
-        # Files that differ only in their suffix keep it.
+        # To avoid a collision, a.jpg and a.png become a.jpg.png and a.png.png.
         stems = {source: output.with_suffix("") for source, output in outputs.items()}
         uses = Counter(str(stem).casefold() for stem in stems.values())
         self._stems = {

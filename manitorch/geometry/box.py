@@ -75,7 +75,7 @@ class Domain(BaseDomain):
         if where is not None:
             try:
                 self._feasible_region()
-            except RuntimeError as error:  # it may use tensors of a device or type set later
+            except RuntimeError as error:  # ``where`` may expect a later device or type
                 if "ambiguous" in str(error):
                     raise ValueError(
                         "where must join conditions by & and |, not by words"
@@ -281,7 +281,7 @@ class Domain(BaseDomain):
         return self.from_unit_cube(self._feasible_region().anchors[:n])
 
     def _buffer_values(self, low: Tensor, high: Tensor) -> dict[str, Tensor]:
-        self._cached_region = None  # it has the previous device and type
+        self._cached_region = None  # the cache has the previous device and type
         kinds = [(name in self.periodic, name in self.log) for name in self.names]
         is_periodic, is_log = torch.tensor(kinds, device="cpu").T
         side_lengths = torch.where(is_log, high.log() - low.log(), high - low)

@@ -15,12 +15,12 @@ class DecodedImage(NamedTuple):
     Attributes:
         values: ``(H, W, 1 or 3)``, premultiplied by the alpha.
         alpha: ``(H, W, 1)`` in [0, 1], if the file has any.
-        white: the stored value that was scaled to 1, or ``None`` for floats, which are not scaled.
+        full_scale: the stored value that was scaled to 1, such as 255; ``None`` for floats.
     """
 
     values: ndarray
     alpha: ndarray | None
-    white: int | None
+    full_scale: int | None
 
     def unpremultiply(self) -> ndarray:
         """The values as they would be if every pixel were opaque."""
@@ -28,18 +28,18 @@ class DecodedImage(NamedTuple):
 
 
 def convert_pixels(
-    pixels: ndarray, white: int | None, alpha: ndarray | None, premultiplied: bool = False
+    pixels: ndarray, full_scale: int | None, alpha: ndarray | None, premultiplied: bool = False
 ) -> DecodedImage:
     """Scale a file's stored values, and refuse those that float32 cannot represent."""
     if pixels.dtype.kind == "f" or pixels.itemsize > 2:
         _require_fits_float32(float(pixels.min()), float(pixels.max()), pixels.dtype)
     values = pixels.astype(np.float32)
-    if white is not None:
-        values /= np.float32(white)
+    if full_scale is not None:
+        values /= np.float32(full_scale)
     if alpha is not None:
         alpha = alpha.astype(np.float32, copy=False)
         values = values if premultiplied else values * alpha
-    return DecodedImage(values, alpha, white)
+    return DecodedImage(values, alpha, full_scale)
 
 
 def _require_fits_float32(low: float, high: float, dtype: np.dtype) -> None:

@@ -68,8 +68,8 @@ def load_images(
             is bright on zero, and removes the noise; an image with no visible background is
             unchanged. ``"dark"`` changes nothing. ``"light"`` gives ``median - image``.
         threshold: pixels below this become 0, after the background is subtracted. It is in the
-            file's units; for integer files, a value below 1 is a fraction of white. By default it
-            is 0, or the noise level that ``"auto"`` estimates.
+            file's units; for integer files, a value below 1 is a fraction of full scale. By
+            default it is 0, or the noise level that ``"auto"`` estimates.
         crop: remove the border that is 0 in all the images.
         foreground: tells ``"auto"`` that every image has a background, and that objects are
             ``"lighter"`` or ``"darker"`` than it. With ``"both"``, darker parts stay negative.

@@ -14,6 +14,7 @@ from PIL import Image, ImageOps
 from manitorch.core.limits import MAX_IMAGE_PIXELS, require_image_fits
 from manitorch.io.decoded_image import DecodedImage, convert_pixels
 
+# tifffile reads TIFF first, and leaves to Pillow only the variants that it cannot decode.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
 _COLOUR_16_BIT = re.compile(r"(RGB[AX]?;16)([BLN])")
 _PNG_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by the header's colour type
@@ -40,16 +41,16 @@ class PillowFrames:
         if image.format == "PNG" and not index:
             _require_all_png_rows(self._path.read_bytes(), *image.size)
         key = _transparent_key(image)
-        pixels, white = self._read_pixels(index)
+        pixels, full_scale = self._read_pixels(index)
         if pixels.shape[2] in (2, 4):
             return convert_pixels(
-                pixels[..., :-1], white, pixels[..., -1:] / np.float32(white or 1)
+                pixels[..., :-1], full_scale, pixels[..., -1:] / np.float32(full_scale or 1)
             )
         opaque = None if key is None else (pixels != key).any(2, keepdims=True)
-        return convert_pixels(pixels, white, opaque)
+        return convert_pixels(pixels, full_scale, opaque)
 
     def _read_pixels(self, index: int) -> tuple[ndarray, int | None]:
-        """``(H, W, channels)`` stored values, and the value of white."""
+        """``(H, W, channels)`` stored values, and their full scale, such as 255."""
         image = self._image
         raw_mode = _raw_mode(image)
         # Pillow keeps only the high byte of 16-bit colour. Another raw mode gives the low byte.
@@ -96,20 +97,20 @@ def _open_image(path: Path) -> Any:
 def _require_all_png_rows(data: bytes, width: int, height: int) -> None:
     """Pillow silently leaves rows black if the header declares more than the file holds."""
     bit_depth, colour_type = data[24:26]
-    missing = height * (1 + (width * bit_depth * _PNG_CHANNELS[colour_type] + 7) // 8)
+    missing_bytes = height * (1 + (width * bit_depth * _PNG_CHANNELS[colour_type] + 7) // 8)
     inflater = zlib.decompressobj()
     position = 8
-    while missing > 0 and position + 8 <= len(data):
+    while missing_bytes > 0 and position + 8 <= len(data):
         length, kind = struct.unpack_from(">I4s", data, position)
         pending = data[position + 8 : position + 8 + length] if kind == b"IDAT" else b""
-        while missing > 0:
+        while missing_bytes > 0:
             inflated = inflater.decompress(pending, 2**20)
             if not inflated:
                 break
-            missing -= len(inflated)
+            missing_bytes -= len(inflated)
             pending = inflater.unconsumed_tail
         position += length + 12
-    if missing > 0:
+    if missing_bytes > 0:
         raise ValueError(f"it is truncated, with fewer than {width} x {height} pixels")
 
 
@@ -124,8 +125,8 @@ def _transparent_key(image: Any) -> ndarray | None:
     key = image.info.get("transparency")
     if key is None or image.mode == "P":
         return None
-    white = {"1": 1, "L;2": 3, "L;4": 15}.get(_raw_mode(image))
-    return np.array(key if white is None else (key & white) * 255 // white)
+    full_scale = {"1": 1, "L;2": 3, "L;4": 15}.get(_raw_mode(image))
+    return np.array(key if full_scale is None else (key & full_scale) * 255 // full_scale)
 
 
 def _oriented_pixels(image: Image.Image, mode: str | None = None) -> ndarray:

@@ -15,7 +15,7 @@ from manitorch.io.resampling import resize_area
 
 BACKGROUNDS = ("auto", "dark", "light")
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
-# Fraction of white; a darker transparent image is composited on white.
+# Fraction of full scale; a darker transparent image is composited on white.
 _MIN_BRIGHTNESS_ON_BLACK = 0.25
 
 
@@ -76,9 +76,9 @@ class Preprocessing:
                 background = estimate
                 polarity = background.polarity(self.foreground)
                 planes, threshold = background.subtract_from(planes, polarity)
-                planes = planes if image.white is None else planes.clip(-1, 1)
+                planes = planes if image.full_scale is None else planes.clip(-1, 1)
         if self.threshold is not None:
-            threshold = _scale_threshold(float(self.threshold), image.white, path)
+            threshold = _scale_threshold(float(self.threshold), image.full_scale, path)
         if threshold:
             magnitudes = np.abs(planes) if polarity == "both" else planes
             planes = planes * (magnitudes.max(0) >= threshold)
@@ -100,10 +100,10 @@ class Preprocessing:
         return self.background == "light" or self.foreground == "darker"
 
 
-def _scale_threshold(threshold: float, white: int | None, path: Path) -> float:
-    """For integer files, a threshold below 1 is a fraction of white, and others are raw values."""
-    if white is None or threshold < 1:
+def _scale_threshold(threshold: float, full_scale: int | None, path: Path) -> float:
+    """For integer files, a threshold below 1 is a fraction of full scale; others are counts."""
+    if full_scale is None or threshold < 1:
         return threshold
-    if threshold > white:
-        raise ValueError(f"threshold={threshold:g} is above white, which is {white} in {path}")
-    return float(np.float32(threshold) / np.float32(white))
+    if threshold > full_scale:
+        raise ValueError(f"threshold={threshold:g} is above white, which is {full_scale} in {path}")
+    return float(np.float32(threshold) / np.float32(full_scale))

@@ -103,48 +103,50 @@ def interpret_pixels(page: Any, pixels: ndarray, first_channel: int) -> DecodedI
     kind = pixels.dtype.kind
     # tifffile scales channels of unequal bit depths, as in RGB565, to the range of their dtype.
     bits = page.bitspersample if isinstance(page.bitspersample, int) else 8 * pixels.itemsize
-    white = None if kind == "f" else 2**bits - 1
+    full_scale = None if kind == "f" else 2**bits - 1
     pixels = pixels.astype(np.uint8) if kind == "b" else pixels
     alpha_channel, premultiplied = _find_alpha(page)
     alpha = None
     if alpha_channel is not None:
-        opaque = 1 if white is None else white // 2 if kind == "i" else white
+        opaque = 1 if full_scale is None else full_scale // 2 if kind == "i" else full_scale
         alpha = pixels[..., alpha_channel, None] / float(opaque)
         if not 0 <= alpha.min() <= alpha.max() <= 1:
             raise ValueError(f"its alpha plane has values outside [0, 1]; {_STACK_REMEDY}")
     colours = pixels[..., first_channel : first_channel + _COLOUR_CHANNELS[page.photometric]]
     if page.photometric == PHOTOMETRIC.PALETTE:
-        palette, white = _read_palette(page.colormap)
+        palette, full_scale = _read_palette(page.colormap)
         colours = palette[colours[..., 0]]
     elif page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG:
         colours = _ycbcr_to_rgb(page, colours, 2**bits - 1)
     elif page.photometric in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.SEPARATED) and kind in "ub":
         if premultiplied:
             raise ValueError("its inks are premultiplied by alpha; convert it to grey or RGB")
-        colours = pixels.dtype.type(white) - colours
+        colours = pixels.dtype.type(full_scale) - colours
         if page.photometric == PHOTOMETRIC.SEPARATED:
             colours = colours[..., :3] * (colours[..., 3:] / float(2**bits - 1))
-    return convert_pixels(colours, white, alpha, premultiplied)
+    return convert_pixels(colours, full_scale, alpha, premultiplied)
 
 
-def _ycbcr_to_rgb(page: Any, pixels: ndarray, white: int) -> ndarray:
+def _ycbcr_to_rgb(page: Any, pixels: ndarray, full_scale: int) -> ndarray:
     def read_rationals(tag: str, default: list[float]) -> ndarray:
         pairs = page.tags.valueof(tag)
         return np.array(default) if pairs is None else np.divide(pairs[::2], pairs[1::2])
 
-    middle = (white + 1) // 2
-    reference = read_rationals("ReferenceBlackWhite", [0, white, middle, white, middle, white])
-    gains = np.array([white, middle - 1, middle - 1]) / (reference[1::2] - reference[::2])
+    middle = (full_scale + 1) // 2
+    reference = read_rationals(
+        "ReferenceBlackWhite", [0, full_scale, middle, full_scale, middle, full_scale]
+    )
+    gains = np.array([full_scale, middle - 1, middle - 1]) / (reference[1::2] - reference[::2])
     luma, cb, cr = np.moveaxis((pixels - reference[::2]) * gains, 2, 0)
     luma_red, luma_green, luma_blue = read_rationals("YCbCrCoefficients", [0.299, 0.587, 0.114])
     red = luma + cr * 2 * (1 - luma_red)
     blue = luma + cb * 2 * (1 - luma_blue)
     green = (luma - luma_red * red - luma_blue * blue) / luma_green
-    return np.dstack([red, green, blue]).clip(0, white)
+    return np.dstack([red, green, blue]).clip(0, full_scale)
 
 
 def _read_palette(colormap: ndarray) -> tuple[ndarray, int]:
-    """``(n, 3)`` colours and the value of white. Many writers fill only one of the two bytes."""
+    """``(n, 3)`` colours and their full scale. Many writers fill only one of the two bytes."""
     colours = colormap.T
     if not (colours & 255).any():
         return colours >> 8, 255

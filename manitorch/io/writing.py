@@ -24,10 +24,10 @@ def write_image(image: DecodedImage, path: Path) -> None:
     dtype = _file_dtype(image)
     if image.alpha is not None:
         pixels = np.concatenate([pixels, image.alpha], axis=2)
-    if image.white is not None:
-        white = max(image.white, 255)  # fewer than 8 bits cannot hold interpolated values
+    if image.full_scale is not None:
+        full_scale = max(image.full_scale, 255)  # fewer than 8 bits cannot hold interpolated values
         limits = np.iinfo(dtype)
-        pixels = np.rint(pixels.astype(np.float64) * white).clip(limits.min, limits.max)
+        pixels = np.rint(pixels.astype(np.float64) * full_scale).clip(limits.min, limits.max)
     pixels = pixels.astype(dtype)
     pixels = pixels[..., 0] if pixels.shape[2] == 1 else pixels
     if path.suffix.lower() in _TIFF_SUFFIXES:
@@ -43,7 +43,7 @@ def write_image(image: DecodedImage, path: Path) -> None:
 
 
 def _file_dtype(image: DecodedImage) -> np.dtype:
-    if image.white is None:
+    if image.full_scale is None:
         return np.dtype(np.float32)
     kind = "i" if image.values.min() < 0 else "u"
-    return np.dtype(f"{kind}{np.min_scalar_type(image.white).itemsize}")
+    return np.dtype(f"{kind}{np.min_scalar_type(image.full_scale).itemsize}")

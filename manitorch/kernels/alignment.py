@@ -164,7 +164,8 @@ def _refine_rows(
     step = np.zeros(d)
     equations, trial_equations = np.zeros((d + 1, d + 1)), np.empty((d + 1, d + 1))
     pose, trial = np.empty(d, float32), np.empty(d, float32)
-    min_decrease = settings.tolerance**2 * 2 * samples.shift_hessian  # that of so short a step
+    # The fall in cost that a step of the tolerance's length would give.
+    min_decrease = settings.tolerance**2 * 2 * samples.shift_hessian
     for row in range(start, stop):
         control = (settings.solver.initial_damping, 1.0)
         decrease = 0.0

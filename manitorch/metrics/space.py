@@ -76,7 +76,7 @@ class SignalSpace(NamedTuple):
             values = torch.stack([values, torch.zeros_like(values)], dim=-1)
         values = real_view(values)
         # float64 is narrowed only once it is normalized, and so within the range of float32.
-        # That happens on its own device, since the manifold's may have no float64.
+        # This runs on the input's device, since the manifold's device may have no float64.
         if not self.narrows(values):
             values = values.to(self.device, self.dtype)
         elif values.device != self.device and metric.mask is not None:

@@ -21,7 +21,7 @@ _INCHES = 8  # the longer side
 _MAX_PIXELS = 4e6  # larger scenes are reduced, since matplotlib takes over 100 bytes a pixel
 _COLOURS = ("#39ff6a", "#ff4fd8", "#28d7ff", "#ffd21f", "#ff6b35", "#b38cff")  # bright on grey
 _MIN_TEXT_SIZE = 8  # in the scene's pixels, so that text is legible at the scene's resolution
-# Fraction of white; a dimmer scene, such as 12 bits stored in 16, is contrast-stretched.
+# Fraction of full scale; a dimmer scene, such as 12 bits stored in 16, is contrast-stretched.
 _MIN_PEAK = 0.25
 
 
@@ -97,13 +97,13 @@ def _to_rgb(scene: Any) -> Image:
     from PIL.Image import fromarray
 
     planes = to_chw(as_tensor(scene, "scene"), "scene")
-    white = 255 if planes.element_size() == 1 else 1
+    full_scale = 255 if planes.element_size() == 1 else 1
     values = as_array(planes.float() if planes.element_size() <= 2 else planes)
     values = values.transpose(1, 2, 0) if len(values) == 3 else values.mean(0)
     low, high = float(values.min()), float(values.max())
     if not math.isfinite(high - low):
         raise ValueError("scene holds NaN or infinite values")
-    if low >= 0 and _MIN_PEAK * white <= high <= white:
-        low, high = 0, white
+    if low >= 0 and _MIN_PEAK * full_scale <= high <= full_scale:
+        low, high = 0, full_scale
     values = (values - low) * (255 / ((high - low) or 1))
     return fromarray(np.rint(values, out=values).astype(np.uint8)).convert("RGB")

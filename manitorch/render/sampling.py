@@ -1,7 +1,8 @@
 """The torch image sampler, and warping whole images with it.
 
-It is kornia's ``remap``. kornia's ``warp_perspective`` would make its grid by matrix products,
-which TF32 rounds by a hundredth of a pixel, and would invert each matrix numerically.
+Values come from kornia's ``remap``, and image gradients from the four neighbouring pixels. kornia's
+``warp_perspective`` is not used: it makes its grid by matrix products, which TF32 rounds by a
+hundredth of a pixel, and inverts each matrix numerically.
 """
 
 import functools
@@ -69,8 +70,8 @@ def warp_images(
 ) -> Tensor:
     """Resample ``(B, ..., H, W)`` images onto a canvas of ``size``, by default their own.
 
-    ``inverse_maps`` are ``(B, 3, 3)`` matrices of ``warp`` that take each pixel of the result to
-    where it reads its image. Both are measured from their centres.
+    ``inverse_maps`` are ``(B, 3, 3)`` matrices of ``warp`` that map output pixels to source
+    coordinates. The origin of each image is its centre.
     """
     height, width = images.shape[-2:]
     size = size or (height, width)
@@ -82,7 +83,7 @@ def warp_images(
 
 
 def xy_tensor(x: float, y: float, like: Tensor) -> Tensor:
-    """``[x, y]`` on the device of ``like``, filled there, since an upload is a host sync."""
+    """``[x, y]`` created on the device of ``like``, since a copy from the host would sync."""
     pair = like.new_full((2,), x)
     pair[1].fill_(y)
     return pair

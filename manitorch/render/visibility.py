@@ -18,7 +18,7 @@ _EMPTY_KEY = 2**63 - 1  # larger than the sort key of any face
 _PAIR_VALUES = 16  # temporary values for each pair of a face and a sample
 
 # Limits on one call of pytorch3d. On CUDA it keeps a table of views x bins x faces.
-_MAX_TABLE_SIZE = 2**27  # it indexes that table with a 32-bit int; this is also half a gigabyte
+_MAX_TABLE_SIZE = 2**27  # entries; the table has a 32-bit index, and then takes half a gigabyte
 _MAX_VIEWS = 32  # each view scans the faces of all views, so the time is quadratic in them
 _MAX_BINS = 16  # bins along a side of the image, as in pytorch3d's default
 _MIN_BIN_SIZE = 16  # samples along a side of a bin, also as in its default
@@ -93,7 +93,7 @@ def _rasterize_pytorch3d(points: Tensor, faces: Tensor, side: int) -> tuple[Tens
     # Its screen runs from +1 to -1 across the grid, along both axes.
     screen = torch.cat([1 - (2 * points[:, :2] + 1) / side, points[:, 2:]], dim=1).mT.contiguous()
     views, bin_size = pytorch3d_call_size(len(faces), side)
-    # It uses no bins on the CPU. A full bin drops faces, so each is sized for the whole mesh.
+    # pytorch3d uses no bins on the CPU. A full bin drops faces, so each holds the whole mesh.
     bins = {"bin_size": 0 if points.is_cpu else bin_size, "max_faces_per_bin": len(faces)}
     batches = (meshes(part, faces.expand(len(part), -1, -1)) for part in screen.split(views))
     parts = [rasterize(batch, side, faces_per_pixel=1, **bins)[:2] for batch in batches]

@@ -69,11 +69,13 @@ def select_templates(
     manifold = WarpedPattern(centred, Similarity, domain)
     model = model_of(manifold)
     warp = warp_of(manifold)
-    upright = model.points(warp.identity[None])[0]
+    at_identity = model.points(warp.identity[None])[0]
 
     def correlations(**pose_columns: Tensor) -> Tensor:
         poses = make_poses(warp, **pose_columns)
-        return torch.cat([model.points(poses[part]) @ upright for part in model.chunks(len(poses))])
+        return torch.cat(
+            [model.points(poses[part]) @ at_identity for part in model.chunks(len(poses))]
+        )
 
     half_pixels = source.new_tensor([_OVERSAMPLING / 2, -_OVERSAMPLING / 2])
     worst_score = float(correlations(shift_x=half_pixels.abs(), shift_y=half_pixels).min())

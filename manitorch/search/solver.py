@@ -22,7 +22,7 @@ class SolverSettings(NamedTuple):
     min_step_factor: float = 0.2  # one interpolation may shrink the step size at most this much
     max_step_factor: float = 3.0  # and grow it at most this much
     # Multi-start: dropping the starts that will not be their target's best.
-    min_iterations: int = 3  # that every start gets first
+    min_iterations: int = 3  # every start gets this many
     lookahead_steps: float = 30.0  # a start is kept if this many of its next step could win
 
 

@@ -57,7 +57,7 @@ def prune_grid(
     min_count = alive.new_tensor(min_counts)[:, None]
     del table
     for _ in range(sum(map(len, params)) - size):
-        # Those that are deleted already, or whose class is at its minimum.
+        # Templates that are deleted already, or whose class is at its minimum.
         excluded = alive * alive.sum(1, keepdim=True) <= min_count
         costs = deletion_costs(two_smallest, cell, width)
         position = costs.masked_fill_(excluded, torch.iinfo(torch.long).max).argmin()[None]

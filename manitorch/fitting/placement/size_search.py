@@ -1,4 +1,4 @@
-"""Searching for the smallest size at which held-out signals meet a tolerance."""
+"""Searching for the smallest bank that brings held-out signals within a tolerance."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ _MAX_GROWTH = 4  # factor between trial sizes; a small bank says little about a 
 _QUICK_EXCESS = 1.06  # a quick fit's error, relative to a full fit's
 _PRECISION = 1.02  # the ratio of a size that suffices to one that does not, at which to stop
 
-Fit = Callable[[int], Tensor]  # from a largest number of templates to their parameters
+Fit = Callable[[int], Tensor]  # takes a maximum template count; gives the templates' parameters
 
 
 class Trial(NamedTuple):
@@ -37,13 +37,13 @@ class SizeSearch:
         self.trials: list[Trial] = []
 
     def estimate(self, fit_quickly: Fit) -> int:
-        """A size that is about right."""
+        """A rough estimate of the number of templates needed, from quick fits of growing size."""
         count = self._min_size
         error = self._target.tolerance * _QUICK_EXCESS
         while True:
             self._validate(fit_quickly(count))
-            # Errors that hardly fall yet will not be halved by a few more templates.
-            upper_guess = min(self._size_for(error, steepest=math.inf), self._max_size)
+            # While the error falls slowly, the size needed may be far larger: cap no exponent.
+            upper_guess = min(self._size_for(error, max_exponent_ratio=math.inf), self._max_size)
             if upper_guess <= (_MAX_GROWTH if len(self.trials) > 1 else 1) * count:
                 return round(min(max(self._size_for(error), self._min_size), self._max_size))
             count = min(_MAX_GROWTH * count, self._max_size)
@@ -62,7 +62,7 @@ class SizeSearch:
                 last_good_guess = guess
             else:
                 low = count
-            # One poor fit must not outweigh what the last good one promised.
+            # Average with the last passing trial's estimate, so that one poor fit counts less.
             guess = (guess + (last_good_guess or guess)) / 2
             if high <= low + 1 or (high <= limit and high <= _PRECISION * max(low, guess - 0.5)):
                 return
@@ -78,23 +78,24 @@ class SizeSearch:
     def _validate(self, params: Tensor) -> bool:
         """Add a trial, and tell whether it meets the target."""
         errors = self._held_out.match(self._held_out.manifold.points(params))[0].sort().values.cpu()
-        # This rank makes the coverage of a fresh signal, not of these, come out right.
+        # The split-conformal rank, which gives the target coverage on unseen signals.
         rank = min(math.ceil(self._target.coverage * (len(errors) + 1)), len(errors))
         coverage = float((errors <= self._target.tolerance).double().mean())
         self.trials.append(Trial(params, float(errors[rank - 1]), coverage))
         return self.trials[-1].quantile <= self._target.tolerance
 
-    def _size_for(self, error: float, steepest: float = 3) -> float:
+    def _size_for(self, error: float, max_exponent_ratio: float = 3) -> float:
         """The size at which the last trial's quantile would be ``error``.
 
-        Size goes like ``error ** -d`` among small cells. The power is taken from an earlier trial
-        of at most half the size, up to ``steepest`` times ``d``.
+        A large bank's size is proportional to ``error ** -d``, for ``d`` parameters. The exponent
+        is measured against an earlier trial of at most half the size, if there is one, and is
+        capped at ``max_exponent_ratio * d``.
         """
         params, quantile, _ = self.trials[-1]
-        power = float(params.shape[1])
+        exponent = float(params.shape[1])
         for other in reversed(self.trials[:-1]):
             if 2 * len(other.params) <= len(params) and 0 < quantile < other.quantile:
                 measured = math.log(len(params) / len(other.params), other.quantile / quantile)
-                power = min(max(measured, 1), steepest * power)
+                exponent = min(max(measured, 1), max_exponent_ratio * exponent)
                 break
-        return len(params) * min(quantile / error, 100) ** min(power, 100)
+        return len(params) * min(quantile / error, 100) ** min(exponent, 100)

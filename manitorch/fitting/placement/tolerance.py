@@ -26,7 +26,7 @@ from manitorch.manifolds.model import ManifoldModel
 
 # The held-out signals that judge a size.
 _HELD_OUT_FRACTION = 0.3  # a tail takes more signals to judge than a mean
-_MAX_HELD_OUT = 5000  # these give a coverage of 95% a standard error of 0.3 points
+_MAX_HELD_OUT = 5000  # enough to measure a coverage of 95% with a standard error of 0.3 points
 _DRAWN_HELD_OUT = 8192  # evenly spread signals, which halve that standard error
 _RELIABLE_HELD_OUT = 100  # with fewer signals, the standard error is over 2 points
 _MIN_GIVEN = 10  # signals in all, so that three are held out
