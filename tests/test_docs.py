@@ -46,9 +46,15 @@ def users_folder(tmp_path_factory):
     return root
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if list(examples(p))], ids=lambda page: page.name
-)
+SLOW_PAGES = ("command-line.md", "dictionaries.md", "methods.md")
+PAGES_WITH_EXAMPLES = [
+    pytest.param(page, id=page.name, marks=pytest.mark.slow if page.name in SLOW_PAGES else ())
+    for page in PAGES
+    if list(examples(page))
+]
+
+
+@pytest.mark.parametrize("page", PAGES_WITH_EXAMPLES)
 def test_examples_run(page, users_folder, monkeypatch):
     monkeypatch.chdir(users_folder)
     alone = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}

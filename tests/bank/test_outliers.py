@@ -70,6 +70,7 @@ def test_the_calibration_is_saved(tmp_path):
     assert mt.discretize(bank.manifolds[0], 4, method="grid").calibration is None
 
 
+@pytest.mark.slow
 def test_screws_and_rice_flag_each_other_and_not_themselves(data):
     splits = [protocols.load(name, data, 0, PLACE["device"]) for name in ("screws", "rice")]
     for own, other in (splits, splits[::-1]):

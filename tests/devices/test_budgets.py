@@ -11,7 +11,7 @@ if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_pytho
 from benchmarks.launches import CASES, Case, finding
 
 NAMES = [
-    pytest.param(name, marks=pytest.mark.slow if case.launches > 10_000 else ())
+    pytest.param(name, marks=pytest.mark.slow if case.launches > 1000 else ())
     for name, case in CASES.items()
 ]
 
@@ -25,6 +25,7 @@ def test_the_call_is_within_its_budget(name, monkeypatch):
     assert 0 < syncs <= case.syncs
 
 
+@pytest.mark.slow
 def test_finding_costs_the_same_for_any_number_of_instances():
     one, many = (Case(finding(instances), 0, 0, (0.01,)) for instances in (1, 12))
     assert len(many.ready(0.01)()) > len(one.ready(0.01)()) + 5

@@ -231,6 +231,7 @@ def test_a_method_makes_the_cpus_moves(method, dtype, simulated):
         assert_close(found.history.errors, expected.history.errors, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [True, False], ids=["given", "drawn"])
 def test_auto_and_tolerance_on_one_manifold(given, moved, monkeypatch):
     monkeypatch.setattr(training_set, "HELD_SIGNALS", 400)
@@ -292,6 +293,7 @@ def test_float64_queries_beyond_the_range_of_float32(moved):
     assert bank.match(queries).index.tolist() == list(range(20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", ["match", "project", "remd"])
 @pytest.mark.parametrize("kind", [pattern_manifold, chirp])
 def test_the_cost_does_not_grow_with_signals_or_samples(job, kind, simulated, moved, monkeypatch):

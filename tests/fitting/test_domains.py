@@ -34,6 +34,7 @@ def assert_inside(bank):
         assert torch.equal(manifold.domain.wrap(own), own)
 
 
+@pytest.mark.slow
 def test_registration_improves_from_random_to_remd_to_auto(kind):
     manifold, errors = PAIRS[kind]()[0], {}
     signals, fresh = signals_of(manifold, 600), signals_of(manifold, 400, seed=1)

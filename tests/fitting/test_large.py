@@ -57,6 +57,7 @@ def short_waves():
     return placed(mt.FunctionManifold(lambda p: waves().render(p)[:, ::8], waves().domain))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [pattern_manifold, waves, short_waves, decays, crystal])
 def test_any_manifold_gets_its_count_and_beats_random(kind):
     bank, random = (mt.discretize(kind(), 777, method=m) for m in ("auto", "random"))
@@ -64,6 +65,7 @@ def test_any_manifold_gets_its_count_and_beats_random(kind):
     assert distances(bank).mean() < 0.92 * distances(random).mean()
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_the_fit_and_an_earlier_bank_grows():
     first, again, other = (mt.discretize(decays(), 600, seed=seed) for seed in (0, 0, 1))
     assert torch.equal(first.params, again.params)

@@ -69,6 +69,7 @@ def test_tiles_of_templates_merge(monkeypatch):
     assert_exact(build_index(placed(randn(99, 20))), placed(randn(40, 20, seed=1)), 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1, 4])
 def test_a_smooth_family_is_searched_in_a_subspace_and_stays_exact(k):
     index = build_index(smooth_family(3000))

@@ -44,6 +44,7 @@ def test_a_large_bank_in_one_corner_still_gets_the_grids_help():
     assert bank.match(noisy(manifold, 100, noise=0)[1], refine=True).distance.max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0.2, 0.4, 1])
 @pytest.mark.parametrize("echo_height", [0, 0.95])
 def test_a_fine_bank_finds_the_best_point_under_noise(correlation, echo_height):
