@@ -118,10 +118,14 @@ def test_a_tolerance_may_take_more_than_4096(flat):
 
 
 @pytest.mark.slow
-def test_a_large_tolerance_stops_at_max_size():
-    with pytest.warns(UserWarning, match="raise max_size"):
-        bank = mt.discretize(decays(), tolerance=1e-4, max_size=1500)
-    assert (len(bank), bank.history.reason) == (1500, "size limit")
+def test_a_large_tolerance_stops_at_max_size_and_takes_less_work_for_each_template():
+    work = {}
+    for size in (1000, 3000):
+        with pytest.warns(UserWarning, match="raise max_size"), ValueCounter() as counter:
+            bank = mt.discretize(decays(), tolerance=1e-4, max_size=size)
+        assert (len(bank), bank.history.reason) == (size, "size limit")
+        work[size] = counter.values
+    assert work[3000] < 0.75 * work[1000]
 
 
 def test_a_walk_among_neighbours_finds_the_nearest_centre():

@@ -48,7 +48,7 @@ def jobs(shard, group):
         "tolerance": mt.discretize(manifold, tolerance=1.0, max_iterations=4, **single),
         "drawn tolerance": mt.discretize(circle(), tolerance=0.5, group=group, max_iterations=4),
         "large": mt.discretize(decays(), 600, group=group),
-        "large tolerance": mt.discretize(decays(), tolerance=0.009, group=group),
+        "large tolerance": mt.discretize(decays(), tolerance=0.017, group=group, max_iterations=4),
     }
     return {
         name: (b.params, b.history.errors, repr((b.calibration, b.templates.sum(0).tolist())))
