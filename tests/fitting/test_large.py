@@ -118,7 +118,7 @@ def test_a_tolerance_may_take_more_than_4096(flat):
 
 
 @pytest.mark.slow
-def test_a_large_tolerance_stops_at_max_size_and_takes_less_work_for_each_template():
+def test_a_tolerance_stops_at_max_size_and_3000_templates_take_less_work_than_1000():
     work = {}
     for size in (1000, 3000):
         with pytest.warns(UserWarning, match="raise max_size"), ValueCounter() as counter:

@@ -37,12 +37,13 @@ _MIN_SIGNALS_PER_TEMPLATE = 32
 
 _ZERO_EFFORT_SIZE = 4096  # for drawn signals; from here on, centres are projected only once
 _QUICK_ITERATIONS = 8
-# Larger fits to drawn signals get fewer signals and iterations. More would take five times as long,
-# and save only 5% of the templates.
-_MAX_THOROUGH_SIZE = 1024
 _SMALL_CHANGE = 0.06  # after a smaller relative change of size, half of the iterations are enough
 _LARGE_CHANGE = 0.3  # after a larger one, the fit starts over
 _MAX_SIZE_IF_BLANK = 1024
+
+# Above this many templates, a fit to drawn signals gets fewer signals and iterations. The full
+# budget would take up to five times as long, and save only about 5% of the templates.
+_MAX_FULL_BUDGET_SIZE = 1024
 
 
 def fit_tolerance(
@@ -158,15 +159,15 @@ class _QuantileFitter:
             start = lattice(self._manifold, count)[0]
             if not effort:
                 return start
-        thoroughness = min(_MAX_THOROUGH_SIZE / count, 1) if self._given is None else 1
+        budget_factor = min(_MAX_FULL_BUDGET_SIZE / count, 1) if self._given is None else 1
         if self._last is None or change > _LARGE_CHANGE:
             fewest, most = _SIGNAL_RANGE
-            wanted = min(max(AMPLE_SIGNALS * count, fewest), round(thoroughness * most))
+            wanted = min(max(AMPLE_SIGNALS * count, fewest), round(budget_factor * most))
             signals = self._signals(max(wanted, _MIN_SIGNALS_PER_TEMPLATE * count), count, effort)
         else:
             start, signals = self._last
             start = _prune(signals, start, count)
-        iterations = max(round(thoroughness**2 * QuantileLoss.iterations), _QUICK_ITERATIONS)
+        iterations = max(round(budget_factor**2 * QuantileLoss.iterations), _QUICK_ITERATIONS)
         if change <= _SMALL_CHANGE:
             iterations //= 2
         loss = QuantileLoss(self._coverage, len(signals) / count, iterations)
