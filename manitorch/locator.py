@@ -12,7 +12,7 @@ from manitorch.core.checks import require_count, require_fraction
 from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
 from manitorch.geometry.warps import Similarity
-from manitorch.scenes.inputs import check_patterns, normalize_pattern, require_room, scene_planes
+from manitorch.scenes.inputs import check_patterns, require_room, require_visible, scene_planes
 from manitorch.scenes.plan import SearchPlan, make_plan
 from manitorch.scenes.poses import SHIFTS, PoseSpace, make_poses
 from manitorch.scenes.pyramid import Pyramid
@@ -74,6 +74,7 @@ class Locator(nn.Module):
 
     Args:
         patterns: an ``(H, W)`` or ``(C, H, W)`` image, or a list or dict of them, of any sizes.
+            The masked values of a NumPy masked array are not compared.
         angle: the range of an instance's angle, in radians, counter-clockwise as displayed.
         scale: the range of its size over the pattern's. ``None`` holds either one fixed.
         mask: ``(H, W)`` booleans that mark the pixels to compare. For several patterns it may be
@@ -109,8 +110,11 @@ class Locator(nn.Module):
         ranges = pose_domain({"angle": angle, "x": (0, 1), "scale": scale}).bounds
         self._angle = ranges.get("angle")
         self._scale = ranges.get("scale")
-        if self._scale and self._scale[0] <= 0:
-            raise ValueError(f"scale is a factor and must stay above 0, got {scale}")
+        if self._scale:
+            if self._scale[0] <= 0:
+                raise ValueError(f"scale is a factor and must stay above 0, got {scale}")
+            for subject, pattern in self._described_patterns():
+                require_visible(pattern, self._scale, subject)
         self._plans: _Plans | None = None
         if self._patterns()[0][0].device.type != "meta":
             self._current_plans()
@@ -152,8 +156,7 @@ class Locator(nn.Module):
         first_pattern = self._patterns()[0][0]
         with devices.no_grad_call(first_pattern.device):
             planes = scene_planes(scene, first_pattern)
-            for name, (pattern, _) in zip(self.class_names, self._patterns(), strict=True):
-                subject = "the pattern" if len(self.class_names) == 1 else f"pattern {name!r}"
+            for subject, pattern in self._described_patterns():
                 require_room(planes, pattern, self._angle, self._scale, subject)
             pyramid = Pyramid(planes)
             plans = self._current_plans()
@@ -191,8 +194,18 @@ class Locator(nn.Module):
         labels = range(len(self.class_names))
         return [(self.get_buffer(f"pattern_{n}"), self.get_buffer(f"mask_{n}")) for n in labels]
 
+    def _described_patterns(self) -> list[tuple[str, Tensor]]:
+        """Each pattern, after what an error message calls it."""
+        return [
+            ("the pattern" if len(self.class_names) == 1 else f"pattern {name!r}", pattern)
+            for name, (pattern, _) in zip(self.class_names, self._patterns(), strict=True)
+        ]
+
     def _current_plans(self) -> _Plans:
         """The plans, made again once the module has moved or loaded other patterns."""
+        for name, buffer in list(self.named_buffers(recurse=False)):
+            if buffer.is_inference():  # it has no version, so a change would go unnoticed
+                self.register_buffer(name, devices.detached_copy(buffer))
         sources = [(buffer, buffer._version) for pair in self._patterns() for buffer in pair]
         if self._plans is not None and all(
             old[0] is new[0] and old[1] == new[1]
@@ -204,7 +217,7 @@ class Locator(nn.Module):
             space = PoseSpace.of(self._angle, self._scale)
             masks = [mask.cpu() for _, mask in self._patterns()]
             plans = [
-                make_plan(normalize_pattern(pattern.cpu(), mask), mask, space)
+                make_plan(pattern.cpu(), mask, space)
                 for (pattern, _), mask in zip(self._patterns(), masks, strict=True)
             ]
             shapes = Shapes.of(masks, [plan.pivot for plan in plans])
@@ -221,7 +234,7 @@ def _to_detections(
     centres = warp.transform(warp.detached_matrices(poses), centres)[..., 0]
     angles = dict(zip(warp.names, poses.T, strict=True)).get("angle", torch.zeros_like(scores))
     scales = warp.scales(poses)
-    fields = (*centres.T, angles, scales, scores.clamp_max(1), *(sizes.T * scales))
+    fields = (*centres.T, angles, scales, scores, *(sizes.T * scales))
     x, y, angle, scale, score, width, height = torch.stack(fields).to(dtype)
     return Detections(x, y, angle, scale, score, labels, width, height)
 

@@ -39,9 +39,8 @@ def require_image_fits(height: int, width: int) -> None:
         raise ValueError(f"{width} x {height} is over the limit of {MAX_IMAGE_PIXELS:,} pixels")
 
 
-def require_scene_fits(planes: torch.Tensor) -> None:
-    """Refuse a ``(C, H, W)`` scene that is too large to search."""
-    height, width = planes.shape[1:]
+def require_scene_fits(height: int, width: int) -> None:
+    """Refuse a scene that is too large to search."""
     if height * width > MAX_IMAGE_PIXELS or max(height, width) > MAX_SCENE_SIDE:
         raise ValueError(
             f"a scene of {width} x {height} is over the limit of {MAX_IMAGE_PIXELS:,} pixels, or "

@@ -17,6 +17,7 @@ from manitorch.metrics.normalization import binary_mask
 
 _MIN_SIDE = 3  # pixels; a shorter side gives no image gradients
 _MIN_PIXELS = 16  # fewer would match anything
+_MIN_INSTANCE_SIDE = 2  # pixels along the longer side of the smallest instance
 _MAX_CHANNELS = 4  # a last axis this short, after two longer ones, holds colours
 _MIN_RELATIVE_STD = 4  # in units of eps: a pattern that varies by less shows only rounding
 _SAFE_RANGE = (1e-9, 1e9)  # magnitudes whose squares, and sums of them, float32 holds
@@ -53,54 +54,60 @@ def check_patterns(patterns: Any, masks: Any) -> dict[str, tuple[Tensor, Tensor]
 
 def to_chw(image: Tensor, name: str) -> Tensor:
     """An ``(H, W)`` or ``(C, H, W)`` image as the latter."""
-    shape = tuple(image.shape)
-    if image.ndim not in (2, 3) or not image.numel():
-        raise ValueError(f"{name} must be (H, W) or (C, H, W), got {shape}")
-    if image.ndim == 3 and shape[2] <= _MAX_CHANNELS < min(shape[:2]):
-        raise ValueError(
-            f"{name} of shape {shape} has its colours last; move them first with permute(2, 0, 1)"
-        )
-    return image if image.ndim == 3 else image[None]
+    return image.view(_chw_shape(tuple(image.shape), name))
 
 
-def normalize_pattern(pattern: Tensor, mask: Tensor) -> Tensor:
-    """A pattern as float32 ``(C, H, W)`` planes, centred and of unit peak within the mask."""
+def normalize_pattern(
+    pattern: Tensor, mask: Tensor, levels: tuple[float, ...]
+) -> tuple[Tensor, Tensor]:
+    """A pattern as float32 ``(C, H, W)`` planes, centred and of unit peak within the mask.
+
+    Also gives the grey ``levels`` in those units, as ``(L, C, 1, 1)``.
+    """
     planes = to_chw(pattern, "pattern").double() * mask
-    planes /= planes.abs().max()
-    planes = (planes - planes.sum((1, 2), keepdim=True) / mask.sum()) * mask
-    return (planes / planes.abs().max()).float()
+    magnitude = planes.abs().max()
+    planes /= magnitude
+    means = planes.sum((1, 2), keepdim=True) / mask.sum()
+    planes = (planes - means) * mask
+    peak = planes.abs().max()
+    scaled_levels = planes.new_tensor(levels).view(-1, 1, 1, 1) / magnitude - means
+    return (planes / peak).float(), (scaled_levels / peak).float()
 
 
 def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
     """``(C, H, W)`` planes on the pattern's device. Bytes and ordinary float32 are not copied."""
-    planes = to_chw(as_tensor(scene, "scene").detach(), "scene")
+    # The shape comes first, since making a tensor may copy a whole file.
+    scene = scene if hasattr(scene, "shape") else as_tensor(scene, "scene")
+    shape = _chw_shape(tuple(scene.shape), "scene")
     channels = len(to_chw(pattern, "pattern"))
-    if len(planes) != channels:
+    if shape[0] != channels:
         raise ValueError(
-            f"scene has {len(planes)} channels, but the pattern has {channels}; load both in "
+            f"scene has {shape[0]} channels, but the pattern has {channels}; load both in "
             "colour or both in grey, and pass one scene at a time"
         )
-    if min(planes.shape[1:]) < _MIN_SIDE:
-        raise ValueError(f"scene needs {_MIN_SIDE} pixels each way, got {tuple(planes.shape)}")
-    require_scene_fits(planes)
+    if min(shape[1:]) < _MIN_SIDE:
+        raise ValueError(f"scene needs {_MIN_SIDE} pixels each way, got {shape}")
+    require_scene_fits(*shape[1:])
+    planes = as_tensor(scene, "scene").detach().view(shape)
     if planes.dtype == torch.uint8:
         planes = planes.to(pattern.device).contiguous()
         return planes if has_kernels(planes.device) else planes.float()
     if planes.element_size() <= 2 or planes.dtype == torch.float32:
         planes = planes.float()
-    else:
-        planes = planes.double()
+    elif planes.dtype in (torch.uint32, torch.uint64):  # torch has no arithmetic for these
+        planes = planes.cpu().double()
     planes = planes.contiguous()
     low, high = torch.stack(planes.aminmax()).tolist()
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError("scene holds NaN or infinite values; replace them with its median")
     peak = max(-low, high)
-    if peak > _SAFE_RANGE[1] and ((planes.abs() < _MIN_RATIO * peak) & (planes != 0)).any():
+    drowned = _MIN_RATIO * peak
+    if peak > _SAFE_RANGE[1] and ((-drowned < planes) & (planes < drowned) & (planes != 0)).any():
         raise ValueError(
             f"scene holds values of magnitude {peak:.3g}, which drown its others; if they mark "
             "missing data, replace them with its median"
         )
-    if planes.dtype == torch.float64 or not _SAFE_RANGE[0] < peak < _SAFE_RANGE[1]:
+    if planes.dtype != torch.float32 or not _SAFE_RANGE[0] < peak < _SAFE_RANGE[1]:
         # The score ignores gain and offset, so they may as well suit float32.
         offset = min(max(low, 0), high)
         planes = _rescale_to_float32(planes, offset, max(high - offset, offset - low) or 1)
@@ -128,11 +135,32 @@ def require_room(
         )
 
 
+def require_visible(pattern: Tensor, scale: Bounds, subject: str) -> None:
+    """Refuse a scale at which a pattern has too few pixels to be told from anything else."""
+    side = max(pattern.shape[-2:])
+    if scale[0] * side < _MIN_INSTANCE_SIDE:
+        raise ValueError(
+            f"scale={scale} shrinks {subject} from {side} pixels to {scale[0] * side:.2g}; "
+            f"start the range above {_MIN_INSTANCE_SIDE / side:.2g}"
+        )
+
+
+def _chw_shape(shape: tuple[int, ...], name: str) -> tuple[int, ...]:
+    if len(shape) not in (2, 3) or not math.prod(shape):
+        raise ValueError(f"{name} must be (H, W) or (C, H, W), got {shape}")
+    if len(shape) == 3 and shape[2] <= _MAX_CHANNELS < min(shape[:2]):
+        raise ValueError(
+            f"{name} of shape {shape} has its colours last; move them first with permute(2, 0, 1)"
+        )
+    return shape if len(shape) == 3 else (1, *shape)
+
+
 def _rescale_to_float32(planes: Tensor, offset: float, scale: float) -> Tensor:
     """``(planes - offset) / scale`` as float32, a strip at a time, to save a float64 copy."""
     single = torch.empty_like(planes, dtype=torch.float32)
     for part in chunking.chunks(planes.shape[1], planes[:, 0].numel(), planes.device):
-        single[:, part] = (planes[:, part] - offset) / scale
+        values = planes[:, part] - offset
+        single[:, part] = (values if values.is_floating_point() else values.float()) / float(scale)
     return single
 
 
@@ -150,10 +178,17 @@ def _by_name(given: Any, name: str) -> dict[str, Any] | None:
 
 
 def _is_row(item: Any) -> bool:
-    return item is not None and as_tensor(item, "each pattern and mask").ndim < 2
+    if item is None:
+        return False
+    item = item if hasattr(item, "shape") else as_tensor(item, "each pattern and mask")
+    return len(item.shape) < 2
 
 
 def _check_pattern(given: Any, mask: Any, name: str) -> tuple[Tensor, Tensor]:
+    is_missing = None
+    if isinstance(given, np.ma.MaskedArray):
+        is_missing = as_tensor(np.ma.getmaskarray(given), name)
+        given = given.filled(0)
     pattern = as_float(given, name).detach()
     planes = to_chw(pattern, name)
     size = tuple(planes.shape[1:])
@@ -162,6 +197,8 @@ def _check_pattern(given: Any, mask: Any, name: str) -> tuple[Tensor, Tensor]:
     if in_mask.shape != size:
         raise ValueError(f"mask has shape {tuple(in_mask.shape)}, but {name} has the size {size}")
     in_mask = in_mask.to(planes.device)
+    if is_missing is not None:
+        in_mask = in_mask & ~to_chw(is_missing, name).any(0)
     values = planes[:, in_mask]
     if min(size) < _MIN_SIDE or values.shape[1] < _MIN_PIXELS:
         raise ValueError(
@@ -170,7 +207,7 @@ def _check_pattern(given: Any, mask: Any, name: str) -> tuple[Tensor, Tensor]:
         )
     low, high = values.aminmax(dim=1)
     if (high - low <= _MIN_RELATIVE_STD * torch.finfo(values.dtype).eps * high.abs()).all():
-        remedy = "crop it" if mask is None else "widen its mask"
+        remedy = "crop it" if in_mask.all() else "widen its mask"
         raise ValueError(
             f"{name} is flat, so nothing correlates with it; {remedy} to take in edges"
         )

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from manitorch.geometry.warps import Warp
 from manitorch.render.sampling import centred_pixels
+from manitorch.scenes.morphology import erode
 from manitorch.scenes.poses import SHIFTS, column_indices
 from manitorch.scenes.pyramid import Pyramid
 
 MIN_RELATIVE_STD = 4 * 2.0**-23  # a window with a smaller std / mean is flat
 
-# The fraction of a blurred pixel that must come from within the mask.
 MIN_MASK_COVERAGE = 0.9  # fraction of a pixel that the mask must cover for the pixel to be compared
 # The coverage from which a pixel is used for its neighbours' gradients.
 _MIN_GRADIENT_COVERAGE = 0.3
@@ -66,11 +66,9 @@ class PatternImage(NamedTuple):
     ) -> SamplePoints:
         """Up to about ``max_count`` points. Without a warp they can score, but not align."""
         pixels = centred_pixels((self.values.shape[1], self.values.shape[2]), self.values)
-        gradients = [] if warp is None else [self._gradient(-1), self._gradient(-2)]
+        gradients = [] if warp is None else self.gradients()
         images = torch.stack([self.values, *gradients]).flatten(2)
-        weights = self.weights.flatten()
-        if weights.count_nonzero() > max_count:
-            weights = _importance_sample(images, weights, max_count)
+        weights = _importance_sample(images, self.weights.flatten(), max_count)
         used = weights.nonzero()[:, 0]
         points = pixels.flatten(1)[:, used] * self.spacing - pivot[:, None]
         weights = weights[used] / weights.sum()
@@ -91,6 +89,15 @@ class PatternImage(NamedTuple):
         shift_hessian = float(hessian.diagonal()[column_indices(warp, *SHIFTS)].mean())
         hessian.diagonal().add_(jacobian.square().sum(1) @ weights, alpha=_RIDGE * shift_hessian)
         return SamplePoints(points, weights, basis, hessian, shift_hessian * (1 + _RIDGE))
+
+    def gradients(self) -> Tensor:
+        """The ``(2, C, h, w)`` image gradients along x and y."""
+        return torch.stack([self._gradient(-1), self._gradient(-2)])
+
+    def importance_weights(self, count: int) -> Tensor:
+        """Flattened weights, of which about ``count`` are not zero."""
+        images = torch.cat([self.values[None], self.gradients()]).flatten(2)
+        return _importance_sample(images, self.weights.flatten(), count)
 
     def _gradient(self, axis: int) -> Tensor:
         """Central differences, or one-sided ones beside a pixel that is not valid."""
@@ -115,10 +122,8 @@ class MaskedPattern:
 
     def with_faint_border(self) -> PatternImage:
         """The full-resolution pattern, with little weight on the border of its mask."""
-        weights = self.original.weights
-        is_interior = F.avg_pool2d(weights[None], 3, stride=1, padding=1)[0] > 0.99
-        factors = is_interior.float().clamp_min(_BORDER_WEIGHT)
-        return self.original._replace(weights=weights * factors)
+        factors = erode(self.mask).float().clamp_min(_BORDER_WEIGHT)
+        return self.original._replace(weights=self.original.weights * factors)
 
     def downsample(self, spacing: float, sigma: float) -> PatternImage:
         """The pattern under a Gaussian blur. Pixels that reach past the mask have no weight."""
@@ -159,6 +164,8 @@ def _importance_sample(images: Tensor, weights: Tensor, count: float) -> Tensor:
 
     A pixel's probability follows its gradient, its contrast and its weight, so thin lines survive.
     """
+    if weights.count_nonzero() <= count:
+        return weights
     gradients = images[1:].square().sum((0, 1))
     contrasts = _subtract_mean(images[0], weights).square().sum(0)
     criteria = torch.stack([gradients * weights, contrasts * weights, weights])

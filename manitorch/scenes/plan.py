@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from manitorch.geometry.warps import Similarity
+from manitorch.scenes.borders import inner_masks, is_drowned, value_range
+from manitorch.scenes.copies import CopyTemplates, make_copy_templates
+from manitorch.scenes.inputs import normalize_pattern
 from manitorch.scenes.pattern import MaskedPattern, PatternImage, SamplePoints, one_pixel_steps
 from manitorch.scenes.poses import SHIFTS, PoseSpace, column_indices
 from manitorch.scenes.pyramid import Level
@@ -20,6 +23,9 @@ _AMPLE_ENERGY = 0.4
 _MIN_ENERGY = 0.02  # with a smaller fraction, a scene's shading and aliasing drown the pattern
 _COARSE_SIGMA = 0.7  # in coarse pixels; half a pixel of shift then costs little
 _RESOLUTIONS_PER_OCTAVE = 4
+# A mask that keeps off the border is used unless it needs finer pixels by more than this factor.
+_MAX_REFINEMENT = 2.0
+_MIN_INNER_ENERGY = 0.25  # fraction of the pattern's energy that such a mask must hold
 
 # The finer ones.
 _LEVEL_SIGMA = 0.62  # the blur of a pyramid level once it is interpolated, in its pixels
@@ -58,6 +64,7 @@ class SearchPlan(NamedTuple):
         pixel_steps: the ``(d,)`` change of each parameter that moves it by about one pixel.
         all_points: every pixel with equal weight, for the final score.
         compass_points: a subsample of those.
+        copies: the templates for pixel-aligned copies, if the ranges allow any.
     """
 
     pivot: Tensor
@@ -70,12 +77,14 @@ class SearchPlan(NamedTuple):
     pixel_steps: Tensor
     all_points: SamplePoints
     compass_points: SamplePoints
+    copies: CopyTemplates | None
 
 
-def make_plan(planes: Tensor, mask: Tensor, space: PoseSpace) -> SearchPlan:
-    """Plan for a ``(C, H, W)`` float32 pattern on the CPU, which varies within its mask."""
-    pattern = MaskedPattern(planes, mask)
-    coarsest, sigma = _coarsest_image(pattern)
+def make_plan(image: Tensor, mask: Tensor, space: PoseSpace) -> SearchPlan:
+    """Plan for a pattern on the CPU, which varies within its mask."""
+    planes, limits = normalize_pattern(image, mask, value_range(image, mask))
+    whole = MaskedPattern(planes, mask)
+    pattern, coarsest, sigma = _part_to_search(whole, *limits)
     levels = range(math.floor(math.log2(coarsest.spacing / _MIN_RESOLUTION_GAIN)), 0, -1)
     blurred = [coarsest, *(pattern.downsample(2.0**n, _LEVEL_SIGMA * 2**n) for n in levels)]
     corner = planes.new_tensor(mask.shape[::-1]) / 2
@@ -92,7 +101,7 @@ def make_plan(planes: Tensor, mask: Tensor, space: PoseSpace) -> SearchPlan:
     fine_points = max(_FINE_POINTS, _FINE_FRACTION * mask.numel())
     comparisons.append(compare_with_itself(pattern.with_faint_border(), fine_points, 1))
 
-    all_points = pattern.original.sample_points(pivot, None)
+    all_points = whole.original.sample_points(pivot, None)
     rms_radius = all_points.rms_radius
     # Two angles for each pixel along a typical circle, in a number that most symmetries divide.
     angle_count = min(max(24 * math.ceil(math.tau * rms_radius / 12), _MIN_ANGLES), _MAX_ANGLES)
@@ -107,7 +116,7 @@ def make_plan(planes: Tensor, mask: Tensor, space: PoseSpace) -> SearchPlan:
             comparisons, symmetric_poses, strict=True
         )
     ]
-    compass_points = pattern.original.sample_points(pivot, space.warp, _COMPASS_POINTS)
+    compass_points = whole.original.sample_points(pivot, space.warp, _COMPASS_POINTS)
     return SearchPlan(
         pivot=pivot,
         pivot_offset=float(pivot.norm()),
@@ -119,7 +128,26 @@ def make_plan(planes: Tensor, mask: Tensor, space: PoseSpace) -> SearchPlan:
         pixel_steps=one_pixel_steps(space.warp, all_points),
         all_points=all_points,
         compass_points=compass_points._replace(basis=compass_points.basis[:1]),
+        copies=make_copy_templates(whole.original, pivot, space),
     )
+
+
+def _part_to_search(
+    whole: MaskedPattern, black: Tensor, white: Tensor
+) -> tuple[MaskedPattern, PatternImage, float]:
+    """The pattern, or its inner part if the surroundings could drown it, at its coarsest too."""
+    coarsest, sigma = _coarsest_image(whole)
+    if is_drowned(coarsest, black, white):
+        for mask in inner_masks(whole, coarsest):
+            if mask.sum() < _MIN_PIXELS:
+                continue
+            inner = MaskedPattern(whole.original.values, mask)
+            if inner.original.energy < _MIN_INNER_ENERGY * whole.original.energy:
+                continue
+            inner_coarsest, inner_sigma = _coarsest_image(inner)
+            if inner_coarsest.spacing * _MAX_REFINEMENT >= coarsest.spacing:
+                return inner, inner_coarsest, inner_sigma
+    return whole, coarsest, sigma
 
 
 def _coarsest_image(pattern: MaskedPattern) -> tuple[PatternImage, float]:

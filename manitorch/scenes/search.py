@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
+from manitorch.core.memory import require_memory
 from manitorch.scenes.alignment import AlignmentSettings, refine_poses
 from manitorch.scenes.compass_search import polish_poses
+from manitorch.scenes.copies import find_copies
 from manitorch.scenes.plan import SearchPlan, Stage
 from manitorch.scenes.poses import PoseSpace, make_poses
 from manitorch.scenes.pyramid import Level, Pyramid
@@ -18,7 +20,12 @@ from manitorch.scenes.sweep import find_peaks
 
 # The score that a candidate needs at a coarse stage.
 _SCORE_MARGIN = 0.9  # factor on the coarse score that is expected after blurring
+# What the surroundings may add to the residual, over the energy of the blurred pattern.
+_BLEED_ENERGY = 0.5
 _MIN_COARSE_SCORE = 0.15  # below this, every few pixels of noise are a candidate
+_SCORE_ROUNDING = 1e-5  # a final score may fall this far short of ``min_score``
+
+_SWEEP_BYTES = 12  # for each value of the resampled scene: three float32 copies while it is made
 
 # Alignment.
 _MAX_STEP = 1.25  # in the pixels of a stage, as are the tolerances
@@ -82,10 +89,14 @@ class Search(NamedTuple):
             results.append(poses)
         poses = chunking.concat(results)
         poses, scores = polish_poses(self.scene.level(0), plan, poses, self.space, self.min_score)
+        if plan.copies is not None:
+            copies = find_copies(self.scene.level(0).planes, plan.copies, self.space)
+            poses, scores = chunking.concat_fields([copies, (poses, scores)])
+        scores = scores.clamp_max(1)
         x, y = warp.transform(warp.detached_matrices(poses), -plan.pivot[:, None])[..., 0].T
         height, width = self.scene.size
         is_inside = (x.minimum(y) >= -0.5) & (x <= width - 0.5) & (y <= height - 0.5)
-        is_match = (scores >= self.min_score) & (scores > 0)
+        is_match = (scores >= self.min_score - _SCORE_ROUNDING) & (scores > 0)
         return Candidates(poses, scores).where(is_inside & is_match)
 
     def _min_blurred_score(self, energy_fraction: float) -> float:
@@ -93,7 +104,7 @@ class Search(NamedTuple):
 
         The blur leaves ``energy_fraction`` of the pattern, and at worst all of the residual.
         """
-        residual_energy = (1 - self.min_score**2) / energy_fraction
+        residual_energy = max((1 - self.min_score**2) / energy_fraction, _BLEED_ENERGY)
         expected = self.min_score / math.sqrt(self.min_score**2 + residual_energy)
         return max(_SCORE_MARGIN * expected, _MIN_COARSE_SCORE)
 
@@ -105,6 +116,10 @@ class Search(NamedTuple):
         padding = plan.templates.masks.shape[1] // 2 + 1
         padding += math.ceil(plan.pivot_offset / stage.spacing)
         height, width = (math.ceil((n - 1) / spacing) + 1 + 2 * padding for n in self.scene.size)
+        planes = self.scene.level(0).planes
+        what = f"a scene of {planes.shape[2]} x {planes.shape[1]} pixels at a scale of {scale:.2g}"
+        needed = _SWEEP_BYTES * len(planes) * height * width
+        require_memory(needed, planes.device, what, "raise the lowest scale, or search it in parts")
         origin = -padding * spacing
         level = self.scene.resample(origin, origin, spacing, (height, width), plan.sigma * scale)
         # The worst residual seldom meets the worst position, and chance peaks are many. So the

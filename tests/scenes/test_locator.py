@@ -127,3 +127,62 @@ def test_torchs_modes_change_nothing(mode, implementation):
     for found in (inside, locator(SCENE)):
         assert_close(torch.cat([found.x, found.score]), torch.cat([expected.x, expected.score]))
     assert torch.equal(state, torch.get_rng_state())
+
+
+def pickled(module):
+    return pickle.loads(pickle.dumps(module))
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, pickled])
+def test_a_copy_searches_for_the_pattern_that_was_loaded_last(duplicate):
+    locator = mt.Locator(np.fliplr(PATTERN))
+    locator.load_state_dict(mt.Locator(np.flipud(PATTERN)).state_dict())
+    assert len(locator(SCENE)) == 0
+    locator.load_state_dict(mt.Locator(PATTERN).state_dict())
+    assert_finds(duplicate(locator)(SCENE), POSES)
+
+
+@pytest.mark.parametrize("change", [copy.deepcopy, pickled, torch.nn.Module.double])
+def test_a_locator_can_be_copied_cast_and_loaded_in_inference_mode(change):
+    locator = mt.Locator(np.flipud(PATTERN).astype(np.float32))
+    with torch.inference_mode():
+        locator = change(locator)
+        assert len(locator(SCENE)) == 0
+        locator.load_state_dict(mt.Locator(PATTERN).state_dict())
+        assert_finds(locator(SCENE), POSES)
+    assert_finds(locator(SCENE), POSES)
+
+
+def test_the_masked_values_of_a_pattern_are_not_compared():
+    is_masked = np.tri(*PATTERN.shape, -10, dtype=bool)
+    pattern = np.ma.array(np.where(is_masked, np.nan, PATTERN), mask=is_masked)
+    expected = mt.Locator(PATTERN, mask=~is_masked)(SCENE)
+    assert_finds(expected, POSES)
+    for given in (pattern, [pattern], {"part": pattern}):
+        assert_close(mt.Locator(given)(SCENE).score, expected.score)
+    left_half = np.indices(PATTERN.shape)[1] < PATTERN.shape[1] // 2
+    both = mt.Locator(pattern, mask=left_half).state_dict()["mask_0"]
+    assert np.array_equal(both, left_half & ~is_masked)
+
+
+def test_an_oversize_file_is_refused_before_it_is_read():
+    scene = np.broadcast_to(np.float64(0), (2**20, 2**20))  # read-only, and 9 TB if it were copied
+    with pytest.raises(ValueError, match="over the limit"):
+        mt.Locator(PATTERN).find(scene)
+
+
+def test_a_scale_that_would_outgrow_memory_is_refused(monkeypatch):
+    with pytest.raises(ValueError, match=r"scale=\(1e-06, 1.0\) shrinks the pattern"):
+        mt.Locator(PATTERN, scale=(1e-6, 1))
+    locator = mt.Locator(PATTERN, scale=(0.05, 1))
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 1e8)
+    with pytest.raises(ValueError, match="raise the lowest scale"):
+        locator.find(np.zeros((2000, 2000), np.uint8))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "offset"), [(np.int32, -(2**31)), (np.int64, 2**60), (np.uint32, 2**31)]
+)
+def test_wide_integers_keep_their_detail_under_any_offset(dtype, offset):
+    scene = np.rint(SCENE.clip(0, 1) * 200).astype(dtype) + dtype(offset)
+    assert_finds(locator_of(PART).find(scene), POSES)
