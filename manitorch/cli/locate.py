@@ -4,27 +4,18 @@ from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from manitorch.cli.fit import symmetric_range
 from manitorch.cli.formats import Row
 from manitorch.cli.outputs import MirroredFolder, Report, warn
+from manitorch.cli.patterns import build_locator, to_planes
 from manitorch.cli.sources import all_files
 from manitorch.core.progress import progress_bar
 from manitorch.io.decode import decode
 from manitorch.io.decoded_image import DecodedImage
 from manitorch.io.files import image_files
-from manitorch.io.images import load_images
-from manitorch.io.preprocessing import Preprocessing
-from manitorch.locator import Detections, Locator
+from manitorch.locator import Detections
 from manitorch.plot.scenes import render_detections
 
 _COLUMNS = ("class", "score", "x_px", "y_px", "angle_deg", "scale")
-_MIN_ALPHA = 0.95  # fraction of the largest alpha; more transparent pixels are masked out
-# Fraction of the brightest value; a pattern that varies less is matched by its outline.
-_MIN_COLOUR_RANGE = 0.02
 
 
 def locate(options: Namespace) -> None:
@@ -32,7 +23,7 @@ def locate(options: Namespace) -> None:
     patterns = image_files(options.pattern)
     inputs = [*patterns, options.mask] if options.mask else patterns
     scenes = all_files(options.scenes)
-    locator = _build_locator(patterns, options).to(options.device)
+    locator = build_locator(patterns, options).to(options.device)
     report = Report(options.output, options.format, inputs + scenes)
     drawings = options.draw and MirroredFolder("--draw", options.draw, scenes, inputs)
     find_options = {
@@ -43,7 +34,7 @@ def locate(options: Namespace) -> None:
     counts: list[tuple[Path, int]] = []
     for path, frame, image in _read_scenes(scenes, options.frames):
         try:
-            found = locator.find(_to_tensor(image, path, options.color), **find_options)
+            found = locator.find(to_planes(image, path, options.color), **find_options)
         except ValueError as error:
             raise ValueError(f"cannot search {path}: {error}") from error
         source: Row = {"file": str(path)} | ({"frame": frame} if all_frames else {})
@@ -75,40 +66,3 @@ def _detection_rows(found: Detections, names: tuple[str, ...]) -> Iterator[Row]:
     fields = (found.label, found.score, found.x, found.y, found.angle.rad2deg(), found.scale)
     for label, *values in zip(*(field.tolist() for field in fields), strict=True):
         yield dict(zip(_COLUMNS, (names[label], *values), strict=True))
-
-
-def _build_locator(paths: list[Path], options: Namespace) -> Locator:
-    """A locator with a class for each file, named after the file."""
-    has_unique_stems = len({path.stem for path in paths}) == len(paths)
-    patterns = {}
-    masks = {}
-    for path in paths:
-        name = path.stem if has_unique_stems else path.name
-        patterns[name], masks[name] = _read_pattern(path, options.color)
-    mask = load_images(options.mask)[0] if options.mask else None
-    return Locator(
-        patterns,
-        angle=symmetric_range(options.angle, "--angle"),
-        scale=options.scale,
-        mask=masks if mask is None else mask > mask.max() / 2,
-    )
-
-
-def _read_pattern(path: Path, color: bool) -> tuple[Tensor, Tensor | None]:
-    """A pattern, and the mask that its alpha gives."""
-    (image,) = decode(path, "first")
-    if image.alpha is None:
-        return _to_tensor(image, path, color), None
-    opaque = image.alpha[..., 0] >= _MIN_ALPHA * image.alpha.max()
-    colours = image.unpremultiply()
-    inside = colours[opaque]
-    if np.ptp(inside, axis=0).max() > _MIN_COLOUR_RANGE * np.abs(inside).max():
-        return _to_tensor(DecodedImage(colours, None, None), path, color), torch.from_numpy(opaque)
-    # A pattern of one colour is composited on white if it is dark, and on black otherwise.
-    background = (1 - image.alpha) * (inside.mean() < 0.5)
-    return _to_tensor(DecodedImage(image.values + background, None, None), path, color), None
-
-
-def _to_tensor(image: DecodedImage, path: Path, color: bool) -> Tensor:
-    planes = torch.from_numpy(Preprocessing(color=color).apply(image, path, 0).planes)
-    return planes.expand(3 if color else 1, -1, -1)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
+from PIL import Image, ImageDraw
 
 from benchmarks import composed
 from tests.helpers import assert_close
@@ -107,6 +107,50 @@ def test_a_transparent_pattern_of_one_colour_is_found_by_its_outline(ink, rows_o
     save("logo.png", np.dstack([*[np.full_like(letters, ink)] * 3, letters]))
     save("scene.png", scene_of(composed.Part(letters if ink else 1 - letters), POSES))
     assert_poses(rows_of("logo.png", "scene.png"), POSES)
+
+
+def icon_of(shape, colour):
+    """Drawn large and reduced, as icons are."""
+    icon = Image.new("RGBA", (160, 160))
+    draw = ImageDraw.Draw(icon)
+    if shape == "arrow":
+        draw.polygon([(80, 20), (140, 80), (100, 80), (100, 140), (50, 140), (50, 80)], colour)
+    else:  # an L that fills two sides of its box
+        draw.line([(0, 0), (0, 160), (160, 160)], colour, 70)
+    return icon.resize((40, 40), Image.Resampling.LANCZOS)
+
+
+@pytest.mark.parametrize(
+    ("shape", "colour", "pages", "flags"),
+    [
+        ("arrow", "orange", ("white", "black"), []),
+        ("corner", "navy", ("#eee", "black"), []),
+        ("arrow", "orange", ("white", "#222", "#999"), ["--color"]),
+    ],
+)
+def test_a_one_colour_icon_is_found_on_light_and_dark_pages(shape, colour, pages, flags, rows_of):
+    icon = icon_of(shape, colour)
+    icon.save("icon.png")
+    for page in pages:
+        scene = Image.new("RGBA", (200, 120), page)
+        scene.alpha_composite(icon, (20, 30))
+        scene.alpha_composite(icon.rotate(90), (131, 57))
+        scene.convert("RGB").save("page.png")
+        rows = rows_of("icon.png", "page.png", "--min-score", 0.85, *flags)
+        assert_poses(rows, [(39.5, 49.5, 0), (150.5, 76.5, math.pi / 2)])
+        assert {row["class"] for row in rows} == {"icon"}
+
+
+def test_what_shows_through_an_icons_wide_margin_is_not_compared(rows_of):
+    icon = Image.new("RGBA", (120, 120))
+    icon.paste(icon_of("arrow", "white"), (40, 40))
+    icon.save("icon.png")
+    page = np.random.default_rng(0).integers(0, 256, (140, 140), np.uint8)
+    page[45:95, 45:95] = 30
+    scene = Image.fromarray(page).convert("RGBA")
+    scene.alpha_composite(icon, (10, 10))
+    scene.save("page.png")
+    assert_poses(rows_of("icon.png", "page.png", "--min-score", 0.95), [(69.5, 69.5, 0)])
 
 
 def test_colour_is_compared_only_when_asked(rows_of):
