@@ -1,9 +1,10 @@
-"""Pose augmentation: each training signal near its own pose, and in poses like the others'.
+"""Pose augmentation: each training signal near its own pose, in poses like the others', and anywhere.
 
 An augmented signal is the manifold's point at the new pose, plus the signal's residual from its own
 point. For a pattern the residual is warped too, so the result is the image itself, warped.
 """
 
+import torch
 from torch import Tensor
 
 from manitorch.core import chunking
@@ -23,6 +24,10 @@ _MAX_ROLL = 0.25  # the standard deviation of a view's in-plane rotation, in rad
 _MAX_ROLL_FRACTION = 1 / 6  # the same limit, as a fraction of that angle's range
 _MIN_POSES = 3  # fewer say nothing of their distribution
 _WIDENING_POSES = 6  # with this few poses the bandwidth is doubled, since they leave gaps
+
+# Where the poses leave the domain uncovered.
+_DENSITY_SAMPLES = 256
+_MIN_DENSITY = 0.5  # relative to a uniform distribution
 
 
 class PoseAugmenter:
@@ -59,16 +64,33 @@ class PoseAugmenter:
 
     def resample_poses(self, sources: Tensor) -> Tensor:
         """The rows ``sources``, at poses drawn from a kernel density estimate of the class's."""
-        count = len(sources)
+        return self._at_poses(sources, self._likely_poses(len(sources)))
+
+    def uniform_poses(self, sources: Tensor) -> Tensor:
+        """The rows ``sources``, at poses drawn from the whole domain."""
+        return self._at_poses(sources, self._domain.sample(len(sources), self._context.generator))
+
+    def uncovered_fraction(self) -> float:
+        """How much of the domain lies far from the class's poses, as with only upright examples.
+
+        Densities are smoothed over the grid's length scale, within which signals look alike.
+        """
+        uniform = self._domain.quasi_random(_DENSITY_SAMPLES)
+        samples = torch.stack([self._likely_poses(_DENSITY_SAMPLES), uniform])
+        steps = self._domain.difference(uniform[:, None, None], samples) / self._grid.length_scale
+        densities, uniform_densities = (-steps.square().sum(3) / 2).exp().sum(2).T
+        return float((1 - densities / (_MIN_DENSITY * uniform_densities)).clamp_min(0).mean())
+
+    def _likely_poses(self, count: int) -> Tensor:
         known = len(self._params)
         if known < _MIN_POSES:
-            return self._at_poses(sources, self._domain.sample(count, self._context.generator))
+            return self._domain.sample(count, self._context.generator)
         # The median gap between two poses estimates their deviation, also on a circle.
-        pairs = self._params[(self._context.uniform(2, count) * known).long().to(sources.device)]
+        pairs = self._params[(self._context.uniform(2, count) * known).long().to(self._rows.device)]
         deviation = self._domain.difference(pairs[0], pairs[1]).abs().quantile(0.5, dim=0)
         bandwidth = deviation * known**-0.2 * (1 + _WIDENING_POSES / known)  # Scott's rule, widened
         steps = self._normal(count, len(self._domain)) * bandwidth
-        return self._at_poses(sources, self._domain.apply_step(pairs[0], steps))
+        return self._domain.apply_step(pairs[0], steps)
 
     def _at_poses(self, sources: Tensor, params: Tensor) -> Tensor:
         model = self._model

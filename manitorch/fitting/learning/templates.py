@@ -13,7 +13,7 @@ from torch import Tensor
 from manitorch.core.progress import progress_bar
 from manitorch.fitting.context import FitContext
 from manitorch.fitting.held_out import held_out
-from manitorch.fitting.learning.examples import GIVEN, Examples
+from manitorch.fitting.learning.examples import GIVEN, UNIFORM, Examples
 from manitorch.fitting.learning.training import KMeansStart, k_means, margins, optimize_templates
 
 # The settings; the first of each is the default.
@@ -93,7 +93,9 @@ def _best_setting(
     kept = ~held[examples.sources]
     draw_weights = torch.stack([_draw_weights(examples, mixture, kept) for mixture, _ in settings])
     temperatures = torch.stack([points.new_full((), temperature) for _, temperature in settings])
-    validation = held.nonzero()[:, 0].to(points.device)
+    validation_weights = _draw_weights(examples, "the given signals", ~kept)
+    is_validation = validation_weights > 0
+    validation = is_validation.nonzero()[:, 0].to(points.device)
     trial = optimize_templates(
         points, labels, start, draw_weights, temperatures, steps, on_sphere, context
     )
@@ -103,13 +105,21 @@ def _best_setting(
             found = margins(points[validation], labels[validation], templates, start)
             soft_errors[step / steps] = found.div_(-_SOFT_MARGIN).sigmoid_()
     table = torch.cat([soft_errors[stop] for stop in _STOPS]).cpu()
-    classes = examples.labels[: len(held)][held]
-    excess = (table - table[0]) / classes.bincount()[classes]
+    excess = (table - table[0]) * validation_weights[is_validation]
     best = int((excess.sum(1) + _MIN_STANDARD_ERRORS * excess.norm(dim=1)).argmin())
     return *settings[best % len(settings)], _STOPS[best // len(settings)]
 
 
 def _draw_weights(examples: Examples, mixture: str, allowed: Tensor) -> Tensor:
-    """How often to draw each example, so that all classes count alike."""
-    weights = torch.tensor(_MIXTURES[mixture], device="cpu")[examples.kinds] * allowed
-    return weights / examples.labels.bincount(weights)[examples.labels]
+    """How often to draw each example, so that all classes count alike.
+
+    Those at uniform poses have the same share in every mixture, so the domain stays covered.
+    """
+
+    def class_totals(weights: Tensor) -> Tensor:
+        return examples.labels.bincount(weights)[examples.labels]
+
+    is_uniform = examples.kinds == UNIFORM
+    uniform = (is_uniform & allowed) / class_totals(allowed.float()).clamp_min(1)
+    others = torch.tensor([*_MIXTURES[mixture], 0], device="cpu")[examples.kinds] * allowed
+    return uniform + (1 - class_totals(uniform)) * others / class_totals(others).clamp_min(1)
