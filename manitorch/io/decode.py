@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from manitorch.io.decoded_image import DecodedImage
+from manitorch.io.formats import identify, why_unreadable
+from manitorch.io.heif_frames import HeifFrames
+from manitorch.io.netpbm_frames import NetpbmFrames
 
 FRAMES = ("first", "all")
-_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # The messages of these errors state the cause. Codecs raise RuntimeError.
 _DESCRIPTIVE_ERRORS = (OSError, SyntaxError, ValueError, EOFError, RuntimeError, zlib.error)
 # Decoders raise these on malformed data, with messages that mean nothing to a user.
@@ -41,18 +43,28 @@ def decode(path: Path, frames: str) -> Iterator[DecodedImage]:
 
 @contextlib.contextmanager
 def _open_frames(path: Path, frames: str) -> Iterator[Any]:
-    from manitorch.io.pillow_frames import PillowFrames
-
-    with open(path, "rb") as stream:
-        is_tiff = stream.read(4) in _TIFF_SIGNATURES
+    file_format = identify(path)
     try:
-        if is_tiff:
-            from manitorch.io.tiff_frames import TiffFrames
-        file = TiffFrames(path, all_frames=frames == "all") if is_tiff else PillowFrames(path)
-        with contextlib.closing(file):
+        with contextlib.closing(_open_reader(path, file_format, frames)) as file:
             yield file
     except _DESCRIPTIVE_ERRORS as error:
         raise ValueError(f"{path} cannot be read as an image: {error}") from error
     except _CRASHES as error:
         cause = "it is truncated, or its header is damaged"
         raise ValueError(f"{path} cannot be read as an image: {cause}") from error
+
+
+def _open_reader(path: Path, file_format: str | None, frames: str) -> Any:
+    from manitorch.io.pillow_frames import PillowFrames
+
+    if file_format in ("AVIF", "HEIF") and (cause := why_unreadable(f".{file_format}")):
+        raise ValueError(cause)
+    if file_format == "TIFF":
+        from manitorch.io.tiff_frames import TiffFrames
+
+        return TiffFrames(path, all_frames=frames == "all")
+    if file_format == "Netpbm":
+        return NetpbmFrames(path)
+    if file_format == "HEIF":
+        return HeifFrames(path)
+    return PillowFrames(path, file_format)

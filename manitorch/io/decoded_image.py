@@ -42,6 +42,16 @@ def convert_pixels(
     return DecodedImage(values, alpha, full_scale)
 
 
+def convert_interleaved(
+    pixels: ndarray, full_scale: int | None, premultiplied: bool = False
+) -> DecodedImage:
+    """The same for ``(H, W, channels)`` grey or RGB, which one channel of alpha may follow."""
+    if pixels.shape[2] in (1, 3):
+        return convert_pixels(pixels, full_scale, None)
+    alpha = pixels[..., -1:] / np.float32(full_scale or 1)
+    return convert_pixels(pixels[..., :-1], full_scale, alpha, premultiplied)
+
+
 def _require_fits_float32(low: float, high: float, dtype: np.dtype) -> None:
     if not np.isfinite([low, high]).all():
         raise ValueError("it holds NaN or infinite pixels; replace them")

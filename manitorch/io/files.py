@@ -6,15 +6,12 @@ import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
+from manitorch.io.formats import IMAGE_SUFFIXES, UNSUPPORTED_SUFFIXES, why_unreadable
+
 PathLike = str | os.PathLike[str]
 Source = PathLike | Iterable[PathLike]
 
-IMAGE_SUFFIXES = (
-    *(".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff"),
-    *(".bmp", ".webp", ".gif", ".pbm", ".pgm", ".ppm"),
-)
 MESH_SUFFIXES = (".off", ".obj", ".ply", ".stl", ".glb")
-_UNSUPPORTED_SUFFIXES = (".heic", ".heif", ".avif", ".jxl", ".jp2", ".dng", ".cr2", ".nef", ".arw")
 
 
 def image_files(source: Source) -> list[Path]:
@@ -24,11 +21,7 @@ def image_files(source: Source) -> list[Path]:
     paths = []
     for item in [source] if isinstance(source, str | os.PathLike) else source:
         path = existing_path(item)
-        files = files_in(path, IMAGE_SUFFIXES) if path.is_dir() else [path]
-        skipped = files_in(path, _UNSUPPORTED_SUFFIXES) if path.is_dir() else []
-        if skipped:
-            message = f"skipping {len(skipped)} files such as {skipped[0]}; convert them to PNG"
-            warnings.warn(message, stacklevel=2)
+        files = images_in(path, required=True) if path.is_dir() else [path]
         if not files:
             hint = "; for a folder per class use load_image_classes" if folders_in(path) else ""
             raise ValueError(f"{path} holds no images ({', '.join(IMAGE_SUFFIXES)}){hint}")
@@ -36,6 +29,25 @@ def image_files(source: Source) -> list[Path]:
     if not paths:
         raise ValueError("source is empty; name at least one file or folder")
     return paths
+
+
+def images_in(folder: Path, required: bool = False) -> list[Path]:
+    """The images of a folder, with a warning for those in a format that cannot be read.
+
+    If an image is ``required`` and the folder has only those, the warning is an error.
+    """
+    readable = []
+    skipped: dict[str, list[Path]] = {}
+    for path in files_in(folder, IMAGE_SUFFIXES + UNSUPPORTED_SUFFIXES):
+        if cause := why_unreadable(path.suffix):
+            skipped.setdefault(cause, []).append(path)
+        else:
+            readable.append(path)
+    for cause, paths in skipped.items():
+        if required and not readable:
+            raise ValueError(f"{folder} holds no images but those like {paths[0].name}; {cause}")
+        warnings.warn(f"skipping {len(paths)} files such as {paths[0]}; {cause}", stacklevel=3)
+    return readable
 
 
 def existing_path(path: PathLike) -> Path:

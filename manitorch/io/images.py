@@ -16,15 +16,7 @@ from manitorch.core.limits import MAX_LOADED_VALUES
 from manitorch.core.memory import require_memory
 from manitorch.core.progress import progress_bar
 from manitorch.io.decode import FRAMES, count_frames, decode
-from manitorch.io.files import (
-    IMAGE_SUFFIXES,
-    PathLike,
-    Source,
-    existing_path,
-    files_in,
-    folders_in,
-    image_files,
-)
+from manitorch.io.files import PathLike, Source, existing_path, folders_in, image_files, images_in
 from manitorch.io.preprocessing import PreparedImage, Preprocessing
 from manitorch.io.resampling import changes_aspect_ratio
 
@@ -110,14 +102,14 @@ def load_image_classes(
     """Read a folder that has a subfolder of images per class. Options as for ``load_images``."""
     root = existing_path(folder)
     subfolders = folders_in(root) if root.is_dir() else []
-    classes = [subfolder for subfolder in subfolders if files_in(subfolder, IMAGE_SUFFIXES)]
+    classes = {subfolder.name: files for subfolder in subfolders if (files := images_in(subfolder))}
     if not classes:
         raise ValueError(f"{root} has no subfolders with images; for one class use load_images")
     frames = options.get("frames", "first")
-    class_files = [list_images(subfolder, frames=frames) for subfolder in classes]
+    class_files = [list_images(files, frames=frames) for files in classes.values()]
     paths = tuple(path for files in class_files for path in files)
     labels = torch.from_numpy(np.repeat(np.arange(len(classes)), list(map(len, class_files))))
-    names = tuple(subfolder.name for subfolder in classes)
+    names = tuple(classes)
     return ImageClasses(load_images(dict.fromkeys(paths), size, **options), labels, names, paths)
 
 

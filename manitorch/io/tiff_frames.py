@@ -1,7 +1,7 @@
 """Listing the frames of a TIFF file, checking that they are complete, and reading them."""
 
 import contextlib
-import logging
+import itertools
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +13,9 @@ from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffFileError
 
 from manitorch.core.limits import require_image_fits
 from manitorch.core.memory import require_memory
-from manitorch.io import tiff_tags
+from manitorch.io import tiff_pages, tiff_tags
 from manitorch.io.decoded_image import DecodedImage
+from manitorch.io.logs import silence_logger
 from manitorch.io.pillow_frames import PillowFrames
 
 
@@ -38,9 +39,7 @@ class TiffFrames:
         self._cached_block: tuple[tuple[int, int], ndarray] | None = None
         with contextlib.ExitStack() as stack:
             # tifffile logs anomalies and continues. This class checks those that matter.
-            log = logging.getLogger("tifffile")
-            log.addFilter(self._drop_log_record)
-            stack.callback(log.removeFilter, self._drop_log_record)
+            stack.enter_context(silence_logger("tifffile"))
             try:
                 self._file: Any = stack.enter_context(TiffFile(path, is_ome=False))
                 self._frames = self._list_frames(all_frames)
@@ -80,52 +79,40 @@ class TiffFrames:
         return tiff_tags.interpret_pixels(page, pixels, channel)
 
     def _read_with_pillow(self, page: Any) -> DecodedImage:
-        with contextlib.closing(PillowFrames(self._path)) as frames:
+        if page.is_subifd:
+            raise ValueError("Pillow would read its preview")
+        with contextlib.closing(PillowFrames(self._path, "TIFF")) as frames:
             return frames.read(page.index)
 
     def _read_block(self, page: Any, block: int) -> ndarray:
         """``(planes, depth, H, W, channels)`` values, where the first or the last size is 1."""
-        if self._cached_block is None or self._cached_block[0] != (page.index, block):
+        if self._cached_block is None or self._cached_block[0] != (page.offset, block):
             values = self._read_raw(page, block) if page.is_final else page.asarray(squeeze=False)
-            self._cached_block = (page.index, block), values
+            self._cached_block = (page.offset, block), values
         return self._cached_block[1]
-
-    def _drop_log_record(self, _: logging.LogRecord) -> bool:
-        return False
 
     def _list_frames(self, all_frames: bool) -> list[_FrameLocation]:
         file = self._file
         pages = [file.pages.get(index, aspage=True) for index in range(len(file.pages))]
         if not pages:
             raise ValueError("it is truncated or empty, with no page")
-        if all_frames and not self._has_end_marker():
+        if all_frames and not tiff_pages.has_end_marker(file):
             raise ValueError(f"it is truncated or damaged after page {len(pages)}")
-        pages = [page for page in pages if not (page.is_reduced or page.is_mask)] or pages[:1]
-        blocks = self._count_blocks(pages[0]) if len(pages) == 1 and pages[0].is_final else 1
+        pages = tiff_pages.image_pages(file, pages)
+        blocks = [
+            tiff_pages.count_blocks(file, page, next_page)
+            for page, next_page in itertools.pairwise([*pages, None])
+        ]
         declared = (file.imagej_metadata or {}).get("images", 1) if all_frames else 1
-        if declared > len(pages) * blocks:
+        if declared > sum(blocks):
             raise ValueError(f"it is truncated, with fewer than its {declared} frames")
         return [
             _FrameLocation(page, layer, channel, block)
-            for page in pages
-            for block in range(blocks)
+            for page, count in zip(pages, blocks, strict=True)
+            for block in range(count)
             for layer in range(page.imagedepth)
             for channel in tiff_tags.first_channels(page)
         ]
-
-    def _has_end_marker(self) -> bool:
-        """Whether the last page that could be read points to no further one."""
-        handle = self._file.filehandle
-        size = self._file.tiff.offsetsize
-        handle.seek(self._file.pages.next_page_offset)
-        return bool(handle.read(size) == bytes(size))
-
-    def _count_blocks(self, page: Any) -> int:
-        """The number of page-sized blocks of data that a file with a single page declares."""
-        file = self._file
-        if not (file.is_imagej or file.is_shaped or file.is_stk) or not page.size:
-            return 1
-        return max(file.series[0].size // page.size, 1)
 
     def _require_complete(self, page: Any) -> None:
         """Refuse a page with missing data, which tifffile or a codec would silently fill in."""

@@ -7,6 +7,7 @@ from numpy import ndarray
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF
 
 from manitorch.io.decoded_image import DecodedImage, convert_pixels
+from manitorch.io.orientation import apply_orientation
 
 _COLOUR_CHANNELS = {
     PHOTOMETRIC.MINISBLACK: 1,
@@ -89,17 +90,15 @@ def first_channels(page: Any) -> list[int]:
     return [0, *(channel for channel in range(1, count) if channel != _find_alpha(page)[0])]
 
 
-def _apply_orientation(pixels: ndarray, orientation: int) -> ndarray:
-    if orientation in (5, 6, 7, 8):
-        pixels = pixels.swapaxes(0, 1)
-    row_step = -1 if orientation in (3, 4, 7, 8) else 1
-    column_step = -1 if orientation in (2, 3, 6, 7) else 1
-    return pixels[::row_step, ::column_step]
+def _orientation(page: Any) -> int:
+    """An image in a SubIFD shares the orientation of its preview."""
+    default = page.parent.pages.first.tags.valueof("Orientation", 1) if page.is_subifd else 1
+    return page.tags.valueof("Orientation", default)
 
 
 def interpret_pixels(page: Any, pixels: ndarray, first_channel: int) -> DecodedImage:
     """The frame that starts at ``first_channel`` of a page's ``(H, W, channels)`` stored values."""
-    pixels = _apply_orientation(pixels, page.tags.valueof("Orientation", 1))
+    pixels = apply_orientation(pixels, _orientation(page))
     kind = pixels.dtype.kind
     # tifffile scales channels of unequal bit depths, as in RGB565, to the range of their dtype.
     bits = page.bitspersample if isinstance(page.bitspersample, int) else 8 * pixels.itemsize

@@ -1,3 +1,4 @@
+import io
 import struct
 import zlib
 
@@ -63,6 +64,31 @@ def test_16_bits_are_kept(tmp_path, suffix, channels):
     assert_close(colours(tmp_path), np.broadcast_to(values / 65535, (6, 9, 3)), 1e-7)
 
 
+@pytest.mark.parametrize("interlace", [False, True])
+@pytest.mark.parametrize("channels", [2, 3, 4])
+def test_a_rotated_16_bit_png_with_transparency(tmp_path, channels, interlace, caplog, capfd):
+    values = np.random.default_rng(0).integers(0, 2**16, (6, 9, channels), dtype=np.uint16)
+    key = tuple(values[2, 3].tolist()) if channels == 3 else None
+    options = {"greyscale": channels == 2, "alpha": key is None, "transparent": key}
+    stream, exif = io.BytesIO(), Image.Exif()
+    writer = png.Writer(9, 6, bitdepth=16, interlace=interlace, **options)
+    writer.write(stream, values.reshape(6, -1).tolist())
+    exif[0x0112] = 8
+    *chunks, end = png.Reader(bytes=stream.getvalue()).chunks()
+    with open(tmp_path / "a.png", "wb") as file:
+        png.write_chunks(file, [*chunks, (b"eXIf", exif.tobytes()[6:]), end])
+    alpha = (values != key).any(2, keepdims=True) if key else values[..., -1:] / 65535
+    expected = np.rot90(values[..., : 1 if channels == 2 else 3] / 65535 * alpha)
+    assert_close(colours(tmp_path), np.broadcast_to(expected, (9, 6, 3)).copy(), 2e-7)
+    assert not caplog.records
+    assert not capfd.readouterr().err
+
+
+def test_the_threshold_of_a_4_bit_png_is_in_its_units(tmp_path):
+    png.from_array([[3, 7, 8, 15]], "L;4").save(tmp_path / "a.png")
+    assert_close(mt.load_images(tmp_path, threshold=8)[0, 0] * 15, [0, 0, 8, 15])
+
+
 def test_cmyk_and_a_rotated_jpeg(tmp_path):
     image, exif = Image.new("CMYK", (16, 8), (0, 255, 255, 0)), Image.Exif()
     exif[0x0112] = 6
@@ -105,8 +131,8 @@ def test_folders_sort_naturally_and_skip_other_files(tmp_path):
     assert_close(
         mt.load_images([tmp_path / "img10.png", str(tmp_path / "img1.png")])[:, 0, 0] * 255, [3, 1]
     )
-    (tmp_path / "phone.HEIC").touch()
-    with pytest.warns(UserWarning, match="phone.HEIC"):
+    (tmp_path / "camera.NEF").touch()
+    with pytest.warns(UserWarning, match="camera.NEF.*camera raw"):
         mt.list_images(tmp_path)
 
 

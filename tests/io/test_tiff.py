@@ -207,6 +207,66 @@ def test_a_preview_is_skipped(tmp_path):
     assert_close(mt.load_images(tmp_path, frames="all"), values[None] / 255)
 
 
+@pytest.mark.parametrize("subfiletype", [0, 1])
+def test_the_image_behind_a_preview_is_read_from_its_subifd(tmp_path, subfiletype):
+    values, upside_down = noise((HEIGHT, WIDTH), "u2"), [(274, "H", 1, 3)]
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        file.write(values[::4, ::4], subfiletype=subfiletype, subifds=2, extratags=upside_down)
+        file.write(values[::2, ::2], subfiletype=1)
+        file.write(values)
+    assert_close(mt.load_images(tmp_path, frames="all"), np.rot90(values, 2)[None] / 65535)
+
+
+def test_a_pyramid_and_a_level_that_was_copied_out_of_one(tmp_path):
+    values = noise((HEIGHT, WIDTH))
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        file.write(values, subifds=1)
+        file.write(values[::2, ::2], subfiletype=1)
+    tifffile.imwrite(tmp_path / "b.tif", values, subfiletype=1)
+    assert_close(mt.load_images(tmp_path, frames="all"), np.stack([values, values]) / 255)
+
+
+@pytest.mark.parametrize("name", ["a.dng", "a.tif"])
+@pytest.mark.parametrize("layout", ["cfa", "linear_raw", "next page", "elsewhere", "canon"])
+def test_camera_raw_is_refused_and_never_gives_its_preview(tmp_path, name, layout):
+    path, preview, sensor = tmp_path / name, noise((6, 8, 3)), noise((24, 32), "u2")
+    with tifffile.TiffWriter(path) as file:
+        if layout in ("cfa", "linear_raw"):
+            file.write(preview, subfiletype=1, subifds=1)
+            file.write(sensor if layout == "cfa" else noise((24, 32, 3)), photometric=layout)
+        elif layout == "next page":
+            file.write(preview)
+            file.write(sensor, photometric="cfa")
+        elif layout == "elsewhere":
+            file.write(preview, subfiletype=1, extratags=[(271, "s", 0, "Camera maker")])
+        else:
+            file.filehandle.write(b"CR\2\0\0\0\0\0")
+            file.write(preview)
+    with pytest.raises(ValueError, match=rf"{name}.*camera raw"):
+        mt.load_images(path)
+
+
+@pytest.mark.parametrize("truncated", [(True, True), (True, False), (False, True, True)], ids=str)
+def test_every_frame_of_several_series(tmp_path, truncated):
+    series, path = noise((len(truncated), 5, HEIGHT, WIDTH), "u2"), tmp_path / "a.tif"
+    with tifffile.TiffWriter(path) as file:
+        for stack, truncate in zip(series, truncated, strict=True):
+            file.write(stack, truncate=truncate)
+    frames = np.concatenate(series) / 65535
+    assert_close(mt.load_images(path, frames="all"), frames)
+    assert mt.list_images(path, frames="all") == [path] * len(frames)
+    with pytest.warns(UserWarning, match=f"{len(frames)} frames"):
+        mt.load_images(path)
+
+
+@pytest.mark.parametrize("truncate", [False, True])
+def test_a_series_appended_to_an_imagej_stack(tmp_path, truncate):
+    series, path = noise((2, 5, HEIGHT, WIDTH), "u2"), tmp_path / "a.tif"
+    tifffile.imwrite(path, series[0], imagej=True, truncate=truncate)
+    tifffile.imwrite(path, series[1], append="force")
+    assert_close(mt.load_images(path, frames="all"), np.concatenate(series) / 65535)
+
+
 @pytest.mark.parametrize(
     "options",
     [{}, {"compression": "lzw"}, {"compression": "jpeg"}, {"imagej": True, "truncate": True}],
