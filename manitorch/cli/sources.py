@@ -3,14 +3,7 @@
 from pathlib import Path
 
 from manitorch.cli.outputs import warn
-from manitorch.io.files import (
-    IMAGE_SUFFIXES,
-    MESH_SUFFIXES,
-    existing_path,
-    files_in,
-    folders_in,
-    image_files,
-)
+from manitorch.io.files import MESH_SUFFIXES, existing_path, files_in, folders_in, images_in
 
 
 def is_mesh(path: Path) -> bool:
@@ -68,7 +61,7 @@ def all_files(sources: list[Path]) -> list[Path]:
 
 def _list_inputs(folder: Path) -> list[Path]:
     meshes = files_in(folder, MESH_SUFFIXES)
-    images = files_in(folder, IMAGE_SUFFIXES)
+    images = images_in(folder)
     if meshes and images:
         warn(f"{folder} has meshes, so its {len(images)} images are skipped as textures")
-    return meshes or (image_files(folder) if images else [])
+    return meshes or images
