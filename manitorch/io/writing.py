@@ -1,4 +1,4 @@
-"""Writing a decoded image to a file, at the bit depth of its source."""
+"""Writing a decoded image to a file, at the brightness and at least the bit depth of its source."""
 
 from pathlib import Path
 
@@ -20,15 +20,10 @@ def lossless_suffix(image: DecodedImage, source: Path) -> str:
 
 def write_image(image: DecodedImage, path: Path) -> None:
     """Write the format that ``lossless_suffix`` chose."""
-    pixels = image.unpremultiply()
     dtype = _file_dtype(image)
+    pixels = _quantize(image.unpremultiply(), dtype)
     if image.alpha is not None:
-        pixels = np.concatenate([pixels, image.alpha], axis=2)
-    if image.full_scale is not None:
-        full_scale = max(image.full_scale, 255)  # fewer than 8 bits cannot hold interpolated values
-        limits = np.iinfo(dtype)
-        pixels = np.rint(pixels.astype(np.float64) * full_scale).clip(limits.min, limits.max)
-    pixels = pixels.astype(dtype)
+        pixels = np.concatenate([pixels, _quantize(image.alpha, dtype, is_alpha=True)], axis=2)
     pixels = pixels[..., 0] if pixels.shape[2] == 1 else pixels
     if path.suffix.lower() in _TIFF_SUFFIXES:
         import tifffile
@@ -40,6 +35,18 @@ def write_image(image: DecodedImage, path: Path) -> None:
         from PIL import Image
 
         Image.fromarray(pixels).save(path)
+
+
+def _quantize(values: np.ndarray, dtype: np.dtype, is_alpha: bool = False) -> np.ndarray:
+    """Readers take the full scale from the type, so 12 bits, for example, are stretched to 16."""
+    if dtype.kind == "f":
+        return values.astype(dtype)
+    limits = np.iinfo(dtype)
+    full_scale = limits.max if is_alpha else limits.max - limits.min
+    # The largest 64-bit integer rounds up as a float, and would then overflow.
+    highest = np.nextafter(float(limits.max + 1), 0)
+    counts = np.rint(values.astype(np.float64) * float(full_scale))
+    return counts.clip(float(limits.min), highest).astype(dtype)
 
 
 def _file_dtype(image: DecodedImage) -> np.dtype:

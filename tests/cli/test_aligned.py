@@ -50,6 +50,32 @@ def test_each_image_comes_back_upright_at_its_size_and_depth(run, bank, tmp_path
         assert np.abs(found - expected).max() < 0.04 * np.ptp(expected), name
 
 
+def test_every_full_scale_reloads_at_the_same_brightness(run, bank, tmp_path):
+    def shown(image):
+        return np.minimum(0.2 + image, 1)
+
+    folder = tmp_path / "in"
+    for bits in (4, 10, 12, 14):
+        counts = np.rint(shown(POSED) * (2**bits - 1)).astype(int)
+        packed = np.packbits(counts[..., None] >> np.arange(bits)[::-1] & 1)
+        tifffile.imwrite(folder / f"{bits}.tif", packed.reshape(120, -1), metadata=None)
+        with tifffile.TiffFile(folder / f"{bits}.tif", mode="r+") as file:
+            file.pages[0].tags["BitsPerSample"].overwrite(bits)
+            file.pages[0].tags["ImageWidth"].overwrite(160)
+    for magic, channels, maxval in (("P5", 1, 100), ("P5", 1, 4095), ("P6", 3, 1000)):
+        counts = np.rint(shown(POSED) * maxval).astype("u1" if maxval < 256 else ">u2")
+        raster = counts.repeat(channels).tobytes()
+        (folder / f"{maxval}.ppm").write_bytes(f"{magic} 160 120 {maxval} ".encode() + raster)
+    tifffile.imwrite(folder / "64.tif", (shown(POSED).astype("f8") * (2.0**64 - 2048)).astype("u8"))
+    signed = np.dstack([(shown(POSED) - 0.5) * 65534, 0 * POSED + 2**14]).astype("i2")
+    tifffile.imwrite(folder / "signed.tif", signed, extrasamples=["unassalpha"])
+    run("match", bank, "in", "--aligned", "out")
+    assert len(mt.list_images(tmp_path / "out")) == 9
+    for path in mt.list_images(tmp_path / "out"):
+        expected = (shown(UPRIGHT) - 0.5) / 2 if path.stem == "signed" else shown(UPRIGHT)
+        assert np.abs(mt.load_images(path)[0].numpy() - expected).max() < 0.07, path.name
+
+
 def test_folders_frames_and_equal_stems_each_keep_a_file(run, bank, tmp_path):
     pixels = (255 * POSED).astype("u1")
     for name in ("a/x.png", "a/x.bmp", "b/x.1.png"):
