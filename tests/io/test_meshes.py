@@ -81,6 +81,14 @@ def test_negative_obj_indices_count_from_their_line(tmp_path):
     assert_close(area(load_bytes(tmp_path, "a.obj", text.encode())), 8.5)
 
 
+@pytest.mark.parametrize("save", SAVES)
+def test_obj_statements_continue_over_any_number_of_lines(tmp_path, save):
+    text = TEXTS[".obj"].replace("f 1/1 2/1 3/1 4/1", "f\\\n1/1 \\\n  2/1\\\n3/1 \\ \n4/1")
+    text = text.replace("v 2 1 0", "v 2 \\\n1 \\\n0").replace("f -5 -4", "f -5 \\\n-4 \\\n")
+    text = text.replace("o pièce", "mtllib C:\\parts\\").replace("usemtl é", "# C:\\")
+    assert_close(area(load_bytes(tmp_path, "a.obj", SAVES[save](text))), 5)
+
+
 def test_bodies_of_a_scene_keep_their_positions(tmp_path):
     scene = trimesh.Scene()
     for x in (0, 10):
@@ -91,18 +99,20 @@ def test_bodies_of_a_scene_keep_their_positions(tmp_path):
     assert (len(faces), vertices[:, 0].min(), vertices[:, 0].max()) == (24, -0.5, 10.5)
 
 
-def glb(arrays, primitives, accessors=None, stride=None, **tree):
+def glb(arrays, primitives, accessors=None, stride=None, weights=None, **tree):
     """A file of one mesh. ``accessors`` adds fields to those of some arrays."""
-    codes = {"float32": 5126, "uint16": 5123, "int16": 5122}
+    codes = {"float32": 5126, "uint16": 5123, "int16": 5122, "uint8": 5121}
+    types = {(): "SCALAR", (4, 4): "MAT4"}
     tree = {"nodes": [{"mesh": 0}], "scenes": [{"nodes": [0]}], **tree}
-    tree |= {"asset": {"version": "2.0"}, "meshes": [{"primitives": primitives}]}
+    mesh = {"primitives": primitives} | ({"weights": weights} if weights else {})
+    tree |= {"asset": {"version": "2.0"}, "meshes": [mesh]}
     tree["bufferViews"], tree["accessors"], binary = [], [], b""
     for index, values in enumerate(arrays):
         view = {"buffer": 0, "byteOffset": len(binary), "byteLength": values.nbytes}
         tree["bufferViews"].append(view | ({"byteStride": stride} if stride else {}))
         tree["accessors"].append(
             {"bufferView": index, "componentType": codes[values.dtype.name], "count": len(values)}
-            | {"type": "VEC3" if values.ndim == 2 else "SCALAR", **(accessors or {}).get(index, {})}
+            | {"type": types.get(values.shape[1:], "VEC3"), **(accessors or {}).get(index, {})}
         )
         binary += values.tobytes() + bytes(-values.nbytes % 4)
     text = json.dumps({"buffers": [{"byteLength": len(binary)}], **tree}).encode()
@@ -161,6 +171,89 @@ def test_glb_positions_may_be_interleaved_and_rotated_by_their_node(tmp_path):
     assert_close(vertices, [[0, 0, 0], [0, 1, 0], [-1, 1, 0], [-1, 0, 0]])
 
 
+def corners(mesh):
+    """The distinct positions that faces use, sorted."""
+    vertices, faces = mesh
+    return np.unique(vertices[faces.unique()].double().numpy().round(4), axis=0)
+
+
+def assert_same_corners(mesh, expected):
+    assert_close(corners(mesh), np.unique(np.round(expected, 4), axis=0), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("of_mesh", "of_node", "stretch", "lift"),
+    [
+        ([0.5, 2], None, 1.5, 2),
+        ([0.5, 2], [1, -1], 2, -1),
+        (None, [0, 1], 1, 1),
+        ([0.5, 2], [0, 0], 1, 0),
+        ([0, 0], None, 1, 0),
+    ],
+)
+def test_default_morph_weights_are_applied(tmp_path, of_mesh, of_node, stretch, lift):
+    """One target stretches the square along x, and a sparse one lifts its corner 2."""
+    arrays = [SQUARE, SQUARE * np.float32([1, 0, 0]), 0 * SQUARE]
+    arrays += [np.array([2], "u2"), np.array([[0, 0, 1]], "f4")]
+    sparse = {"count": 1, "indices": {"bufferView": 3, "componentType": 5123}}
+    sparse["values"] = {"bufferView": 4}
+    primitive = FAN | {"targets": [{"POSITION": 1}, {"POSITION": 2}]}
+    nodes = [
+        {"translation": [0, 0, 5], "children": [1, 2]},
+        {"mesh": 0, "scale": [1, 3, 1]} | ({"weights": of_node} if of_node else {}),
+        {"mesh": 0, "weights": [0, 0], "translation": [9, 0, 0]},
+    ]
+    content = glb(arrays, [primitive], {2: {"sparse": sparse}}, weights=of_mesh, nodes=nodes)
+    morphed = [[0, 0, 5], [stretch, 0, 5], [stretch, 3, 5 + lift], [0, 3, 5]]
+    mesh = load_bytes(tmp_path, "a.glb", content)
+    assert_same_corners(mesh, [*morphed, *np.add(SQUARE, [9, 0, 5])])
+    assert len(mesh[1]) == 4
+
+
+@pytest.mark.parametrize("x", [0, 5e6])
+@pytest.mark.parametrize(("dtype", "one"), [("f4", 1), ("u1", 255)])
+def test_a_skin_places_its_morphed_mesh_whatever_the_nodes_transform(tmp_path, dtype, one, x):
+    """Corners 0 and 1 follow joint 0, corner 2 follows joint 1, and corner 3 blends both."""
+    inverse_binds = np.stack([np.eye(4, dtype="f4")] * 2)
+    inverse_binds[1, 3, :3] = [0, -1, 0]  # stored by columns
+    joints = np.array([[0, 1, 0, 0]] * 4, "u1")
+    first_weights = np.pad([[1, 0], [1, 0], [0, 1], [0.2, 0]], [(0, 0), (0, 2)])
+    second_weights = np.pad([[0, 0], [0, 0], [0, 0], [0, 0.8]], [(0, 0), (0, 2)])
+    arrays = [SQUARE, joints, (one * first_weights).astype(dtype)]
+    arrays += [(one * second_weights).astype(dtype), inverse_binds, SQUARE]
+    weights = {"type": "VEC4", "normalized": one > 1}
+    attributes = {"POSITION": 0, "JOINTS_0": 1, "WEIGHTS_0": 2, "JOINTS_1": 1, "WEIGHTS_1": 3}
+    nodes = [
+        {"mesh": 0, "skin": 0, "scale": [7, 7, 7], "translation": [1, 2, 3]},
+        {"matrix": [1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1, 0, x, 0, 10, 1], "children": [2]},
+        {"translation": [0, 1, 0], "rotation": [0.5**0.5, 0, 0, 0.5**0.5], "scale": [1, 3, 1]},
+    ]
+    content = glb(
+        arrays,
+        [FAN | {"attributes": attributes, "targets": [{"POSITION": 5}]}],
+        {1: {"type": "VEC4"}, 2: weights, 3: weights},
+        weights=[1],
+        nodes=nodes,
+        scenes=[{"nodes": [0, 1]}],
+        skins=[{"joints": [1, 2], "inverseBindMatrices": 4}],
+    )
+    expected = [[x, 0, 10], [x + 2, 0, 10], [x + 2, 1, 13], [x, 1.2, 12.4]]
+    assert_same_corners(load_bytes(tmp_path, "a.glb", content), expected)
+
+
+def test_vertices_that_no_joint_holds_follow_their_node(tmp_path):
+    weights = np.zeros((4, 4), "f4")
+    weights[0, 0] = 1
+    content = glb(
+        [SQUARE, np.zeros((4, 4), "u1"), weights],
+        [FAN | {"attributes": {"POSITION": 0, "JOINTS_0": 1, "WEIGHTS_0": 2}}, FAN],
+        {1: {"type": "VEC4"}, 2: {"type": "VEC4"}},
+        nodes=[{"mesh": 0, "skin": 0, "scale": [2, 2, 2]}, {"translation": [0, 0, 1]}],
+        skins=[{"joints": [1]}],
+    )
+    assert_same_corners(load_bytes(tmp_path, "a.glb", content), [[0, 0, 1], *(2 * SQUARE)])
+
+
 @pytest.mark.parametrize(
     ("tree", "message"),
     [
@@ -213,6 +306,7 @@ def test_a_file_truncated_anywhere_is_refused(tmp_path, kind):
         (".obj", "-1\n", "6\n", "out of range"),
         (".obj", "-1\n", "0\n", "out of range"),
         (".obj", " -1\n", "", "truncated"),
+        (".obj", "-1\n", "-1 \\\n", "truncated"),
         (".obj", "\nf", "\n#", "point cloud"),
         (".off", "5 2 0", "5 2000000000 0", "limit"),
         (".off", "5 2 0", "5 1 0", "more rows"),
