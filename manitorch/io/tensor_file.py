@@ -1,16 +1,16 @@
 """A safetensors file with a JSON header and a checksum, which is replaced atomically."""
 
+import contextlib
 import hashlib
 import os
-import secrets
-import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from manitorch.io.atomic import atomic_write
 from manitorch.io.files import PathLike
 
 _HEADER_KEY = "manitorch"
@@ -21,24 +21,8 @@ def write_tensor_file(header: str, tensors: dict[str, Tensor], path: PathLike) -
     from safetensors.torch import save
 
     data = save(tensors, {_HEADER_KEY: header, "sha256": _checksum(header, tensors)})
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save {path}: the folder {target.parent} does not exist")
-    if target.exists() and not target.is_file():
-        raise ValueError(f"cannot save {path}: it is not a regular file; name one")
-    temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            if target.exists():
-                shutil.copymode(target, temporary)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    except OSError as error:
-        raise OSError(error.errno, f"cannot save {path}: {error.strerror}") from error
-    finally:
-        temporary.unlink(missing_ok=True)
+    with atomic_write(Path(path).expanduser()) as temporary:
+        temporary.write_bytes(data)
 
 
 def read_tensor_file(
@@ -50,7 +34,11 @@ def read_tensor_file(
     if path.is_dir():
         raise ValueError("it is a folder")
     try:
-        with safe_open(path, framework="pt", device="cpu") as file, torch.device("cpu"):
+        with (
+            _utf8_path(path) as readable,
+            safe_open(readable, framework="pt", device="cpu") as file,
+            torch.device("cpu"),
+        ):
             metadata = file.metadata() or {}
             if _HEADER_KEY not in metadata:
                 raise ValueError("it is a safetensors file, but not a manitorch bank")
@@ -62,6 +50,18 @@ def read_tensor_file(
     if _checksum(metadata[_HEADER_KEY], tensors) != metadata["sha256"]:
         raise ValueError("it is damaged: its checksum does not match")
     return metadata[_HEADER_KEY], tensors
+
+
+@contextlib.contextmanager
+def _utf8_path(path: Path) -> Iterator[str]:
+    """A path to the same file that is valid UTF-8, since safetensors opens no other."""
+    with open(path, "rb") as file:
+        try:
+            os.fsencode(path).decode()
+            name = str(path)
+        except UnicodeDecodeError:
+            name = f"/dev/fd/{file.fileno()}"
+        yield name
 
 
 def _checksum(header: str, tensors: Mapping[str, Tensor]) -> str:

@@ -1,4 +1,5 @@
 import json
+import os
 import random
 import resource
 import signal
@@ -285,3 +286,12 @@ def test_saving_follows_a_link_and_keeps_permissions(path, saved):
         0o640,
         2,
     )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_a_name_need_not_be_utf8(tmp_path, saved):
+    path = tmp_path / os.fsdecode(b"pi\xe8ces") / os.fsdecode(b"b\xe4nk.safetensors")
+    path.parent.mkdir()
+    saved.save(path)
+    assert os.listdir(os.fsencode(path.parent)) == [b"b\xe4nk.safetensors"]
+    assert torch.equal(mt.Bank.load(path, device=PLACE["device"]).templates, saved.templates)
