@@ -1,5 +1,6 @@
 """Writing a decoded image to a file, at the brightness and at least the bit depth of its source."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,10 @@ def write_image(image: DecodedImage, path: Path) -> None:
 
         photometric = "rgb" if image.values.shape[2] == 3 else "minisblack"
         extras = None if image.alpha is None else ["unassalpha"]
-        tifffile.imwrite(path, pixels, photometric=photometric, extrasamples=extras)
+        # Given a file, tifffile calls NumPy's tofile, which ignores a failure to flush the end.
+        encoded = io.BytesIO()
+        tifffile.imwrite(encoded, pixels, photometric=photometric, extrasamples=extras)
+        path.write_bytes(encoded.getbuffer())
     else:
         from PIL import Image
 
