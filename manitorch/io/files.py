@@ -3,13 +3,16 @@
 import os
 import re
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from manitorch.io.formats import IMAGE_SUFFIXES, UNSUPPORTED_SUFFIXES, why_unreadable
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | Iterable[PathLike]
+# Gives the context in which a path is read, which may suppress an error to skip that path.
+Guard = Callable[[Path], AbstractContextManager[object]]
 
 MESH_SUFFIXES = (".off", ".obj", ".ply", ".stl", ".glb")
 
@@ -63,12 +66,12 @@ def existing_path(path: PathLike) -> Path:
 def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:
     """The visible files with one of these suffixes, in any letter case."""
     entries = _visible_entries(folder)
-    return [path for path in entries if path.suffix.lower() in suffixes and not path.is_dir()]
+    return [path for path in entries if path.suffix.lower() in suffixes and not os.path.isdir(path)]
 
 
 def folders_in(folder: Path) -> list[Path]:
     """The visible subfolders."""
-    return [path for path in _visible_entries(folder) if path.is_dir()]
+    return [path for path in _visible_entries(folder) if os.path.isdir(path)]
 
 
 def _visible_entries(folder: Path) -> list[Path]:

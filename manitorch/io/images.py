@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,15 @@ from manitorch.core.limits import MAX_LOADED_VALUES
 from manitorch.core.memory import require_memory
 from manitorch.core.progress import progress_bar
 from manitorch.io.decode import FRAMES, count_frames, decode
-from manitorch.io.files import PathLike, Source, existing_path, folders_in, image_files, images_in
+from manitorch.io.files import (
+    Guard,
+    PathLike,
+    Source,
+    existing_path,
+    folders_in,
+    image_files,
+    images_in,
+)
 from manitorch.io.preprocessing import PreparedImage, Preprocessing
 from manitorch.io.resampling import changes_aspect_ratio
 
@@ -114,15 +123,18 @@ def load_image_classes(
 
 
 def prepare_images(
-    paths: Sequence[Path], preprocessing: Preprocessing, frames: str, count: int
+    paths: Sequence[Path],
+    preprocessing: Preprocessing,
+    frames: str,
+    count: int,
+    guard: Guard = nullcontext,
 ) -> Iterator[PreparedImage]:
     """Yield each frame, then warn if any were stretched or they were prepared inconsistently."""
     stretched: list[str] = []
     names_by_outcome: dict[str, list[str]] = {}
     with progress_bar("reading images", count) as bar:
         for path in paths:
-            for frame, decoded in enumerate(decode(path, frames)):
-                image = preprocessing.apply(decoded, path, frame)
+            for image in _prepare_frames(path, preprocessing, frames, guard):
                 if preprocessing.size and changes_aspect_ratio(image.size, preprocessing.size):
                     stretched.append(f"{_source_name(image)} of size {image.size}")
                 if preprocessing.background == "auto" and image.planes.any():
@@ -148,6 +160,14 @@ def prepare_images(
             "to treat them alike, pass foreground= or background='dark'",
             stacklevel=3,
         )
+
+
+def _prepare_frames(
+    path: Path, preprocessing: Preprocessing, frames: str, guard: Guard
+) -> Iterator[PreparedImage]:
+    with guard(path):
+        for frame, decoded in enumerate(decode(path, frames)):
+            yield preprocessing.apply(decoded, path, frame)
 
 
 def _source_name(image: PreparedImage) -> str:
