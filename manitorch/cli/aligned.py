@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from manitorch.bank import Bank, Match
-from manitorch.cli.outputs import MirroredFolder
+from manitorch.cli.outputs import MirroredFolder, writing
 from manitorch.cli.queries import Query
 from manitorch.geometry.warps import Warp
 from manitorch.io.decode import decode
@@ -44,8 +44,9 @@ class AlignedFiles:
                 self._images = decode(query.path, self._frames)
             image = next(self._images)
             frame = query.frame if self._frames == "all" else None
-            path = self._folder.output_path(query.path, frame, lossless_suffix(image, query.path))
-            write_image(_undo_pose(image, warp, matrix.float()), path)
+            output = self._folder.output_path(query.path, frame, lossless_suffix(image, query.path))
+            with writing(output) as path:
+                write_image(_undo_pose(image, warp, matrix.float()), path)
 
 
 def _undo_pose(image: DecodedImage, warp: Warp, matrix: Tensor) -> DecodedImage:

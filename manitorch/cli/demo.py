@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from manitorch import plot
-from manitorch.cli.outputs import require_safe_output
+from manitorch.cli.outputs import require_safe_output, writing
 from manitorch.discretize import discretize
 from manitorch.evaluation import registration_error
 from manitorch.manifolds.pattern import PatternManifold
@@ -42,8 +42,10 @@ def demo(options: Namespace) -> None:
     plot.accuracy(
         errors, ylabel="registration error", axes=figure.add_axes((0.65, 0.2, 0.33, 0.74))
     )
-    figure.savefig(options.output, dpi=100)
-    print(f"wrote {options.output}")
+    output = options.output if options.output.suffix else options.output.with_suffix(".png")
+    with writing(output) as path:
+        figure.savefig(path, dpi=100)
+    print(f"wrote {output}")
 
 
 def _draw_key() -> Tensor:

@@ -16,6 +16,7 @@ import torch
 
 from manitorch import __version__
 from manitorch.cli.demo import demo
+from manitorch.cli.errors import REPORTED_ERRORS, describe_error
 from manitorch.cli.fit import fit
 from manitorch.cli.formats import FORMATS
 from manitorch.cli.info import info
@@ -52,19 +53,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as head, closed the pipe
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
-        _print_message("error", _describe_error(error))
+    except ExceptionGroup as group:
+        for failure in group.exceptions:
+            _print_message("error", describe_error(failure))
+        return 1
+    except REPORTED_ERRORS as error:
+        _print_message("error", describe_error(error))
         return 1
     except KeyboardInterrupt:
         return 130
     return 0
-
-
-def _describe_error(error: Exception) -> str:
-    # torch's CPU allocator raises a plain RuntimeError.
-    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "CPUAllocator" in str(error):
-        return "out of memory; use fewer templates, fewer or smaller images, or a smaller --resize"
-    return str(error) or type(error).__name__
 
 
 def _print_message(kind: str, message: object) -> None:

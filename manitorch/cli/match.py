@@ -9,6 +9,7 @@ from manitorch.bank import Bank, Match, matcher_of
 from manitorch.bank.outliers import outlier_and_boundary_masks
 from manitorch.bank.records import PlaceholderManifold
 from manitorch.cli.aligned import AlignedFiles
+from manitorch.cli.errors import BadFiles
 from manitorch.cli.formats import Row
 from manitorch.cli.info import parameter_columns
 from manitorch.cli.outputs import Report, warn
@@ -28,12 +29,13 @@ _DOUBTFUL_REASONS = (
 def match(options: Namespace) -> None:
     """Give the class, pose and distance of each image, and mark the doubtful ones."""
     bank = Bank.load(options.bank, device=options.device)
-    paths = all_files(options.sources)
+    bad_files = BadFiles()
+    paths = all_files(options.sources, bad_files)
     report = Report(options.output, options.format, [options.bank, *paths])
     aligned = options.aligned and AlignedFiles(bank, paths, options.aligned, options.frames)
     rows: list[Row] = []
     files_by_reason: dict[str, list[str]] = {}
-    for queries in query_batches(bank, paths, options):
+    for queries in query_batches(bank, paths, options, bad_files):
         found, reasons = _match_queries(bank, queries, options.refine or bool(aligned))
         if aligned:
             aligned.write(queries, found)
@@ -43,7 +45,8 @@ def match(options: Namespace) -> None:
             rows.append(row | {"doubtful": None if reason is None else bool(reason)})
             if reason:
                 files_by_reason.setdefault(reason, []).append(str(row["file"]))
-    report.write(list(rows[0]), rows)
+    if rows:
+        report.write(list(rows[0]), rows)
     if files_by_reason:
         counts = (
             f"In {len(files)}, such as {files[0]}, {reason}."
@@ -51,6 +54,7 @@ def match(options: Namespace) -> None:
         )
         total = sum(map(len, files_by_reason.values()))
         warn(f"{total} of {len(rows)} rows are doubtful. {' '.join(counts)}")
+    bad_files.raise_errors()
 
 
 def _match_queries(

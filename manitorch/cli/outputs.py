@@ -1,12 +1,17 @@
 """Writing results. Each path is checked before any long work, and none may replace an input."""
 
+import contextlib
 import os
+import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from manitorch.cli.formats import FORMATS, Row, format_rows
+from manitorch.io.atomic import atomic_write, naming_write_errors
+
+_DESCRIPTOR_FOLDER = re.compile(r"/dev/fd|/proc/.+/fd")
 
 
 def warn(message: str) -> None:
@@ -18,8 +23,32 @@ def require_safe_output(output: Path, inputs: list[Path]) -> None:
     """Refuse an output that cannot be written or would replace an input."""
     if output.is_dir() or not output.absolute().parent.is_dir():
         raise ValueError(f"--output {output} must be a file in a folder that exists")
-    if output.exists() and any(output.samefile(path) for path in inputs):
+    if output.exists() and any(map(output.samefile, filter(os.path.exists, inputs))):
         raise ValueError(f"--output {output} is also an input; choose another name")
+
+
+@contextlib.contextmanager
+def writing(output: Path) -> Iterator[Path]:
+    """The path to write an output to. It has the same suffix, and is temporary where it can be."""
+    if os.path.exists(output) and not _is_replaceable(output):
+        with naming_write_errors(output):
+            yield output
+    else:
+        with atomic_write(output, output.suffix) as temporary:
+            yield temporary
+
+
+def _is_replaceable(path: Path) -> bool:
+    """Whether it is a regular, writable file in a writable folder, and not an open descriptor."""
+    while path.is_symlink() and not _is_descriptor(path):
+        path = path.parent / path.readlink()
+    is_writable = os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)
+    return path.is_file() and is_writable and not _is_descriptor(path)
+
+
+def _is_descriptor(path: Path) -> bool:
+    """``/dev/stdout`` leads to such a path, whose file the shell holds open."""
+    return bool(_DESCRIPTOR_FOLDER.fullmatch(os.path.realpath(path.parent)))
 
 
 class Report:
@@ -37,7 +66,8 @@ class Report:
         if self._output:
             # Spreadsheets read a CSV file as UTF-8 only after a byte-order mark.
             encoding = "utf-8-sig" if self._kind == "csv" else "utf-8"
-            self._output.write_bytes(text.encode(encoding, "backslashreplace"))
+            with writing(self._output) as path:
+                path.write_bytes(text.encode(encoding, "backslashreplace"))
         else:
             print(text, end="", flush=True)
 
@@ -53,7 +83,7 @@ class MirroredFolder:
         absolute = {source: Path(os.path.abspath(source)) for source in sources}
         root = os.path.commonpath([path.parent for path in absolute.values()])
         outputs = {source: folder / path.relative_to(root) for source, path in absolute.items()}
-        inputs = (*sources, *other_inputs)
+        inputs = list(filter(os.path.exists, (*sources, *other_inputs)))
         input_folders = {path.parent.resolve() for path in inputs}
         input_folders |= {path.resolve().parent for path in inputs}  # the targets of links
         if any(output.parent.resolve() in input_folders for output in outputs.values()):

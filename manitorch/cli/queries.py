@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from manitorch.bank import Bank
+from manitorch.cli.errors import BadFiles
 from manitorch.cli.outputs import warn
 from manitorch.cli.sources import is_mesh
 from manitorch.io.background import has_nonzero_background
-from manitorch.io.images import list_images, prepare_images
+from manitorch.io.decode import count_frames
+from manitorch.io.images import prepare_images
 from manitorch.io.preprocessing import Preprocessing
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
 
@@ -34,19 +36,24 @@ class Query(NamedTuple):
     inverted: bool = False
 
 
-def query_batches(bank: Bank, paths: list[Path], options: Namespace) -> Iterator[list[Query]]:
-    """The images or meshes, in batches of bounded size."""
+def query_batches(
+    bank: Bank, paths: list[Path], options: Namespace, bad_files: BadFiles
+) -> Iterator[list[Query]]:
+    """The images or meshes that can be read, in batches of bounded size."""
     shape = bank.manifolds[0].signal_shape
     if len(shape) < 2 or shape[:-2] not in ((), (1,), (3,)):
         raise ValueError(f"the bank holds signals of shape {shape}, not images; match in Python")
-    queries = (
-        _render_meshes(bank, paths) if is_mesh(paths[0]) else _read_images(bank, paths, options)
-    )
+    if is_mesh(paths[0]):
+        queries = _render_meshes(bank, paths, bad_files)
+    else:
+        queries = _read_images(bank, paths, options, bad_files)
     while batch := list(itertools.islice(queries, _BATCH_SIZE)):
         yield batch
 
 
-def _read_images(bank: Bank, paths: list[Path], options: Namespace) -> Iterator[Query]:
+def _read_images(
+    bank: Bank, paths: list[Path], options: Namespace, bad_files: BadFiles
+) -> Iterator[Query]:
     shape = bank.manifolds[0].signal_shape
     saved = bank.metadata.get("preparation", {})
     background = options.background or saved.get("background", "dark")
@@ -55,8 +62,12 @@ def _read_images(bank: Bank, paths: list[Path], options: Namespace) -> Iterator[
     size = (shape[-2], shape[-1])
     channels = shape[0] if len(shape) == 3 else 1
     preprocessing = Preprocessing(size, channels == 3, background, threshold, polarity)
-    count = len(list_images(paths, frames=options.frames))
-    for index, image in enumerate(prepare_images(paths, preprocessing, options.frames, count)):
+    count = 0
+    for path in paths:
+        with bad_files.guard(path):
+            count += count_frames(path, options.frames)
+    images = prepare_images(paths, preprocessing, options.frames, count, bad_files.guard)
+    for index, image in enumerate(images):
         signal = torch.from_numpy(image.planes).expand(channels, *size)
         if index == 0 and not (options.background or saved) and has_nonzero_background(signal):
             remedy = "try --background auto or --background light"
@@ -65,7 +76,7 @@ def _read_images(bank: Bank, paths: list[Path], options: Namespace) -> Iterator[
         yield Query(signal.reshape(shape), image.path, image.frame, image.size, inverted)
 
 
-def _render_meshes(bank: Bank, paths: list[Path]) -> Iterator[Query]:
+def _render_meshes(bank: Bank, paths: list[Path], bad_files: BadFiles) -> Iterator[Query]:
     """Each mesh at zero angles, with the bank's alignment and camera."""
     objects = [manifold for manifold in bank.manifolds if isinstance(manifold, ObjectManifold)]
     if not objects:
@@ -73,5 +84,6 @@ def _render_meshes(bank: Bank, paths: list[Path]) -> Iterator[Query]:
     size = (objects[0].signal_shape[0], objects[0].signal_shape[1])
     view_options = {name: getattr(objects[0], name) for name in VIEW_OPTIONS}
     for path in paths:
-        views = ObjectManifold(path, size, **view_options)
-        yield Query(views.render(torch.zeros_like(views.domain.low[None]))[0], path, 0, size)
+        with bad_files.guard(path):
+            views = ObjectManifold(path, size, **view_options)
+            yield Query(views.render(torch.zeros_like(views.domain.low[None]))[0], path, 0, size)
