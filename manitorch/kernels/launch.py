@@ -4,6 +4,7 @@ Kernels are serial and release the GIL. Numba's thread pool is not used: dependi
 threading layer, it aborts in a forked ``DataLoader`` worker or when two Python threads enter it.
 """
 
+import contextlib
 import ctypes
 import math
 from collections.abc import Callable
@@ -13,6 +14,8 @@ from typing import Any
 import numba
 import torch
 from torch import Tensor
+
+from manitorch.kernels.cache import KernelCache
 
 _MIN_THREADED_VALUES = 50_000  # less work is finished before a second thread wakes up
 _MIN_TASK_VALUES = 2**22  # each task takes the GIL, so only long work is split to balance load
@@ -31,10 +34,10 @@ def kernel(function: Callable[..., Any], *, reorder: bool = True) -> Any:
     flags = {"reassoc", "contract", "nsz"} if reorder else False
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": flags}
     options["forceinline"] = True  # a call would count the references to every array it is given
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable folder for the cache
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(**options)(function)
+    with contextlib.suppress(Exception):  # such as no writable folder for the cache
+        dispatcher._cache = KernelCache(function)  # noqa: SLF001 (Numba has no public way)
+    return dispatcher
 
 
 def strict_kernel(function: Callable[..., Any]) -> Any:
