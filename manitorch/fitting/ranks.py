@@ -1,6 +1,8 @@
 """The processes that fit one bank together. Alone, every operation hands its input back.
 
 Ranks stay in step because each decision rests on values that were reduced or broadcast here.
+Tensors must be on the manifold's device, since NCCL takes none from the CPU. Python objects must
+hold only CPU tensors, since any other would be unpickled onto its sender's GPU.
 """
 
 import contextlib

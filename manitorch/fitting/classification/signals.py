@@ -31,7 +31,7 @@ class LabelledSignals:
         self.ranks = ranks
         self.classes = torch.arange(len(manifolds), device=rows.device)[:, None]
         self.is_member = self.labels == self.classes
-        self.count = ranks.count(labels)
+        self.count = ranks.count(rows)
         # Centring keeps a shared offset from rounding the distances away.
         self._metric = manifolds[0].metric
         self.mean = self._metric.removable_offset(
