@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import matmul
-from manitorch.core.pca import principal_directions
+from manitorch.core.pca import orthonormal_columns, principal_directions
 from manitorch.metrics.features import FeatureExtractor
 from manitorch.metrics.metric import Metric, Multiply
 
@@ -78,7 +78,7 @@ class FreePhaseMetric(ComplexMetric):
         directions = principal_directions(
             self.with_quadrature_directions(rows[::stride]), rank, max_rows
         )
-        orthonormal = torch.linalg.qr(complex_view(directions[::2]).T).Q.T
+        orthonormal = orthonormal_columns(complex_view(directions[::2]).T).T
         return self.with_quadrature_directions(as_rows(orthonormal))
 
 

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import manitorch as mt
 from manitorch.core import chunking
@@ -107,6 +108,24 @@ def test_manifolds_and_banks_compile_to_one_graph(kind):
             results.append((output, *torch.autograd.grad(output.real.flatten()[::3].sum(), leaf)))
         for found, expected in zip(*results, strict=True):
             assert_close(found, expected, 1e-5, rtol=1e-3)
+
+
+def test_projection_by_gradient_needs_no_backward_pass_of_grid_sample():
+    class Deterministic(TorchDispatchMode):
+        refused = 0
+
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            if op.overloadpacket is torch.ops.aten.grid_sampler_2d_backward:
+                self.refused += 1
+                raise RuntimeError("as on CUDA, it does not have a deterministic implementation")
+            return op(*args, **(kwargs or {}))
+
+    manifold = pattern_manifold(angle=(-1, 1), shift_y=None).cpu()
+    params, signals = noisy(manifold, 2, noise=0)
+    with Deterministic() as mode:
+        found = mt.project(manifold, signals, method="gradient", init=params + 0.05)
+    assert mode.refused
+    assert_close(found.params, params, 0.01)
 
 
 def test_autocast_changes_nothing():

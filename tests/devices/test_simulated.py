@@ -1,4 +1,4 @@
-"""Every public call runs on a second device, with or without float64, and agrees with the CPU."""
+"""Every public call runs on a second device, as limited as MPS, and agrees with the CPU."""
 
 import contextlib
 import copy
@@ -13,6 +13,7 @@ from manitorch.core import chunking
 from manitorch.fitting import training_set
 from manitorch.fitting.learning import examples, templates
 from manitorch.fitting.methods import METHODS
+from manitorch.metrics.complex import make_metric
 from manitorch.search import bound_selection
 from tests.helpers import (
     PLACE,
@@ -54,9 +55,11 @@ def made_on_the_cpu(monkeypatch):
 
 @pytest.fixture
 def moved(simulated):
-    """Gives a copy on the device, which has no float64 for the length of the test."""
-    with simulated.without_float64():
+    """Gives a copy on the device, which refuses what MPS or CUDA's deterministic mode would."""
+    torch.set_deterministic_debug_mode("error")
+    with simulated.like_mps():
         yield lambda item: copy.deepcopy(item).to(simulated.DEVICE)
+    torch.set_deterministic_debug_mode("default")
 
 
 def fields(result):
@@ -67,6 +70,10 @@ def test_the_device_refuses_what_a_real_one_would(simulated, moved):
     values = moved(torch.ones(3))
     with pytest.raises(TypeError, match="float64"):
         values.sum(dtype=torch.float64)
+    with pytest.raises(NotImplementedError, match="linalg_qr"):
+        torch.linalg.qr(values[:, None])
+    with pytest.raises(RuntimeError, match="deterministic"):
+        values.cumsum(0)
     with pytest.raises(RuntimeError, match="same device"):
         values + torch.ones(3)
     with simulated.counting() as cost:
@@ -223,7 +230,7 @@ def test_a_method_makes_the_cpus_moves(method, dtype, simulated):
     options = {"signals": signals, "labels": labels, "method": method, "max_iterations": 2}
     manifolds = [line(height).to(dtype) for height in (-1, 0, 1)]
     expected = mt.discretize(manifolds, 7, **options)
-    with simulated.without_float64() if dtype == torch.float32 else contextlib.nullcontext():
+    with simulated.like_mps() if dtype == torch.float32 else contextlib.nullcontext():
         found = mt.discretize([m.to(simulated.DEVICE) for m in manifolds], 7, **options)
     assert (found.params.device.type, len(found)) == ("sim", 7)
     if dtype == torch.float64:  # in float32 a rounding may turn one decision, and all after it
@@ -285,6 +292,22 @@ def test_the_subspace_bound_needs_no_float64(moved, monkeypatch):
     found = bank.match(queries).distance[:200]
     assert matcher_of(bank).index()._selector.selected[1].name.startswith("rank")
     assert_close(found, brute_force(manifold.prepare(queries[:200]), bank.templates).min(1))
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("rank", [0, 1, 3])
+def test_principal_directions_are_orthonormal_for_dependent_rows(is_complex, rank, moved):
+    rows = randn(40, rank) @ randn(rank, 500, seed=1)
+    basis = make_metric("l2", is_complex).principal_directions(moved(rows), 16, 100)
+    assert basis.device.type == "sim"
+    basis, rows = array(basis), array(rows)
+    assert_close(basis @ basis.T, np.eye(16), 2e-6)
+    assert_close(rows @ basis.T @ basis, rows, 1e-4)
+
+
+def test_a_few_signals_are_fitted_in_deterministic_mode(moved):
+    bank = mt.discretize(moved(line(0)), 2, signals=randn(30, 2), max_iterations=1)
+    assert bank.params.min() < 0 < bank.params.max()
 
 
 def test_float64_queries_beyond_the_range_of_float32(moved):

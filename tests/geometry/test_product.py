@@ -130,7 +130,7 @@ def test_a_tolerance_is_met():
 def test_it_runs_on_a_second_device_without_float64(simulated, options):
     truth, signals = known_poses(10)
     manifold = pose_manifold().cpu().float()
-    with simulated.without_float64():
+    with simulated.like_mps():
         manifold.to(simulated.DEVICE).check()
         signals = torch.tensor(signals).float().to(simulated.DEVICE)
         found = mt.discretize(manifold, seed=0, **options).match(signals, refine=True).params

@@ -33,10 +33,11 @@ def smooth_signals(
     spacing = gaps[:, :_DENSITY_NEIGHBOURS].mean(1)
     # Density is evened out over about two cells; changes on a larger scale are taken as real.
     nearby = neighbours[:, : max(2 * len(known) // templates, 3 * _DENSITY_NEIGHBOURS)]
-    cumulative = (spacing / spacing[nearby].mean(1)).nan_to_num(1).clamp(1 / 3, 3).cumsum(0)
+    weights = (spacing / spacing[nearby].mean(1)).nan_to_num(1).clamp(1 / 3, 3)
+    cumulative = weights.cpu().cumsum(0)  # CUDA's deterministic mode may refuse it for floats
     draws = copies * len(known)
     quantiles = (context.order(draws).to(cumulative) + 0.5) / draws
-    sources = torch.searchsorted(cumulative / cumulative[-1], quantiles)
+    sources = torch.searchsorted(cumulative / cumulative[-1], quantiles).to(known.device)
     steps = steps[sources[:, None], neighbours[sources, 1 : _STEP_NEIGHBOURS + 1]]
     mixes = context.normal(*steps.shape[:2], 1).to(steps) * _BANDWIDTH / steps.shape[1] ** 0.5
     params = manifold.domain.apply_step(known[sources], (mixes * steps).sum(1))
