@@ -16,14 +16,17 @@ MAX_TABLE_VALUES = 2**29
 
 
 def require_bank_fits(
-    templates: int, signal_length: int, example: torch.Tensor, copies: float = 1
+    templates: int,
+    signal_length: int,
+    example: torch.Tensor,
+    copies: float = 1,
+    remedy: str = "use fewer templates or smaller signals",
 ) -> None:
     """Refuse a bank that is over the limits, or whose ``copies`` would not fit in memory.
 
     The bank will have the device and dtype of ``example``.
     """
     bank = f"a bank of size {templates:,} with {signal_length:,} values a template"
-    remedy = "use fewer templates or smaller signals"
     if templates > MAX_TEMPLATES or templates * signal_length > MAX_BANK_VALUES:
         raise ValueError(
             f"{bank} is over the limit of {MAX_TEMPLATES:,} templates or {MAX_BANK_VALUES:,} "

@@ -65,7 +65,7 @@ def fit_tolerance(
             if training.counts[label] < _MIN_GIVEN:
                 raise ValueError(
                     f"tolerance needs at least {_MIN_GIVEN} signals a class, some to hold out; "
-                    "pass more, or None to draw them from the manifold"
+                    "give more, or none to draw them from the manifold"
                 )
             of_class = training.of_class(label)
             given = project_signals(manifold, of_class, training.counts[label], 0, context)
@@ -74,7 +74,7 @@ def fit_tolerance(
         if result.signals < _RELIABLE_HELD_OUT:
             warnings.warn(
                 f"the coverage rests on {result.signals} held-out signals and is only a rough "
-                "estimate; pass more signals, or None to draw them from the manifold",
+                "estimate; give more signals, or none to draw them from the manifold",
                 stacklevel=3,
             )
         if result.reason == "size limit":
@@ -151,7 +151,8 @@ class _QuantileFitter:
 
     def fit(self, count: int) -> Tensor:
         """A full fit. It continues from the last one, if that is of a similar size."""
-        require_bank_fits(count, self._manifold.length, self._manifold.domain.low)
+        remedy = "raise the tolerance or lower max_size"
+        require_bank_fits(count, self._manifold.length, self._manifold.domain.low, remedy=remedy)
         effort = effort_for(count, _ZERO_EFFORT_SIZE) if self._given is None else 1.0
         change = math.inf if self._last is None else abs(len(self._last[0]) / count - 1)
         start = self._start
