@@ -14,7 +14,7 @@ from manitorch.bank.calibration import choose_overrule
 from manitorch.bank.history import History
 from manitorch.core import devices
 from manitorch.core.checks import require_count
-from manitorch.core.limits import require_bank_fits, require_table_fits
+from manitorch.core.limits import MAX_TABLE_VALUES, require_bank_fits
 from manitorch.fitting import methods
 from manitorch.fitting.budget import class_counts
 from manitorch.fitting.classification.distance_table import MEASURE
@@ -34,6 +34,7 @@ from manitorch.search.projection import project_rows
 # Copies of the templates in memory: trained, normalized, projected and the differences.
 _WORKING_COPIES = 4
 _EXAMPLES_AT_ONCE = 2**15  # a batch for each setting that is tried, with its temporaries
+_MAX_CLASSIFIER_SIZE = MAX_TABLE_VALUES // _EXAMPLES_AT_ONCE
 
 
 def learn(
@@ -83,8 +84,11 @@ def learn(
             raise ValueError("learn tells only real signals apart; for complex ones use discretize")
         counts, fixed_counts = class_counts(named, size, None, None)
         require_bank_fits(sum(counts), first.length, first.domain.low, _WORKING_COPIES)
-        if len(named) > 1:
-            require_table_fits(sum(counts), _EXAMPLES_AT_ONCE)
+        if len(named) > 1 and sum(counts) > _MAX_CLASSIFIER_SIZE:
+            raise ValueError(
+                f"{sum(counts):,} templates are over the limit of {_MAX_CLASSIFIER_SIZE:,} that "
+                "learn can train for several classes; lower size"
+            )
         seed = require_count(seed, "seed", minimum=0)
         names = list(named) if labels is not None or len(named) > 1 else None
         has_features = first.metric.features is not None

@@ -13,7 +13,7 @@ def describe_error(error: Exception) -> str:
     """The error's message for a user."""
     # torch's CPU allocator raises a plain RuntimeError.
     if isinstance(error, MemoryError | torch.OutOfMemoryError) or "CPUAllocator" in str(error):
-        return "out of memory; use fewer templates, fewer or smaller images, or a smaller --resize"
+        return "out of memory; use fewer templates, or fewer or smaller images"
     return str(error) or type(error).__name__
 
 

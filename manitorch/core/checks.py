@@ -16,7 +16,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """View a tensor, array or nested list as a real tensor, copying only where torch needs it."""
     tensor = as_any_tensor(value, name)
     if tensor.is_complex():
-        raise TypeError(f"{name} is complex; pass torch.view_as_real({name}) or its magnitude")
+        raise TypeError(f"{name} is complex; pass its magnitude or its real part")
     return tensor
 
 

@@ -129,7 +129,7 @@ def read_training(
         sum(by_rank) for by_rank in zip(*ranks.all_gather_object(counts.tolist()), strict=True)
     ]
     if not sum(all_counts):
-        raise ValueError("signals is empty on every rank; pass some, or None to draw them")
+        raise ValueError("signals is empty on every rank; pass at least one signal")
 
     def checked_stream() -> Batches:
         seen = 0

@@ -58,4 +58,6 @@ def test_work_that_cannot_fit_is_refused_before_it_starts(system, tmp_path):
 def test_a_failed_allocation_is_reported_in_one_line(monkeypatch, capsys):
     monkeypatch.setattr(mt.Bank, "load", lambda *_, **__: torch.empty(2**60, dtype=torch.uint8))
     assert cli.main(["info", "bank"]) == 1
-    assert capsys.readouterr().err.startswith("manitorch: error: out of memory; use fewer")
+    message = capsys.readouterr().err
+    assert message.startswith("manitorch: error: out of memory; use fewer")
+    assert "--" not in message  # info has no flag that would help
