@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, serialize, types
+from numba.core import caching, serialize
+from numba.core.types.containers import BaseNamedTuple, BaseTuple
 
 # The only layer below the kernels, so any constant that they import is defined there.
 _CORE = Path(__file__).parent.parent / "core"
@@ -83,10 +84,10 @@ _version_at_import = functools.cache(_version)
 
 def _describe(argument: Any) -> Any:
     """A Numba type in full. Callers define named tuples, and may move them or reorder fields."""
-    if not isinstance(argument, types.BaseTuple):
+    if not isinstance(argument, BaseTuple):
         return str(argument)
     items = [_describe(item) for item in argument]
-    if isinstance(argument, types.BaseNamedTuple):
+    if isinstance(argument, BaseNamedTuple):
         return argument.instance_class, argument.fields, items
     return items
 
