@@ -17,7 +17,7 @@ from manitorch.core import chunking, devices
 from manitorch.core.checks import FLOAT_TYPES, require_count
 from manitorch.fitting.ranks import Ranks
 from manitorch.fitting.training_set import read_training
-from manitorch.io.batches import Chunk, SignalSource
+from manitorch.io.batches import Chunk, SignalSource, map_batch
 from manitorch.io.files import PathLike
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.classes import Manifolds
@@ -171,7 +171,12 @@ class Bank(nn.Module):
         """
         with devices.public_call(self.templates.device):
             matcher = matcher_of(self)
-            return -matcher.class_distances(matcher.model.space.prepare(signals))
+            space = matcher.model.space
+
+            def score_chunk(chunk: Tensor, first: int) -> Tensor:
+                return -matcher.class_distances(space.prepare(chunk, first))
+
+            return map_batch(space, signals, score_chunk)
 
     def _map_chunks(
         self, signals: Any, function: Callable[[Matcher, Chunk], list[Tensor]]

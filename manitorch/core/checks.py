@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from manitorch.core.arrays import from_numpy, materialize
+
 FLOAT_TYPES = (torch.float32, torch.float64)
 
 
@@ -22,6 +24,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 def as_any_tensor(value: Any, name: str) -> Tensor:
     """``as_tensor`` for values that may be complex."""
+    kind = type(value).__name__
+    value = materialize(value, name)
     # A tuple of types, since torch 2.9 cannot compile a union of them.
     if isinstance(value, (list, tuple)) and value and all(isinstance(v, Tensor) for v in value):
         shapes = sorted({tuple(item.shape) for item in value})
@@ -34,12 +38,8 @@ def as_any_tensor(value: Any, name: str) -> Tensor:
         except ValueError as error:
             raise ValueError(f"{name} is ragged; give all items one shape") from error
         if array.dtype.kind not in "buifc":
-            kind = type(value).__name__
             raise TypeError(f"{name} must be a tensor or an array of numbers, not this {kind}")
-        native = array.dtype.newbyteorder("=")
-        if not array.flags.writeable or min(array.strides, default=0) < 0 or array.dtype != native:
-            array = np.array(array, dtype=native, order="C")
-        value = torch.from_numpy(array)
+        value = from_numpy(array)
     return value
 
 
@@ -68,8 +68,7 @@ def require_finite(tensor: Tensor, name: str, first: int = 0) -> None:
 
 def require_count(value: Any, name: str, minimum: int = 1) -> int:
     """The value as an int, if it is a whole number of at least ``minimum``."""
-    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
-        value = value.item()
+    value = _as_scalar(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if int(value) < minimum:
@@ -106,9 +105,14 @@ def image_size(size: Any, name: str = "size") -> tuple[int, int]:
     return height, width
 
 
-def _as_number(value: Any, name: str) -> float:
+def _as_scalar(value: Any, name: str) -> Any:
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
-        value = value.item()
+        return materialize(value, name).item()
+    return value
+
+
+def _as_number(value: Any, name: str) -> float:
+    value = _as_scalar(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     return float(value)

@@ -8,14 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from manitorch.core.arrays import materialize
+
 
 def class_positions(labels: Any, names: Sequence[str], first: int = 0) -> Tensor:
     """Labels to a CPU tensor of class positions. Numbers are positions, and strings are names."""
+    labels = materialize(labels, "labels")
     values = labels.detach().cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
     if values.ndim != 1:
         raise ValueError(f"labels must hold one class for each signal, got shape {values.shape}")
-    if values.dtype.kind == "O":
+    if values.dtype.kind in "OT":  # objects, or strings of variable length
         values = np.asarray(values.tolist())
+    if values.dtype.kind == "S":  # as h5py reads strings
+        values = np.char.decode(values, "utf-8", "replace")
     if values.dtype.kind in "biuf":
         in_order = [str(position) for position in range(len(names))]
         if set(names) == set(in_order) and list(names) != in_order:

@@ -1,16 +1,17 @@
-"""Reading signals chunk by chunk, from a tensor, a memory map or an iterable of batches."""
+"""Reading signals chunk by chunk, from an array, in memory or not, or an iterable of batches."""
 
 import math
 import mmap
+import numbers
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 
 from manitorch.core import chunking
+from manitorch.core.arrays import is_array, is_lazy
 from manitorch.core.labels import class_positions
 from manitorch.metrics.space import SignalSpace
 
@@ -61,31 +62,62 @@ class SignalSource:
     def chunks(self) -> Iterator[Chunk]:
         """The signals, in chunks of bounded size."""
         space = self._space
-        length = max(space.length, math.prod(space.signal_shape))
         count = 0
         for batch, batch_labels in _batches(space, self._signals):
-            # An array may be a memory map, which must not be converted whole.
-            if not isinstance(batch, np.ndarray) or batch.shape[1:] != space.signal_shape:
-                batch = space.check_signals(batch)
+            batch = check_batch(space, batch)
+            end = count + batch.shape[0]
             labels = None
             if self._labels is not None:
-                labels = self._labels[count : count + len(batch)]
+                labels = self._labels[count:end]
             elif batch_labels is not None and self._class_names is not None:
                 labels = class_positions(batch_labels, self._class_names, count)
-            if labels is not None and len(labels) != len(batch):
-                raise _label_count_error(count + len(labels), count + len(batch))
-            parts = chunking.chunks(len(batch), length, space.device, chunking.BATCH_VALUES)
-            for part in parts if len(batch) else ():
-                signals = space.check_signals(batch[part])
+            if labels is not None and count + len(labels) != end:
+                raise _label_count_error(count + len(labels), end)
+            for part, signals in _read_chunks(space, batch) if end > count else ():
                 first = count + part.start
                 values = space.to_values(signals, first)
                 yield Chunk(signals, values, first, None if labels is None else labels[part])
-                _release_pages(batch)
-            count += len(batch)
+            count = end
         if not count and not self._allow_empty:
             raise ValueError("signals is empty; pass at least one signal")
         if self._labels is not None and len(self._labels) != count:
             raise _label_count_error(len(self._labels), count)
+
+
+def check_batch(space: SignalSpace, signals: Any) -> Any:
+    """An array of the shape ``(B, *signal_shape)``. A lazy or memory-mapped one is not read."""
+    if not is_array(signals):
+        return space.check_signals(signals)
+    space.check_shape(tuple(signals.shape))
+    if is_lazy(signals) and not isinstance(signals.shape[0], numbers.Integral):
+        raise ValueError("signals has an unknown length; with dask, call .compute_chunk_sizes()")
+    return signals
+
+
+def map_batch(
+    space: SignalSpace, signals: Any, function: Callable[[Tensor, int], Tensor]
+) -> Tensor:
+    """``function(signals, first)`` of a whole tensor, or of any other array a chunk at a time."""
+    if isinstance(signals, Tensor):
+        return function(space.check_signals(signals), 0)
+    chunks = _read_chunks(space, check_batch(space, signals))
+    return chunking.concat_stream(function(chunk, part.start) for part, chunk in chunks)
+
+
+def _read_chunks(space: SignalSpace, batch: Any) -> Iterator[tuple[slice, Tensor]]:
+    """Slices of the result of ``check_batch``, each with its signals."""
+    count = int(batch.shape[0])
+    length = max(space.length, math.prod(space.signal_shape))
+    for part in chunking.chunks(count, length, space.device, chunking.BATCH_VALUES):
+        start, stop, _ = part.indices(count)  # a lazy array may refuse a slice past its end
+        signals = space.check_signals(batch[start:stop])
+        if len(signals) != stop - start:
+            raise ValueError(
+                f"signals[{start}:{stop}] gave {len(signals)} signals; it must slice as an array "
+                f"of its shape {tuple(batch.shape)} does"
+            )
+        yield part, signals
+        _release_pages(batch)
 
 
 def _label_count_error(labels: int, signals: int) -> ValueError:
@@ -100,7 +132,7 @@ def _keeps_order(loader: DataLoader[Any]) -> bool:
 def _require_readable(signals: Any) -> None:
     if isinstance(signals, str | bytes | os.PathLike):
         raise TypeError("signals is a path; read it first, for example with load_images")
-    if isinstance(signals, Mapping) or not isinstance(signals, Iterable):
+    if isinstance(signals, Mapping) or not (isinstance(signals, Iterable) or is_lazy(signals)):
         raise TypeError(
             "signals must be a tensor, an array or an iterable of batches such as a DataLoader, "
             f"not {type(signals).__name__}"
@@ -109,25 +141,28 @@ def _require_readable(signals: Any) -> None:
 
 def _batches(space: SignalSpace, signals: Any) -> Iterator[tuple[Any, Any]]:
     """Each batch with its own labels, or with ``None``."""
-    if isinstance(signals, Tensor | np.ndarray) or _is_list_of_single_signals(space, signals):
+    if _is_one_batch(space, signals):
         yield signals, None
         return
     for item in signals:
-        if isinstance(item, list | tuple) and item and isinstance(item[0], Tensor | np.ndarray):
+        if isinstance(item, list | tuple) and item and is_array(item[0]):
             yield item[0], item[1] if len(item) > 1 else None
         else:
             yield item, None
 
 
-def _is_list_of_single_signals(space: SignalSpace, signals: Any) -> bool:
+def _is_one_batch(space: SignalSpace, signals: Any) -> bool:
+    """Whether this is an array or a list of single signals, and not an iterable of batches."""
+    if is_lazy(signals) and isinstance(signals, Iterable):
+        return tuple(signals.shape)[2:] != space.signal_shape
     if not isinstance(signals, list | tuple) or not signals:
-        return False
+        return is_array(signals)
     first = signals[0]
     depth = 0
     while isinstance(first, list | tuple) and first:
         first = first[0]
         depth += 1
-    return depth + getattr(first, "ndim", 0) <= len(space.signal_shape)
+    return depth + len(getattr(first, "shape", ())) <= len(space.signal_shape)
 
 
 def _release_pages(array: Any) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from manitorch.core import chunking, devices
 from manitorch.core.checks import FLOAT_TYPES, require_count, require_finite
 from manitorch.geometry.domain import BaseDomain
+from manitorch.io.batches import map_batch
 from manitorch.manifolds import derivatives
 from manitorch.manifolds.contract import check_contract
 from manitorch.manifolds.model import Definition, ManifoldModel
@@ -180,7 +181,7 @@ class Manifold(nn.Module):
         They are masked, passed through any ``features``, and normalized.
         """
         space = self._definition().space
-        return space.from_rows(space.prepare(signals))
+        return space.from_rows(map_batch(space, signals, space.prepare))
 
     @final
     def check(self) -> None:

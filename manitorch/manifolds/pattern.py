@@ -15,6 +15,7 @@ from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
 from manitorch.geometry.warps import Similarity, Warp
 from manitorch.io.background import has_nonzero_background
+from manitorch.io.batches import check_batch, map_batch
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.manifolds.pattern_model import PatternModel
@@ -78,19 +79,25 @@ class WarpedPattern(Manifold):
         Each then lies on the pattern at the identity pose, with zeros where it showed nothing.
         Its values are interpolated, and neither masked nor normalized.
         """
-        signals = self._definition().space.check_signals(signals).to(self.device, self.dtype)
+        space = self._definition().space
+        signals = check_batch(space, signals)
         params = self.domain.check_params(params)
-        if len(params) != len(signals):
-            raise ValueError(f"params has {len(params)} rows for {len(signals)} signals")
-        if not len(signals):
-            return signals.clone()
+        if len(params) != signals.shape[0]:
+            raise ValueError(f"params has {len(params)} rows for {signals.shape[0]} signals")
         warp = self._pattern_warp
+
+        def align_chunk(images: Tensor, first: int) -> Tensor:
+            images = images.to(self.device, self.dtype)
+            if not len(images):
+                return images.clone()
+            require_finite(images, "signals", first)
+            matrices = warp.matrices(params[first : first + len(images)])
+            parts = chunking.chunks(len(images), self._working_values(), self.device)
+            return chunking.concat([warp_images(images[p], warp, matrices[p]) for p in parts])
+
         with devices.public_call(self.device):
-            require_finite(signals, "signals")
             warp.require_invertible(params)
-            matrices = warp.matrices(params)
-            parts = chunking.chunks(len(signals), self._working_values(), self.device)
-            return chunking.concat([warp_images(signals[p], warp, matrices[p]) for p in parts])
+            return map_batch(space, signals, align_chunk)
 
     def _make_renderer(self) -> PatternRenderer:
         """Never stored, since the pattern may be in training."""

@@ -44,17 +44,22 @@ class SignalSpace(NamedTuple):
                 "signals is complex, but the manifold is real; pass their magnitude, or let it "
                 "render complex values"
             )
-        if batch.shape[1:] == self.signal_shape:
-            return batch
+        self.check_shape(tuple(batch.shape))
+        return batch
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        """Refuse any shape of a batch but ``(B, *signal_shape)``."""
+        if shape[1:] == self.signal_shape:
+            return
         hint = ""
-        if batch.shape[1:] == (1, *self.signal_shape):
+        if shape[1:] == (1, *self.signal_shape):
             hint = "; drop the channel axis with signals[:, 0]"
-        elif batch.shape == self.signal_shape:
+        elif shape == self.signal_shape:
             hint = "; for one signal pass signals[None]"
-        elif batch.ndim == 1:
+        elif len(shape) == 1:
             hint = "; labels go in an argument of their own"
         expected = ", ".join(map(str, ("B", *self.signal_shape)))
-        raise ValueError(f"signals must have shape ({expected}), got {tuple(batch.shape)}{hint}")
+        raise ValueError(f"signals must have shape ({expected}), got {shape}{hint}")
 
     def to_values(self, signals: Tensor, first: int = 0) -> Tensor:
         """The features of checked signals. ``first`` numbers them in error messages."""
@@ -83,9 +88,9 @@ class SignalSpace(NamedTuple):
             metric = copy.deepcopy(metric).to(values.device)
         return metric.normalize_checked(values, self.dtype, "signals", first).to(self.device)
 
-    def prepare(self, signals: Any) -> Tensor:
+    def prepare(self, signals: Any, first: int = 0) -> Tensor:
         """All three steps: a user's signals as rows."""
-        return self.to_rows(self.to_values(self.check_signals(signals)))
+        return self.to_rows(self.to_values(self.check_signals(signals), first), first)
 
     def from_rows(self, rows: Tensor) -> Tensor:
         """``(..., n)`` rows as real or complex ``(..., *shape)`` values."""
