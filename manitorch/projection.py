@@ -11,7 +11,7 @@ from manitorch.core.checks import as_tensor, require_choice
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.metrics.complex import complex_gains
+from manitorch.metrics.gains import complex_gains
 from manitorch.search.projection import project_rows
 from manitorch.search.refinement import MAX_ITERATIONS, Refinement, refine_params
 
@@ -26,7 +26,7 @@ class Projection:
         distance: ``(B,)`` distances from the prepared inputs.
         converged: ``(B,)`` false where the iterations ran out first.
         gain: for a complex manifold, ``(B,)`` factors that bring ``render(params)`` nearest to
-            the signals as they were given. Otherwise ``None``.
+            the signals as they were given; complex128 if any needs its range. Otherwise ``None``.
     """
 
     params: Tensor

@@ -13,7 +13,8 @@ from manitorch.core import chunking, devices
 from manitorch.io.batches import Chunk
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.metrics.complex import as_rows, complex_gains
+from manitorch.metrics.complex import as_rows
+from manitorch.metrics.gains import complex_gains
 from manitorch.search.nearest import TemplateIndex, build_index, nearest_template_op
 from manitorch.search.starts import TemplateStarts
 
@@ -32,7 +33,7 @@ class Match:
         params: ``(B, d)`` parameters, as in ``bank.params``.
         label: ``(B,)`` positions in ``bank.class_names``.
         gain: for complex manifolds, ``(B,)`` factors that bring ``render(params)`` nearest to
-            the signals as they were given. Otherwise ``None``.
+            the signals as they were given; complex128 if any needs its range. Otherwise ``None``.
     """
 
     index: Tensor
@@ -154,7 +155,9 @@ class Matcher:
                 points = model.points(refined)
             else:
                 points, norms = model.points_and_norms(refined)
-                gains[subset, label] = complex_gains(values.to(gains)[subset], points, norms)
+                class_gains = complex_gains(values[subset.to(values.device)], points, norms)
+                gains = gains.to(torch.promote_types(gains.dtype, class_gains.dtype))
+                gains[subset, label] = class_gains.to(gains.dtype)
             squared[subset, label] = model.metric.distance(targets, points).square()
         penalized = squared + (overrule**2 - 1) * (ranks > 0) * (squared + tie_margin)
         labels = penalized.masked_fill(~is_refined, torch.inf).argmin(1)

@@ -52,6 +52,7 @@ def concat_fields(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
     """Concatenate each field of a stream of tuples, copying every part as soon as it arrives.
 
     Keeping the small result of every chunk until the end would fragment the heap by gigabytes.
+    Types are promoted, as by ``torch.cat``.
     """
     buffers: list[Tensor] = []
     count = 0
@@ -62,8 +63,11 @@ def concat_fields(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
         else:
             if end > len(buffers[0]):
                 buffers = [torch.cat([old, old.new_empty(end, *old.shape[1:])]) for old in buffers]
-            for buffer, field in zip(buffers, fields, strict=True):
-                buffer[count:end] = field
+            for position, field in enumerate(fields):
+                if field.dtype != buffers[position].dtype:
+                    dtype = torch.promote_types(buffers[position].dtype, field.dtype)
+                    buffers[position] = buffers[position].to(dtype)
+                buffers[position][count:end] = field
         count = end
     return [buffer if len(buffer) == count else buffer[:count].clone() for buffer in buffers]
 

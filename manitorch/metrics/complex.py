@@ -109,19 +109,6 @@ def complex_view(rows: Tensor) -> Tensor:
     return torch.view_as_complex(rows.contiguous().unflatten(-1, (-1, 2)))
 
 
-def complex_gains(signals: Tensor, points: Tensor, norms: Tensor) -> Tensor:
-    """The least-squares factors from unnormalized renders to ``(B, ...)`` unnormalized signals.
-
-    ``points`` are the ``(B, ..., n)`` normalized renders, and ``norms`` the sizes that they had.
-    """
-    points = complex_view(points)
-    targets = signals.detach().flatten(1).to(points)
-    inner = torch.linalg.vecdot(points, targets if points.ndim == 2 else targets[:, None])
-    # Part by part, since a complex division squares its divisor.
-    parts = real_view(inner) / norms.masked_fill(norms == 0, torch.inf)[..., None]
-    return torch.view_as_complex(parts)
-
-
 def _times_i(rows: Tensor) -> Tensor:
     real, imaginary = rows.unflatten(-1, (-1, 2)).unbind(-1)
     return torch.stack([-imaginary, real], dim=-1).flatten(-2)

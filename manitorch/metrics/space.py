@@ -66,6 +66,8 @@ class SignalSpace(NamedTuple):
         if self.metric.features is None:
             return signals
         dtype = self.dtype.to_complex() if self.complex_signals else self.dtype
+        if len(signals) and self.narrows(real_view(signals)):
+            self._require_no_underflow(signals, first)
         signals = signals.to(self.device, dtype)
         if not len(signals):
             return signals.new_empty(0, *self.shape, dtype=self.dtype)
@@ -103,3 +105,13 @@ class SignalSpace(NamedTuple):
     def narrows(self, values: Tensor) -> bool:
         """Whether the values may lie beyond the range of this space's type."""
         return values.dtype == torch.float64 != self.dtype
+
+    def _require_no_underflow(self, signals: Tensor, first: int) -> None:
+        """Features see signals at their own magnitude, so these cannot be rescaled to fit."""
+        peaks = signals.detach().abs().flatten(1).amax(1)
+        too_small = ((peaks > 0) & (peaks < torch.finfo(self.dtype).tiny)).nonzero()
+        if len(too_small):
+            raise ValueError(
+                f"signals[{first + int(too_small[0])}] is too small for features in {self.dtype}; "
+                "rescale it, or call .double() on the manifold"
+            )
