@@ -51,9 +51,9 @@ def discretize(
     Args:
         manifolds: one manifold, or a list or dict with one per class.
         size: the total number of templates, or a fixed count for each manifold.
-        signals: ``(B, *signal_shape)`` training signals, also as a memory map or a re-iterable
-            source of batches or of ``(batch, labels)``. By default they are drawn uniformly
-            from the manifolds.
+        signals: ``(B, *signal_shape)`` training signals, also as a memory map, a lazy array or
+            a re-iterable source of batches or of ``(batch, labels)``. By default they are drawn
+            uniformly from the manifolds.
         labels: class positions or names. By default a signal's class is its nearest manifold.
         method: ``"auto"``, or one of the paper's: ``"random"``, ``"grid"``, ``"remd"``, and for
             several manifolds ``"cmd"``, ``"mdsa"``, ``"mdpa"`` and ``"dmd"``.

@@ -88,7 +88,9 @@ def check_batch(space: SignalSpace, signals: Any) -> Any:
     """An array of the shape ``(B, *signal_shape)``. A lazy or memory-mapped one is not read."""
     if not is_array(signals):
         return space.check_signals(signals)
-    space.check_shape(tuple(signals.shape))
+    # h5py keeps the axes of a record's field in its dtype, until it is read.
+    item_shape = getattr(getattr(signals, "dtype", None), "shape", ())
+    space.check_shape((*signals.shape, *item_shape))
     if is_lazy(signals) and not isinstance(signals.shape[0], numbers.Integral):
         raise ValueError("signals has an unknown length; with dask, call .compute_chunk_sizes()")
     return signals
