@@ -6,6 +6,7 @@ import torch
 
 import manitorch as mt
 from manitorch.bank import matcher_of
+from manitorch.core import chunking
 from manitorch.metrics.complex import as_rows, make_metric
 from manitorch.search import bound_selection, bounds
 from tests.helpers import array, assert_close, chirp, placed, randn, seeded, waves
@@ -121,6 +122,63 @@ def test_parameters_and_gain_are_found_at_any_phase(how):
     assert_close(found.params, truth, 0, rtol=allowed)
     assert_close(found.gain, gains, 0, rtol=3 * allowed)
     assert not found.distance.is_complex()
+
+
+def gains_by_every_call(manifold, truth, signals):
+    bank = mt.Bank.from_params(manifold, truth)
+    yield bank.match(signals).gain
+    yield bank.topk(signals, 2).gain[:, 0]
+    yield bank.match(signals, refine=True).gain
+    yield mt.project(manifold, signals).gain
+
+
+@pytest.mark.parametrize("normalize", ["l2", "zncc"])
+@pytest.mark.parametrize(
+    ("signal_size", "render_size", "dtype", "is_wide"),
+    [
+        (1, 1, np.complex128, False),
+        (1e-60, 1, np.complex128, True),
+        (1e-310, 1, np.complex128, True),
+        (3e307, 1, np.complex128, True),
+        (1e-50, 1e-21, np.complex128, False),
+        (1e60, 1, np.float64, True),
+        (1e-60, 1, np.float64, True),
+        (5e37, 1, np.complex64, False),
+        (1e30, 1e-21, np.complex64, True),
+        (1e-36, 1e15, np.float32, True),
+    ],
+)
+def test_the_gain_of_signals_of_any_size(signal_size, render_size, dtype, is_wide, normalize):
+    def tones(rate):
+        return render_size * (1 + 1j) * (rate * torch.linspace(0, 1, 64).to(rate)).sin()
+
+    manifold = placed(mt.FunctionManifold(tones, mt.Domain({"rate": (5, 9)}), normalize=normalize))
+    truth = manifold.domain.grid(3)
+    factors = np.array([1 - 1j, 2 - 2j, -1 + 1j])  # these make the signals real
+    signals = (array(tones(truth)) / render_size * factors[:, None]).real * signal_size
+    for gains in gains_by_every_call(manifold, truth, signals.astype(dtype)):
+        assert gains.dtype == (torch.complex128 if is_wide else manifold.dtype.to_complex())
+        parts = array(torch.view_as_real(gains)) * render_size / signal_size
+        assert_close(parts[:, 0] + 1j * parts[:, 1], factors, 1e-3)
+
+
+def test_one_huge_signal_widens_the_gains_of_all_chunks(monkeypatch):
+    manifold = waves(mask=torch.arange(128) > 0)
+    truth = manifold.domain.grid(4)
+    factors = np.array([2j, 1, 1e200j, 1e-200])
+    signals = factors[:, None] * array(manifold.render(truth))
+    signals[:, 0] = 1e60
+    monkeypatch.setattr(chunking, "CACHE_VALUES", 1)
+    monkeypatch.setattr(chunking, "BATCH_VALUES", 1)
+    for gains in gains_by_every_call(manifold, truth, signals):
+        assert_close(gains, factors, 0, rtol=1e-3)
+
+
+def test_signals_too_small_for_the_features_are_refused():
+    manifold = waves(features=torch.fft.fft).float()
+    signals = array(manifold.render(manifold.domain.grid(2))) * [[1], [1e-60]]
+    with pytest.raises(ValueError, match=r"signals\[1\] is too small.*double"):
+        mt.project(manifold, signals)
 
 
 def test_distances_have_the_gradient_of_the_closed_form():
