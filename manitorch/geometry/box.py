@@ -23,7 +23,8 @@ class Domain(BaseDomain):
     """A box of named parameters, or the part of one that a constraint allows.
 
     Args:
-        bounds: maps each name to ``(low, high)``, in the order of the parameter vector.
+        bounds: maps each name to ``(low, high)``, in the order of the parameter vector. Equal
+            bounds hold a parameter fixed at that value.
         periodic: the names for which ``high`` is the same point as ``low``.
         log: the names that are drawn, spaced and stepped by ratios. They keep their own units.
         where: maps ``(B, d)`` parameters to ``(B,)`` booleans. No sample or result lies where it
@@ -40,6 +41,7 @@ class Domain(BaseDomain):
     """
 
     _is_log: Tensor
+    _is_fixed: Tensor
     _period: Tensor  # the width of periodic parameters, and 0 for the others
     _wraps_at: Tensor  # ``high`` of periodic parameters, and infinity for the others
     _hard_bounds: Tensor  # ``low`` and ``high``, but infinite for periodic parameters
@@ -70,6 +72,7 @@ class Domain(BaseDomain):
                 raise ValueError(f"{name!r} cannot be both periodic and logarithmic")
         if where is not None and not callable(where):
             raise TypeError("where must be a function, such as lambda p: p[:, 1] < p[:, 0]")
+        periodic = [name for name in periodic if bounds[name][0] < bounds[name][1]]
         super().__init__(bounds, periodic, log)
         self.where = where
         if where is not None:
@@ -131,7 +134,9 @@ class Domain(BaseDomain):
         return end, self._subtract(end, params)
 
     def to_step_derivatives(self, params: Tensor, jacobian: Tensor) -> Tensor:
-        return jacobian.mul_(params.where(self._is_log, 1)[..., None]) if self.log else jacobian
+        if self.log:
+            jacobian.mul_(params.where(self._is_log, 1)[..., None])
+        return jacobian.masked_fill_(self._is_fixed[:, None], 0) if self.fixed else jacobian
 
     def finite_difference_points(self, params: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
         steps = torch.stack([fractions, -fractions]) * self.side_lengths
@@ -167,7 +172,7 @@ class Domain(BaseDomain):
     def distances_to_bounds(self, params: Tensor) -> Tensor:
         unit = self._to_unit_cube(params)
         distances = torch.stack([1 - unit, unit], dim=1) * self.side_lengths
-        return distances.masked_fill_(self.is_periodic, torch.inf)
+        return distances.masked_fill_(self.is_periodic | self._is_fixed, torch.inf)
 
     def on_boundary(self, params: Tensor) -> Tensor:
         on_bound = super().on_boundary(params)
@@ -191,7 +196,8 @@ class Domain(BaseDomain):
 
     def check_inside(self, params: Tensor) -> Tensor:
         in_box = self._wrap_to_box(params)
-        margin = _ROUNDING_MARGIN * self.side_lengths
+        has_no_side = self._is_fixed & ~self._is_log
+        margin = _ROUNDING_MARGIN * torch.where(has_no_side, self.low.abs(), self.side_lengths)
         is_inside = (self._subtract(params, in_box).abs() <= margin) | self.is_periodic
         outside = (~is_inside).nonzero()
         if len(outside):
@@ -249,15 +255,17 @@ class Domain(BaseDomain):
         return self._cached_region
 
     def _grid(self, counts: list[int]) -> Tensor:
-        params = self._add(self.low, cell_centres(counts, self.low) * self.side_lengths)
+        counts = [count if axis in self.free_axes else 1 for axis, count in enumerate(counts)]
+        params = self.from_unit_cube(cell_centres(counts, self.low))
         return params if self.where is None else params[self.contains(params)]
 
     def _grid_of_size(self, total: int) -> Tensor:
-        if self.where is None:
+        if self.where is None or not self.free_axes:
             return super()._grid_of_size(total)
-        counts = [max(int((total / self.volume_fraction) ** (1 / len(self))) - 1, 1)] * len(self)
+        side = (total / self.volume_fraction) ** (1 / len(self.free_axes))
+        counts = [max(int(side) - 1, 1)] * len(self)
         while len(params := self._grid(counts)) < total:
-            counts[counts.index(min(counts))] += 1
+            counts[min(self.free_axes, key=lambda axis: counts[axis])] += 1
         return params[torch.arange(total, device=params.device) * len(params) // total]
 
     def _draw(self, n: int, unit_points: Callable[[int, int], Tensor]) -> Tensor:
@@ -282,14 +290,18 @@ class Domain(BaseDomain):
 
     def _buffer_values(self, low: Tensor, high: Tensor) -> dict[str, Tensor]:
         self._cached_region = None  # the cache has the previous device and type
-        kinds = [(name in self.periodic, name in self.log) for name in self.names]
-        is_periodic, is_log = torch.tensor(kinds, device="cpu").T
+        is_periodic, is_log, is_fixed = (
+            torch.tensor([name in chosen for name in self.names], device="cpu")
+            for chosen in (self.periodic, self.log, self.fixed)
+        )
         side_lengths = torch.where(is_log, high.log() - low.log(), high - low)
+        side_lengths.masked_fill_(is_fixed, 1)
         lower = low.masked_fill(is_periodic, -torch.inf)
         upper = high.masked_fill(is_periodic, torch.inf)
         return {
             "_side_lengths": side_lengths,
             "_is_log": is_log,
+            "_is_fixed": is_fixed,
             "_period": side_lengths * is_periodic,
             "_wraps_at": torch.where(is_periodic, high, torch.inf),
             "_hard_bounds": torch.stack([lower, upper]),
@@ -302,17 +314,16 @@ class Domain(BaseDomain):
         return self
 
 
-def check_bounds(name: str, pair: Any, if_fixed: str = "leave a fixed parameter out") -> Bounds:
-    """``(low, high)`` as two finite, increasing floats. ``if_fixed`` is the hint for equal ones."""
+def check_bounds(name: str, pair: Any) -> Bounds:
+    """``(low, high)`` as two finite floats with ``low <= high``."""
     try:
         low, high = (float(bound) for bound in pair)
     except (TypeError, ValueError) as error:
         raise TypeError(f"the bounds of {name!r} must be (low, high), got {pair!r}") from error
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError(f"the bounds of {name!r} must be finite, got ({low}, {high})")
-    if low >= high:
-        hint = "swap them" if low > high else if_fixed
-        raise ValueError(f"the bounds of {name!r} need low < high, got ({low}, {high}); {hint}")
+    if low > high:
+        raise ValueError(f"the bounds of {name!r} need low <= high, got ({low}, {high}); swap them")
     return low, high
 
 

@@ -35,6 +35,9 @@ class BaseDomain(nn.Module, ABC):
 
     A kind of domain writes the six abstract methods. The other methods have defaults for a domain
     without a boundary. ``bounds`` is a box that contains every point of the domain.
+
+    A parameter with equal bounds is *fixed*, and the others are *free*. A fixed one keeps its
+    column and has a side length of 1, so that nothing divides by zero, but no step moves it.
     """
 
     low: Tensor
@@ -52,6 +55,7 @@ class BaseDomain(nn.Module, ABC):
         self.names = tuple(bounds)
         self.periodic = tuple(periodic)
         self.log = tuple(log)
+        self.fixed = tuple(name for name, (low, high) in bounds.items() if low == high)
         self.where = None
         device = torch.empty(0).device  # torch 2.9's get_default_device fails once it was reset
         # Bounds are needed as numbers, which the meta device cannot hold.
@@ -109,6 +113,7 @@ class BaseDomain(nn.Module, ABC):
         ``shape`` is a count per parameter, or a total to be factored as evenly as it allows,
         with the larger counts first. ``Rotations`` multiplies its three counts. Under a
         constraint, counts give only the allowed points, and a total subsamples a finer grid.
+        A fixed parameter takes one value, whatever its count.
         """
         if not isinstance(shape, Sequence):
             return self._grid_of_size(require_count(shape, "shape"))
@@ -123,6 +128,11 @@ class BaseDomain(nn.Module, ABC):
         """The ``(d,)`` size of the domain, in units of steps. Do not change it in place."""
         self._check_precision()
         return self._side_lengths
+
+    @property
+    def free_axes(self) -> list[int]:
+        """The columns of the parameters that are not ``fixed``."""
+        return [axis for axis, name in enumerate(self.names) if name not in self.fixed]
 
     @property
     def volume_fraction(self) -> float:
@@ -149,9 +159,10 @@ class BaseDomain(nn.Module, ABC):
         side_lengths = self.side_lengths.cpu().to(speeds)
         lengths = (side_lengths * speeds).tolist()
         shape = [1] * len(self)
+        free_axes = self.free_axes
         for _ in range(count):
             cells = math.prod(shape)
-            can_grow = [axis for axis, n in enumerate(shape) if cells + cells // n <= count]
+            can_grow = [axis for axis in free_axes if cells + cells // shape[axis] <= count]
             if not can_grow:
                 break
             shape[max(can_grow, key=lambda axis: lengths[axis] / (shape[axis] + 0.5))] += 1
@@ -224,7 +235,13 @@ class BaseDomain(nn.Module, ABC):
         return self.wrap(params)
 
     def _grid_of_size(self, total: int) -> Tensor:
-        return self._grid(list(even_factors(total, len(self))))
+        counts = [1] * len(self)
+        free_axes = self.free_axes
+        if not free_axes:
+            return self._grid(counts).repeat(total, 1)
+        for axis, count in zip(free_axes, even_factors(total, len(free_axes)), strict=True):
+            counts[axis] = count
+        return self._grid(counts)
 
     def _draw(self, n: int, unit_points: Callable[[int, int], Tensor]) -> Tensor:
         """``n`` parameters, from the points of the unit cube of ``unit_points(count, skip)``."""
@@ -257,7 +274,7 @@ class BaseDomain(nn.Module, ABC):
         self._too_narrow = [
             name
             for name, (lower, upper) in self.bounds.items()
-            if upper - lower < _MIN_FLOATS_IN_RANGE * info.eps * max(abs(lower), abs(upper))
+            if 0 < upper - lower < _MIN_FLOATS_IN_RANGE * info.eps * max(abs(lower), abs(upper))
             or (name in self.log and lower < max(info.tiny, upper / info.max))
         ]
 

@@ -9,11 +9,7 @@ from manitorch.geometry.domain import Bounds
 
 def pose_domain(ranges: Mapping[str, Bounds | None]) -> Domain:
     """A domain of the ranges that are not ``None``. An angle that spans 2 pi is periodic."""
-    bounds = {
-        name: check_bounds(name, pair, "pass None for one that does not vary")
-        for name, pair in ranges.items()
-        if pair is not None
-    }
+    bounds = {name: check_bounds(name, pair) for name, pair in ranges.items() if pair is not None}
     if not bounds:
         raise ValueError(f"{', '.join(ranges)} are all None; give at least one of them a range")
     periodic = []

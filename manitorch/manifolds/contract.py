@@ -102,6 +102,8 @@ def _parameter_violations(manifold: ManifoldModel, params: Tensor) -> list[str]:
 
     violations = []
     for name, side in zip(domain.names, domain.side_lengths.diag(), strict=True):
+        if name in domain.fixed:
+            continue
         if not _differ(after(2 * _STEPS[0] * side)[0], render(params), 1e-6):
             violations.append(f"{name!r} has no effect on the normalized signals")
         elif not any(tangents_agree(fraction * side) for fraction in _STEPS):

@@ -62,10 +62,14 @@ def forward_differences(
 def accurate_step(render: Render, domain: BaseDomain, linearize: Callable[[Tensor], Any]) -> float:
     """A step at which central differences agree with an exact ``linearize``, or else 0."""
     params = domain.quasi_random(PROBES)
-    exact = real_view(linearize(params)[1]).flatten(2)
+    free_axes = domain.free_axes
+    if not free_axes:
+        return _STEPS[0]
+    exact = real_view(linearize(params)[1][:, free_axes]).flatten(2)
     scale = exact.abs().amax(2, keepdim=True).clamp_min(torch.finfo(exact.dtype).tiny)
     for step in _STEPS:
-        estimate = real_view(central_differences(render, domain, params, step)[1]).flatten(2)
+        jacobian = central_differences(render, domain, params, step)[1]
+        estimate = real_view(jacobian[:, free_axes]).flatten(2)
         errors = ((estimate - exact) / scale).norm(dim=(0, 2))
         if (errors <= _MAX_RELATIVE_ERROR * (exact / scale).norm(dim=(0, 2))).all():
             return step

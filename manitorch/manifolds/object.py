@@ -36,7 +36,8 @@ class ObjectManifold(Manifold):
             right, y up and z at the viewer.
         size: ``(height, width)`` of a view.
         angle_x, angle_y, angle_z: ranges in radians, applied in this order. ``None`` leaves one
-            out, and a range of 2 pi is periodic. ``angle_z`` is counter-clockwise as displayed.
+            out, equal bounds hold it fixed, and a range of 2 pi is periodic. ``angle_z`` is
+            counter-clockwise as displayed.
         rotations: in place of the angles, ``Rotations()`` shows the object from every side.
         align: ``"pca"`` first rotates the longest axis of the surface to x and the shortest to z.
         backend: ``"numba"``, ``"torch"``, ``"pytorch3d"`` or ``"auto"``.

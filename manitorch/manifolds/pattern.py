@@ -129,7 +129,7 @@ class PatternManifold(WarpedPattern):
             middle of the canvas.
         normalize, mask, features: as for :class:`Manifold`.
 
-    The parameters come in this order. ``None`` leaves one out.
+    The parameters come in this order. ``None`` leaves one out, and equal bounds hold it fixed.
 
     Example:
         >>> bar = torch.zeros(9, 9)

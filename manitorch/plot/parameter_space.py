@@ -30,8 +30,8 @@ _CELL_COLOURS: Any = {"cmap": "tab20", "vmin": -0.5, "vmax": 19.5}
 def cells(bank: Bank, signals: Any = None, label: int | str = 0) -> Figure:
     """One class's templates in parameter space, and their Voronoi cells.
 
-    There is a panel for each pair among the first four parameters. It shows the cells in a slice
-    through the middle of the other parameters; templates whose cells miss the slice are hollow.
+    There is a panel for each pair among the first four free parameters. It shows the cells in a
+    slice through the middle of the others; templates whose cells miss the slice are hollow.
     Given ``signals`` of that class, it shows their projections, coloured by nearest template.
     """
     with devices.no_grad_call(bank.templates.device):
@@ -43,11 +43,11 @@ def _draw_cells(bank: Bank, signals: Any, label: int) -> Figure:
     params = as_array(class_params(bank)[label])
     index = build_index(manifold, as_rows(bank.templates[bank.labels == label]))
     domain = manifold.domain
-    shown = range(min(len(domain), _MAX_PARAMETERS))
-    pairs = [(x, y) for x in shown for y in shown if x < y] or [(0, 0)]
+    shown = domain.free_axes[:_MAX_PARAMETERS] or [0]
+    pairs = [(x, y) for x in shown for y in shown if x < y] or [(shown[0], shown[0])]
     columns = min(len(pairs), 3)
     rows = math.ceil(len(pairs) / 3)
-    figure = new_figure(max(3.6 * columns, 6), 3.3 * rows if len(domain) > 1 else 2)
+    figure = new_figure(max(3.6 * columns, 6), 3.3 * rows if len(shown) > 1 else 2)
     if signals is not None:
         batches = SignalSource(manifold.space, signals).row_batches()
         found = [
@@ -57,7 +57,7 @@ def _draw_cells(bank: Bank, signals: Any, label: int) -> Figure:
         points, nearest = map(np.concatenate, zip(*found, strict=True))
     for panel, (x, y) in enumerate(pairs):
         axes = figure.add_subplot(rows, columns, panel + 1)
-        is_line = x == y  # the domain has a single parameter
+        is_line = x == y  # the domain has at most one free parameter
         x_name, y_name = domain.names[x], domain.names[y]
         if signals is None:
             cell_map = _nearest_on_slice(manifold, index, x, y)
@@ -76,7 +76,9 @@ def _draw_cells(bank: Bank, signals: Any, label: int) -> Figure:
         dots |= {"facecolors": fills, "edgecolors": "black", "clip_on": False}
         axes.scatter(params[:, x], np.zeros(len(params)) if is_line else params[:, y], **dots)
         x_scale, y_scale = ("log" if name in domain.log else "linear" for name in (x_name, y_name))
-        axes.set(xlabel=x_name, xlim=domain.bounds[x_name], xscale=x_scale)
+        axes.set(xlabel=x_name, xscale=x_scale)
+        if domain.free_axes:
+            axes.set(xlim=domain.bounds[x_name])
         if is_line:
             axes.set(ylim=(-1, 1), yticks=[])
         else:
@@ -85,7 +87,7 @@ def _draw_cells(bank: Bank, signals: Any, label: int) -> Figure:
             if axis.get_scale() == "log":
                 _use_decimal_ticks(axis)
     name = f" of {bank.class_names[label]}" if len(bank.class_names) > 1 else ""
-    sliced = ", sliced through the middle" if signals is None and len(domain) > 2 else ""
+    sliced = ", sliced through the middle" if signals is None and len(shown) > 2 else ""
     figure.suptitle(f"{len(params)} templates{name} and their cells{sliced}", parse_math=False)
     return figure
 
@@ -111,4 +113,4 @@ def _nearest_on_slice(manifold: ManifoldModel, index: TemplateIndex, x: int, y: 
     parts = chunking.chunks(len(params), manifold.length, params.device, chunking.BATCH_VALUES)
     found = [as_array(index.nearest(manifold.points(params[part]))[1]) for part in parts]
     cell_map[inside.cpu().numpy()] = np.concatenate(found)
-    return cell_map.reshape(shape[x], -1).T
+    return cell_map.reshape(shape[x] if domain.free_axes else 1, -1).T

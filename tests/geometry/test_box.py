@@ -60,7 +60,6 @@ def test_double_restores_the_exact_period():
     ("bounds", "periodic", "message"),
     [
         ({"gain": (2, 1)}, (), "'gain'.*swap"),
-        ({"gain": (1, 1)}, (), "'gain'.*fixed"),
         ({"gain": (0, math.nan)}, (), "'gain'.*finite"),
         ({"gain": 3}, (), "'gain'"),
         ({}, (), "empty"),
