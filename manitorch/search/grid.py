@@ -63,7 +63,9 @@ class Sensitivity:
         steps = (speeds * domain.side_lengths / (_SPACING * spread)).nan_to_num(1, 1).tolist()
         counts = [max(math.ceil(n), _MIN_AXIS_POINTS if n > 0.1 else 1) for n in steps]
         shortfall = _MIN_POINTS / domain.volume_fraction / math.prod(counts)
-        self.counts = [round(count * max(1.0, shortfall ** (1 / len(counts)))) for count in counts]
+        for axis in domain.free_axes:
+            counts[axis] = round(counts[axis] * max(1.0, shortfall ** (1 / len(domain.free_axes))))
+        self.counts = counts
         needed = math.ceil(math.prod(self.counts) * domain.volume_fraction)
         limit = max(min(_MAX_POINTS, _MAX_VALUES // manifold.length), SHORTLIST_LENGTH)
         self.size = min(needed, limit)
