@@ -46,7 +46,8 @@ class PoseAugmenter:
         is_object = isinstance(manifold, ObjectManifold)
         self._warp = warp_of(manifold) if isinstance(manifold, WarpedPattern) else None
         self.is_exact = rows_are_images and self._warp is not None
-        self._can_roll = rows_are_images and is_object and "angle_z" in self._domain.names
+        has_free_roll = "angle_z" in self._domain.names and "angle_z" not in self._domain.fixed
+        self._can_roll = rows_are_images and is_object and has_free_roll
         self._grid = CoarseGrid.of(self._model)
         self._params = self._grid.nearest(rows)
         # Views are slow to render, and those of another mesh have no exact pose on this one.

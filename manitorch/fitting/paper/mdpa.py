@@ -79,6 +79,8 @@ def prune_grid(
 def _dense_grid(manifold: ManifoldModel, count: int, context: FitContext) -> Tensor:
     """A grid of at least ``count`` points, finest where the signal changes fastest."""
     domain = manifold.domain
+    if not domain.free_axes:
+        return domain.grid(count)
     length_scale = Sensitivity.of(manifold).length_scale
     extents = context.ranks.broadcast(domain.side_lengths / length_scale).tolist()
     shape = [1] * len(extents)

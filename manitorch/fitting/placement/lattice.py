@@ -27,13 +27,17 @@ _DUPLICATE_RATIO = 0.01
 def lattice(manifold: ManifoldModel, count: int) -> tuple[Tensor, bool]:
     """At most ``count`` points of the most even lattice, and whether that is even enough."""
     domain = manifold.domain
-    dimensions = len(domain)
+    free = domain.free_axes
+    if not free:
+        return domain.grid(1), False
+    dimensions = len(free)
     tangents = manifold.points_and_tangents(domain.quasi_random(PROBES))[1]
     grams = (tangents @ tangents.mT).cpu().double()
     squared_speeds = grams.diagonal(dim1=1, dim2=2)
     shape, steps = domain.grid_shape(count, squared_speeds.mean(0).sqrt())
     # Side lengths of cubic cells in signal space; the best follows from Zador's formula.
-    side = (squared_speeds * steps.square()).mean(1).sqrt().mean()
+    side = (squared_speeds * steps.square())[:, free].mean(1).sqrt().mean()
+    grams = grams[:, free][:, :, free]
     volumes = grams.det().clamp_min(0).sqrt() * domain.side_lengths.cpu().double().prod() / count
     best_side = (volumes ** (1 / (dimensions + 1))).mean() ** (1 + 1 / dimensions)
     coarse_side = best_side * max(count / _ROUGH_CELLS, 1) ** (1 / dimensions)
