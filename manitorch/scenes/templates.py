@@ -94,7 +94,7 @@ def select_templates(
         exponents = torch.arange(1, _SCALE_RATIOS_TRIED + 1, device="cpu") / _SCALE_RATIOS_TRIED
         ratios = (_MAX_SCALE_RATIO**exponents).float()
         covered = max(int((correlations(scale=ratios) >= _MIN_CORRELATION).cumprod(0).sum()), 1)
-        count = math.ceil(math.log(high / low) / (2 * math.log(ratios[covered - 1])))
+        count = max(math.ceil(math.log(high / low) / (2 * math.log(ratios[covered - 1]))), 1)
         scales = [low * (high / low) ** ((k + 0.5) / count) for k in range(count)]
         worst_score -= (1 - _MIN_CORRELATION) / 2
     values, masks = _render_templates(source, template_angles, side)

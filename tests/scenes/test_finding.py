@@ -144,6 +144,17 @@ def test_without_a_range_angle_and_scale_stay_fixed(implementation):
     assert found.angle.tolist() == [0, 0]
 
 
+@pytest.mark.parametrize(
+    ("angle", "scale"), [((0.5, 0.5), (2, 2)), ((-1, 1), (0.7, 0.7)), ((0.5, 0.5), (1, 1.5))]
+)
+def test_equal_bounds_fix_the_angle_or_the_scale(angle, scale, implementation):
+    part, pose = part_of(), (110.3, 130.6, 0.5, sum(scale) / 2)
+    scene = scene_of(part, [pose, (330.8, 125.1, 2.5, pose[3])], (260, 440))
+    found = locator_of(part, angle=angle, scale=scale).find(scene)
+    assert_finds(found, [pose], within=(0.2, 0.2 * (angle[0] < angle[1]) + 1e-5, 1))
+    assert scale[0] - 1e-6 <= found.scale <= scale[1] + 1e-6
+
+
 def test_scales_may_span_octaves():
     part = Part(part_of("gear with a keyway", 103).pattern)
     poses = [(40.2, 50.7, 1, 0.4), (330.5, 90.1, 2, 1), (160.9, 210.3, -1, 2.2)]

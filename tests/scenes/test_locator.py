@@ -43,7 +43,6 @@ def with_value(image, value):
         ([PATTERN] * 2, {"mask": [None]}, "1 items for 2 patterns"),
         ({"a": PATTERN}, {"mask": {"b": PATTERN > 0}}, "not among"),
         (PATTERN, {"angle": (-30, 30)}, "radians"),
-        (PATTERN, {"angle": (0, 0)}, "pass None"),
         (PATTERN, {"scale": (0, 2)}, "above 0"),
         (PATTERN, {"scale": (2, 1)}, "scale"),
     ],
