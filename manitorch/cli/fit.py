@@ -127,6 +127,8 @@ def _read_images(classes: dict[str, list[Path]], options: Namespace) -> _FitInpu
     if finding:
         note = "" if mask is None else "; comparing only the central pixels that every pose covers"
         print(finding + note, flush=True)
+    if not (angle or shift or options.scale):
+        angle = (0, 0)  # a manifold needs a parameter, even a fixed one
     settings: Any = {"angle": angle, "shift_x": shift, "shift_y": shift, "scale": options.scale}
     settings |= {"center": options.center or "mass", "normalize": options.normalize, "mask": mask}
     manifolds: dict[str, Manifold] = {
@@ -166,10 +168,8 @@ def _shift_range(
 
 def _read_meshes(classes: dict[str, list[Path]], options: Namespace) -> _FitInputs:
     angle = symmetric_range(math.pi / 4 if options.angle is None else options.angle, "--angle")
-    if angle is None:
-        raise ValueError("--angle must be above 0 for meshes")
     align = None if options.align == "none" else "pca"
-    settings: Any = dict.fromkeys(("angle_x", "angle_y", "angle_z"), angle)
+    settings: Any = dict.fromkeys(("angle_x", "angle_y", "angle_z"), angle or (0, 0))
     settings |= {"size": options.resize or (_SIDE, _SIDE), "normalize": options.normalize}
 
     def load_manifold(path: Path) -> Manifold:

@@ -120,6 +120,17 @@ def test_a_folder_with_files_and_subfolders_uses_the_larger_set(tmp_path, top_fi
         assert list(files_by_class([tmp_path / "parts"])) == classes
 
 
+def test_a_range_of_one_value_is_fixed(run, tmp_path):
+    photos = write_photos(tmp_path / "photos")
+    run("fit", photos, "-n", 4, "--scale", 1, 1)
+    rows = json.loads(run("match", "bank.safetensors", photos, "--refine", "--format", "json"))
+    assert_close([row["angle_deg"] for row in rows], ANGLES, 1)
+    assert {(row["scale"], row["doubtful"]) for row in rows} == {(1, False)}
+    toy_mesh().export("toy.stl")
+    assert "angle_deg 0 to 0" in run("fit", photos, "-n", 1, "--angle", 0, "--shift", 0)
+    assert "angle_x_deg 0 to 0" in run("fit", "toy.stl", "-n", 1, "--angle", 0, "--resize", 16, 16)
+
+
 def test_flags_reach_the_manifold_and_a_grid_is_calibrated(run, tmp_path):
     flags = "--scale 0.5 2 --angle 90 --shift 3 --center image --normalize zncc --method grid"
     run("fit", write_photos(tmp_path / "photos"), "-n", 2, *flags.split())
