@@ -155,8 +155,9 @@ def _batches(space: SignalSpace, signals: Any) -> Iterator[tuple[Any, Any]]:
 
 def _is_one_batch(space: SignalSpace, signals: Any) -> bool:
     """Whether this is an array or a list of single signals, and not an iterable of batches."""
-    if is_lazy(signals) and isinstance(signals, Iterable):
-        return tuple(signals.shape)[2:] != space.signal_shape
+    if is_lazy(signals):
+        has_axis_of_batches = tuple(signals.shape)[2:] == space.signal_shape
+        return not (has_axis_of_batches and isinstance(signals, Iterable))
     if not isinstance(signals, list | tuple) or not signals:
         return is_array(signals)
     first = signals[0]
