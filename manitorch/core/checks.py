@@ -22,10 +22,9 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return tensor
 
 
-def as_any_tensor(value: Any, name: str) -> Tensor:
+def as_any_tensor(given: Any, name: str) -> Tensor:
     """``as_tensor`` for values that may be complex."""
-    kind = type(value).__name__
-    value = materialize(value, name)
+    value = materialize(given, name)
     # A tuple of types, since torch 2.9 cannot compile a union of them.
     if isinstance(value, (list, tuple)) and value and all(isinstance(v, Tensor) for v in value):
         shapes = sorted({tuple(item.shape) for item in value})
@@ -38,6 +37,7 @@ def as_any_tensor(value: Any, name: str) -> Tensor:
         except ValueError as error:
             raise ValueError(f"{name} is ragged; give all items one shape") from error
         if array.dtype.kind not in "buifc":
+            kind = type(given).__name__
             raise TypeError(f"{name} must be a tensor or an array of numbers, not this {kind}")
         value = from_numpy(array)
     return value
