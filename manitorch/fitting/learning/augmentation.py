@@ -1,4 +1,4 @@
-"""Pose augmentation: each training signal near its own pose, in poses like the others', and anywhere.
+"""Pose augmentation: each signal near its own pose, in poses like the others', and in any other.
 
 An augmented signal is the manifold's point at the new pose, plus the signal's residual from its own
 point. For a pattern the residual is warped too, so the result is the image itself, warped.
