@@ -43,6 +43,15 @@ class PatternModel(ManifoldModel):
         parts = (self._renderer.planes, self._renderer.pivot, self.metric.mask)
         return torch.cat([part.flatten() for part in parts if part is not None])
 
+    def whole_pixel_shift(self) -> Tensor | None:
+        """A ``(d,)`` pose at which pixels fall on pixels, or ``None`` unless it only shifts."""
+        if not set(self.domain.names) <= {"shift_x", "shift_y"}:
+            return None
+        height, width = self._renderer.size
+        x, y = self._renderer.pivot
+        shifts = {"shift_x": x - (width - 1) / 2, "shift_y": y - (height - 1) / 2}
+        return torch.stack([shifts[name] for name in self.domain.names])
+
     @with_kernel("pattern.points")
     def points(self, params: Tensor) -> Tensor:
         def render(part: slice) -> Tensor:
