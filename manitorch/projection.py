@@ -12,7 +12,7 @@ from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.metrics.gains import complex_gains
-from manitorch.search.projection import project_rows
+from manitorch.search.projection import project_with_restarts
 from manitorch.search.refinement import MAX_ITERATIONS, Refinement, refine_params
 
 
@@ -24,7 +24,8 @@ class Projection:
         params: ``(B, d)`` parameters, within the domain.
         signals: ``(B, *signal_shape)`` signals, as ``manifold(params)`` gives them.
         distance: ``(B,)`` distances from the prepared inputs.
-        converged: ``(B,)`` false where the iterations ran out first.
+        converged: ``(B,)`` false where the iterations ran out first, or where too many basins
+            might hold a nearer point to try them all.
         gain: for a complex manifold, ``(B,)`` factors that bring ``render(params)`` nearest to
             the signals as they were given; complex128 if any needs its range. Otherwise ``None``.
     """
@@ -41,7 +42,9 @@ def project(
 ) -> Projection:
     """For each signal, find the ``params`` whose render is nearest to it, once both are prepared.
 
-    A coarse grid finds the best few basins, and a local method refines them all at once.
+    A coarse grid finds the best few basins, and a local method refines them all at once. On a
+    manifold where that misses known poses, such as a repeating texture, Gauss-Newton restarts from
+    a finer grid follow.
     ``distance`` is differentiable in the signals and in the manifold's own tensors.
 
     Args:
@@ -70,7 +73,7 @@ def project(
     def optimize(rows: Tensor, first: int) -> Refinement:
         targets = rows.detach().clone() if rows.is_inference() else rows.detach()
         if starts is None:
-            return project_rows(model, targets, method=method)
+            return project_with_restarts(model, targets, method=method)
         guesses = starts.expand(len(rows), -1) if one_start else starts[first : first + len(rows)]
         if len(guesses) < len(rows):
             raise ValueError(f"init has {len(starts)} rows; give one for each signal")

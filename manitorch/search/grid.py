@@ -21,6 +21,8 @@ _MIN_POINTS = 256
 _MAX_POINTS = 2**14  # so that it is quick to build
 _MAX_VALUES = 2**27  # so that it is small to keep
 
+_NEGLIGIBLE_DISTANCE = 1e-3  # as a fraction of the signal spread; well above rounding
+
 # The choice of starting points.
 SHORTLIST_LENGTH = 16  # enough to hold the neighbours of the best few points
 _MAX_BASINS = 4  # a pattern's near symmetries rarely give more
@@ -38,13 +40,20 @@ def probe_speeds(manifold: ManifoldModel) -> tuple[Tensor, Tensor]:
     return points, torch.linalg.vector_norm(tangents, dim=2).quantile(0.75, dim=0)
 
 
+def max_grid_size(manifold: ManifoldModel, max_points: int) -> int:
+    """``max_points``, or fewer if so many would take too much memory."""
+    return max(min(max_points, _MAX_VALUES // manifold.length), SHORTLIST_LENGTH)
+
+
 class Sensitivity:
     """How fast a manifold's signals change, and so how many points its coarse grid needs.
 
     Attributes:
         signal_spread: the root-mean-square distance of the signals from their mean.
+        negligible_cost: a squared distance so small that no other pose could clearly beat it.
         length_scale: ``(d,)`` steps that move a signal by about ``signal_spread``.
         counts: the points that a full grid needs along each axis.
+        spacing: the ``(d,)`` steps between them.
         size: the points of the grid, within the limits on its size.
         fits_full_grid: whether those limits allow all of ``counts``.
         grid, covering_radii: caches of ``CoarseGrid`` and ``TemplateStarts``, which become stale
@@ -58,6 +67,7 @@ class Sensitivity:
         points, speeds = probe_speeds(manifold)
         points = manifold.metric.align_phase(points, points[:1])
         self.signal_spread = spread = (points - points.mean(0)).square().sum(1).mean().sqrt()
+        self.negligible_cost = (_NEGLIGIBLE_DISTANCE * spread).square()
         self.length_scale = (spread / speeds).nan_to_num(math.inf).minimum(domain.side_lengths)
 
         steps = (speeds * domain.side_lengths / (_SPACING * spread)).nan_to_num(1, 1).tolist()
@@ -66,8 +76,10 @@ class Sensitivity:
         for axis in domain.free_axes:
             counts[axis] = round(counts[axis] * max(1.0, shortfall ** (1 / len(domain.free_axes))))
         self.counts = counts
+        axes = zip(domain.side_lengths, self.counts, strict=True)
+        self.spacing = torch.stack([side / count for side, count in axes])
         needed = math.ceil(math.prod(self.counts) * domain.volume_fraction)
-        limit = max(min(_MAX_POINTS, _MAX_VALUES // manifold.length), SHORTLIST_LENGTH)
+        limit = max_grid_size(manifold, _MAX_POINTS)
         self.size = min(needed, limit)
         self.fits_full_grid = needed <= limit
 
@@ -107,8 +119,7 @@ class CoarseGrid:
             params = domain.quasi_random(sensitivity.size)
         self.params = params
         self.length_scale = sensitivity.length_scale
-        axes = zip(domain.side_lengths, sensitivity.counts, strict=True)
-        self._spacing = torch.stack([side / count for side, count in axes])
+        self._spacing = sensitivity.spacing
         self._max_starts = _MAX_BASINS if sensitivity.fits_full_grid else SHORTLIST_LENGTH
         self._index = build_index(manifold, manifold.points(params))
         self._k = k = min(SHORTLIST_LENGTH, len(params))

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import CoarseGrid
+from manitorch.search.kinks import cross_kinks
 from manitorch.search.refinement import Refinement, refine_params
+from manitorch.search.restarts import restart_if_needed
 
 
 def project_rows(
@@ -26,6 +28,19 @@ def project_rows(
         one_each = torch.arange(len(targets), device=starts.device)
         target_indices = torch.cat([one_each, target_indices])
     return refine_params(manifold, targets, starts, target_indices, method)
+
+
+def project_with_restarts(
+    manifold: ManifoldModel,
+    targets: Tensor,
+    extra_starts: Tensor | None = None,
+    method: str = "gauss-newton",
+) -> Refinement:
+    """``project_rows`` for results that a user sees. A fit can do with a nearly best basin."""
+    found = project_rows(manifold, targets, extra_starts, method)
+    cross_kinks(manifold, targets, found)
+    restart_if_needed(manifold, targets, found)
+    return found
 
 
 def nearest_manifold(manifolds: Sequence[ManifoldModel], rows: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ Evaluate = Callable[[Tensor, Tensor, Tensor], Tensor]  # as ``ManifoldModel.norm
 MAX_ITERATIONS = {"gauss-newton": 100, "gradient": 500}  # the tolerance usually stops it earlier
 _STEPS_PER_SYNC = 2  # on a GPU; an extra step does no harm to a start that has converged
 _MIN_CORRELATION = 0.2  # scaling the first step for a lower one would make it too long
+_NOISE_MARGIN = 3  # standard deviations of white noise
 
 # For gradient descent on a manifold with sampling noise, relative to ``manifold.roughness``.
 _GRADIENT_TOLERANCE = 0.1  # in a narrow valley, a step gains only a small part of what remains
@@ -56,6 +57,34 @@ def refine_params(
     iterations = iterations or MAX_ITERATIONS[method]
     options = (iterations, SETTINGS, noisy)
     return Refinement(*_multi_start(manifold, method, targets, starts, target_indices, *options))
+
+
+def refine_again(
+    manifold: ManifoldModel,
+    targets: Tensor,
+    found: Refinement,
+    starts: Tensor,
+    rows: Tensor,
+    noisy: bool = False,
+) -> None:
+    """Improve ``found`` in place from further ``starts``, for the ascending ``rows`` of targets."""
+    if not len(rows):
+        return
+    # The first result is a start too, so that starts which cannot beat it are dropped early.
+    retried, target_indices = rows.unique_consecutive(return_inverse=True)
+    starts = torch.cat([found.params[retried], starts])
+    target_indices = torch.cat([torch.arange(len(retried), device=rows.device), target_indices])
+    found.params[retried], found.cost[retried], found.converged[retried] = refine_params(
+        manifold, targets[retried], starts, target_indices, noisy=noisy
+    )
+
+
+def cost_growth(manifold: ManifoldModel, costs: Tensor) -> tuple[Tensor, Tensor]:
+    """How ``costs`` grow as points move by ``r``: up to ``noise * r + correlation * r**2``."""
+    noise = 2 * _NOISE_MARGIN * (costs.clamp_min(0) / manifold.length).sqrt()
+    # Moving along the manifold costs a unit signal in proportion to its correlation with it.
+    unit_norm = manifold.metric.unit_norm
+    return noise, (1 - costs / 2).clamp_min(0) if unit_norm else torch.ones_like(costs)
 
 
 def gauss_newton_step(
@@ -119,7 +148,7 @@ def _multi_start(
         if syncs:
             if is_newton and iteration >= settings.min_iterations and len(starts) > len(targets):
                 optimistic_cost = state.cost.add(half_slope, alpha=2 * settings.lookahead_steps)
-                best_costs = _min_per_target(results.cost, start_targets, len(targets))
+                best_costs = min_per_target(results.cost, start_targets, len(targets))
                 finished |= optimistic_cost > best_costs[active_targets]
             kept = (~finished).nonzero()[:, 0]
             if not len(kept):
@@ -155,13 +184,14 @@ def _tolerances(manifold: ManifoldModel, targets: Tensor, is_newton: bool) -> tu
 
 def _best_per_target(results: Refinement, target_indices: Tensor, count: int) -> Refinement:
     """Each target's result of the lowest cost. Ties go to the earlier start."""
-    is_worse = results.cost > _min_per_target(results.cost, target_indices, count)[target_indices]
+    is_worse = results.cost > min_per_target(results.cost, target_indices, count)[target_indices]
     rows = torch.arange(len(is_worse), device=is_worse.device).masked_fill_(is_worse, len(is_worse))
-    best = _min_per_target(rows, target_indices, count)
+    best = min_per_target(rows, target_indices, count)
     return Refinement(*(field[best] for field in results))
 
 
-def _min_per_target(values: Tensor, target_indices: Tensor, count: int) -> Tensor:
+def min_per_target(values: Tensor, target_indices: Tensor, count: int) -> Tensor:
+    """The least of the values that belong to each of ``count`` targets."""
     minima = values.new_empty(count)
     return minima.scatter_reduce_(0, target_indices, values, "amin", include_self=False)
 

@@ -12,9 +12,11 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.grid import SHORTLIST_LENGTH, Sensitivity
+from manitorch.search.kinks import cross_kinks
+from manitorch.search.known_poses import misses_poses
 from manitorch.search.nearest import TemplateIndex
-from manitorch.search.projection import project_rows
-from manitorch.search.refinement import refine_params
+from manitorch.search.projection import project_with_restarts
+from manitorch.search.refinement import Refinement, cost_growth, refine_again, refine_params
 
 # A bank is dense enough if it is not much smaller than the grid, and it recovers known poses.
 _MIN_TEMPLATES = 256
@@ -22,9 +24,7 @@ _MIN_GRID_FRACTION = 1 / 4
 _PROBES = 128  # known poses
 _MAX_PROBE_ERROR = 0.3  # as a fraction of the covering radius
 
-# Margins in the choice of further starts.
 _RADIUS_MARGIN = 1.5  # a factor, since the probes only estimate the covering radius
-_NOISE_MARGIN = 3  # standard deviations of white noise
 
 
 class TemplateStarts:
@@ -52,8 +52,9 @@ class TemplateStarts:
     ) -> Tensor:
         """The parameters of prepared targets, which are a ``subset`` of a shortlist's rows."""
         if self._covering_radius is None:
-            return project_rows(self._manifold, targets, self._params[indices[subset, 0]]).params
-        return self._refine(targets, squared[subset], indices[subset], self._covering_radius)[0]
+            nearest = self._params[indices[subset, 0]]
+            return project_with_restarts(self._manifold, targets, nearest).params
+        return self._refine(targets, squared[subset], indices[subset], self._covering_radius).params
 
     def _estimate_covering_radius(self, grid_size: int) -> float | None:
         """The radius over random points, or ``None`` if the bank is not dense enough."""
@@ -61,21 +62,28 @@ class TemplateStarts:
             return None
         # An unusual seed, since a fit's random draws might be the templates themselves.
         generator = torch.Generator().manual_seed(2**31 - 1)
-        probes = self._manifold.points(self._manifold.domain.sample(_PROBES, generator))
+        poses = self._manifold.domain.sample(_PROBES, generator)
+        probes = self._manifold.points(poses)
         squared, indices = self._index.search(probes, SHORTLIST_LENGTH)
         radius = float(squared[:, 0].max().sqrt())
-        max_cost = float(self._refine(probes, squared, indices, radius)[1].max())
-        return radius if max_cost <= (_MAX_PROBE_ERROR * radius) ** 2 else None
+        found = self._refine(probes, squared, indices, radius)
+        is_close = float(found.cost.max()) <= (_MAX_PROBE_ERROR * radius) ** 2
+        # On a repeating texture, even a wrong basin is close.
+        return (
+            radius if is_close and not misses_poses(self._manifold, found, poses, probes) else None
+        )
 
     def _refine(
         self, targets: Tensor, squared: Tensor, indices: Tensor, radius: float
-    ) -> tuple[Tensor, Tensor]:
-        """Each target's best parameters and their squared distance."""
+    ) -> Refinement:
+        """Each target's best result from its shortlist."""
         manifold = self._manifold
-        params, costs, _ = refine_params(manifold, targets, self._params[indices[:, 0]], noisy=True)
+        found = refine_params(manifold, targets, self._params[indices[:, 0]], noisy=True)
+        cross_kinks(manifold, targets, found)
+        params, costs, _ = found
         rows, ranks = self._find_candidates(params, costs, squared[:, 1:], indices[:, 1:], radius)
         if not len(rows):
-            return params, costs
+            return found
 
         # Within one basin, the cost halfway from a candidate to the result lies between theirs.
         candidates = self._params[indices[rows, ranks + 1]]
@@ -87,28 +95,16 @@ class TemplateStarts:
         ).square()
         is_between = (midpoint_costs <= squared[rows, ranks + 1]) & (midpoint_costs >= costs[rows])
         in_other_basin = (~is_between).nonzero()[:, 0]
-        if not len(in_other_basin):
-            return params, costs
-
-        # The first result is a start too, so that starts which cannot beat it are dropped early.
-        retried, target_indices = rows[in_other_basin].unique_consecutive(return_inverse=True)
-        starts = torch.cat([params[retried], candidates[in_other_basin]])
-        target_indices = torch.cat([torch.arange(len(retried), device=rows.device), target_indices])
-        params[retried], costs[retried], _ = refine_params(
-            manifold, targets[retried], starts, target_indices, noisy=True
-        )
-        return params, costs
+        starts = candidates[in_other_basin]
+        refine_again(manifold, targets, found, starts, rows[in_other_basin], noisy=True)
+        return found
 
     def _find_candidates(
         self, params: Tensor, costs: Tensor, squared: Tensor, indices: Tensor, radius: float
     ) -> tuple[Tensor, Tensor]:
         """The shortlist's rows and columns of templates near which a point may beat ``params``."""
         manifold = self._manifold
-        # Noise changes a squared distance by up to this much for each unit that the point moves.
-        noise = 2 * _NOISE_MARGIN * (costs.clamp_min(0) / manifold.length).sqrt()
-        # Moving along the manifold costs a unit signal in proportion to its correlation with it.
-        unit_norm = manifold.metric.unit_norm
-        correlation = (1 - costs / 2).clamp_min(0) if unit_norm else torch.ones_like(costs)
+        noise, correlation = cost_growth(manifold, costs)
         # The template of a near-symmetric pose may lie beyond the estimated radius. The signal
         # spread caps the margin, or else every template would count as close.
         max_radius = Sensitivity.of(manifold).signal_spread.clamp(radius, _RADIUS_MARGIN * radius)
