@@ -21,7 +21,7 @@ _MIN_POINTS = 256
 _MAX_POINTS = 2**14  # so that it is quick to build
 _MAX_VALUES = 2**27  # so that it is small to keep
 
-_NEGLIGIBLE_DISTANCE = 1e-3  # as a fraction of the signal spread; well above rounding
+_NEGLIGIBLE_DISTANCE = 1e-3  # as a fraction of the signal spread
 
 # The choice of starting points.
 SHORTLIST_LENGTH = 16  # enough to hold the neighbours of the best few points
@@ -67,7 +67,8 @@ class Sensitivity:
         points, speeds = probe_speeds(manifold)
         points = manifold.metric.align_phase(points, points[:1])
         self.signal_spread = spread = (points - points.mean(0)).square().sum(1).mean().sqrt()
-        self.negligible_cost = (_NEGLIGIBLE_DISTANCE * spread).square()
+        rounding = manifold.rounding_eps * torch.finfo(points.dtype).eps * points.norm(dim=1).max()
+        self.negligible_cost = (_NEGLIGIBLE_DISTANCE * spread + rounding).square()
         self.length_scale = (spread / speeds).nan_to_num(math.inf).minimum(domain.side_lengths)
 
         steps = (speeds * domain.side_lengths / (_SPACING * spread)).nan_to_num(1, 1).tolist()
