@@ -6,6 +6,8 @@ better point could lie near it, and it seems to lie in another basin than the fi
 The *covering radius* is the largest distance from a point of the manifold to its nearest template.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -57,7 +59,10 @@ class TemplateStarts:
         return self._refine(targets, squared[subset], indices[subset], self._covering_radius).params
 
     def _estimate_covering_radius(self, grid_size: int) -> float | None:
-        """The radius over random points, or ``None`` if the bank is not dense enough."""
+        """The radius over random points, or ``None`` if the bank is not dense enough.
+
+        It is infinite if they are recovered only when all of the shortlist are candidates.
+        """
         if len(self._params) < _MIN_GRID_FRACTION * grid_size:
             return None
         # An unusual seed, since a fit's random draws might be the templates themselves.
@@ -67,11 +72,15 @@ class TemplateStarts:
         squared, indices = self._index.search(probes, SHORTLIST_LENGTH)
         radius = float(squared[:, 0].max().sqrt())
         found = self._refine(probes, squared, indices, radius)
-        is_close = float(found.cost.max()) <= (_MAX_PROBE_ERROR * radius) ** 2
-        # On a repeating texture, even a wrong basin is close.
-        return (
-            radius if is_close and not misses_poses(self._manifold, found, poses, probes) else None
-        )
+        if float(found.cost.max()) > (_MAX_PROBE_ERROR * radius) ** 2:
+            return None
+        # Among look-alike poses, even a wrong basin is that close.
+        if not misses_poses(self._manifold, found, poses, probes):
+            return radius
+        if self._manifold.is_builtin:  # its grid is quick to render
+            return None
+        found = self._refine(probes, squared, indices, math.inf)
+        return None if misses_poses(self._manifold, found, poses, probes) else math.inf
 
     def _refine(
         self, targets: Tensor, squared: Tensor, indices: Tensor, radius: float
@@ -103,6 +112,9 @@ class TemplateStarts:
         self, params: Tensor, costs: Tensor, squared: Tensor, indices: Tensor, radius: float
     ) -> tuple[Tensor, Tensor]:
         """The shortlist's rows and columns of templates near which a point may beat ``params``."""
+        if math.isinf(radius):
+            rows, ranks = torch.ones_like(indices).nonzero().unbind(1)
+            return rows, ranks
         manifold = self._manifold
         noise, correlation = cost_growth(manifold, costs)
         # The template of a near-symmetric pose may lie beyond the estimated radius. The signal

@@ -73,7 +73,7 @@ def test_gradient_descent_finds_them_too():
 
 
 def test_noisy_rotated_views_of_a_texture_are_found():
-    manifold = windows(checkerboard(), angle=(-np.pi, np.pi), reach=1.5)
+    manifold = windows(checkerboard(), angle=(-np.pi, np.pi), reach=4)
     poses, signals = noisy(manifold, 20, noise=0.003)
     found = mt.project(manifold, signals)
     assert not fits_worse(manifold, poses, signals, found.distance).any()
@@ -95,6 +95,13 @@ def test_the_right_cycle_of_a_carrier_is_found():
     found = mt.project(manifold, signals)
     assert_close(found.params, poses, 1e-4)
     assert found.converged.all()
+
+
+def test_a_dense_dictionary_refines_to_the_right_cycle():
+    manifold = bursts(500)
+    poses, signals = noisy(manifold, 50, noise=0)
+    bank = mt.discretize(manifold, 1000, method="grid")
+    assert_close(bank.match(signals, refine=True).params, poses, 1e-4)
 
 
 def test_among_too_many_basins_a_miss_has_not_converged():
