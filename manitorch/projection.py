@@ -42,9 +42,8 @@ def project(
 ) -> Projection:
     """For each signal, find the ``params`` whose render is nearest to it, once both are prepared.
 
-    A coarse grid finds the best few basins, and a local method refines them all at once. On a
-    manifold where that misses known poses, such as a repeating texture, Gauss-Newton restarts from
-    a finer grid follow.
+    A coarse grid finds the best few basins, and a local method refines them all at once. Where
+    that misses known poses, as on a repeating texture, Gauss-Newton restarts from a finer grid.
     ``distance`` is differentiable in the signals and in the manifold's own tensors.
 
     Args:

@@ -12,9 +12,11 @@ _POSES = 128  # in one batch
 _REFINED_POSES = 32  # those farthest from all of their starts, and so the likeliest to be missed
 _MAX_BATCHES = 4  # on a manifold with look-alike poses, where even a rare miss should show
 _DISTANT_STEPS = 3  # of the coarse grid; a pose so far away lies in another basin
-# Where a simulator's signals fold, a few poses are missed narrowly. That does not repay restarts
-# at a simulator's speed.
-_MAX_NARROW_MISSES = 3
+
+# Where a simulator's signals fold, a few poses are missed. That does not repay restarts at a
+# simulator's speed, unless the wrong basin looks like the right one, as when a signal repeats.
+_MAX_SIMULATOR_MISSES = 4  # in one batch
+_LOOK_ALIKE_DISTANCE = 0.1  # as a fraction of the signal spread
 
 
 def grid_misses_poses(manifold: ManifoldModel) -> bool:
@@ -43,11 +45,15 @@ def misses_poses(manifold: ManifoldModel, found: Refinement, poses: Tensor, poin
     """Whether ``found``, the projections of the ``points`` at ``poses``, shows wrong basins."""
     if manifold.roughness:  # under a mesh's sampling noise, they look like equivalent views
         return False
-    is_missed = found.cost > Sensitivity.of(manifold).negligible_cost
+    sensitivity = Sensitivity.of(manifold)
+    is_missed = found.cost > sensitivity.negligible_cost
     is_missed &= found.converged & ~manifold.metric.is_blank(points)
+    if manifold.is_builtin:
+        return bool(is_missed.any())
     is_distant = _grid_steps(manifold, found.params, poses) > _DISTANT_STEPS
-    max_narrow_misses = 0 if manifold.is_builtin else _MAX_NARROW_MISSES
-    return bool((is_missed & is_distant).any() | (is_missed.sum() > max_narrow_misses))
+    looks_alike = found.cost < (_LOOK_ALIKE_DISTANCE * sensitivity.signal_spread) ** 2
+    repeats = (is_missed & is_distant & looks_alike).any()
+    return bool(repeats | (is_missed.sum() > _MAX_SIMULATOR_MISSES))
 
 
 def _grid_steps(manifold: ManifoldModel, params: Tensor, poses: Tensor) -> Tensor:
