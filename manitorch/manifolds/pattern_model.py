@@ -45,12 +45,16 @@ class PatternModel(ManifoldModel):
 
     def whole_pixel_shift(self) -> Tensor | None:
         """A ``(d,)`` pose at which pixels fall on pixels, or ``None`` unless it only shifts."""
-        if not set(self.domain.names) <= {"shift_x", "shift_y"}:
+        bounds = self.domain.bounds
+        identity = {"angle": (0, 0), "scale": (1, 1)}
+        others = bounds.keys() - {"shift_x", "shift_y"}
+        if any(bounds[name] != identity.get(name) for name in others):
             return None
         height, width = self._renderer.size
         x, y = self._renderer.pivot
         shifts = {"shift_x": x - (width - 1) / 2, "shift_y": y - (height - 1) / 2}
-        return torch.stack([shifts[name] for name in self.domain.names])
+        pose = [shifts.get(name, low) for name, low in zip(bounds, self.domain.low, strict=True)]
+        return torch.stack(pose)
 
     @with_kernel("pattern.points")
     def points(self, params: Tensor) -> Tensor:

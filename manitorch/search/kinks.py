@@ -26,7 +26,9 @@ def cross_kinks(manifold: ManifoldModel, targets: Tensor, found: Refinement) -> 
 
     # Which axes to cross: each alone and, for two, both.
     crossings = torch.eye(len(kink), dtype=torch.bool, device=kink.device)
-    if len(kink) == 2:
+    if manifold.domain.fixed:
+        crossings = crossings[manifold.domain.free_axes]
+    if len(crossings) == 2:
         crossings = torch.cat([crossings, crossings.any(0, keepdim=True)])
     rows, kinds = (is_near[:, None] | ~crossings).all(2).nonzero().unbind(1)
     starts = manifold.domain.apply_step(found.params[rows], steps[rows] * crossings[kinds])

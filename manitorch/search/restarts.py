@@ -31,7 +31,8 @@ def restart_if_needed(manifold: ManifoldModel, targets: Tensor, found: Refinemen
     """Improve ``found`` in place. It has not converged where a better basin may remain untried."""
     coarse = CoarseGrid.of(manifold)
     has_passed = coarse in _fine_grids and _fine_grids[coarse] is None
-    if has_passed or manifold.roughness:  # ``misses_poses`` cannot judge a mesh
+    is_mesh = bool(manifold.roughness)  # which ``misses_poses`` cannot judge
+    if has_passed or is_mesh or not manifold.domain.free_axes:
         return
     rows = (found.cost > Sensitivity.of(manifold).negligible_cost).nonzero()[:, 0]
     if not len(rows):
@@ -53,9 +54,10 @@ class FineGrid:
 
         # The covering radius is measured by steps, since a nearest point may lie in another basin.
         coarse_cells = math.prod(sensitivity.counts) * domain.volume_fraction
-        cell_sides = sensitivity.spacing * (coarse_cells / size) ** (1 / len(domain))
+        dimensions = len(domain.free_axes)
+        cell_sides = sensitivity.spacing * (coarse_cells / size) ** (1 / dimensions)
         probes = self._params[:PROBES]
-        diagonals = domain.difference(probes.roll(1, 0), probes).sign() / math.sqrt(len(domain))
+        diagonals = domain.difference(probes.roll(1, 0), probes).sign() / math.sqrt(dimensions)
         ends = manifold.points(domain.apply_step(probes, _COVERING_RADIUS * cell_sides * diagonals))
         self._radius = manifold.metric.distance(self._index.templates[:PROBES], ends).max()
         self._enough_starts: float | None = None

@@ -161,6 +161,27 @@ def test_several_looks_uneven_classes_one_image_and_wrong_labels():
         assert accuracy(bank, test, label, refine=True) >= accuracy(bank, test, label) > 0.93
 
 
+def letters(shift):
+    """An L and a T, at any angle."""
+    images = np.zeros((2, 20, 20), np.float32)
+    images[0, 4:16, 6:9] = images[0, 13:16, 6:14] = 1
+    images[1, 4:7, 4:16] = images[1, 4:16, 9:12] = 1
+    ranges = {"shift_x": shift, "shift_y": shift}
+    return images, [placed(mt.PatternManifold(image, **ranges)) for image in images]
+
+
+@pytest.mark.parametrize(("count", "shift"), [(3, None), (40, None), (3, (-1, 1))])
+def test_upright_examples_leave_every_angle_covered(count, shift):
+    images, manifolds = letters(shift)
+    upright = images.repeat(count, 0) + 0.02 * array(randn(2 * count, 20, 20))
+    bank = mt.learn(manifolds, 32, signals=upright, labels=np.arange(2).repeat(count))
+
+    angles = np.linspace(0, 360, 60, endpoint=False)
+    rotated = [ndimage.rotate(x, angle, reshape=False, order=1) for x in images for angle in angles]
+    queries, truth = np.stack(rotated), torch.arange(2).repeat_interleave(60)
+    assert accuracy(bank, queries, truth) >= accuracy(mt.discretize(manifolds, 32), queries, truth)
+
+
 def test_re_posing_is_dropped_where_the_pose_tells_the_class():
     turning = pattern_manifold(shift_x=None, shift_y=None)
     angles = torch.rand(900, 1, generator=seeded(), device="cpu") * 1.2

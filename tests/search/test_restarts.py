@@ -66,6 +66,12 @@ def test_crops_of_a_repeating_texture_are_found(texture, normalize):
     assert found.converged.all()
 
 
+def test_fixed_parameters_do_not_hinder_restarts():
+    manifold = windows(checkerboard(), angle=(0, 0), scale=(1, 1))
+    shifts, images = crops(windows(checkerboard()), checkerboard())
+    assert_close(mt.project(manifold, images).params[:, 1:3], shifts, 0.02)
+
+
 def test_gradient_descent_finds_them_too():
     manifold = windows(checkerboard())
     poses, images = crops(manifold, checkerboard(), 10)
@@ -116,11 +122,14 @@ def test_among_too_many_basins_a_miss_has_not_converged():
     assert not found.converged[is_missed].any()
 
 
-@pytest.mark.parametrize(("size", "center"), [((24, 24), "image"), ((25, 22), "mass")])
-def test_a_sharp_pattern_does_not_stop_short_at_a_whole_pixel(size, center):
+@pytest.mark.parametrize(
+    ("size", "center", "angle"),
+    [((24, 24), "image", None), ((25, 22), "mass", None), ((24, 24), "image", (0, 0))],
+)
+def test_a_sharp_pattern_does_not_stop_short_at_a_whole_pixel(size, center, angle):
     pattern = torch.zeros(24, 24)
     pattern[5:19, 8:11] = pattern[16:19, 8:17] = 1
     shifts = {"shift_x": (-3, 3), "shift_y": (-3, 3)}
-    manifold = placed(mt.PatternManifold(pattern, size, angle=None, center=center, **shifts))
+    manifold = placed(mt.PatternManifold(pattern, size, angle=angle, center=center, **shifts))
     poses, signals = noisy(manifold, 200, noise=0.01)
     assert not fits_worse(manifold, poses, signals, mt.project(manifold, signals).distance).any()
