@@ -1,6 +1,7 @@
 """A masked pattern at any resolution, and the points at which a scene is compared with it."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -66,7 +67,7 @@ class PatternImage(NamedTuple):
     ) -> SamplePoints:
         """Up to about ``max_count`` points. Without a warp they can score, but not align."""
         pixels = centred_pixels((self.values.shape[1], self.values.shape[2]), self.values)
-        gradients = [] if warp is None else self.gradients()
+        gradients: Iterable[Tensor] = [] if warp is None else self.gradients()
         images = torch.stack([self.values, *gradients]).flatten(2)
         weights = _importance_sample(images, self.weights.flatten(), max_count)
         used = weights.nonzero()[:, 0]
