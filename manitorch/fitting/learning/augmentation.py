@@ -4,6 +4,8 @@ An augmented signal is the manifold's point at the new pose, plus the signal's r
 point. For a pattern the residual is warped too, so the result is the image itself, warped.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -35,6 +37,8 @@ class PoseAugmenter:
 
     Attributes:
         is_exact: whether a row can be warped to any pose, and not only estimated there.
+        uncovered_fraction: how much of the domain lies far from the class's poses, as when all
+            of its rows are upright.
     """
 
     def __init__(self, manifold: Manifold, rows: Tensor, context: FitContext) -> None:
@@ -55,6 +59,9 @@ class PoseAugmenter:
             self._params = refine_params(
                 self._model, rows, self._params, iterations=_ITERATIONS
             ).params
+        uniform = self._domain.quasi_random(_DENSITY_SAMPLES)
+        self._density_samples = torch.stack([self._likely_poses(_DENSITY_SAMPLES), uniform])
+        self.uncovered_fraction = float(self._density_shortfall(uniform).mean())
 
     def jitter(self, sources: Tensor) -> Tensor:
         """The rows ``sources``, each a little way from its own pose."""
@@ -67,20 +74,23 @@ class PoseAugmenter:
         """The rows ``sources``, at poses drawn from a kernel density estimate of the class's."""
         return self._at_poses(sources, self._likely_poses(len(sources)))
 
-    def uniform_poses(self, sources: Tensor) -> Tensor:
-        """The rows ``sources``, at poses drawn from the whole domain."""
-        return self._at_poses(sources, self._domain.sample(len(sources), self._context.generator))
+    def uncovered_poses(self, sources: Tensor) -> Tensor:
+        """The rows ``sources``, at poses that the class lacks, drawn by rejection sampling."""
+        count = math.ceil(len(sources) / self.uncovered_fraction)
+        candidates = self._domain.sample(count, self._context.generator)
+        thresholds = self._context.uniform(count).to(candidates)
+        accepted = (self._density_shortfall(candidates) - thresholds).topk(len(sources)).indices
+        return self._at_poses(sources, candidates[accepted])
 
-    def uncovered_fraction(self) -> float:
-        """How much of the domain lies far from the class's poses, as with only upright examples.
+    def _density_shortfall(self, params: Tensor) -> Tensor:
+        """From 0 where the class's poses are dense enough, to 1 where it has none.
 
         Densities are smoothed over the grid's length scale, within which signals look alike.
         """
-        uniform = self._domain.quasi_random(_DENSITY_SAMPLES)
-        samples = torch.stack([self._likely_poses(_DENSITY_SAMPLES), uniform])
-        steps = self._domain.difference(uniform[:, None, None], samples) / self._grid.length_scale
-        densities, uniform_densities = (-steps.square().sum(3) / 2).exp().sum(2).T
-        return float((1 - densities / (_MIN_DENSITY * uniform_densities)).clamp_min(0).mean())
+        steps = self._domain.difference(params[:, None, None], self._density_samples)
+        kernel_values = (-(steps / self._grid.length_scale).square().sum(3) / 2).exp()
+        density, uniform_density = kernel_values.sum(2).T
+        return (1 - density / (_MIN_DENSITY * uniform_density)).nan_to_num(0).clamp_min(0)
 
     def _likely_poses(self, count: int) -> Tensor:
         known = len(self._params)

@@ -15,7 +15,7 @@ from manitorch.fitting.learning.augmentation import PoseAugmenter
 from manitorch.fitting.training_set import held_capacity
 from manitorch.manifolds.base import Manifold, model_of
 
-GIVEN, JITTERED, RESAMPLED, UNIFORM = range(4)  # the kinds of example
+GIVEN, JITTERED, RESAMPLED, UNCOVERED = range(4)  # the kinds of example
 
 # How many augmented signals to make. More cost time, and hardly help.
 _PER_TEMPLATE = 600
@@ -60,21 +60,18 @@ def augment(
         PoseAugmenter(manifold, rows[indices.to(rows.device)], context)
         for manifold, indices in zip(manifolds, members, strict=True)
     ]
-    uncovered_fractions = [augmenter.uncovered_fraction() for augmenter in augmenters]
     batch_size = max(min(_PCA_SIGNALS, held_capacity(model_of(manifolds[0]))) // classes, 8)
     for numbers in torch.arange(per_class, device="cpu").tensor_split(-(-per_class // batch_size)):
         parts = []
-        for augmenter, indices, uncovered in zip(
-            augmenters, members, uncovered_fractions, strict=True
-        ):
+        for augmenter, indices in zip(augmenters, members, strict=True):
             fraction = _RESAMPLED_IF_EXACT if augmenter.is_exact else _RESAMPLED_IF_ESTIMATED
-            likely_count = len(numbers) - int(len(numbers) * uncovered)
+            likely_count = len(numbers) - int(len(numbers) * augmenter.uncovered_fraction)
             split = max(int(likely_count * fraction), 1)
             shuffled = numbers[context.order(len(numbers))] % len(indices)
             for kind, make, chosen in (
                 (RESAMPLED, augmenter.resample_poses, shuffled[:split]),
                 (JITTERED, augmenter.jitter, shuffled[split:likely_count]),
-                (UNIFORM, augmenter.uniform_poses, shuffled[likely_count:]),
+                (UNCOVERED, augmenter.uncovered_poses, shuffled[likely_count:]),
             ):
                 if len(chosen):
                     kinds = torch.full_like(chosen, kind)

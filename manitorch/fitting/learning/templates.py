@@ -13,7 +13,7 @@ from torch import Tensor
 from manitorch.core.progress import progress_bar
 from manitorch.fitting.context import FitContext
 from manitorch.fitting.held_out import held_out
-from manitorch.fitting.learning.examples import GIVEN, UNIFORM, Examples
+from manitorch.fitting.learning.examples import GIVEN, UNCOVERED, Examples
 from manitorch.fitting.learning.training import KMeansStart, k_means, margins, optimize_templates
 
 # The settings; the first of each is the default.
@@ -113,13 +113,13 @@ def _best_setting(
 def _draw_weights(examples: Examples, mixture: str, allowed: Tensor) -> Tensor:
     """How often to draw each example, so that all classes count alike.
 
-    Those at uniform poses have the same share in every mixture, so the domain stays covered.
+    Those at uncovered poses have the same share in every mixture, so that no setting drops them.
     """
 
     def class_totals(weights: Tensor) -> Tensor:
         return examples.labels.bincount(weights)[examples.labels]
 
-    is_uniform = examples.kinds == UNIFORM
-    uniform = (is_uniform & allowed) / class_totals(allowed.float()).clamp_min(1)
+    is_uncovered = examples.kinds == UNCOVERED
+    uncovered = (is_uncovered & allowed) / class_totals(allowed.float()).clamp_min(1)
     others = torch.tensor([*_MIXTURES[mixture], 0], device="cpu")[examples.kinds] * allowed
-    return uniform + (1 - class_totals(uniform)) * others / class_totals(others).clamp_min(1)
+    return uncovered + (1 - class_totals(uncovered)) * others / class_totals(others).clamp_min(1)
