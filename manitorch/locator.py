@@ -76,7 +76,8 @@ class Locator(nn.Module):
         patterns: an ``(H, W)`` or ``(C, H, W)`` image, or a list or dict of them, of any sizes.
             The masked values of a NumPy masked array are not compared.
         angle: the range of an instance's angle, in radians, counter-clockwise as displayed.
-        scale: the range of its size over the pattern's. ``None`` holds either one fixed.
+        scale: the range of its size over the pattern's. ``None`` holds either one at the
+            pattern's own, and equal bounds hold it at their value.
         mask: ``(H, W)`` booleans that mark the pixels to compare. For several patterns it may be
             a list or dict of them, with ``None`` for a whole pattern.
 
