@@ -8,6 +8,7 @@ from scipy import ndimage
 
 import manitorch as mt
 from manitorch.fitting.context import FitContext
+from manitorch.fitting.learning import templates
 from manitorch.fitting.learning.augmentation import PoseAugmenter
 from manitorch.fitting.ranks import Ranks
 from manitorch.fitting.softmax import softmax_loss
@@ -180,6 +181,19 @@ def test_upright_examples_leave_every_angle_covered(count, shift):
     rotated = [ndimage.rotate(x, angle, reshape=False, order=1) for x in images for angle in angles]
     queries, truth = np.stack(rotated), torch.arange(2).repeat_interleave(60)
     assert accuracy(bank, queries, truth) >= accuracy(mt.discretize(manifolds, 32), queries, truth)
+
+
+def test_settings_are_judged_on_given_signals_alone(monkeypatch):
+    counts, margins = [], templates.margins
+
+    def counting_margins(points, *arguments):
+        counts.append(len(points))
+        return margins(points, *arguments)
+
+    monkeypatch.setattr(templates, "margins", counting_margins)
+    images, manifolds = letters(None)
+    mt.learn(manifolds, 4, signals=images.repeat(10, 0), labels=np.arange(2).repeat(10))
+    assert set(counts) == {4, 20}  # the held-out fifth, and then all for the history
 
 
 def test_re_posing_is_dropped_where_the_pose_tells_the_class():

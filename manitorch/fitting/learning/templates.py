@@ -93,8 +93,8 @@ def _best_setting(
     kept = ~held[examples.sources]
     draw_weights = torch.stack([_draw_weights(examples, mixture, kept) for mixture, _ in settings])
     temperatures = torch.stack([points.new_full((), temperature) for _, temperature in settings])
-    validation_weights = _draw_weights(examples, "the given signals", ~kept)
-    is_validation = validation_weights > 0
+    is_validation = ~kept & (examples.kinds == GIVEN)
+    validation_weights = _draw_weights(examples, "the given signals", is_validation)
     validation = is_validation.nonzero()[:, 0].to(points.device)
     trial = optimize_templates(
         points, labels, start, draw_weights, temperatures, steps, on_sphere, context
