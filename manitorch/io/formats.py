@@ -18,7 +18,7 @@ CAMERA_RAW_REMEDY = "camera raw is not read; develop it to TIFF or PNG, for exam
 
 # The first match counts, as an AVIF file also lists HEIF's brands.
 _SIGNATURES = {
-    "TIFF": rb"II[*+]\0|MM\0[*+]",
+    "TIFF": rb"II[*+]\0|MM\0[*+]|II\0\*|MM\*\0",
     "JPEG": rb"\xff\xd8\xff",
     "Netpbm": rb"P[1-7Ff][\s#]",
     "AVIF": rb".{4}ftyp(.{4})*avi[fs]",

@@ -1,6 +1,7 @@
 """Listing the frames of a TIFF file, checking that they are complete, and reading them."""
 
 import contextlib
+import io
 import itertools
 import math
 from pathlib import Path
@@ -41,7 +42,8 @@ class TiffFrames:
             # tifffile logs anomalies and continues. This class checks those that matter.
             stack.enter_context(silence_logger("tifffile"))
             try:
-                self._file: Any = stack.enter_context(TiffFile(path, is_ome=False))
+                source = _with_valid_header(path)
+                self._file: Any = stack.enter_context(TiffFile(source, is_ome=False))
                 self._frames = self._list_frames(all_frames)
             except TiffFileError as error:
                 raise ValueError(f"it is truncated or damaged ({error})") from error
@@ -137,3 +139,12 @@ class TiffFrames:
         handle.seek(start)
         dtype = self._file.byteorder + page.dtype.char
         return handle.read_array(dtype, page.size).reshape(page.shaped)
+
+
+def _with_valid_header(path: Path) -> Path | io.BytesIO:
+    """Some writers give the version number in the wrong byte order, which tifffile refuses."""
+    with open(path, "rb") as stream:
+        signature = stream.read(4)
+        if signature not in (b"II\0*", b"MM*\0"):
+            return path
+        return io.BytesIO(signature[:2] + signature[2:][::-1] + stream.read())

@@ -328,3 +328,11 @@ def test_an_empty_strip_is_refused_but_an_omitted_tile_is_black(tmp_path):
     write_without_second_half("TileByteCounts", tile=(16, 16))
     values[16:] = 0
     assert_close(mt.load_images(path)[0], values / 255)
+
+
+@pytest.mark.parametrize(("byteorder", "signature"), [("<", b"II\0*"), (">", b"MM*\0")])
+def test_a_version_number_in_the_wrong_byte_order_is_read(tmp_path, byteorder, signature):
+    path, pixels = tmp_path / "image.tif", noise((HEIGHT, WIDTH, 3), "u2")
+    tifffile.imwrite(path, pixels, byteorder=byteorder)
+    path.write_bytes(signature + path.read_bytes()[4:])
+    assert_close(colours(path)[0], pixels / 65535, atol=1e-6)
