@@ -187,13 +187,13 @@ def test_a_calibration_agrees_with_the_cpu(moved):
     assert banks[1].doubtful(torch.tensor([[1, 1.2], [1, 9], [12, 1]])).tolist() == [0, 1, 1]
 
 
-@pytest.mark.parametrize("dtype", [torch.uint8, torch.float64])
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int32, torch.int64, torch.float64])
 def test_a_locator_agrees_with_the_cpu(dtype, moved):
     part, poses = part_of("masked texture"), [(60.3, 70.6, 0.4, 1.05), (170.8, 75.1, -2.9, 0.95)]
     scene = torch.from_numpy(255 * scene_of(part, poses, (150, 230)).clip(0, 1)).to(dtype)
     pattern, mask = torch.from_numpy(part.pattern).float(), torch.from_numpy(part.mask)
     here = mt.Locator(pattern, mask=mask, scale=(0.9, 1.1))
-    if dtype == torch.uint8:
+    if not dtype.is_floating_point:
         there, given = mt.Locator(moved(pattern), mask=mask, scale=(0.9, 1.1)), moved(scene)
     else:
         there, given = moved(here), scene
