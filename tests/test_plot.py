@@ -83,6 +83,12 @@ def test_detections_are_drawn_in_the_scenes_pixels():
         mt.plot.detections(scene, two_boxes(), ["nut"])
 
 
+def test_patterns_that_share_a_name_are_drawn_as_one_class():
+    (axes,) = mt.plot.detections(torch.zeros(130, 260), two_boxes(), ["logo", "logo"]).axes
+    assert [text.get_text() for text in axes.texts] == ["0.91", "0.80"]
+    assert len({text.get_color() for text in axes.texts}) == 1
+
+
 @pytest.mark.parametrize("shape", [(3, 131, 257), (2, 999, 333), (1, 101, 2203), (2203, 2001)])
 def test_a_scene_of_any_depth_and_size_fills_its_drawing(shape):
     scene = np.zeros(shape, np.uint16) + 900

@@ -71,6 +71,9 @@ def _draw_boxes(width: int, height: int, found: Detections, names: Sequence[str]
     corners, labels, scores = map(as_array, (found.corners, found.label, found.score))
     if names is not None and labels.max(initial=-1) >= len(names):
         raise ValueError(f"names has {len(names)} items, but a detection has label {labels.max()}")
+    if names is not None:  # patterns that share a name are one class
+        labels = np.array([list(names).index(names[label]) for label in labels])
+    shown_names = names if names and len(set(names)) > 1 else None
     side = float(np.median(as_array(found.width * found.height))) ** 0.5 if len(found) else 0
     font_size = max(min(side / 5, max(height, width) / 50), _MIN_TEXT_SIZE) * inches * 72
     colours = [_COLOURS[label % len(_COLOURS)] for label in labels]
@@ -85,7 +88,7 @@ def _draw_boxes(width: int, height: int, found: Detections, names: Sequence[str]
     # Each label runs along the pattern's top edge, where it hides little, and is never upside down.
     text_angles = (np.degrees(as_array(found.angle)) + 90) % 180 - 90
     for row, (x, y) in enumerate(corners[:, :2].mean(1)):
-        name = f"{names[labels[row]]} " if names and len(names) > 1 else ""
+        name = f"{shown_names[labels[row]]} " if shown_names else ""
         text = axes.text(x, y, f"{name}{scores[row]:.2f}", ha="center", va="center", size=font_size)
         text.set(color=colours[row], rotation=text_angles[row], parse_math=False, clip_on=True)
         text.set_path_effects([withStroke(linewidth=font_size / 3, foreground="black")])
