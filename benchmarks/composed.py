@@ -114,6 +114,20 @@ KINDS = {
 }
 
 
+def plain_parts(rng, size):
+    """Parts with no texture, by name. Each pattern is 1 on the part and 0 around it."""
+    radius, angle = _polar(size)
+    x, y = radius * np.cos(angle), radius * np.sin(angle)
+    ring = (radius < 0.85) & (radius > rng.uniform(0.4, 0.65))
+    bracket = (np.abs(x) < 0.7) & (np.abs(y) < 0.85) & ((x < -0.1) | (y > 0.25))
+    holes = (np.hypot(x + 0.4, y + 0.55) < 0.14) | (np.hypot(x - 0.4, y - 0.55) < 0.14)
+    return {
+        "silhouette": Part(_polygon(rng, size, fill=255)),
+        "ring": Part(_averaged(ring), symmetry=0),
+        "bracket": Part(_averaged(bracket & ~holes)),
+    }
+
+
 def clutter(rng, size):
     """Shading at several scales, with bars and discs on it."""
     waves = sum(
