@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,10 @@ from manitorch.core import devices
 from manitorch.core.checks import require_count, require_fraction
 from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
-from manitorch.geometry.warps import Similarity
+from manitorch.geometry.warps import Similarity, compose
+from manitorch.io import locator_file
+from manitorch.io.files import PathLike, existing_path
+from manitorch.io.tensor_file import naming_read_errors
 from manitorch.scenes.inputs import check_patterns, require_room, require_visible, scene_planes
 from manitorch.scenes.plan import SearchPlan, make_plan
 from manitorch.scenes.poses import SHIFTS, PoseSpace, make_poses
@@ -27,7 +30,7 @@ _DUPLICATE_PIXELS = 1.0  # nearer poses are one instance, whatever overlap is al
 
 @dataclass(frozen=True)
 class Detections:
-    """The instances in a scene, best first. Each field has the shape ``(N,)``.
+    """The instances in a scene, best first. Each field has a row for each of the ``N``.
 
     Attributes:
         x, y: where the pattern's centre lies. The scene's pixel centres are whole numbers.
@@ -36,6 +39,8 @@ class Detections:
         score: the zero-mean normalized correlation, at full resolution.
         label: positions in ``locator.class_names``.
         width, height: of the instance's rotated box, in the scene's pixels.
+        homography: ``(N, 3, 3)``, from the pattern's pixels to the scene's, as in OpenCV's
+            ``warpPerspective``. The last entry is 1.
     """
 
     x: Tensor
@@ -46,6 +51,7 @@ class Detections:
     label: Tensor
     width: Tensor
     height: Tensor
+    homography: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -101,6 +107,8 @@ class Locator(nn.Module):
         angle: Bounds | None = (-math.pi, math.pi),
         scale: Bounds | None = None,
         mask: Any = None,
+        tilt: float | None = None,
+        features: str | None = None,
     ) -> None:
         super().__init__()
         named = check_patterns(patterns, mask)
@@ -111,6 +119,8 @@ class Locator(nn.Module):
         ranges = pose_domain({"angle": angle, "x": (0, 1), "scale": scale}).bounds
         self._angle = ranges.get("angle")
         self._scale = ranges.get("scale")
+        self._tilt = tilt
+        self._features = features
         if self._scale:
             if self._scale[0] <= 0:
                 raise ValueError(f"scale is a factor and must stay above 0, got {scale}")
@@ -127,6 +137,22 @@ class Locator(nn.Module):
         named = zip(self.class_names, self._patterns(), strict=True)
         shapes = {name: tuple(pattern.shape) for name, (pattern, _) in named}
         return f"patterns={shapes}, angle={self._angle}, scale={self._scale}"
+
+    def save(self, path: PathLike) -> None:
+        """Write one safetensors file. If writing fails, a file already at ``path`` stays whole."""
+        locator_file.write(self._contents(), path)
+
+    @classmethod
+    def load(cls, path: PathLike, *, device: torch.device | str = "cpu") -> Self:
+        """Open a saved locator on ``device``."""
+        path = existing_path(path)
+        with naming_read_errors(path):
+            contents = locator_file.read(path)
+        patterns = [pattern.to(device) for pattern in contents.patterns]
+        with naming_read_errors(path):
+            locator = cls(patterns, mask=contents.masks, **contents.options)
+        locator.class_names = contents.class_names
+        return locator
 
     def forward(self, scene: Any, **options: Any) -> Detections:
         """The same as :meth:`find`."""
@@ -190,6 +216,16 @@ class Locator(nn.Module):
         kept = suppress_non_maxima(shapes, rule, matrices, found.scores, labels)
         return found.select(kept), labels[kept]
 
+    def _contents(self) -> locator_file.LocatorContents:
+        patterns, masks = map(list, zip(*self._patterns(), strict=True))
+        options = {
+            "angle": self._angle,
+            "scale": self._scale,
+            "tilt": self._tilt,
+            "features": self._features,
+        }
+        return locator_file.LocatorContents(self.class_names, patterns, masks, options)
+
     def _patterns(self) -> list[tuple[Tensor, Tensor]]:
         """Each pattern and its mask."""
         labels = range(len(self.class_names))
@@ -226,18 +262,33 @@ class Locator(nn.Module):
         return self._plans
 
 
+def contents_of(locator: Locator) -> locator_file.LocatorContents:
+    """The locator's patterns, masks and options, as its file holds them."""
+    return locator._contents()  # noqa: SLF001 (the one way in)
+
+
 def _to_detections(
     plans: _Plans, poses: Tensor, scores: Tensor, labels: Tensor, dtype: torch.dtype
 ) -> Detections:
     warp = plans.space.warp
     sizes = plans.shapes.sizes[labels]
     centres = (sizes / 2 - plans.shapes.pivots[labels])[..., None]
-    centres = warp.transform(warp.detached_matrices(poses), centres)[..., 0]
+    matrices = warp.detached_matrices(poses)
+    centres = warp.transform(matrices, centres)[..., 0]
     angles = dict(zip(warp.names, poses.T, strict=True)).get("angle", torch.zeros_like(scores))
     scales = warp.scales(poses)
     fields = (*centres.T, angles, scales, scores, *(sizes.T * scales))
     x, y, angle, scale, score, width, height = torch.stack(fields).to(dtype)
-    return Detections(x, y, angle, scale, score, labels, width, height)
+    homography = _from_pixels(matrices, plans.shapes.pivots[labels]).to(dtype)
+    return Detections(x, y, angle, scale, score, labels, width, height, homography)
+
+
+def _from_pixels(matrices: Tensor, pivots: Tensor) -> Tensor:
+    """Maps of points measured from ``(N, 2)`` pivots, as maps of pixels with a last entry of 1."""
+    shifts = torch.eye(3, dtype=matrices.dtype, device=matrices.device).repeat(len(pivots), 1, 1)
+    shifts[:, :2, 2] = 0.5 - pivots  # a pivot is measured from the first pixel's outer corner
+    homographies = compose(matrices, shifts)
+    return homographies / homographies[:, 2:, 2:]
 
 
 def _to_device(value: Any, device: torch.device) -> Any:

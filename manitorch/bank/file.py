@@ -17,7 +17,12 @@ from manitorch.core.checks import FLOAT_TYPES, require_finite
 from manitorch.core.limits import MAX_BANK_VALUES, require_bank_fits
 from manitorch.core.memory import require_memory
 from manitorch.io.files import PathLike, existing_path
-from manitorch.io.tensor_file import read_tensor_file, write_tensor_file
+from manitorch.io.tensor_file import (
+    naming_read_errors,
+    read_tensor_file,
+    require_version,
+    write_tensor_file,
+)
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
 from manitorch.manifolds.pattern import WarpedPattern, with_pattern
@@ -65,15 +70,11 @@ def write(contents: Contents, path: PathLike) -> None:
 def read(path: PathLike, manifolds: Manifolds | None, device: torch.device) -> Contents:
     """Open a bank file, with ``manifolds`` in place of its own where they are given."""
     path = existing_path(path)
-    try:
+    with naming_read_errors(path):
         if path.stat().st_size > 9 * MAX_BANK_VALUES:
             raise ValueError(f"it is over the limit of {MAX_BANK_VALUES:,} values")
-        text, tensors = read_tensor_file(path, _check_version_and_size)
+        text, tensors = read_tensor_file(path, "bank", _check_version_and_size)
         contents = _parse(json.loads(text), tensors)
-    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
-        raise ValueError(f"{path} cannot be opened: it is inconsistent ({error!r})") from error
-    except ValueError as error:
-        raise ValueError(f"{path} cannot be opened: {error}") from error
     moved: dict[str, Any] = {name: value.to(device) for name, value in contents.tensors().items()}
     contents = contents._replace(**moved)
     for manifold in contents.manifolds.values():
@@ -84,12 +85,7 @@ def read(path: PathLike, manifolds: Manifolds | None, device: torch.device) -> C
 
 
 def _check_version_and_size(text: str, file: Any) -> None:
-    version = json.loads(text)["version"]
-    if version not in range(1, VERSION + 1):
-        raise ValueError(
-            f"it has format version {version}, and this release reads up to {VERSION}; "
-            "upgrade manitorch"
-        )
+    require_version(text, VERSION)
     count, *shape = file.get_slice("templates").get_shape()
     require_bank_fits(count, math.prod(shape), file.get_tensor("params"))
 

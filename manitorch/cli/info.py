@@ -6,14 +6,20 @@ from argparse import Namespace
 from manitorch.bank import Bank, class_params
 from manitorch.fitting.classification.distance_table import MEASURE as MISCLASSIFIED
 from manitorch.geometry.rotations import Rotations
+from manitorch.io import locator_file
+from manitorch.io.tensor_file import kind_of
+from manitorch.locator import Locator, contents_of
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
 
 
 def info(options: Namespace) -> None:
-    """Describe a saved bank."""
-    print(summary(Bank.load(options.bank, device=options.device)))
+    """Describe a saved bank or locator."""
+    if kind_of(options.file.expanduser()) == locator_file.KIND:
+        print(_locator_summary(Locator.load(options.file, device=options.device)))
+    else:
+        print(summary(Bank.load(options.file, device=options.device)))
 
 
 def summary(bank: Bank) -> str:
@@ -56,6 +62,22 @@ def parameter_columns(manifold: Manifold) -> dict[str, float]:
     units = {"angle": ("_deg", math.degrees(1)), "shift": ("_px", 1.0), "scale": ("", 1.0)}
     units["rotat"] = units["angle"]
     return {name + units[name[:5]][0]: units[name[:5]][1] for name in manifold.domain.names}
+
+
+def _locator_summary(locator: Locator) -> str:
+    """A few lines on a locator's patterns, and the poses at which it seeks them."""
+    names, patterns, masks, options = contents_of(locator)
+    lines = [f"a locator that compares {options['features'] or 'pixels'}"]
+    for name, pattern, mask in zip(names, patterns, masks, strict=True):
+        lines.append(f"  {name}: {' x '.join(map(str, pattern.shape))} values")
+        if not mask.all():
+            lines[-1] += f", {float(mask.float().mean()):.0%} within its mask"
+    angles = (f"{math.degrees(angle):.4g}" for angle in options["angle"] or (0, 0))
+    scales = (f"{scale:.4g}" for scale in options["scale"] or (1, 1))
+    lines.append(f"angle_deg {' to '.join(angles)}, scale {' to '.join(scales)}")
+    if options["tilt"]:
+        lines[-1] += f", tilt_deg up to {math.degrees(options['tilt']):.4g}"
+    return "\n".join(lines)
 
 
 def _describe_ranges(manifold: Manifold) -> str:

@@ -128,7 +128,7 @@ def _parser() -> argparse.ArgumentParser:
 
     _add_locate_arguments(add_command(locate).add_argument)
 
-    add_command(info).add_argument("bank", **_BANK)
+    add_command(info).add_argument("file", type=Path, help="a saved bank or locator")
 
     add = add_command(demo).add_argument
     add("-o", "--output", type=Path, default=Path("manitorch-demo.png"), help="the figure's file")

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -14,6 +15,8 @@ from manitorch.io.atomic import atomic_write
 from manitorch.io.files import PathLike
 
 _HEADER_KEY = "manitorch"
+_DEFAULT_KIND = "bank"  # a bank's header names no kind
+_LOADERS = {"bank": "Bank.load", "locator": "Locator.load"}
 
 
 def write_tensor_file(header: str, tensors: dict[str, Tensor], path: PathLike) -> None:
@@ -26,9 +29,59 @@ def write_tensor_file(header: str, tensors: dict[str, Tensor], path: PathLike) -
 
 
 def read_tensor_file(
-    path: Path, precheck: Callable[[str, Any], None]
+    path: Path, kind: str, precheck: Callable[[str, Any], None]
 ) -> tuple[str, dict[str, Tensor]]:
     """The header and the CPU tensors. ``precheck`` sees the header and the open file first."""
+    with _open(path, kind) as file:
+        metadata = file.metadata()
+        if (actual := _kind(file)) != kind:
+            remedy = (
+                f"open it with {_LOADERS[actual]}" if actual in _LOADERS else "upgrade manitorch"
+            )
+            raise ValueError(f"it holds a {actual}, not a {kind}; {remedy}")
+        precheck(metadata[_HEADER_KEY], file)
+        # Copies, since a memory-mapped file may later change or be replaced.
+        tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    if _checksum(metadata[_HEADER_KEY], tensors) != metadata["sha256"]:
+        raise ValueError("it is damaged: its checksum does not match")
+    return metadata[_HEADER_KEY], tensors
+
+
+def kind_of(path: Path) -> str | None:
+    """What a file holds, such as ``"bank"``, or ``None`` if its header cannot be read."""
+    if not path.is_file():  # reading would empty a pipe
+        return None
+    try:
+        with naming_read_errors(path), _open(path, _DEFAULT_KIND) as file:
+            return _kind(file)
+    except ValueError:
+        return None
+
+
+def require_version(header: str, newest: int) -> None:
+    """Refuse a file of a format that this release does not know."""
+    version = json.loads(header)["version"]
+    if version not in range(1, newest + 1):
+        raise ValueError(
+            f"it has format version {version}, and this release reads up to {newest}; "
+            "upgrade manitorch"
+        )
+
+
+@contextlib.contextmanager
+def naming_read_errors(path: Path) -> Iterator[None]:
+    """Turn what a bad file causes into a ``ValueError`` that names it."""
+    try:
+        yield
+    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+        raise ValueError(f"{path} cannot be opened: it is inconsistent ({error!r})") from error
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be opened: {error}") from error
+
+
+@contextlib.contextmanager
+def _open(path: Path, kind: str) -> Iterator[Any]:
+    """The open file, if it has a header. Errors call it by the ``kind`` that was expected."""
     from safetensors import SafetensorError, safe_open
 
     if path.is_dir():
@@ -39,17 +92,15 @@ def read_tensor_file(
             safe_open(readable, framework="pt", device="cpu") as file,
             torch.device("cpu"),
         ):
-            metadata = file.metadata() or {}
-            if _HEADER_KEY not in metadata:
-                raise ValueError("it is a safetensors file, but not a manitorch bank")
-            precheck(metadata[_HEADER_KEY], file)
-            # Copies, since a memory-mapped file may later change or be replaced.
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            if _HEADER_KEY not in (file.metadata() or {}):
+                raise ValueError(f"it is a safetensors file, but not a manitorch {kind}")
+            yield file
     except SafetensorError as error:
-        raise ValueError(f"it is truncated, damaged or not a bank file ({error})") from error
-    if _checksum(metadata[_HEADER_KEY], tensors) != metadata["sha256"]:
-        raise ValueError("it is damaged: its checksum does not match")
-    return metadata[_HEADER_KEY], tensors
+        raise ValueError(f"it is truncated, damaged or not a {kind} file ({error})") from error
+
+
+def _kind(file: Any) -> str:
+    return json.loads(file.metadata()[_HEADER_KEY]).get("kind", _DEFAULT_KIND)
 
 
 @contextlib.contextmanager

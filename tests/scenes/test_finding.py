@@ -222,7 +222,7 @@ def test_max_count_gives_the_best(min_score):
 @pytest.mark.parametrize("level", [0, 0.3, 255])
 def test_a_flat_scene_gives_an_empty_result(level, implementation):
     found = locator_of(part_of()).find(np.full((150, 160), level, np.float32), min_score=0)
-    assert {tuple(field.shape) for field in vars(found).values()} == {(0,)}
+    assert {len(field) for field in vars(found).values()} == {0}
     assert (len(found), found.corners.shape, found.label.dtype) == (0, (0, 4, 2), torch.long)
 
 

@@ -9,6 +9,7 @@ import torch
 from scipy import ndimage
 
 import manitorch as mt
+from benchmarks import hard_cases
 from manitorch.core import memory
 from tests.helpers import PLACE, assert_close, placed
 from tests.scenes.instances import assert_finds, locator_of, part_of, scene_of, tensor
@@ -185,3 +186,15 @@ def test_a_scale_that_would_outgrow_memory_is_refused(monkeypatch):
 def test_wide_integers_keep_their_detail_under_any_offset(dtype, offset):
     scene = np.rint(SCENE.clip(0, 1) * 200).astype(dtype) + dtype(offset)
     assert_finds(locator_of(PART).find(scene), POSES)
+
+
+def test_the_homography_maps_the_patterns_pixels_to_the_scenes():
+    part, pose = part_of("masked texture"), (90.3, 80.6, 2.0, 1.1)  # its pivot is off centre
+    found = locator_of(part, scale=(0.9, 1.2)).find(scene_of(part, [pose], (170, 190)))
+    expected = hard_cases.similarity(part.pattern.shape, *pose)
+    assert_close(found.homography[0, :, :2], expected[:, :2], 3e-3)
+    assert_close(found.homography[0, :, 2], expected[:, 2], 0.2)
+    assert found.homography[0, 2, 2] == 1
+    released = mt.Detections(*list(vars(found).values())[:8])
+    assert released.homography is None
+    assert_close(released.corners, found.corners, 1e-3)
