@@ -83,6 +83,16 @@ def test_detections_are_drawn_in_the_scenes_pixels():
         mt.plot.detections(scene, two_boxes(), ["nut"])
 
 
+def test_boxes_and_labels_follow_the_corners(monkeypatch):
+    tilted = [[40, 60], [70, 30], [90, 50], [50, 90]]
+    upside_down = [[200, 100], [160, 60], [170, 20], [220, 40]]
+    monkeypatch.setattr(mt.Detections, "corners", torch.tensor([tilted, upside_down]).float())
+    (axes,) = mt.plot.detections(torch.zeros(130, 260), two_boxes()).axes
+    assert_close(axes.collections[0].get_paths()[0].vertices[:4], tilted)
+    assert_close([text.get_position() for text in axes.texts], [[55, 45], [180, 80]])
+    assert_close([text.get_rotation() for text in axes.texts], [45, 315], 1e-3)
+
+
 def test_patterns_that_share_a_name_are_drawn_as_one_class():
     (axes,) = mt.plot.detections(torch.zeros(130, 260), two_boxes(), ["logo", "logo"]).axes
     assert [text.get_text() for text in axes.texts] == ["0.91", "0.80"]

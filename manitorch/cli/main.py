@@ -85,6 +85,13 @@ def _parse_degrees(degrees: str) -> float:
         raise argparse.ArgumentTypeError(f"{degrees!r} is not a number of degrees") from error
 
 
+def _parse_tilt(degrees: str) -> float:
+    radians = _parse_degrees(degrees)
+    if not 0 <= radians < math.pi / 2:
+        raise argparse.ArgumentTypeError(f"{degrees!r} is not at least 0 and below 90 degrees")
+    return radians
+
+
 def _parse_fraction(text: str) -> float:
     with contextlib.suppress(ValueError):
         if 0 <= float(text) <= 1:
@@ -126,7 +133,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_background_arguments(add, "as the bank was fitted")
     add("--frames", default="first", **_FRAMES)
 
-    _add_locate_arguments(add_command(locate).add_argument)
+    _add_locate_arguments(add_command(locate))
 
     add_command(info).add_argument("file", type=Path, help="a saved bank or locator")
 
@@ -186,11 +193,18 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--align", choices=("pca", "none"), help="rotate to principal axes first (default: pca)")
 
 
-def _add_locate_arguments(add: Any) -> None:
+def _add_locate_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(usage_error=parser.error)
+    add = parser.add_argument
     default = "(default: %(default)s)"
-    add("pattern", type=Path, help="an image of the part, or a folder with one for each class")
-    add("scenes", type=Path, nargs="+", help="images, or folders of them")
-    add("--min-score", type=_parse_fraction, default=0.7, help=f"minimum correlation {default}")
+    add(
+        "pattern",
+        type=Path,
+        help="an image of the part, a folder with one for each class, or a saved locator",
+    )
+    scenes = add("scenes", type=Path, nargs="+", help="images, or folders; optional with --save")
+    scenes.required = False  # nargs="*" would refuse a flag between the pattern and the scenes
+    add("--min-score", type=_parse_fraction, help="minimum score (default: 0.7, lower for edges)")
     add("--max-count", type=_parse_count, help="maximum detections per scene (default: all)")
     add(
         "--max-overlap",
@@ -199,21 +213,42 @@ def _add_locate_arguments(add: Any) -> None:
         help=f"maximum overlap of two detections {default}",
     )
     add(
+        "--region",
+        type=float,
+        nargs=4,
+        metavar=("LEFT", "TOP", "RIGHT", "BOTTOM"),
+        help="the pixels between which the centres lie (default: the whole scene)",
+    )
+    add(
         "--angle",
         type=_parse_degrees,
-        default="180",
         metavar="DEGREES",
-        help=f"largest rotation in either direction {default}",
+        help="largest rotation in either direction (default: 180)",
     )
     add("--scale", **_SCALE)
+    add(
+        "--tilt",
+        type=_parse_tilt,
+        metavar="DEGREES",
+        help="largest angle between the pattern's normal and the line of sight (default: none)",
+    )
+    add(
+        "--features",
+        choices=("edges",),
+        help="compare edge directions, for parts that are partly hidden or lit differently",
+    )
     add(
         "--mask",
         type=Path,
         help="white on the pattern's pixels to compare (default: its opaque ones)",
     )
-    add("--color", action="store_true", help="compare RGB")
+    add("--color", action="store_true", default=None, help="compare RGB")
     add("--frames", default="first", **_FRAMES)
     add("--draw", type=Path, metavar="FOLDER", help="write each scene with its detections")
+    add("--rectify", type=Path, metavar="FOLDER", help="write each instance in its pattern's frame")
+    add(
+        "--save", type=Path, metavar="FILE", help="save the locator, to use in place of the pattern"
+    )
     _add_report_arguments(add)
 
 

@@ -19,12 +19,12 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=2)
 
 
-def require_safe_output(output: Path, inputs: list[Path]) -> None:
+def require_safe_output(output: Path, inputs: list[Path], flag: str = "--output") -> None:
     """Refuse an output that cannot be written or would replace an input."""
     if output.is_dir() or not output.absolute().parent.is_dir():
-        raise ValueError(f"--output {output} must be a file in a folder that exists")
+        raise ValueError(f"{flag} {output} must be a file in a folder that exists")
     if output.exists() and any(map(output.samefile, filter(os.path.exists, inputs))):
-        raise ValueError(f"--output {output} is also an input; choose another name")
+        raise ValueError(f"{flag} {output} is also an input; choose another name")
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """The patterns of ``manitorch locate``, from image files. Alpha gives the mask or the outline."""
 
+import math
 from argparse import Namespace
 from pathlib import Path
 
@@ -35,16 +36,20 @@ def build_locator(paths: list[Path], options: Namespace) -> Locator:
     class_names = []
     for path in paths:
         name = path.stem if has_unique_stems else path.name
-        variants = _read_pattern(path, options.color, may_pad=given_mask is None)
+        variants = _read_pattern(path, bool(options.color), may_pad=given_mask is None)
+        if options.features == "edges":  # an outline has the same edges on every page
+            variants = {"": max(variants.values(), key=lambda variant: _contrast(variant[0]))}
         for suffix, (pattern, mask) in variants.items():
             patterns[name + suffix] = pattern
             masks[name + suffix] = mask
             class_names.append(name)
     locator = Locator(
         patterns,
-        angle=symmetric_range(options.angle, "--angle"),
+        angle=symmetric_range(math.pi if options.angle is None else options.angle, "--angle"),
         scale=options.scale,
         mask=masks if given_mask is None else given_mask > given_mask.max() / 2,
+        tilt=options.tilt,
+        features=options.features,
     )
     locator.class_names = tuple(class_names)
     return locator
@@ -54,6 +59,10 @@ def to_planes(image: DecodedImage, path: Path, color: bool) -> Tensor:
     """A pattern or scene as ``(3, H, W)`` with ``color``, and otherwise as ``(1, H, W)``."""
     planes = torch.from_numpy(Preprocessing(color=color).apply(image, path, 0).planes)
     return planes.expand(3 if color else 1, -1, -1)
+
+
+def _contrast(planes: Tensor) -> float:
+    return float((planes.amax((1, 2)) - planes.amin((1, 2))).norm())
 
 
 def _read_pattern(path: Path, color: bool, may_pad: bool) -> Variants:

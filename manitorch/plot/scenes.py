@@ -86,7 +86,8 @@ def _draw_boxes(width: int, height: int, found: Detections, names: Sequence[str]
         corners[:, 0, 0], corners[:, 0, 1], s=(font_size / 2) ** 2, c=colours, linewidths=0
     )
     # Each label runs along the pattern's top edge, where it hides little, and is never upside down.
-    text_angles = (np.degrees(as_array(found.angle)) + 90) % 180 - 90
+    edge_x, edge_y = (corners[:, 1] - corners[:, 0]).T
+    text_angles = (np.degrees(np.arctan2(-edge_y, edge_x)) + 90) % 180 - 90
     for row, (x, y) in enumerate(corners[:, :2].mean(1)):
         name = f"{shown_names[labels[row]]} " if shown_names else ""
         text = axes.text(x, y, f"{name}{scores[row]:.2f}", ha="center", va="center", size=font_size)

@@ -10,8 +10,9 @@ import pytest
 import tifffile
 from PIL import Image, ImageDraw
 
+import manitorch as mt
 from benchmarks import composed
-from tests.helpers import assert_close
+from tests.helpers import ROOT, assert_close
 from tests.scenes.instances import part_of, scene_of
 
 POSES = [(70.3, 80.6, math.radians(25)), (230.8, 145.1, math.radians(-120))]
@@ -179,6 +180,56 @@ def test_a_drawing_is_the_scene_with_boxes_on_the_instances(rows_of):
     assert_close([columns.min(), rows.min()], [100 - width / 2, 90 - height / 2], 6)  # the marks
 
 
+def test_a_flag_may_stand_between_the_pattern_and_the_scenes(rows_of):
+    assert_poses(rows_of("part.png", "--angle", 30, "scene.png"), POSES[:1])
+
+
+def test_rectified_instances_are_the_pattern_in_the_scenes_colours_and_depth(rows_of):
+    tint = np.array([1, 0.5, 0.25])
+    scene = scene_of(PART, [(*pose, 1.2) for pose in POSES]).clip(0, 1)[..., None] * tint
+    tifffile.imwrite("deep.tif", np.rint(65535 * scene).astype(np.uint16), photometric="rgb")
+    rows_of("part.png", "deep.tif", "--scale", 1.1, 1.3, "--rectify", "out")
+    paths = sorted(Path("out").iterdir())
+    assert [path.name for path in paths] == ["deep-instance-000.tif", "deep-instance-001.tif"]
+    for instance in map(tifffile.imread, paths):
+        assert (instance.shape, instance.dtype) == ((*PART.pattern.shape, 3), np.uint16)
+        errors = instance / 65535 - PART.pattern[..., None] * tint
+        assert np.abs(errors[2:-2, 2:-2]).max() < 0.02
+
+
+def test_a_rectified_instance_that_the_edge_cuts_repeats_the_border(rows_of):
+    scene = np.pad(PART.pattern, 30)[:, 33:]
+    save("cut.png", np.dstack([scene, np.ones_like(scene)]))
+    rows_of("part.png", "cut.png", "--frames", "all", "--rectify", "out")
+    expected = np.pad(PART.pattern[:, 3:], ((0, 0), (3, 0)), mode="edge")
+    instance = np.array(Image.open("out/cut-0000-instance-000.png")) / 255
+    assert_close(instance[1:-1, :-1, 0], expected[1:-1, :-1], 0.02)
+    assert (instance[..., 1] == 1).all()
+
+
+def test_a_saved_locator_stands_in_for_the_pattern_and_its_flags(rows_of, run):
+    flags = ("--angle", 30, "--color")
+    assert run("locate", "part.png", *flags, "--save", "saved") == ""
+    rows = rows_of("saved", "scene.png")
+    assert_poses(rows, POSES[:1])
+    assert rows == rows_of("part.png", "scene.png", *flags, "--save", "again")
+    assert mt.Locator.load("again").class_names == ("part",)
+    assert "leave out --angle" in run("locate", "saved", "scene.png", "--angle", 0, status=2)
+    Path("cut.safetensors").write_bytes(Path("saved").read_bytes()[:-9])
+    assert "truncated" in run("locate", "cut.safetensors", "scene.png", status=1)
+    bank = ROOT / "tests" / "fixtures" / "bank-v1.safetensors"
+    assert "holds a bank, not a locator" in run("locate", bank, "scene.png", status=1)
+
+
+def test_info_describes_a_locator(run):
+    assert run("info", ROOT / "tests" / "fixtures" / "locator-v1.safetensors").splitlines() == [
+        "a locator that compares edges",
+        "  spot: 1 x 20 x 24 values, 92% within its mask",
+        "  spot: 1 x 16 x 16 values",
+        "angle_deg -14.32 to 28.65, scale 1 to 1.25, tilt_deg up to 28.65",
+    ]
+
+
 @pytest.mark.parametrize(
     ("arguments", "status", "message"),
     [
@@ -189,6 +240,12 @@ def test_a_drawing_is_the_scene_with_boxes_on_the_instances(rows_of):
         ("part.png scene.png --draw .", 1, "--draw . would write among the images"),
         ("kept/scene.png scene.png --draw kept", 1, "would write among the images"),
         ("part.png scene.png -o part.png", 1, "is also an input"),
+        ("part.png scene.png --rectify .", 1, "--rectify . would write among the images"),
+        ("part.png scene.png --save scene.png", 1, "--save scene.png is also an input"),
+        ("part.png --save part.png", 1, "--save part.png is also an input"),
+        ("part.png scene.png --save a -o a", 1, "--save and --output are both a"),
+        ("part.png", 2, "required: scenes"),
+        ("part.png scene.png --tilt 90", 2, "'90' is not at least 0 and below 90 degrees"),
         ("part.png scene.png --angle 200", 1, "--angle"),
         ("part.png scene.png --min-score 70", 2, "'70' is not a number from 0 to 1"),
         ("part.png scene.png --max-count 0", 2, "'0' is not a whole number above 0"),
