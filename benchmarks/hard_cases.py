@@ -86,13 +86,18 @@ def transform(homographies: ndarray, points: ndarray) -> ndarray:
     return mapped[..., :2] / mapped[..., 2:]
 
 
+def translation(x: float, y: float) -> ndarray:
+    """The homography of a shift."""
+    return np.array([[1, 0, x], [0, 1, y], [0, 0, 1.0]])
+
+
 def similarity(
     shape: Sequence[int], x: float, y: float, angle: float, scale: float = 1.0
 ) -> ndarray:
     """The homography of a pattern of this shape, at a pose in the conventions of ``Locator``."""
     cos, sin = scale * math.cos(angle), scale * math.sin(angle)
     placed = np.array([[cos, sin, x], [-sin, cos, y], [0, 0, 1]])
-    return placed @ _translation(-(shape[1] - 1) / 2, -(shape[0] - 1) / 2)
+    return placed @ translation(-(shape[1] - 1) / 2, -(shape[0] - 1) / 2)
 
 
 def picture(data: Path, sequence: str, number: int | str) -> ndarray:
@@ -115,7 +120,7 @@ def tilt_cases(data: Path, patches: Mapping[str, Corners] | None = None) -> Iter
             name = f"{sequence}-{left}-{top}"
             pattern = first[top : top + _PATCH_SIZE, left : left + _PATCH_SIZE].copy()
             for number, scene in scenes.items():
-                homography = np.array(truth["homographies"][number]) @ _translation(left, top)
+                homography = np.array(truth["homographies"][number]) @ translation(left, top)
                 homography /= homography[2, 2]
                 yield Case(name, sequence, number, pattern, scene, homography, ranges)
 
@@ -215,7 +220,3 @@ def _under_condition(
     else:
         changed = image = 255 - image if condition == "reversed" else image
     return to_bytes(image + weight * (changed - image) + rng.normal(0, _NOISE, image.shape))
-
-
-def _translation(x: float, y: float) -> ndarray:
-    return np.array([[1, 0, x], [0, 1, y], [0, 0, 1.0]])

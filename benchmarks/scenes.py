@@ -22,6 +22,8 @@ Rows = Iterator[dict[str, Any]]
 
 _RIGHT_IN_FRAMES = (1.0, 1.5)  # pixels and degrees; the frames' poses are maxima of a correlation
 _RIGHT_IN_COMPOSED = (0.2, 0.2, 1.0)  # pixels, degrees and % of scale
+_RIGHT_BY_EDGES = 1.5  # pixels; edges peak a little apart from that correlation
+_LOW_EDGE_SCORE = 0.2  # lists the false detections too, to show the gap below the true ones
 _SAME_COPY = 5  # pixels from a true pose, past which a detection is false
 _SCALES = (0.7, 1.4)
 
@@ -38,6 +40,11 @@ class Frame(NamedTuple):
         """For each copy, the pixels and degrees to the nearest detection."""
         options = (composed.errors(found, own)[:, :2] for own in self.instances)
         return np.array([own[(own / _RIGHT_IN_FRAMES).max(1).argmin()] for own in options])
+
+    def distances(self, found: ndarray) -> ndarray:
+        """The pixels from each copy, in a row, to each detection."""
+        gaps = (own[:, None, :2] - found[:, :2] for own in self.instances)
+        return np.array([np.linalg.norm(own, axis=2).min(0) for own in gaps])
 
 
 def frames(data: Path) -> dict[str, Frame]:
@@ -103,6 +110,37 @@ def speed(options: Namespace) -> Rows:
     yield dict.fromkeys(row, "") | {"scene": "all"} | means
 
 
+def edges(options: Namespace) -> Rows:
+    """Real frames by edges: instances within 1.5 px, down to a score of 0.2 and by default."""
+    for name, frame in _frames(options).items():
+        locator = locator_of(frame.pattern, options.device, features="edges")
+        found = locator.find(frame.scene, min_score=_LOW_EDGE_SCORE)
+        scores = found.score.cpu().numpy()
+        gaps = frame.distances(composed.poses_of(found))
+        true_scores = np.where(gaps <= _RIGHT_BY_EDGES, scores, 0).max(1, initial=0)
+        false_scores = scores[_is_false(gaps)]
+        methods = {"find": functools.partial(locator.find, frame.scene)}
+        results, seconds = common.race(methods, options.device, 1 if options.quick else 5)
+        default_gaps = frame.distances(composed.poses_of(results["find"]))
+        yield {
+            "scene": name,
+            "instances": len(frame.instances),
+            "right": int((true_scores > 0).sum()),
+            "worst": f"{gaps.min(1, initial=np.inf).max():.2f} px",
+            "lowest true score": f"{true_scores.min():.3f}",
+            "highest false score": f"{false_scores.max():.3f}" if len(false_scores) else "none",
+            "right by default": int((default_gaps <= _RIGHT_BY_EDGES).any(1).sum()),
+            "false by default": int(_is_false(default_gaps).sum()),
+            "ms by default": f"{1e3 * seconds['find']:.0f}",
+        }
+
+
+def _is_false(gaps: ndarray) -> ndarray:
+    """Which detections, given best first, are not the first at any instance."""
+    is_near = gaps <= _SAME_COPY
+    return ~(is_near & (is_near.cumsum(1) == 1)).any(0)
+
+
 def known_poses(options: Namespace) -> Rows:
     """Composed scenes: instances within 0.2 px, 0.2 degrees and 1% of scale, and median errors."""
     measured = []
@@ -160,4 +198,4 @@ def size(options: Namespace) -> Rows:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, "scenes", [accuracy, speed, known_poses, size])
+    common.run_parts(__doc__, "scenes", [accuracy, speed, edges, known_poses, size])
