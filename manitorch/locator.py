@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -15,6 +16,7 @@ from manitorch.geometry.warps import Similarity, compose
 from manitorch.io import locator_file
 from manitorch.io.files import PathLike, existing_path
 from manitorch.io.tensor_file import naming_read_errors
+from manitorch.scenes.covariance import covariances_by_label
 from manitorch.scenes.inputs import check_patterns, require_room, require_visible, scene_planes
 from manitorch.scenes.plan import SearchPlan, make_plan
 from manitorch.scenes.poses import SHIFTS, PoseSpace, make_poses
@@ -41,6 +43,9 @@ class Detections:
         width, height: of the instance's rotated box, in the scene's pixels.
         homography: ``(N, 3, 3)``, from the pattern's pixels to the scene's, as in OpenCV's
             ``warpPerspective``. The last entry is 1.
+        covariance: ``(N, 4, 4)``, of the errors of x, y, angle and scale that noise causes. It is
+            estimated from each instance's residual. A fixed parameter has zeros, and one that the
+            pattern cannot determine, such as a ring's angle, has a large variance.
     """
 
     x: Tensor
@@ -52,6 +57,7 @@ class Detections:
     width: Tensor
     height: Tensor
     homography: Tensor | None = None
+    covariance: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -194,7 +200,7 @@ class Locator(nn.Module):
                     break
             dtype = torch.promote_types(first_pattern.dtype, torch.float32)
             poses, scores, labels = (part[:max_count] for part in (*found, labels))
-            return _to_detections(plans, poses, scores, labels, dtype)
+            return _to_detections(plans, planes, poses, scores, labels, dtype)
 
     def _search(
         self, scene: Pyramid, plans: _Plans, min_score: float, max_overlap: float
@@ -268,7 +274,7 @@ def contents_of(locator: Locator) -> locator_file.LocatorContents:
 
 
 def _to_detections(
-    plans: _Plans, poses: Tensor, scores: Tensor, labels: Tensor, dtype: torch.dtype
+    plans: _Plans, planes: Tensor, poses: Tensor, scores: Tensor, labels: Tensor, dtype: torch.dtype
 ) -> Detections:
     warp = plans.space.warp
     sizes = plans.shapes.sizes[labels]
@@ -280,7 +286,9 @@ def _to_detections(
     fields = (*centres.T, angles, scales, scores, *(sizes.T * scales))
     x, y, angle, scale, score, width, height = torch.stack(fields).to(dtype)
     homography = _from_pixels(matrices, plans.shapes.pivots[labels]).to(dtype)
-    return Detections(x, y, angle, scale, score, labels, width, height, homography)
+    estimators = [partial(plan.uncertainty.covariances, planes) for plan in plans.by_pattern]
+    covariance = covariances_by_label(estimators, matrices, labels).to(dtype)
+    return Detections(x, y, angle, scale, score, labels, width, height, homography, covariance)
 
 
 def _from_pixels(matrices: Tensor, pivots: Tensor) -> Tensor:

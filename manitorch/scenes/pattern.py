@@ -95,6 +95,11 @@ class PatternImage(NamedTuple):
         """The ``(2, C, h, w)`` image gradients along x and y."""
         return torch.stack([self._gradient(-1), self._gradient(-2)])
 
+    def laplacian(self) -> Tensor:
+        """The ``(C, h, w)`` sum of the second derivatives along x and y."""
+        along_x, along_y = (self._replace(values=self._gradient(axis)) for axis in (-1, -2))
+        return along_x.gradients()[0] + along_y.gradients()[1]
+
     def importance_weights(self, count: int) -> Tensor:
         """Flattened weights, of which about ``count`` are not zero."""
         images = torch.cat([self.values[None], self.gradients()]).flatten(2)

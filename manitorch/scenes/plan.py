@@ -15,6 +15,7 @@ from manitorch.scenes.poses import SHIFTS, PoseSpace, column_indices
 from manitorch.scenes.pyramid import Level
 from manitorch.scenes.symmetries import SelfComparison, find_symmetric_poses
 from manitorch.scenes.templates import CoarseTemplates, select_templates
+from manitorch.scenes.uncertainty import Uncertainty
 
 # The coarsest resolution.
 _MIN_PIXELS = 64  # pixels in the coarsest pattern; a smaller one matches clutter everywhere
@@ -65,6 +66,7 @@ class SearchPlan(NamedTuple):
         all_points: every pixel with equal weight, for the final score.
         compass_points: a subsample of those.
         copies: the templates for pixel-aligned copies, if the ranges allow any.
+        uncertainty: what gives the covariance of a pose.
     """
 
     pivot: Tensor
@@ -78,6 +80,7 @@ class SearchPlan(NamedTuple):
     all_points: SamplePoints
     compass_points: SamplePoints
     copies: CopyTemplates | None
+    uncertainty: Uncertainty
 
 
 def make_plan(image: Tensor, mask: Tensor, space: PoseSpace) -> SearchPlan:
@@ -99,7 +102,8 @@ def make_plan(image: Tensor, mask: Tensor, space: PoseSpace) -> SearchPlan:
         compare_with_itself(image, _COARSE_POINTS, image.energy / full_energy) for image in blurred
     ]
     fine_points = max(_FINE_POINTS, _FINE_FRACTION * mask.numel())
-    comparisons.append(compare_with_itself(pattern.with_faint_border(), fine_points, 1))
+    finest = pattern.with_faint_border()
+    comparisons.append(compare_with_itself(finest, fine_points, 1))
 
     all_points = whole.original.sample_points(pivot, None)
     rms_radius = all_points.rms_radius
@@ -129,6 +133,7 @@ def make_plan(image: Tensor, mask: Tensor, space: PoseSpace) -> SearchPlan:
         all_points=all_points,
         compass_points=compass_points._replace(basis=compass_points.basis[:1]),
         copies=make_copy_templates(whole.original, pivot, space),
+        uncertainty=Uncertainty.of(finest, stages[-1].samples, space.warp, pivot),
     )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from manitorch.kernels.dispatch import with_kernel
 
 _OVERSAMPLING = 1.3  # resampling starts from a level this much finer, so its blur removes aliases
-_BILINEAR_VARIANCE = 1 / 6  # what interpolation adds to a blur, on average
+BILINEAR_VARIANCE = 1 / 6  # what interpolation adds to a blur, on average
 
 
 class Level(NamedTuple):
@@ -42,7 +42,7 @@ class Pyramid:
         """``size`` pixels from ``(x, y)`` on, under a Gaussian blur of about ``sigma``."""
         source = self.level(math.floor(math.log2(spacing / _OVERSAMPLING)))
         unit = source.spacing
-        variance = (sigma**2 - (unit**2 - 1) / 4) / unit**2 - _BILINEAR_VARIANCE
+        variance = (sigma**2 - (unit**2 - 1) / 4) / unit**2 - BILINEAR_VARIANCE
         planes = source.planes
         for start, count in ((y - source.y, size[0]), (x - source.x, size[1])):
             planes = _resample_rows(planes, start / unit, spacing / unit, count, variance).mT

@@ -201,6 +201,8 @@ def test_a_locator_agrees_with_the_cpu(dtype, moved):
     assert_finds(found, poses)
     assert {field.device.type for field in (*vars(found).values(), found.corners)} == {"sim"}
     assert_close(found.corners, expected.corners, 0.03)
+    variances = [own.covariance.diagonal(dim1=1, dim2=2).cpu() for own in (found, expected)]
+    assert_close(variances[0] / variances[1], torch.ones(2, 4), 0.1)
     assert len(mt.plot.detections(given, found).axes[0].texts) == 2
     assert there(given * 0).corners.shape == (0, 4, 2)
 
