@@ -10,8 +10,9 @@ No position comes from a matrix product, since under TF32 one would move pixels 
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from types import MappingProxyType
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -50,7 +51,7 @@ class Warp(nn.Module):
         tensor([1.0000, 0.5000, 0.0000])
     """
 
-    generators: ClassVar[Mapping[str, Generator]]
+    generators: Mapping[str, Generator]
     identity: Tensor
     scale_exponents: Tensor
     coefficients: Tensor
@@ -161,20 +162,68 @@ class Warp(nn.Module):
 class Similarity(Warp):
     """A scaling and a counter-clockwise rotation about the origin, then a shift."""
 
-    generators: ClassVar[Mapping[str, Generator]] = {
-        "shift_x": [[0, 0, 1], [0, 0, 0], [0, 0, 0]],
-        "shift_y": [[0, 0, 0], [0, 0, 1], [0, 0, 0]],
-        "angle": [[0, 1, 0], [-1, 0, 0], [0, 0, 0]],
-        "scale": [[1, 0, 0], [0, 1, 0], [0, 0, 0]],
-    }
+    generators = MappingProxyType(
+        {
+            "shift_x": [[0, 0, 1], [0, 0, 0], [0, 0, 0]],
+            "shift_y": [[0, 0, 0], [0, 0, 1], [0, 0, 0]],
+            "angle": [[0, 1, 0], [-1, 0, 0], [0, 0, 0]],
+            "scale": [[1, 0, 0], [0, 1, 0], [0, 0, 0]],
+        }
+    )
 
     def params_of(self, matrices: Tensor, near: Tensor) -> Tensor:
         cos, sin, shift_x = matrices[:, 0].unbind(1)
         columns = {"shift_x": shift_x, "shift_y": matrices[:, 1, 2], "scale": cos.hypot(sin)}
         if "angle" in self.names:
-            angles = sin.atan2(cos)
-            periods = ((near[self.names.index("angle")] - angles) / math.tau).round()
-            columns["angle"] = angles.add(periods, alpha=math.tau)
+            columns["angle"] = _unwrap(sin.atan2(cos), near[self.names.index("angle")])
+        return torch.stack([columns[name] for name in self.names], dim=1)
+
+
+class Projective(Warp):
+    """A perspective, a shear and a change of aspect in the pattern's frame, then a similarity.
+
+    ``aspect`` is width over height at equal area, and ``shear`` the shift in x for a unit of y.
+    A point's depth is ``1 + perspective_x * x / half_width + perspective_y * y / half_height``.
+
+    Args:
+        names: as for ``Warp``. Without a perspective among them, the warp is affine.
+        half_size: the pattern's ``(half_height, half_width)``.
+    """
+
+    def __init__(self, names: Sequence[str], half_size: Sequence[float] = (1, 1)) -> None:
+        # Rounded as the buffers are, so that the kernels use the same numbers as torch.
+        per_y, per_x = (float(np.float32(1 / half)) for half in half_size)
+        self.generators = {
+            **Similarity.generators,
+            "aspect": [[0.5, 0, 0], [0, -0.5, 0], [0, 0, 0]],
+            "shear": [[0, 1, 0], [0, 0, 0], [0, 0, 0]],
+            "perspective_x": [[0, 0, 0], [0, 0, 0], [per_x, 0, 0]],
+            "perspective_y": [[0, 0, 0], [0, 0, 0], [0, per_y, 0]],
+        }
+        super().__init__(names)
+        self.half_size = tuple(half_size)
+
+    def params_of(self, matrices: Tensor, near: Tensor) -> Tensor:
+        """A mirror image has no parameters: it gets a scale near 0, and a huge aspect."""
+        matrices = matrices / matrices[:, 2:, 2:]
+        shifts, depth_slopes = matrices[:, :2, 2], matrices[:, 2, :2]
+        linear = matrices[:, :2, :2] - shifts[:, :, None] * depth_slopes[:, None]
+        x_axis, y_axis = linear.unbind(2)
+        squared_width = x_axis.square().sum(1)
+        area = x_axis[:, 0] * y_axis[:, 1] - x_axis[:, 1] * y_axis[:, 0]
+        area = area.clamp_min(torch.finfo(area.dtype).eps)
+        columns = {
+            "shift_x": shifts[:, 0],
+            "shift_y": shifts[:, 1],
+            "scale": area.sqrt(),
+            "aspect": squared_width / area,
+            "shear": (x_axis * y_axis).sum(1) / squared_width,
+            "perspective_x": depth_slopes[:, 0] * self.half_size[1],
+            "perspective_y": depth_slopes[:, 1] * self.half_size[0],
+        }
+        if "angle" in self.names:
+            angles = torch.atan2(-x_axis[:, 1], x_axis[:, 0])
+            columns["angle"] = _unwrap(angles, near[self.names.index("angle")])
         return torch.stack([columns[name] for name in self.names], dim=1)
 
 
@@ -186,6 +235,11 @@ def compose(left: Tensor, right: Tensor) -> Tensor:
 def transform_points(matrices: Tensor, points: Tensor) -> Tensor:
     """``(..., 2, n)`` points, mapped by any ``(..., 3, 3)`` homographies."""
     return _dehomogenize(_times_points(matrices, points))
+
+
+def _unwrap(angles: Tensor, near: Tensor) -> Tensor:
+    """The equivalent angles within pi of ``near``."""
+    return angles.add(((near - angles) / math.tau).round(), alpha=math.tau)
 
 
 def _times_points(matrices: Tensor, points: Tensor) -> Tensor:
@@ -202,7 +256,7 @@ def _dehomogenize(points: Tensor) -> Tensor:
     return points[..., :2, :] / _depths(points)
 
 
-@functools.cache
+@functools.lru_cache(64)
 def _tables(entries: tuple[Generator, ...]) -> dict[str, Tensor]:
     """The buffers of a ``Warp``. They take milliseconds, and a search makes several warps."""
     generators = torch.tensor(entries, dtype=torch.float32)

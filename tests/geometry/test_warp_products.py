@@ -1,30 +1,20 @@
 """Parameters from matrices, and motions in the pattern's frame, against the matrices themselves."""
 
 import math
-from typing import ClassVar
 
 import numpy as np
 import pytest
 import torch
 
-from manitorch.geometry.warps import Similarity, Warp
+from manitorch.geometry.warps import Projective, Similarity
 from manitorch.kernels.matrices import fill_jets, fill_local_jacobian, warp_table
 from tests.helpers import assert_close
 
 
-class Homography(Warp):
-    generators: ClassVar = {
-        **Similarity.generators,
-        "aspect": [[0.5, 0, 0], [0, -0.5, 0], [0, 0, 0]],
-        "shear": [[0, 1, 0], [0, 0, 0], [0, 0, 0]],
-        "perspective_x": [[0, 0, 0], [0, 0, 0], [1, 0, 0]],
-        "perspective_y": [[0, 0, 0], [0, 0, 0], [0, 1, 0]],
-    }
+NAMES = sorted([*Similarity.generators, "aspect", "shear", "perspective_x", "perspective_y"])
 
 
-@pytest.mark.parametrize(
-    "warp", [Similarity(["scale", "shift_y", "shift_x"]), Homography(sorted(Homography.generators))]
-)
+@pytest.mark.parametrize("warp", [Similarity(["scale", "shift_y", "shift_x"]), Projective(NAMES)])
 def test_a_step_is_a_small_warp_of_the_pattern_before_the_pose(warp):
     warp = warp.double()
     offsets, step = torch.from_numpy(
@@ -49,3 +39,11 @@ def test_params_of_undoes_matrices_with_the_angle_nearest_the_given_one():
     params = torch.tensor([[3, 4.5, 0.7, -8], [-1, 1.2, 2, 5]])
     assert_close(warp.params_of(warp.matrices(params), params.mean(0)), params, 1e-5)
     assert_close(warp.params_of(warp.matrices(params), warp.identity)[0, 1], 4.5 - math.tau, 1e-5)
+
+
+@pytest.mark.parametrize("names", [NAMES, ["shear", "angle"], ["perspective_y", "shift_x"]])
+def test_params_of_undoes_homographies_of_any_magnitude(names):
+    warp = Projective(names, half_size=(16, 32)).double()
+    offsets = np.random.default_rng(0).uniform(-0.4, 0.4, (5, len(names)))
+    params = warp.identity + torch.from_numpy(offsets)
+    assert_close(warp.params_of(-3 * warp.matrices(params), warp.identity), params, 1e-12)
