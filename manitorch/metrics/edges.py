@@ -5,16 +5,31 @@ edge and a strong one equal. The channels' structure tensors are added, so an ed
 of equal brightness counts too.
 """
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_LOCAL_WEIGHT = 1.0  # of the mean squared gradient around a pixel, in the saturation level
-_GLOBAL_WEIGHT = 0.01  # of that of the whole image; it keeps noise on a flat area short
+
+class Saturation(NamedTuple):
+    """What a squared gradient is divided by, beside itself. A CPU kernel shares these."""
+
+    local: float = 1.0  # times its mean around the pixel, so that an edge has a crest
+    whole: float = 0.01  # times its mean over the image, so that noise on a flat area stays short
+    rounding: float = 64.0  # the square of this many eps of the image's mean magnitude
 
 
-def edge_field(images: Tensor) -> Tensor:
-    """``(B, 2, H, W)`` vectors of length below 1, from ``(B, C, H, W)`` images. Differentiable."""
+SATURATION = Saturation()
+
+
+def edge_field(
+    images: Tensor, weights: Tensor | None = None, saturation: Saturation = SATURATION
+) -> Tensor:
+    """``(B, 2, H, W)`` vectors shorter than 1, from ``(B, C, H, W)`` images. Differentiable.
+
+    ``(H, W)`` weights scale the vectors, and a gradient of weight zero affects no other.
+    """
     padded = F.pad(images, (1, 1, 1, 1), mode="replicate")
     along_x = padded[..., 2:] - padded[..., :-2]
     along_y = padded[..., 2:, :] - padded[..., :-2, :]
@@ -24,10 +39,22 @@ def edge_field(images: Tensor) -> Tensor:
         product.sum(1) for product in (along_x.square(), along_y.square(), along_x * along_y)
     )
     energy = xx + yy
-    level = energy + _LOCAL_WEIGHT * binomial_blur(energy, 2)
-    level = level + _GLOBAL_WEIGHT * energy.mean((1, 2), keepdim=True)
-    level = level.clamp_min(torch.finfo(level.dtype).tiny ** 0.5)
-    return torch.stack([xx - yy, 2 * xy], dim=1) / level[:, None]
+    weighted = energy if weights is None else energy * weights
+    limits = torch.finfo(images.dtype)
+    rounding = saturation.rounding * limits.eps * images.abs().mean((1, 2, 3))[:, None, None]
+    floor = rounding.square().add(weighted.mean((1, 2), keepdim=True), alpha=saturation.whole)
+    level = energy.add(smooth(weighted), alpha=saturation.local) + floor.clamp_min(limits.tiny**0.75)
+    gains = 1 / level if weights is None else weights / level
+    return torch.stack([xx - yy, 2 * xy], dim=1) * gains[:, None]
+
+
+def smooth(images: Tensor) -> Tensor:
+    """Filter the last two axes by 1, 4, 6, 4, 1, a Gaussian of one pixel. Outside is zero."""
+    for _ in range(2):
+        padded = F.pad(images, (2, 2))
+        total = (padded[..., :-4] + padded[..., 4:]).add(images, alpha=6)
+        images = total.add(padded[..., 1:-3] + padded[..., 3:-1], alpha=4).mT
+    return images / 256
 
 
 def binomial_blur(images: Tensor, passes: int = 1) -> Tensor:
