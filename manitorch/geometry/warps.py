@@ -237,6 +237,11 @@ def transform_points(matrices: Tensor, points: Tensor) -> Tensor:
     return _dehomogenize(_times_points(matrices, points))
 
 
+def linear_parts(matrices: Tensor) -> Tensor:
+    """The ``(N, 2, 2)`` Jacobians at the origin, of homographies whose last entry is 1."""
+    return matrices[:, :2, :2].addcmul(matrices[:, :2, 2:], matrices[:, 2:, :2], value=-1)
+
+
 def _unwrap(angles: Tensor, near: Tensor) -> Tensor:
     """The equivalent angles within pi of ``near``."""
     return angles.add(((near - angles) / math.tau).round(), alpha=math.tau)

@@ -89,6 +89,13 @@ def invert(matrix: Matrix) -> Matrix:
 
 
 @kernel
+def linear_part(matrix: Matrix) -> tuple[float, float, float, float]:
+    """The Jacobian at the origin, of a homography whose last entry is 1."""
+    a, b, c, d, e, f, g, h, _ = matrix
+    return a - c * g, b - c * h, d - f * g, e - f * h
+
+
+@kernel
 def _factor(table: WarpTable, column: int, value: float) -> tuple[Matrix, float]:
     """One parameter's matrix ``F``, and the ``rate`` for which its derivative is ``rate F G``."""
     generator = read_matrix(table.generators, column)

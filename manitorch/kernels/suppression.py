@@ -12,7 +12,7 @@ from numpy import float32, int32, ndarray
 from torch import Tensor
 
 from manitorch.kernels.launch import kernel, with_arrays
-from manitorch.kernels.matrices import Matrix, invert, multiply, read_matrix
+from manitorch.kernels.matrices import Matrix, invert, linear_part, multiply, read_matrix
 
 _HASH_PRIME = 7919
 
@@ -48,12 +48,6 @@ def _overlaps(shapes: Any, rule: Any, relative: Matrix, source: int, target: int
 
 
 @kernel
-def _linear_part(matrix: Matrix) -> tuple[float, float, float, float]:
-    a, b, c, d, e, f, g, h, _ = matrix
-    return a - c * g, b - c * h, d - f * g, e - f * h
-
-
-@kernel
 def _suppresses(
     shapes: Any,
     rule: Any,
@@ -67,8 +61,8 @@ def _suppresses(
     motion = (first[2] - second[2]) ** 2 + (first[5] - second[5]) ** 2
     if motion > rule.radius**2:
         return False
-    a, b, c, d = _linear_part(first)
-    e, f, g, h = _linear_part(second)
+    a, b, c, d = linear_part(first)
+    e, f, g, h = linear_part(second)
     first_label, second_label = labels[better], labels[worse]
     deformation = (a - e) ** 2 + (b - f) ** 2 + (c - g) ** 2 + (d - h) ** 2
     motion += deformation * shapes.rms_radii[first_label] ** 2 / 2

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.geometry.box import Domain
-from manitorch.geometry.warps import compose, transform_points
+from manitorch.geometry.warps import compose, linear_parts, transform_points
 from manitorch.kernels.dispatch import with_kernel
 
 _POINTS = 512  # sample points in a mask; they measure an overlap to about 0.01
@@ -57,7 +57,7 @@ class Shapes(NamedTuple):
 
     def overlaps(self, matrices: Tensor, labels: Tensor, pairs: Tensor, point_count: int) -> Tensor:
         """The area of each of ``(2, P)`` pairs' intersection, over that of its smaller shape."""
-        a, b, c, d = _linear_parts(matrices).flatten(1).unbind(1)
+        a, b, c, d = linear_parts(matrices).flatten(1).unbind(1)
         areas = self.areas[labels] * (a * d - b * c).abs()
         pairs = torch.where(areas[pairs[0]] < areas[pairs[1]], pairs, pairs.flip(0))
         inverses = torch.linalg.inv_ex(matrices).inverse
@@ -85,7 +85,7 @@ def suppress_non_maxima(
     matrices = matrices[order]
     labels = labels[order]
     positions = matrices[:, :2, 2]
-    linear = _linear_parts(matrices)
+    linear = linear_parts(matrices)
     better, worse = pairs = _close_pairs(positions, rule.radius)
     deformations = (linear[better] - linear[worse]).square().sum((1, 2))
     motions = (positions[better] - positions[worse]).square().sum(1)
@@ -100,11 +100,6 @@ def suppress_non_maxima(
     for winner, loser in sorted(pairs[:, suppresses].T.tolist()):
         is_kept[loser] = is_kept[loser] and not is_kept[winner]
     return order[order.new_tensor([row for row, kept in enumerate(is_kept) if kept])]
-
-
-def _linear_parts(matrices: Tensor) -> Tensor:
-    """The ``(N, 2, 2)`` Jacobians of homographies at the pivot."""
-    return matrices[:, :2, :2].addcmul(matrices[:, :2, 2:], matrices[:, 2:, :2], value=-1)
 
 
 def _close_pairs(positions: Tensor, radius: float) -> Tensor:
