@@ -200,7 +200,7 @@ class Locator(nn.Module):
                     break
             dtype = torch.promote_types(first_pattern.dtype, torch.float32)
             poses, scores, labels = (part[:max_count] for part in (*found, labels))
-            return _to_detections(plans, planes, poses, scores, labels, dtype)
+            return _to_detections(plans, pyramid, poses, scores, labels, dtype)
 
     def _search(
         self, scene: Pyramid, plans: _Plans, min_score: float, max_overlap: float
@@ -274,7 +274,7 @@ def contents_of(locator: Locator) -> locator_file.LocatorContents:
 
 
 def _to_detections(
-    plans: _Plans, planes: Tensor, poses: Tensor, scores: Tensor, labels: Tensor, dtype: torch.dtype
+    plans: _Plans, scene: Pyramid, poses: Tensor, scores: Tensor, labels: Tensor, dtype: torch.dtype
 ) -> Detections:
     warp = plans.space.warp
     sizes = plans.shapes.sizes[labels]
@@ -286,7 +286,7 @@ def _to_detections(
     fields = (*centres.T, angles, scales, scores, *(sizes.T * scales))
     x, y, angle, scale, score, width, height = torch.stack(fields).to(dtype)
     homography = _from_pixels(matrices, plans.shapes.pivots[labels]).to(dtype)
-    estimators = [partial(plan.uncertainty.covariances, planes) for plan in plans.by_pattern]
+    estimators = [partial(plan.uncertainty.covariances, scene) for plan in plans.by_pattern]
     covariance = covariances_by_label(estimators, matrices, labels).to(dtype)
     return Detections(x, y, angle, scale, score, labels, width, height, homography, covariance)
 

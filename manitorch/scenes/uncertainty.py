@@ -13,7 +13,7 @@ from manitorch.kernels.dispatch import with_kernel
 from manitorch.render.sampling import Sampler
 from manitorch.scenes.covariance import ErrorModel, Linearization
 from manitorch.scenes.pattern import PatternImage, SamplePoints
-from manitorch.scenes.pyramid import BILINEAR_VARIANCE
+from manitorch.scenes.pyramid import BILINEAR_VARIANCE, Pyramid
 
 _PROBE_POINTS = 1024  # enough for a slope
 
@@ -49,8 +49,9 @@ class Uncertainty(NamedTuple):
         weights = (fitted.weights / model.order.bincount())[model.order]  # padding repeats a point
         return cls(model, fitted.points[:, model.order], probed.points, weights, derivatives)
 
-    def covariances(self, planes: Tensor, poses: Tensor) -> Tensor:
+    def covariances(self, scene: Pyramid, poses: Tensor) -> Tensor:
         """``(N, 4, 4)`` over x, y, angle and scale, for ``(N, 3, 3)`` similarities."""
+        planes = scene.level(0).planes
         values = self.points.shape[1] + len(self.model.probes) * self.probe_points.shape[1]
         parts = chunking.chunks(len(poses), len(planes) * values, poses.device)
         return chunking.concat([self._covariances(planes, poses[part]) for part in parts])
