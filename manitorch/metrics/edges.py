@@ -43,7 +43,9 @@ def edge_field(
     limits = torch.finfo(images.dtype)
     rounding = saturation.rounding * limits.eps * images.abs().mean((1, 2, 3))[:, None, None]
     floor = rounding.square().add(weighted.mean((1, 2), keepdim=True), alpha=saturation.whole)
-    level = energy.add(smooth(weighted), alpha=saturation.local) + floor.clamp_min(limits.tiny**0.75)
+    level = energy.add(smooth(weighted), alpha=saturation.local) + floor.clamp_min(
+        limits.tiny**0.75
+    )
     gains = 1 / level if weights is None else weights / level
     return torch.stack([xx - yy, 2 * xy], dim=1) * gains[:, None]
 

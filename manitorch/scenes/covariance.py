@@ -26,10 +26,13 @@ _PROBE_STEP = 1.0  # of the central differences; a shorter one would measure the
 _INTERPOLATION_ERROR = 0.002
 
 # Which motions a pattern cannot determine. Stiffness is the Hessian's eigenvalue over its largest.
-_MIN_STIFFNESS = 1.5e-3
+_MIN_STIFFNESS = 3e-4
 _DOUBTFUL_STIFFNESS = 0.2  # noise or jagged edges may feign this much, so the scene must confirm it
 _MIN_RELATIVE_SLOPE = 0.35  # the share of the stiffest motion's slope that confirms it
+_FAINT_STIFFNESS = 0.005  # below it, the scene's noise may feign that slope too
+_FAINT_DEVIATIONS = 2.0  # so the slope must be higher by this many of its standard deviations
 
+_RIDGE = 1e-5  # relative to the Hessian's largest eigenvalue
 _ROUNDING = 1e-6  # relative; keeps a long and thin ellipse positive definite in float32
 
 
@@ -68,6 +71,7 @@ class ErrorModel(NamedTuple):
         own_offsets: ``(B, d)``; those parts of the offsets for the pattern itself.
         spreads: ``(d,)`` variances of the offsets under white noise, up to a factor.
         min_slopes: ``(d,)``; the least slope that determines each motion, over the last one's.
+        margins: ``(d,)``; what each pixel of an offset's standard deviation adds to that slope.
         floor: ``(d, d)``; the mean square of the error of interpolation, which no residual shows.
         inflation: makes up for the noise that fitting the pose took out of the residual.
         max_variance: that of a motion which is not determined.
@@ -81,6 +85,7 @@ class ErrorModel(NamedTuple):
     own_offsets: Tensor
     spreads: Tensor
     min_slopes: Tensor
+    margins: Tensor
     floor: Tensor
     inflation: float
     max_variance: float
@@ -97,7 +102,9 @@ class ErrorModel(NamedTuple):
         eigenvalues, directions = _principal_motions(fitted, generators)
         motions = torch.tensordot(directions, generators, 1)
         stiffness = eigenvalues / eigenvalues[-1].clamp_min(1e-30)
-        min_slopes = torch.where(stiffness < _DOUBTFUL_STIFFNESS, _MIN_RELATIVE_SLOPE, 0)
+        is_doubtful = stiffness < _DOUBTFUL_STIFFNESS
+        is_doubtful[0] = True  # edge features may magnify a pattern's noise to any stiffness
+        min_slopes = is_doubtful * _MIN_RELATIVE_SLOPE
 
         order, is_point = _blocks(fitted.points)
         blocks = fitted.select(order)
@@ -118,6 +125,7 @@ class ErrorModel(NamedTuple):
             own_offsets=(steps * blocks.values).sum((1, 3)).T,
             spreads=steps.square().sum((1, 2, 3)).clamp_min(1e-12),
             min_slopes=min_slopes.masked_fill(stiffness < _MIN_STIFFNESS, 1e30),
+            margins=(stiffness < _FAINT_STIFFNESS) * (_FAINT_DEVIATIONS / _PROBE_STEP),
             floor=bias.outer(bias) + _INTERPOLATION_ERROR**2 * torch.eye(len(bias)),
             inflation=1 / (1 - min(leverage, _MAX_LEVERAGE)),
             max_variance=radius**2,
@@ -144,13 +152,20 @@ class ErrorModel(NamedTuple):
         offsets = (sums[..., 1:] * factors).transpose(0, 1) - self.own_offsets
         ahead, behind = probed.view(count, 2, d, len(self.probe_steps)).unbind(1)
         slopes = ((ahead - behind) @ self.probe_steps) * factors[..., None]
-        own_slopes = slopes.diagonal(dim1=1, dim2=2)
-        is_determined = own_slopes > self.min_slopes * own_slopes[:, -1:].abs()
-        slopes *= is_determined[:, None] & is_determined[..., None]
-
-        information = slopes @ torch.linalg.solve_ex(self._noise(offsets), slopes.mT).result
+        noise = self._noise(offsets)
+        slopes = self._significant(slopes, noise)
+        information = slopes @ torch.linalg.solve_ex(noise, slopes.mT).result
         _add_to_diagonal(information, 1 / self.max_variance)
         return _propagate(torch.linalg.inv_ex(information).inverse, jacobians)
+
+    def _significant(self, slopes: Tensor, noise: Tensor) -> Tensor:
+        """The ``(N, d, d)`` slopes, with zeros for the motions that are not determined."""
+        own_slopes, variances = (own.diagonal(dim1=1, dim2=2) for own in (slopes, noise))
+        needed = (self.min_slopes * own_slopes[:, -1:].abs()).addcmul_(
+            self.margins, variances.sqrt()
+        )
+        is_determined = own_slopes > needed
+        return slopes * (is_determined[:, None] & is_determined[..., None])
 
     def _noise(self, offsets: Tensor) -> Tensor:
         """The ``(N, d, d)`` mean square of the sum of ``(N, B, d)`` offsets, one for each block."""
@@ -196,7 +211,7 @@ def _derivatives_and_steps(pattern: Linearization, directions: Tensor) -> tuple[
     """The derivatives along the directions, and the rows that take features to their offsets."""
     jacobian = torch.tensordot(directions, pattern.jacobian, 1)
     hessian = pattern._replace(jacobian=jacobian).hessian()
-    hessian.diagonal().add_(hessian.diagonal().max() * _MIN_STIFFNESS / 100 + 1e-12)
+    hessian.diagonal().add_(hessian.diagonal().max() * _RIDGE + 1e-12)
     return jacobian, torch.tensordot(hessian.inverse().float(), jacobian * pattern.weights, 1)
 
 
@@ -204,7 +219,7 @@ def _blocks(points: Tensor) -> tuple[Tensor, Tensor]:
     """``(B, m)`` indices that split points into squarish blocks, and which are not padding."""
     count = points.shape[1]
     blocks = min(max(count // _MIN_BLOCK_POINTS, 4), _MAX_BLOCKS)
-    width, height = (points.std(1) + 0.5).tolist()
+    width, height = (points.std(1, correction=0) + 0.5).tolist()
     rows = min(max(round(math.sqrt(blocks * height / width)), 1), blocks)
     columns = blocks // rows
     size = math.ceil(count / (rows * columns))
