@@ -44,6 +44,7 @@ def project(
 
     A coarse grid finds the best few basins, and a local method refines them all at once. Where
     that misses known poses, as on a repeating texture, Gauss-Newton restarts from a finer grid.
+    An affine or projective pattern, with too many poses for a grid, goes from coarse to fine.
     ``distance`` is differentiable in the signals and in the manifold's own tensors.
 
     Args:

@@ -6,7 +6,7 @@ from torch import Tensor
 from manitorch.bank.matcher import REFINED_CLASSES, Matcher
 from manitorch.bank.outliers import Calibration, min_outlier_distance, peakedness_of
 from manitorch.fitting.ranks import Ranks
-from manitorch.search.grid import CoarseGrid
+from manitorch.search.coarse_to_fine import coarse_search
 from manitorch.search.refinement import refine_params
 
 # The outlier threshold on distance.
@@ -76,7 +76,7 @@ def _projection_distances(matcher: Matcher, rows: Tensor) -> Tensor:
         subset = slice(None) if nearest is None else (nearest == label).nonzero()[:, 0]
         targets = rows[subset]
         if len(targets):
-            starts = CoarseGrid.of(model).nearest(targets)
+            starts = coarse_search(model).nearest(targets)
             costs[label, subset] = refine_params(
                 model, targets, starts, iterations=_ITERATIONS
             ).cost

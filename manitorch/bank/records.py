@@ -6,18 +6,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from manitorch.core.checks import require_positive
 from manitorch.geometry.box import Domain
 from manitorch.geometry.domain import BaseDomain
 from manitorch.geometry.rotations import Rotations
+from manitorch.geometry.warps import Projective
 from manitorch.io.meshes import as_mesh
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
-from manitorch.manifolds.pattern import NONZERO_BACKGROUND, PatternManifold, WarpedPattern
+from manitorch.manifolds.pattern import (
+    NONZERO_BACKGROUND,
+    PatternManifold,
+    WarpedPattern,
+    set_half_size,
+    warp_of,
+)
+from manitorch.metrics.features import Features
 from manitorch.render.mesh import NormalizedMesh
 
 
 class PlaceholderManifold(Manifold):
-    """Stands in for a manifold with a user's code. It cannot render, or compute features.
+    """Stands in for a manifold with a user's code. It cannot render, or run that user's features.
 
     Attributes:
         pattern, center: those of a saved pattern manifold, since ``learn`` may have changed them.
@@ -39,7 +48,7 @@ class PlaceholderManifold(Manifold):
             feature_input["signal_shape"] if feature_input else templates.shape[1:],
             normalize=record["normalize"],
             mask=tensors.get("mask"),
-            features=_missing_features if feature_input else None,
+            features=_saved_features(record),
         )
         self._renders_complex = (
             feature_input["complex_signals"] if feature_input else templates.is_complex()
@@ -53,8 +62,15 @@ class PlaceholderManifold(Manifold):
     def render(self, params: Tensor) -> Tensor:
         raise ValueError(
             "this needs the manifold, and a bank file holds only pattern and object manifolds, "
-            "without subclasses or features; pass yours back in with Bank.load(path, manifolds)"
+            "without subclasses or feature functions; pass yours back in with "
+            "Bank.load(path, manifolds)"
         )
+
+
+def _saved_features(record: dict[str, Any]) -> Features | None:
+    if "features" not in record:
+        return None
+    return record["features"].get("name", _missing_features)
 
 
 def _missing_features(signals: Tensor) -> Tensor:
@@ -89,14 +105,19 @@ def to_record(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
         record["center"] = manifold.center
         tensors["pattern"] = manifold.pattern
     space = model_of(manifold).space
-    # Features and subclasses are the user's code, so those manifolds stay of the kind "custom".
     if space.metric.features is not None:
         record["features"] = {
             "signal_shape": space.signal_shape,
             "complex_signals": space.complex_signals,
         }
-    elif type(manifold) is PatternManifold:
+        if not space.metric.compares_edges:
+            return record, tensors
+        record["features"]["name"] = "edges"
+    # A subclass is the user's code, as a feature function is, and so stays of the kind "custom".
+    if type(manifold) is PatternManifold:
         record["kind"] = "pattern"
+        if isinstance(warp := warp_of(manifold), Projective) and warp.is_projective:
+            record["half_size"] = warp.half_size
     elif type(manifold) is ObjectManifold:
         record |= {"kind": "object"} | {name: getattr(manifold, name) for name in VIEW_OPTIONS}
         tensors |= {"vertices": manifold.vertices, "faces": manifold.faces}
@@ -106,6 +127,11 @@ def to_record(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
 def record_version(manifold: Manifold) -> int:
     """The oldest format version whose readers would not misread the manifold's record."""
     metric = model_of(manifold).metric
+    is_beyond_similarity = type(manifold) is PatternManifold and isinstance(
+        warp_of(manifold), Projective
+    )
+    if metric.compares_edges or is_beyond_similarity:
+        return 5
     if metric.features is not None:
         return 4
     is_plain_box = not manifold.domain.log and not isinstance(manifold.domain, Rotations)
@@ -116,6 +142,7 @@ def from_record(record: dict[str, Any], tensors: dict[str, Tensor], templates: T
     """A manifold on the CPU that fits the shape and dtype of ``templates``."""
     bounds = {entry["name"]: (entry["low"], entry["high"]) for entry in record["parameters"]}
     metric_options = {"normalize": record["normalize"], "mask": tensors.get("mask")}
+    metric_options["features"] = _saved_features(record)
     shape: Any = tuple(templates.shape[1:])
     manifold: Manifold
     with torch.device("cpu"), warnings.catch_warnings():
@@ -123,14 +150,20 @@ def from_record(record: dict[str, Any], tensors: dict[str, Tensor], templates: T
         rotations = Rotations(tensors["symmetry"]) if "symmetry" in tensors else None
         if record["kind"] == "pattern":
             ranges = {"angle": None, **bounds, "center": record["center"]}
+            ranges["perspective"] = ranges.pop("perspective_x", None)
+            ranges.pop("perspective_y", None)
             manifold = PatternManifold(tensors["pattern"], shape[-2:], **ranges, **metric_options)
+            if "half_size" in record:
+                set_half_size(
+                    manifold, [require_positive(half, "half_size") for half in record["half_size"]]
+                )
         elif record["kind"] == "object":
             ranges = {"angle_x": None, "angle_y": None, "angle_z": None, **bounds}
             if rotations is not None:
                 ranges = {"rotations": rotations}
             mesh = NormalizedMesh(*as_mesh((tensors["vertices"], tensors["faces"])))
             view_options = {name: record[name] for name in VIEW_OPTIONS}
-            manifold = ObjectManifold(mesh, shape, **ranges, **view_options, **metric_options)
+            manifold = ObjectManifold(mesh, shape[-2:], **ranges, **view_options, **metric_options)
         elif record["kind"] == "custom":
             periodic = [entry["name"] for entry in record["parameters"] if entry["periodic"]]
             domain = rotations or Domain(bounds, periodic, log=record.get("log", ()))

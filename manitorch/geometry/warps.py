@@ -14,6 +14,7 @@ from types import MappingProxyType
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from manitorch.kernels.dispatch import with_kernel
@@ -230,6 +231,13 @@ class Projective(Warp):
 def compose(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right`` for ``(..., 3, 3)`` matrices, in full precision."""
     return (left[..., None] * right[..., None, :, :]).sum(-2)
+
+
+def translation(offset: Tensor) -> Tensor:
+    """The 3 x 3 matrix that adds an ``(x, y)`` offset."""
+    return torch.eye(3, device=offset.device, dtype=offset.dtype) + F.pad(
+        offset[:, None], (2, 0, 0, 1)
+    )
 
 
 def transform_points(matrices: Tensor, points: Tensor) -> Tensor:

@@ -36,7 +36,8 @@ class Manifold(nn.Module):
         mask: true where signals are compared; broadcast to ``signal_shape``.
         features: a differentiable function or module from ``(B, *signal_shape)`` signals to a
             ``(B, ...)`` tensor. Renders and queries both pass through it, masked but not
-            normalized, and distances are between its normalized results.
+            normalized, and distances are between its normalized results. For images, ``"edges"``
+            compares the directions of their gradients, whatever the polarity and local contrast.
 
     Example:
         >>> from manitorch import Domain
@@ -81,6 +82,8 @@ class Manifold(nn.Module):
         if signal_shape is not None:
             self._shape = tuple(require_count(side, "signal_shape") for side in signal_shape)
             flat_mask(self.mask, self._shape, domain.low)  # refuses a mask that does not fit
+            if self._normalizer.features is not None:
+                self._normalizer.features.require_suitable(self._shape)
 
     def __init_subclass__(cls) -> None:
         overridden = sorted({"forward", "jacobian", "prepare"} & vars(cls).keys())

@@ -23,7 +23,7 @@ _LOOP_BOUND_CHUNK_VALUES = 2**24  # a render that loops costs more per call than
 class Definition(NamedTuple):
     """What a manifold hands to its model."""
 
-    module: nn.Module  # the manifold itself, only to name it and to key caches by
+    module: nn.Module  # the manifold itself, only to name it, key caches by and build its pyramid
     domain: BaseDomain
     space: SignalSpace
     render: Callable[[Tensor], Tensor]  # with its output's shape and type checked

@@ -1,8 +1,10 @@
-"""A 2-D pattern under rotation, shift and scale (the paper's first set-up), or any other warp."""
+"""A 2-D pattern under a similarity (the paper's first set-up), a homography or any other warp."""
 
 import copy
+import functools
 import math
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -10,10 +12,10 @@ from torch import Tensor, nn
 
 from manitorch.core import chunking, devices
 from manitorch.core.checks import as_float, image_size, require_choice, require_finite
-from manitorch.geometry.box import Domain
+from manitorch.geometry.box import Domain, check_bounds
 from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
-from manitorch.geometry.warps import Similarity, Warp
+from manitorch.geometry.warps import Projective, Similarity, Warp, compose, translation
 from manitorch.io.background import has_nonzero_background
 from manitorch.io.batches import check_batch, map_batch
 from manitorch.manifolds.base import Manifold
@@ -21,8 +23,8 @@ from manitorch.manifolds.model import ManifoldModel
 from manitorch.manifolds.pattern_model import PatternModel
 from manitorch.metrics.features import Features
 from manitorch.render.antialias import blur_margin
-from manitorch.render.pattern import PatternRenderer
-from manitorch.render.sampling import warp_images
+from manitorch.render.pattern import PatternRenderer, pivot_of
+from manitorch.render.sampling import warp_images, xy_tensor
 
 NONZERO_BACKGROUND = (
     "the pattern seems to have a light background, or another that is not zero, which would "
@@ -40,7 +42,7 @@ class WarpedPattern(Manifold):
     def __init__(
         self,
         pattern: Any,
-        warp_type: type[Warp],
+        make_warp: Callable[[Sequence[str]], Warp],
         domain: Domain,
         size: tuple[int, int] | None = None,
         center: str = "image",
@@ -51,7 +53,7 @@ class WarpedPattern(Manifold):
         canvas = image_size(pattern.shape[-2:] if size is None else size)
         with torch.inference_mode(False):
             super().__init__(domain.to(pattern), (*pattern.shape[:-2], *canvas), **metric_options)
-            warp = warp_type(domain.names)
+            warp = make_warp(domain.names)
             self._margin = blur_margin(warp.min_scale(domain.bounds))
             self._pattern_warp = warp.to(pattern)
         self.center = center
@@ -72,6 +74,20 @@ class WarpedPattern(Manifold):
         jets = self._make_renderer().jets(params)
         jets = jets.view(*jets.shape[:2], *self.signal_shape)
         return jets[:, 0], jets[:, 1:]
+
+    def matrices(self, params: Any) -> Tensor:
+        """The ``(B, 3, 3)`` maps from the pattern's pixels to the canvas's, differentiably.
+
+        Pixel centres are whole numbers. With them, OpenCV's ``warpPerspective`` and kornia's
+        ``warp_perspective`` draw ``render(params)``, apart from its antialiasing.
+        """
+        params = self.domain.check_params(params)
+        height, width = self._canvas
+        with devices.public_call(self.device):
+            self._pattern_warp.require_invertible(params)
+            to_canvas = translation(xy_tensor((width - 1) / 2, (height - 1) / 2, params))
+            from_pattern = translation(-pivot_of(self._planes(), self.center))
+            return compose(compose(to_canvas, self._pattern_warp.matrices(params)), from_pattern)
 
     def align(self, signals: Any, params: Any) -> Tensor:
         """Undo the ``(B, d)`` poses of ``(B, *signal_shape)`` signals, differentiably in both.
@@ -99,9 +115,12 @@ class WarpedPattern(Manifold):
             warp.require_invertible(params)
             return map_batch(space, signals, align_chunk)
 
+    def _planes(self) -> Tensor:
+        return self.pattern.reshape(-1, *self.pattern.shape[-2:])
+
     def _make_renderer(self) -> PatternRenderer:
         """Never stored, since the pattern may be in training."""
-        planes = self.pattern.reshape(-1, *self.pattern.shape[-2:])
+        planes = self._planes()
         return PatternRenderer(planes, self.center, self._canvas, self._pattern_warp, self._margin)
 
     def _working_values(self) -> int:
@@ -125,11 +144,16 @@ class PatternManifold(WarpedPattern):
         angle: in radians, counter-clockwise as displayed. A range of 2 pi is periodic.
         shift_x, shift_y: in canvas pixels, to the right and down.
         scale: a factor; the pattern is blurred as it shrinks, so that it does not alias.
+        aspect: a factor on width over height, at equal area.
+        shear: the shift in x for a unit of y.
+        perspective: the range of two parameters, ``perspective_x`` and ``perspective_y``. Each is
+            the relative change of depth from the pattern's centre to its right or bottom edge.
         center: the centre of rotation, ``"image"`` or ``"mass"``. At zero shift it lies in the
             middle of the canvas.
         normalize, mask, features: as for :class:`Manifold`.
 
     The parameters come in this order. ``None`` leaves one out, and equal bounds hold it fixed.
+    Perspective acts first, in the pattern's frame, then shear, aspect, scale, angle and the shifts.
 
     Example:
         >>> bar = torch.zeros(9, 9)
@@ -148,18 +172,29 @@ class PatternManifold(WarpedPattern):
         shift_x: Bounds | None = None,
         shift_y: Bounds | None = None,
         scale: Bounds | None = None,
+        aspect: Bounds | None = None,
+        shear: Bounds | None = None,
+        perspective: Bounds | None = None,
         center: str = "image",
         normalize: str = "l2",
         mask: Any = None,
         features: Features | None = None,
     ) -> None:
-        domain = pose_domain(
-            {"angle": angle, "shift_x": shift_x, "shift_y": shift_y, "scale": scale}
-        )
+        pattern = _check_pattern(pattern)
+        ranges = {"angle": angle, "shift_x": shift_x, "shift_y": shift_y, "scale": scale}
+        make_warp: Callable[[Sequence[str]], Warp] = Similarity
+        if any(bounds is not None for bounds in (aspect, shear, perspective)):
+            if perspective is not None:
+                perspective = _check_perspective(perspective, pattern, center)
+            ranges |= {"aspect": aspect, "shear": shear}
+            ranges |= {"perspective_x": perspective, "perspective_y": perspective}
+            half_size = [side / 2 for side in pattern.shape[-2:]]
+            make_warp = functools.partial(Projective, half_size=half_size)
         metric_options = {"normalize": normalize, "mask": mask, "features": features}
-        super().__init__(pattern, Similarity, domain, size, center, **metric_options)
+        super().__init__(pattern, make_warp, pose_domain(ranges), size, center, **metric_options)
         is_large = min(self.pattern.shape[-2:]) > 8
-        if mask is None and is_large and has_nonzero_background(self.pattern):
+        sees_background = mask is None and not self._normalizer.compares_edges
+        if sees_background and is_large and has_nonzero_background(self.pattern):
             warnings.warn(NONZERO_BACKGROUND, stacklevel=2)
 
 
@@ -171,6 +206,13 @@ def warp_of(manifold: WarpedPattern) -> Warp:
     return manifold._pattern_warp  # noqa: SLF001
 
 
+def set_half_size(manifold: WarpedPattern, half_size: Sequence[float]) -> None:
+    """Measure perspective on another size: that of the pattern which this one was learned from."""
+    with torch.inference_mode(False):
+        warp = Projective(manifold.domain.names, half_size)
+        manifold._pattern_warp = warp.to(manifold.pattern)  # noqa: SLF001
+
+
 def with_pattern(manifold: AnyPattern, pattern: Tensor, center: str = "image") -> AnyPattern:
     """A copy of the manifold, of the same class and with the same settings, for another pattern."""
     stored = devices.detached_copy(pattern)
@@ -179,6 +221,26 @@ def with_pattern(manifold: AnyPattern, pattern: Tensor, center: str = "image") -
     duplicate = copy.deepcopy(manifold, {id(manifold.pattern): stored})
     duplicate.center = center
     return duplicate
+
+
+def _check_perspective(given: Any, pattern: Tensor, center: str) -> Bounds:
+    """The bounds, if they keep every corner of the pattern in front of the horizon."""
+    low, high = check_bounds("perspective", given)
+    height, width = pattern.shape[-2:]
+    x, y = pivot_of(pattern.detach().reshape(-1, height, width), center).tolist()
+    min_depth = 1.0
+    for pivot, side in ((x, width), (y, height)):
+        first_edge = -(pivot + 0.5) / (side / 2)  # in half sides
+        min_depth += min(
+            bound * edge for bound in (low, high) for edge in (first_edge, first_edge + 2)
+        )
+    if min_depth <= 0:
+        limit = max(-low, high) / (1 - min_depth)
+        raise ValueError(
+            f"perspective=({low:g}, {high:g}) puts a corner of the pattern behind the horizon; it "
+            f"is a relative change of depth, and its size must stay below {limit:.3g}"
+        )
+    return low, high
 
 
 def _check_pattern(given: Any) -> Tensor:

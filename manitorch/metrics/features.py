@@ -1,14 +1,15 @@
-"""A user's feature function, with its output checked and its derivative taken."""
+"""A feature function, the user's or a built-in one, with its checks and its derivative."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
+from manitorch.metrics.edge_features import edge_features, require_images
 from manitorch.metrics.normalization import binary_mask
 
-Features = Callable[[Tensor], Tensor]
+Features = Callable[[Tensor], Tensor] | Literal["edges"]
 
 
 class FeatureExtractor(nn.Module):
@@ -21,10 +22,11 @@ class FeatureExtractor(nn.Module):
 
     def __init__(self, function: Features, mask: Any, device: torch.device) -> None:
         super().__init__()
-        if not callable(function):
-            raise TypeError(
-                "features must be a function or module that takes a batch of signals, or None; "
-                f"got {function!r}"
+        self.is_edges = isinstance(function, str) and function == "edges"
+        if not (self.is_edges or callable(function)):
+            raise (ValueError if isinstance(function, str) else TypeError)(
+                "features must be a function or module that takes a batch of signals, 'edges' or "
+                f"None; got {function!r}"
             )
         self.function = function
         self.register_buffer("mask", None if mask is None else binary_mask(mask).to(device))
@@ -38,6 +40,8 @@ class FeatureExtractor(nn.Module):
         weight = next(self.parameters(), None)
         if weight is not None and weight.is_floating_point() and not inputs.is_complex():
             inputs = inputs.to(weight)
+        if isinstance(self.function, str):
+            return edge_features(inputs, self.mask)
         features = self.function(inputs)
         if not isinstance(features, Tensor):
             raise TypeError(f"features must return one tensor, not {type(features).__name__}")
@@ -50,8 +54,14 @@ class FeatureExtractor(nn.Module):
         dtype = precision.to_complex() if features.is_complex() else precision
         return features.to(signals.device, dtype)
 
+    def require_suitable(self, signal_shape: tuple[int, ...], is_complex: bool = False) -> None:
+        """Refuse signals that a built-in function cannot take."""
+        if self.is_edges:
+            require_images(signal_shape, is_complex, self.mask)
+
     def probe(self, signals: Tensor) -> Tensor:
         """``forward`` for a first call, whose failure most likely comes from the input's shape."""
+        self.require_suitable(tuple(signals.shape[1:]), signals.is_complex())
         try:
             return self(signals)
         except RuntimeError as error:

@@ -35,6 +35,11 @@ class Metric(Normalization):
         """The user's mask. With features it applies before them, and ``mask`` is ``None``."""
         return self.mask if self.features is None else self.features.mask
 
+    @property
+    def compares_edges(self) -> bool:
+        """Whether the features are the built-in ``"edges"``."""
+        return self.features is not None and self.features.is_edges
+
     def extract_features(self, signals: Tensor) -> Tensor:
         """The values that are normalized and compared: features, or else the signals."""
         return signals if self.features is None else self.features(signals)

@@ -8,6 +8,13 @@ from manitorch.render.antialias import antialias, antialias_jets
 from manitorch.render.sampling import Sampler, centre_of_mass, centred_pixels, xy_tensor
 
 
+def pivot_of(planes: Tensor, center: str, margin: int = 0) -> Tensor:
+    """The x and y of the ``"image"`` or ``"mass"`` centre of planes, once padded by ``margin``."""
+    height, width = planes.shape[1:]
+    middle = xy_tensor((width - 1) / 2 + margin, (height - 1) / 2 + margin, planes)
+    return middle + centre_of_mass(planes) if center == "mass" else middle
+
+
 class PatternRenderer:
     """Draws ``(C, H, W)`` planes on a canvas of ``size``. The warp acts about the centres of both.
 
@@ -27,9 +34,7 @@ class PatternRenderer:
         self.warp = warp
         self.margin = margin
         height, width = (side + 2 * margin for side in planes.shape[1:])
-        self.pivot = xy_tensor((width - 1) / 2, (height - 1) / 2, planes)
-        if center == "mass":
-            self.pivot = self.pivot + centre_of_mass(planes)
+        self.pivot = pivot_of(planes, center, margin)
         self._pixels = centred_pixels(size, planes).flatten(1)
         self._sampler = Sampler((height, width), planes)
 

@@ -10,7 +10,6 @@ from manitorch.geometry.warps import Projective, Similarity
 from manitorch.kernels.matrices import fill_jets, fill_local_jacobian, warp_table
 from tests.helpers import assert_close
 
-
 NAMES = sorted([*Similarity.generators, "aspect", "shear", "perspective_x", "perspective_y"])
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from manitorch.fitting.ranks import Ranks
 from manitorch.manifolds.model import ManifoldModel
+from manitorch.search.coarse_to_fine import CoarseToFine, coarse_search
 from manitorch.search.grid import CoarseGrid
 from manitorch.search.refinement import refine_params
 
@@ -72,6 +73,6 @@ class LabelledSignals:
         )
         return self.ranks.broadcast(found.params)
 
-    def grid(self, label: int) -> CoarseGrid:
-        """The coarse grid of one manifold."""
-        return CoarseGrid.of(self.manifolds[label])
+    def grid(self, label: int) -> CoarseGrid | CoarseToFine:
+        """The coarse grid of one manifold, or the pyramid that takes its place."""
+        return coarse_search(self.manifolds[label])

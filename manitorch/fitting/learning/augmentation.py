@@ -17,7 +17,7 @@ from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import WarpedPattern, warp_of
 from manitorch.render.sampling import warp_images
-from manitorch.search.grid import CoarseGrid
+from manitorch.search.coarse_to_fine import coarse_search
 from manitorch.search.refinement import refine_params
 
 _ITERATIONS = 4  # registration steps; the residual makes up for a rough pose
@@ -52,7 +52,7 @@ class PoseAugmenter:
         self.is_exact = rows_are_images and self._warp is not None
         has_free_roll = "angle_z" in self._domain.names and "angle_z" not in self._domain.fixed
         self._can_roll = rows_are_images and is_object and has_free_roll
-        self._grid = CoarseGrid.of(self._model)
+        self._grid = coarse_search(self._model)
         self._params = self._grid.nearest(rows)
         # Views are slow to render, and those of another mesh have no exact pose on this one.
         if not is_object:

@@ -159,7 +159,8 @@ def _remove_drift(pattern: Tensor, given: WarpedPattern) -> Tensor:
     }
     canvas = (given.signal_shape[-2], given.signal_shape[-1])
     options = {"normalize": given.normalize, "mask": given.mask}
-    model = model_of(WarpedPattern(pattern, type(warp), Domain(bounds), canvas, "image", **options))
+    drifting = WarpedPattern(pattern, lambda _: warp, Domain(bounds), canvas, "image", **options)
+    model = model_of(drifting)
     target = model.space.to_rows(_at_identity(given, canvas)[None])
     drift = refine_params(model, target, warp.identity[None]).params
     return warp_images(pattern[None], warp, warp.inverses(drift), mode="bicubic")[0]
