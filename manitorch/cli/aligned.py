@@ -37,9 +37,11 @@ class AlignedFiles:
             warp = warp_of(manifold)
             unpadded = params[: len(manifold.domain)]  # classes may differ in their parameters
             matrix = warp.matrices(unpadded[None])
-            # The shift was found on the resized image. ``query.size`` is the file's (H, W).
-            matrix[:, 0, 2] *= query.size[1] / manifold.signal_shape[-1]
-            matrix[:, 1, 2] *= query.size[0] / manifold.signal_shape[-2]
+            # The pose was found on the resized image. ``query.size`` is the file's (H, W).
+            for axis in (0, 1):
+                ratio = query.size[-1 - axis] / manifold.signal_shape[-1 - axis]
+                matrix[:, axis, 2] *= ratio  # the shift
+                matrix[:, 2, axis] /= ratio  # the change of depth for each pixel
             if query.frame == 0:  # a new file begins
                 self._images = decode(query.path, self._frames)
             image = next(self._images)

@@ -37,7 +37,8 @@ _DEFAULT_SHIFT = 0.12  # as a fraction of the longer side
 _SHIFT_MARGIN = 0.5  # pixels by which a pose's shift may differ from the centre of mass
 _MAX_TYPICAL_DISTANCE = 0.7  # fraction of a template's contrast; a correlation of about 0.75
 _VIEWS_PER_CLASS = 500  # training views that are rendered from a class's meshes
-_IMAGE_FLAGS = ("pattern", "shift", "scale", "center", "color", "background", "threshold", "frames")
+_POSE_FLAGS = ("shift", "scale", "aspect", "shear", "perspective", "center")
+_IMAGE_FLAGS = ("pattern", *_POSE_FLAGS, "color", "background", "threshold", "frames")
 _DEFAULT_TARGET = {"tolerance": None, "coverage": COVERAGE, "max_size": None}
 
 # The manifolds by class, the training signals of each class, and the arguments for load_images.
@@ -89,7 +90,7 @@ def _warn_if_poor_fit(bank: Bank) -> None:
 
 
 def symmetric_range(extent: float, flag: str) -> tuple[float, float] | None:
-    """The range of ``--angle`` or ``--shift``, or ``None`` if the flag is 0."""
+    """The range of a flag such as ``--angle`` or ``--shift``, or ``None`` if the flag is 0."""
     if not extent >= 0:
         raise ValueError(f"{flag} applies in both directions, and cannot be negative")
     if flag == "--angle" and extent > math.pi:
@@ -119,18 +120,25 @@ def _read_images(classes: dict[str, list[Path]], options: Namespace) -> _FitInpu
             raise ValueError(f"{path} is blank once prepared; check --background and --threshold")
     fills_frame = finding is not None and preparation["background"] == "dark"
     shift = _shift_range(options, patterns, signals, fills_frame)
+    distortions: Any = {
+        "aspect": options.aspect,
+        "shear": symmetric_range(options.shear or 0, "--shear"),
+        "perspective": symmetric_range(options.perspective or 0, "--perspective"),
+    }
     mask = None
     if fills_frame:
         max_angle = angle[1] if angle else 0
         max_shift = _DEFAULT_SHIFT * max(size) if options.shift is None else options.shift
-        mask = valid_pixel_mask(patterns, max_angle, max_shift, min(options.scale or [1]))
+        min_scale = min(options.scale or [1])
+        mask = valid_pixel_mask(patterns, max_angle, max_shift, min_scale, **distortions)
     if finding:
         note = "" if mask is None else "; comparing only the central pixels that every pose covers"
         print(finding + note, flush=True)
-    if not (angle or shift or options.scale):
+    if not (angle or shift or options.scale or any(distortions.values())):
         angle = (0, 0)  # a manifold needs a parameter, even a fixed one
     settings: Any = {"angle": angle, "shift_x": shift, "shift_y": shift, "scale": options.scale}
     settings |= {"center": options.center or "mass", "normalize": options.normalize, "mask": mask}
+    settings |= distortions | {"features": options.features}
     manifolds: dict[str, Manifold] = {
         name: PatternManifold(pattern, **settings)
         for name, pattern in zip(classes, patterns, strict=True)
@@ -171,6 +179,7 @@ def _read_meshes(classes: dict[str, list[Path]], options: Namespace) -> _FitInpu
     align = None if options.align == "none" else "pca"
     settings: Any = dict.fromkeys(("angle_x", "angle_y", "angle_z"), angle or (0, 0))
     settings |= {"size": options.resize or (_SIDE, _SIDE), "normalize": options.normalize}
+    settings["features"] = options.features
 
     def load_manifold(path: Path) -> Manifold:
         return ObjectManifold(path, align=align, **settings).to(options.device)

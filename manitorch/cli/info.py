@@ -6,7 +6,7 @@ from argparse import Namespace
 from manitorch.bank import Bank, class_params
 from manitorch.fitting.classification.distance_table import MEASURE as MISCLASSIFIED
 from manitorch.geometry.rotations import Rotations
-from manitorch.manifolds.base import Manifold
+from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
 
@@ -24,6 +24,8 @@ def summary(bank: Bank) -> str:
     if bank.templates.is_complex():
         shape += " complex"
     lines = [f"{len(bank)} templates of {shape} values, normalize={first.normalize}"]
+    if model_of(first).metric.compares_edges:
+        lines[0] += ", features=edges"
     for name, manifold, params in zip(
         bank.class_names, bank.manifolds, class_params(bank), strict=True
     ):
@@ -53,9 +55,10 @@ def parameter_columns(manifold: Manifold) -> dict[str, float]:
         reserved = ("file", "class", "template", "distance", "doubtful")
         names = manifold.domain.names
         return {f"{name}_param" if name in reserved else name: 1.0 for name in names}
-    units = {"angle": ("_deg", math.degrees(1)), "shift": ("_px", 1.0), "scale": ("", 1.0)}
+    units = {"angle": ("_deg", math.degrees(1)), "shift": ("_px", 1.0)}
     units["rotat"] = units["angle"]
-    return {name + units[name[:5]][0]: units[name[:5]][1] for name in manifold.domain.names}
+    columns = {name: units.get(name[:5], ("", 1.0)) for name in manifold.domain.names}
+    return {name + suffix: factor for name, (suffix, factor) in columns.items()}
 
 
 def _describe_ranges(manifold: Manifold) -> str:

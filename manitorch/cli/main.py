@@ -154,6 +154,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=METHODS, help="default: learn from the images or views, else auto")
     add("--seed", type=int, default=0, help="default: 0")
     add("--normalize", choices=NORMALIZATIONS, default="l2", help="default: l2")
+    add("--features", choices=("edges",), help="compare edge directions, not brightness")
     add("--resize", type=int, nargs=2, metavar=("H", "W"), help="default: 50 on the longer side")
     add(
         "--angle",
@@ -172,6 +173,13 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         "or more if the objects need it)",
     )
     add("--scale", **_SCALE)
+    add("--aspect", **_SCALE | {"help": "factors on width over height (default: no stretching)"})
+    add("--shear", type=float, help="largest shift in x for a unit of y, in either direction")
+    add(
+        "--perspective",
+        type=float,
+        help="largest relative change of depth from the pattern's centre to its edge, below 0.5",
+    )
     add(
         "--center",
         choices=("mass", "image"),

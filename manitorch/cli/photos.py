@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.geometry.warps import Similarity
+from manitorch.geometry.domain import Bounds
+from manitorch.geometry.warps import Projective
 from manitorch.io.decode import decode
 from manitorch.io.preprocessing import PreparedImage, Preprocessing
 from manitorch.render.sampling import centre_of_mass, centred_pixels
@@ -50,6 +51,8 @@ def choose_preparation(
     finding = f"found a background at {brightness:.3g}, and objects {wording} than it"
     if threshold > _MIN_REPORTED_THRESHOLD * contrast:
         finding += f"; zeroing pixels below {threshold:.2g}"
+    if options.features == "edges":
+        polarity = None  # later images may have either, since edges ignore it
     return {"background": "auto", "foreground": polarity, "threshold": options.threshold}, finding
 
 
@@ -95,7 +98,13 @@ def _centroids(images: Tensor) -> Tensor:
 
 
 def valid_pixel_mask(
-    patterns: list[Tensor], angle: float, shift: float, scale: float
+    patterns: list[Tensor],
+    angle: float,
+    shift: float,
+    scale: float,
+    aspect: Bounds | None = None,
+    shear: Bounds | None = None,
+    perspective: Bounds | None = None,
 ) -> Tensor | None:
     """The pixels that the pattern covers in every pose, or ``None`` if all should be compared.
 
@@ -103,13 +112,26 @@ def valid_pixel_mask(
     """
     planes = torch.stack(patterns).abs()
     edges = [planes[..., 0, :], planes[..., -1, :], planes[..., 0], planes[..., -1]]
-    if torch.cat(edges, -1).median() < _MIN_BORDER_BRIGHTNESS * planes.mean():
+    if not scale > 0 or torch.cat(edges, -1).median() < _MIN_BORDER_BRIGHTNESS * planes.mean():
         return None
     height, width = planes.shape[-2:]
     pixels = torch.stack(torch.broadcast_tensors(*centred_pixels((height, width), planes)))
     angles = torch.linspace(-angle, angle, _MASK_ANGLES, device=planes.device)[:, None]
-    rotation = Similarity(["angle"]).to(angles)
-    x, y = rotation.transform(rotation.inverses(angles), pixels.flatten(1)).abs().amax(0)
+    distortions = {
+        "aspect": aspect,
+        "shear": shear,
+        "perspective_x": perspective,
+        "perspective_y": perspective,
+    }
+    ends = {name: bounds for name, bounds in distortions.items() if bounds}
+    warp = Projective(["angle", *ends], (scale * height / 2, scale * width / 2)).to(angles)
+    reach = torch.zeros_like(pixels.flatten(1))
+    for extreme in itertools.product(*ends.values()):
+        params = torch.cat([angles, angles.new_tensor(extreme).expand(len(angles), -1)], dim=1)
+        reach = reach.maximum(
+            warp.transform(warp.inverses(params), pixels.flatten(1)).abs().amax(0)
+        )
+    x, y = reach
     covered = (x < scale * width / 2 - shift) & (y < scale * height / 2 - shift)
     covered = covered.view(height, width)
     return covered if covered.float().mean() >= _MIN_MASK_FRACTION else None

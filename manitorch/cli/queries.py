@@ -17,6 +17,7 @@ from manitorch.io.background import has_nonzero_background
 from manitorch.io.decode import count_frames
 from manitorch.io.images import prepare_images
 from manitorch.io.preprocessing import Preprocessing
+from manitorch.manifolds.base import model_of
 from manitorch.manifolds.object import VIEW_OPTIONS, ObjectManifold
 
 _BATCH_SIZE = 4096  # bounds the memory for a large folder
@@ -62,6 +63,9 @@ def _read_images(
     size = (shape[-2], shape[-1])
     channels = shape[0] if len(shape) == 3 else 1
     preprocessing = Preprocessing(size, channels == 3, background, threshold, polarity)
+    # Edges ignore the background, and a flag or the bank's preparation may have settled it.
+    compares_edges = model_of(bank.manifolds[0]).metric.compares_edges
+    checks_background = not (options.background or saved or compares_edges)
     count = 0
     for path in paths:
         with bad_files.guard(path):
@@ -69,7 +73,7 @@ def _read_images(
     images = prepare_images(paths, preprocessing, options.frames, count, bad_files.guard)
     for index, image in enumerate(images):
         signal = torch.from_numpy(image.planes).expand(channels, *size)
-        if index == 0 and not (options.background or saved) and has_nonzero_background(signal):
+        if index == 0 and checks_background and has_nonzero_background(signal):
             remedy = "try --background auto or --background light"
             warn(f"{image.path} has a nonzero background; {remedy}")
         inverted = polarity not in (None, image.polarity) and bool(image.planes.any())

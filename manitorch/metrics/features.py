@@ -24,7 +24,7 @@ class FeatureExtractor(nn.Module):
         super().__init__()
         self.is_edges = isinstance(function, str) and function == "edges"
         if not (self.is_edges or callable(function)):
-            raise (ValueError if isinstance(function, str) else TypeError)(
+            raise TypeError(
                 "features must be a function or module that takes a batch of signals, 'edges' or "
                 f"None; got {function!r}"
             )
