@@ -2,6 +2,9 @@
 
 Each level is a manifold of its own: a small, blurred pattern on a small canvas. Blurring and
 warping commute only roughly, so a level gives starts for the next one, and never a result.
+
+For edges, a level's pattern is the edge field itself. Warping moves its vectors but does not rotate
+them, so the target's vectors are rotated back instead, and the plain pattern kernels still apply.
 """
 
 import functools
@@ -17,7 +20,6 @@ from manitorch.geometry.warps import Projective, Similarity
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.manifolds.pattern import WarpedPattern, warp_of
-from manitorch.manifolds.warped_field import WarpedField
 from manitorch.metrics.edge_features import edge_features
 from manitorch.metrics.normalization import flat_mask
 from manitorch.render.pattern import pivot_of
@@ -37,6 +39,10 @@ _MIN_FILTER_SIGMA = 0.5  # in the source's pixels; a narrower Gaussian would fal
 _MIN_FILTER_WEIGHT = 1e-6  # smaller weights give denormal numbers, which are slow
 _EDGE_MARGIN = 4  # pixels by which edge features reach beyond a pattern
 
+# The rotation of an edge's doubled angle for a unit of each parameter. On average, a shear rotates
+# directions by half its value, and a change of aspect by nothing.
+_ROTATION_RATES = {"angle": 2.0, "shear": 1.0}
+
 
 class _Source(NamedTuple):
     """What every level resamples."""
@@ -53,6 +59,7 @@ class Level:
 
     Attributes:
         model: the level's manifold.
+        is_field: whether it holds edge vectors, and not intensities.
         units: the ``(d,)`` factors from its parameters to those of the full manifold.
     """
 
@@ -75,16 +82,19 @@ class Level:
             for name, (low, high) in manifold.domain.bounds.items()
         }
         self.units = source.planes.new_tensor([units[name] for name in bounds])
+        self.is_field = source.is_field
+        self._rates = self.units.new_tensor([_ROTATION_RATES.get(name, 0) for name in bounds])
 
         pattern_spacing = spacing / source.scale
         warp = warp_of(manifold)
         half_size = warp.half_size if isinstance(warp, Projective) else (1, 1)
-        small = (WarpedField if source.is_field else WarpedPattern)(
+        small = WarpedPattern(
             _resample_pattern(source, pattern_spacing),
             functools.partial(Projective, half_size=[half / pattern_spacing for half in half_size]),
             Domain(bounds, manifold.domain.periodic),
             (mask.shape[1], mask.shape[2]),
-            normalize="zncc",  # it suits rows under any normalization
+            # Zero mean suits images under any normalization, but a field's mean would rotate.
+            normalize="l2" if source.is_field else "zncc",
             mask=mask,
         )
         self.model = model_of(small)
@@ -93,6 +103,22 @@ class Level:
         """Rows of the full manifold as rows of this level."""
         images = self._blur(rows.unflatten(1, (-1, *self._canvas))) * self._gains
         return self.model.metric(images, rows.dtype)
+
+    def templates(self, params: Tensor) -> Tensor:
+        """What ``downsample`` gives, about, for the full manifold at the level's ``params``."""
+        return self._rotate_vectors(self.model.points(params), params)
+
+    def targets(self, rows: Tensor, params: Tensor) -> Tensor:
+        """Downsampled rows as targets for ``model``, near each one's row of ``params``."""
+        return self._rotate_vectors(rows, -params)
+
+    def _rotate_vectors(self, rows: Tensor, params: Tensor) -> Tensor:
+        if not self.is_field:
+            return rows
+        angles = (params * self._rates).sum(1, keepdim=True)
+        cos, sin = angles.cos(), angles.sin()
+        x, y = rows.chunk(2, dim=1)
+        return torch.cat([(cos * x).addcmul_(sin, y), (cos * y).addcmul_(sin, x, value=-1)], dim=1)
 
     def _blur(self, images: Tensor) -> Tensor:
         return self._filters[0] @ images @ self._filters[1].T

@@ -75,6 +75,12 @@ class FeatureExtractor(nn.Module):
 
     def linearize(self, signals: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
         """The features and their ``(B, d, ...)`` Jacobian, from the signals and theirs."""
+        if self.is_edges:  # a user's function may not allow vmap, which spares repeating signals
+
+            def along(directions: Tensor) -> Any:
+                return torch.func.jvp(self, (signals,), (directions,))
+
+            return torch.vmap(along, in_dims=1, out_dims=(None, 1))(jacobian)
         count, dimensions = jacobian.shape[:2]
         repeated = signals.repeat_interleave(dimensions, 0)
         features, derivatives = self._directional_derivatives(repeated, jacobian.flatten(0, 1))

@@ -22,6 +22,7 @@ _TEMPLATES = 2**14  # on the coarsest level; four times as many find no more pos
 _STARTS = 32  # a rectangle's outline alone gives four basins, each with several starts
 _RESTARTS = 128  # on the second level, whose basins are narrower
 _ITERATIONS = 10  # on each level; enough to rank the candidates
+_FIELD_PASSES = 2  # into which those are split, since an edge field's targets depend on the pose
 _CHUNK_VALUES = 2**25  # of the candidates' targets; on a CPU, so that they take 128 MB
 
 # Pruning between levels.
@@ -55,7 +56,7 @@ class CoarseToFine:
         coarsest = self._levels[0]
         count = max_grid_size(coarsest.model, _TEMPLATES)
         params = coarsest.model.domain.quasi_random(count, seed=0)
-        self._index = build_index(coarsest.model, coarsest.model.points(params))
+        self._index = build_index(coarsest.model, coarsest.templates(params))
         self._params = params * coarsest.units
 
     def nearest(self, rows: Tensor) -> Tensor:
@@ -104,11 +105,16 @@ class CoarseToFine:
 def _refine(level: Level, rows: Tensor, params: Tensor, is_alive: Tensor) -> tuple[Tensor, Tensor]:
     """Refine each living candidate on its own, in place. The others get an infinite cost."""
     row_indices, ranks = is_alive.nonzero().unbind(1)
-    starts = level.model.domain.wrap(params[row_indices, ranks])
-    targets = level.downsample(rows)[row_indices]
-    found = refine_params(level.model, targets, starts, iterations=_ITERATIONS)
+    poses = level.model.domain.wrap(params[row_indices, ranks])
+    small = level.downsample(rows)[row_indices]
+    passes = _FIELD_PASSES if level.is_field else 1
+    for _ in range(passes):
+        targets = level.targets(small, poses)
+        poses, found_costs, _ = refine_params(
+            level.model, targets, poses, iterations=_ITERATIONS // passes
+        )
     costs = torch.full_like(params[..., 0], math.inf)
-    params[row_indices, ranks], costs[row_indices, ranks] = found.params, found.cost
+    params[row_indices, ranks], costs[row_indices, ranks] = poses, found_costs
     return params, costs
 
 
