@@ -92,7 +92,8 @@ class LevenbergMarquardt:
         system = equations[:, 1:] / speeds.masked_fill(at_bound, torch.inf)[..., None]
         system.diagonal(1, dim1=1, dim2=2).addcmul_(speeds, damping)
         solution = torch.linalg.solve_ex(system[..., 1:], system[..., :1]).result[..., 0]
-        step = solution.mul_(step_size).nan_to_num_(0, 0, 0)
+        # Pivoting leaves a rounding error, which would move a parameter off its active bound.
+        step = solution.mul_(step_size).nan_to_num_(0, 0, 0).masked_fill_(at_bound, 0)
         if self._domain.where is None:
             return step
 
