@@ -43,7 +43,9 @@ def edge_field(
     limits = torch.finfo(images.dtype)
     rounding = saturation.rounding * limits.eps * images.abs().mean((1, 2, 3))[:, None, None]
     floor = rounding.square().add(weighted.mean((1, 2), keepdim=True), alpha=saturation.whole)
-    level = energy.add(smooth(weighted), alpha=saturation.local) + floor.clamp_min(limits.tiny**0.75)
+    level = energy.add(smooth(weighted), alpha=saturation.local) + floor.clamp_min(
+        limits.tiny**0.75
+    )
     gains = 1 / level if weights is None else weights / level
     return torch.stack([xx - yy, 2 * xy], dim=1) * gains[:, None]
 
@@ -55,12 +57,3 @@ def smooth(images: Tensor) -> Tensor:
         total = (padded[..., :-4] + padded[..., 4:]).add(images, alpha=6)
         images = total.add(padded[..., 1:-3] + padded[..., 3:-1], alpha=4).mT
     return images / 256
-
-
-def binomial_blur(images: Tensor, passes: int = 1) -> Tensor:
-    """Filter the last two axes by 1, 2, 1, ``passes`` times. Border pixels are replicated."""
-    for axis in (-1, -2) * passes:
-        padded = torch.cat([images.narrow(axis, 0, 1), images, images.narrow(axis, -1, 1)], axis)
-        before, after = (padded.narrow(axis, start, images.shape[axis]) for start in (0, 2))
-        images = images.lerp((before + after) / 2, 0.5)
-    return images

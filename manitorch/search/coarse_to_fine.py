@@ -110,11 +110,10 @@ def _refine(level: Level, rows: Tensor, params: Tensor, is_alive: Tensor) -> tup
     passes = _FIELD_PASSES if level.is_field else 1
     for _ in range(passes):
         targets = level.targets(small, poses)
-        poses, found_costs, _ = refine_params(
-            level.model, targets, poses, iterations=_ITERATIONS // passes
-        )
+        found = refine_params(level.model, targets, poses, iterations=_ITERATIONS // passes)
+        poses = found.params
     costs = torch.full_like(params[..., 0], math.inf)
-    params[row_indices, ranks], costs[row_indices, ranks] = poses, found_costs
+    params[row_indices, ranks], costs[row_indices, ranks] = poses, found.cost
     return params, costs
 
 
