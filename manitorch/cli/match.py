@@ -22,7 +22,8 @@ _FILE_SHIFTS = {"shift_x_px": ("shift_x_file_px", -1), "shift_y_px": ("shift_y_f
 _DOUBTFUL_REASONS = (
     "the contrast is inverted compared with the bank's: check the object and the lighting",
     "the match is poor: check the object, or fit again with such images or a larger --shift",
-    "the pose is at the end of its range: fit again with a larger --shift, --angle or --scale",
+    "the pose is at the end of its range: fit again with a larger --shift, --angle or --scale, "
+    "or --aspect, --shear or --perspective",
 )
 
 

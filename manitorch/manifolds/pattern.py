@@ -26,6 +26,8 @@ from manitorch.render.antialias import blur_margin
 from manitorch.render.pattern import PatternRenderer, pivot_of
 from manitorch.render.sampling import warp_images, xy_tensor
 
+_MAX_SHEAR = 4  # a slant of 76 degrees; a larger number is most likely in degrees itself
+
 NONZERO_BACKGROUND = (
     "the pattern seems to have a light background, or another that is not zero, which would "
     "rotate with it; load the images with background='auto' or background='light', or with "
@@ -184,6 +186,8 @@ class PatternManifold(WarpedPattern):
         ranges = {"angle": angle, "shift_x": shift_x, "shift_y": shift_y, "scale": scale}
         make_warp: Callable[[Sequence[str]], Warp] = Similarity
         if any(bounds is not None for bounds in (aspect, shear, perspective)):
+            if shear is not None:
+                shear = _check_shear(shear)
             if perspective is not None:
                 perspective = _check_perspective(perspective, pattern, center)
             ranges |= {"aspect": aspect, "shear": shear}
@@ -221,6 +225,16 @@ def with_pattern(manifold: AnyPattern, pattern: Tensor, center: str = "image") -
     duplicate = copy.deepcopy(manifold, {id(manifold.pattern): stored})
     duplicate.center = center
     return duplicate
+
+
+def _check_shear(given: Any) -> Bounds:
+    low, high = check_bounds("shear", given)
+    if max(-low, high) > _MAX_SHEAR:
+        raise ValueError(
+            f"shear=({low:g}, {high:g}) must stay within {_MAX_SHEAR} either way; it is the shift "
+            "in x for a unit of y, so give the tangent of an angle and not its degrees"
+        )
+    return low, high
 
 
 def _check_perspective(given: Any, pattern: Tensor, center: str) -> Bounds:
