@@ -47,6 +47,18 @@ def _pattern(variant: int = 0, **options: Any) -> mt.Manifold:
     return mt.PatternManifold(helpers.blob(*_SIZE, variant), **shifts, **options)
 
 
+def _affine() -> mt.Manifold:
+    return _pattern(**helpers.AFFINE)
+
+
+def _projective() -> mt.Manifold:
+    return _pattern(**helpers.PROJECTIVE)
+
+
+def _edges() -> mt.Manifold:
+    return _pattern(features="edges")
+
+
 def _object() -> mt.Manifold:
     return mt.ObjectManifold(helpers.toy_mesh(), (24, 24))
 
@@ -132,6 +144,7 @@ CASES = {
     "`match`, 64 templates": Case(_on_bank(64, mt.Bank.match), 30, 1),
     "`match`, 4,096 templates": Case(_on_bank(4096, mt.Bank.match), 45, 2),
     "`match`, 64 templates, `zncc`": Case(_on_bank(64, mt.Bank.match, normalize="zncc"), 35, 1),
+    "`match`, 64 templates, edges": Case(_on_bank(64, mt.Bank.match, features="edges"), 110, 3),
     "`topk`, 5 of 64": Case(_on_bank(64, functools.partial(mt.Bank.topk, k=5)), 35, 1),
     "`bank(signals)`": Case(_on_bank(64, mt.Bank.forward), 60, 2),
     "`match(refine=True)`": Case(_on_bank(64, _refined), 1500, 16),
@@ -140,9 +153,13 @@ CASES = {
     "`evaluate`": Case(_on_bank(64, mt.evaluate), 1500, 17),
     "`manifold(params)`": Case(_of_params(mt.Manifold.forward), 55, 2, _ONCE),
     "`jacobian`": Case(_of_params(mt.Manifold.jacobian), 75, 2, _ONCE),
+    "`matrices`": Case(_of_params(mt.PatternManifold.matrices), 35, 1, _ONCE),
     "`prepare`": Case(_on_manifold(mt.Manifold.prepare), 25, 1, _ONCE),
     "`align`": Case(_on_manifold(_aligned), 70, 2, _ONCE),
     "`project`": Case(_on_manifold(mt.project), 1200, 12, (0, _NEAR, _FAR, _LOST)),
+    "`project`, 8 affine poses": Case(_on_manifold(mt.project, _affine, 8), 7500, 32),
+    "`project`, 8 projective poses": Case(_on_manifold(mt.project, _projective, 8), 11500, 36),
+    "`project`, edges of 32 images": Case(_on_manifold(mt.project, _edges, 32), 2600, 24, _ONCE),
     "`project`, a function of 3 parameters": Case(_on_manifold(mt.project, _chirp), 2200, 42),
     "`project`, all rotations": Case(_on_manifold(mt.project, helpers.crystal), 5200, 86, _ONCE),
     "`project`, under a constraint": Case(

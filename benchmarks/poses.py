@@ -1,6 +1,8 @@
 """Independent truth about poses, for benchmarks and tests: SciPy's warps, finite differences."""
 
 import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,36 @@ def share_found(found: Any, truth: np.ndarray) -> float:
     error = torch.as_tensor(found).cpu().double().numpy() - truth
     turn = np.abs((error[:, 0] + math.pi) % math.tau - math.pi)
     return float(np.mean((turn <= math.radians(1)) & (np.hypot(*error[:, 1:].T) <= 0.25)))
+
+
+def homographies(
+    poses: Mapping[str, np.ndarray], shape: Sequence[int], canvas: Sequence[int]
+) -> np.ndarray:
+    """``(B, 3, 3)`` maps from a pattern's pixels to a canvas's, written out from the manual."""
+    (height, width), matrices = shape[-2:], []
+    for values in zip(*poses.values(), strict=True):
+        pose = defaultdict(float, {"scale": 1, "aspect": 1} | dict(zip(poses, values, strict=True)))
+        cos, sin, stretch = math.cos(pose["angle"]), math.sin(pose["angle"]), pose["aspect"] ** 0.5
+        x, y = (canvas[1] - 1) / 2 + pose["shift_x"], (canvas[0] - 1) / 2 + pose["shift_y"]
+        depth = [2 * pose["perspective_x"] / width, 2 * pose["perspective_y"] / height, 1]
+        factors = [
+            [[cos, sin, x], [-sin, cos, y], [0, 0, 1]],
+            np.diag([pose["scale"] * stretch, pose["scale"] / stretch, 1]),
+            [[1, pose["shear"], 0], [0, 1, 0], depth],
+            [[1, 0, -(width - 1) / 2], [0, 1, -(height - 1) / 2], [0, 0, 1]],
+        ]
+        matrices.append(np.linalg.multi_dot([np.array(factor) for factor in factors]))
+    return np.stack(matrices)
+
+
+def corner_errors(
+    found: np.ndarray, truth: np.ndarray, shape: Sequence[int], side: int
+) -> np.ndarray:
+    """For each pair of homographies, the worst error at a corner of a pattern's central square."""
+    offsets = side / 2 * np.array([[-1, 1, 1, -1], [-1, -1, 1, 1], [0, 0, 0, 0]])
+    corners = offsets + np.array([[(shape[-1] - 1) / 2], [(shape[-2] - 1) / 2], [1]])
+    ours, theirs = (mapped[:, :2] / mapped[:, 2:] for mapped in (found @ corners, truth @ corners))
+    return np.linalg.norm(ours - theirs, axis=1).max(1)
 
 
 def gradient_cosines(manifold: Any, count: int) -> Tensor:

@@ -17,6 +17,9 @@ from manitorch.manifolds.base import model_of
 
 ROOT = Path(__file__).parent.parent
 PLACE = {}
+SHIFTS = {"shift_x": (-2, 2), "shift_y": (-2, 2)}
+AFFINE = {"scale": (0.8, 1.25), "aspect": (0.75, 1.33), "shear": (-0.3, 0.3)}
+PROJECTIVE = AFFINE | {"perspective": (-0.2, 0.2)}
 
 
 def placed(item):
@@ -50,8 +53,7 @@ def blob(height=24, width=24, variant=0):
 
 
 def pattern_manifold(variant=0, **options):
-    options = {"shift_x": (-2, 2), "shift_y": (-2, 2), **options}
-    return placed(mt.PatternManifold(blob(variant=variant), **options))
+    return placed(mt.PatternManifold(blob(variant=variant), **(SHIFTS | options)))
 
 
 def network(seed=0):

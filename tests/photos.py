@@ -1,8 +1,12 @@
-"""Photographs with known poses, which SciPy rotates and shifts."""
+"""Photographs with known poses, which SciPy or OpenCV warps."""
 
+import cv2
 import numpy as np
 from PIL import Image
 from scipy import ndimage
+
+from benchmarks.poses import homographies
+from tests.helpers import array, seeded
 
 LIGHTS = {
     "even": lambda x, y: 0 * x,
@@ -31,6 +35,17 @@ def apply_pose(image, degrees, shift=(0, 0)):
     """Rotate counter-clockwise about the centre, then shift right and down."""
     image = ndimage.rotate(image, degrees, reshape=False, order=1)
     return ndimage.shift(image, shift[::-1], order=1)
+
+
+def warped_by_opencv(manifold, count):
+    """Seeded parameters of a pattern manifold, their homographies, and its pattern under those."""
+    params, pattern = array(manifold.domain.sample(count, seeded())), array(manifold.pattern)
+    canvas = manifold.signal_shape[-2:]
+    poses = dict(zip(manifold.domain.names, params.T, strict=True))
+    matrices = homographies(poses, pattern.shape, canvas)
+    planes = pattern.reshape(-1, *pattern.shape[-2:]).astype("f4")
+    images = [[cv2.warpPerspective(plane, m, canvas[::-1]) for plane in planes] for m in matrices]
+    return params, matrices, np.reshape(images, (count, *manifold.signal_shape))
 
 
 def write_frames(folder, images, kind="u1"):

@@ -16,8 +16,10 @@ from manitorch.cli.info import summary
 from manitorch.io.tensor_file import _checksum
 from tests.helpers import (
     PLACE,
+    PROJECTIVE,
     ROOT,
     assert_close,
+    blob,
     chirp,
     line,
     noisy,
@@ -175,6 +177,38 @@ def test_the_version_4_file_opens_whole():
     assert_close(found.distance, 0, 1e-3)
 
 
+def test_the_version_5_file_opens_whole():
+    path = ROOT / "tests" / "fixtures" / "bank-v5.safetensors"
+    bank = mt.Bank.load(path)
+    assert (version_of(path), bank.metadata) == (5, {"note": "version 5"})
+    assert_close(bank.params, [[0.5, 1.2, 0.2, 0.1, -0.15], [-2, 0.9, -0.1, 0, 0.2]])
+    # Its pattern was padded after the manifold was made, as learn may do.
+    original = mt.PatternManifold(blob(), aspect=(0.8, 1.25), shear=(-1, 1), perspective=(0, 0))
+    found = bank.match(1 - original.render(bank.params))  # edges ignore the polarity
+    assert found.index.tolist() == [0, 1]
+    assert_close(found.distance, 0, 1e-3)
+    assert_close(bank.manifolds[0](bank.params), original.render(bank.params))
+    assert "features=edges" in summary(bank)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pattern_manifold(shear=(-0.3, 0.3)),
+        lambda: pattern_manifold(center="mass", **PROJECTIVE),
+        lambda: pattern_manifold(features="edges", mask=torch.arange(24) > 2),
+        lambda: object_manifold(features="edges"),
+    ],
+)
+def test_distortions_and_edges_need_version_5_and_nothing_passed_back(path, make):
+    bank = mt.discretize(make(), 3, method="random")
+    bank.save(path)
+    (manifold,) = mt.Bank.load(path, device=PLACE["device"]).manifolds
+    assert (version_of(path), manifold.domain.bounds) == (5, make().domain.bounds)
+    assert_close(manifold.prepare(manifold(bank.params)), bank.templates)
+    assert len(mt.Bank.load(path, make(), device=PLACE["device"])) == 3
+
+
 def test_views_from_every_side_need_nothing_passed_back(path):
     half_turn = torch.stack([torch.eye(3), torch.tensor([-1.0, -1, 1]).diag()])
     bank = mt.discretize(object_manifold(rotations=mt.Rotations(half_turn)), 6, method="grid")
@@ -216,7 +250,7 @@ def test_a_cut_or_altered_file_is_refused(path, saved, seed):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda header, _: header.update(version=5), "upgrade manitorch"),
+        (lambda header, _: header.update(version=6), "upgrade manitorch"),
         (lambda header, _: header.update(version=2), "inconsistent.*overrule"),
         (lambda header, _: header["classes"].pop(), "inconsistent"),
         (lambda header, _: header["classes"][0].update(kind="spline"), "unknown kind"),

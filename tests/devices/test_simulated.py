@@ -17,6 +17,8 @@ from manitorch.metrics.complex import make_metric
 from manitorch.search import bound_selection
 from tests.helpers import (
     PLACE,
+    PROJECTIVE,
+    SHIFTS,
     array,
     assert_close,
     brute_force,
@@ -34,6 +36,7 @@ from tests.helpers import (
     two_classes,
     waves,
 )
+from tests.photos import texture
 from tests.scenes.instances import assert_finds, part_of, scene_of
 
 KINDS = {
@@ -42,6 +45,10 @@ KINDS = {
         shift_y=None, scale=(0.7, 1.2), normalize="zncc", mask=randn(24, 24) > -1
     ),
     "features": lambda: pattern_manifold(features=network()),
+    "projective": lambda: mt.PatternManifold(
+        texture(1.5, 12), (18, 18), **SHIFTS, **PROJECTIVE
+    ).float(),
+    "edges": lambda: pattern_manifold(features="edges", mask=torch.arange(24) > 2),
     "object": lambda: object_manifold(angle_z=None),
     "function": lambda: chirp(normalize="none"),
 }

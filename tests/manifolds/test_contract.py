@@ -13,6 +13,7 @@ from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.refinement import refine_params
 from tests.helpers import (
     PLACE,
+    PROJECTIVE,
     assert_close,
     blob,
     chirp,
@@ -39,6 +40,9 @@ KINDS = {
     ),
     "hardly shrunk": lambda: pattern_manifold(scale=(0.95, 1.2), mask=randn(24, 24) > -1),
     "features": lambda: pattern_manifold(features=network()),
+    "projective": lambda: pattern_manifold(center="mass", **PROJECTIVE),
+    "sheared": lambda: pattern_manifold(aspect=(0.7, 1.4), shear=(-0.3, 0.3), normalize="zncc"),
+    "edges": lambda: pattern_manifold(features="edges", mask=torch.arange(24) > 2),
     "object": object_manifold,
     "perspective": lambda: object_manifold(camera_distance=3, angle_x=None, normalize="zncc"),
     "every side": lambda: object_manifold(rotations=mt.Rotations()),
@@ -83,6 +87,7 @@ def test_kernels_equal_the_plain_code(manifold, iterations):
         manifold.prepare(signals).flatten(1),
     )
     starts = params[owners] + 0.04 * width * randn(18, len(width)).to(width)
+    starts = manifold.domain.wrap(starts)
     found = refine_params(model_of(manifold), targets, starts, owners, iterations=iterations)
     expected = refine_params(
         ManifoldModel(manifold._definition()), targets, starts, owners, iterations=iterations
