@@ -80,7 +80,8 @@ class FeatureExtractor(nn.Module):
             def along(directions: Tensor) -> Any:
                 return torch.func.jvp(self, (signals,), (directions,))
 
-            return torch.vmap(along, in_dims=1, out_dims=(None, 1))(jacobian)
+            out_dims: Any = (None, 1)  # the features are the same for every direction
+            return torch.vmap(along, in_dims=1, out_dims=out_dims)(jacobian)
         count, dimensions = jacobian.shape[:2]
         repeated = signals.repeat_interleave(dimensions, 0)
         features, derivatives = self._directional_derivatives(repeated, jacobian.flatten(0, 1))

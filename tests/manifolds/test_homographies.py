@@ -86,6 +86,17 @@ def test_project_takes_colour_a_mask_and_a_picture_that_fills_the_frame():
     assert errors_of(manifold, np.where(mask, 3 * queries + 1, 50), truth).max() < 0.1
 
 
+def test_project_restarts_where_several_starts_are_all_wrong(monkeypatch):
+    manifold = manifold_of(**AFFINE)
+    params, truth, queries = warped_by_opencv(manifold, 3)
+    params[:, 0] -= np.sign(params[:, 0]) * np.pi
+    rows = torch.arange(6, device=manifold.device) // 2
+    monkeypatch.setattr(
+        CoarseToFine, "starts", lambda *_: (placed(torch.tensor(params))[rows], rows)
+    )
+    assert errors_of(manifold, queries, truth).max() < 0.1
+
+
 def test_project_follows_a_pattern_that_was_edited():
     manifold = manifold_of(**AFFINE)
     mt.project(manifold, warped_by_opencv(manifold, 1)[2])
