@@ -10,12 +10,13 @@ from manitorch.geometry.rotations import Rotations
 from manitorch.io.images import ImageClasses, list_images, load_image_classes, load_images
 from manitorch.io.meshes import load_mesh
 from manitorch.learn import learn
-from manitorch.locator import Detections, Locator
+from manitorch.locator import Locator
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.function import FunctionManifold
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
 from manitorch.projection import Projection, project
+from manitorch.scenes.detections import Detections
 
 __version__ = "0.1.0"
 

@@ -1,84 +1,33 @@
 """The entry point for whole scenes: checks its input, searches, and lists the instances."""
 
 import math
-from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from manitorch.core import devices
-from manitorch.core.checks import require_count, require_fraction
+from manitorch.core.checks import require_choice, require_count, require_fraction
 from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
-from manitorch.geometry.warps import Similarity, compose
 from manitorch.io import locator_file
 from manitorch.io.files import PathLike, existing_path
 from manitorch.io.tensor_file import naming_read_errors
-from manitorch.scenes.covariance import covariances_by_label
-from manitorch.scenes.inputs import check_patterns, require_room, require_visible, scene_planes
-from manitorch.scenes.plan import SearchPlan, make_plan
-from manitorch.scenes.poses import SHIFTS, PoseSpace, make_poses
-from manitorch.scenes.pyramid import Pyramid
-from manitorch.scenes.search import Candidates, Search
-from manitorch.scenes.suppression import Shapes, SuppressionRule, suppress_non_maxima
-
-# With ``max_count``, these scores are tried first: weak matches are many, and slow to refine.
-_FIRST_SCORES = (0.8, 0.55)
-_MIN_SCORE_GAP = 0.15  # a first score nearer than this to ``min_score`` would save no time
-_DUPLICATE_PIXELS = 1.0  # nearer poses are one instance, whatever overlap is allowed
-
-
-@dataclass(frozen=True)
-class Detections:
-    """The instances in a scene, best first. Each field has a row for each of the ``N``.
-
-    Attributes:
-        x, y: where the pattern's centre lies. The scene's pixel centres are whole numbers.
-        angle: in radians, counter-clockwise as displayed.
-        scale: the instance's size over the pattern's.
-        score: the zero-mean normalized correlation, at full resolution.
-        label: positions in ``locator.class_names``.
-        width, height: of the instance's rotated box, in the scene's pixels.
-        homography: ``(N, 3, 3)``, from the pattern's pixels to the scene's, as in OpenCV's
-            ``warpPerspective``. The last entry is 1.
-        covariance: ``(N, 4, 4)``, of the errors of x, y, angle and scale that noise causes. It is
-            estimated from each instance's residual. A fixed parameter has zeros, and one that the
-            pattern cannot determine, such as a ring's angle, has a large variance.
-    """
-
-    x: Tensor
-    y: Tensor
-    angle: Tensor
-    scale: Tensor
-    score: Tensor
-    label: Tensor
-    width: Tensor
-    height: Tensor
-    homography: Tensor | None = None
-    covariance: Tensor | None = None
-
-    def __len__(self) -> int:
-        return len(self.x)
-
-    @property
-    def corners(self) -> Tensor:
-        """``(N, 4, 2)`` x and y of each box, clockwise from the pattern's top left."""
-        x, y = self.width / 2, self.height / 2
-        warp = Similarity(("angle", *SHIFTS)).to(x)
-        poses = make_poses(warp, angle=self.angle, shift_x=self.x, shift_y=self.y)
-        corners = torch.stack([-x, x, x, -x, -y, -y, y, y], dim=1).view(-1, 2, 4)
-        return warp.transform(warp.matrices(poses), corners).mT
+from manitorch.scenes.detections import Detections
+from manitorch.scenes.inputs import (
+    check_patterns,
+    check_tilt,
+    require_room,
+    require_visible,
+    scene_planes,
+)
+from manitorch.scenes.pattern_set import PatternSet
+from manitorch.scenes.region import Region
 
 
 class _Plans(NamedTuple):
-    """All that is precomputed from the patterns."""
-
-    sources: list[tuple[Tensor, int]]  # each buffer, and its version at that time
-    by_pattern: list[SearchPlan]
-    shapes: Shapes
-    space: PoseSpace
+    sources: list[tuple[Tensor, int]]  # each buffer, and its version when the set was made
+    pattern_set: PatternSet
 
 
 class Locator(nn.Module):
@@ -92,6 +41,10 @@ class Locator(nn.Module):
             pattern's own, and equal bounds hold it at their value.
         mask: ``(H, W)`` booleans that mark the pixels to compare. For several patterns it may be
             a list or dict of them, with ``None`` for a whole pattern.
+        tilt: the largest angle, in radians, between the line of sight and the normal of an
+            instance's plane. With it, each instance gets a full homography.
+        features: ``"edges"`` compares the directions of gradients instead of pixel values, for
+            instances that are partly hidden, in shadow, or of reversed contrast.
 
     Attributes:
         class_names: the dict's keys, or the patterns' positions, as strings.
@@ -105,6 +58,10 @@ class Locator(nn.Module):
         >>> [round(float(value), 1) for value in (found.x, found.y, found.angle.rad2deg())]
         [71.5, 41.5, 90.0]
     """
+
+    # For a locator that was pickled without them.
+    _tilt: float | None = None
+    _features: str | None = None
 
     def __init__(
         self,
@@ -125,7 +82,9 @@ class Locator(nn.Module):
         ranges = pose_domain({"angle": angle, "x": (0, 1), "scale": scale}).bounds
         self._angle = ranges.get("angle")
         self._scale = ranges.get("scale")
-        self._tilt = tilt
+        self._tilt = check_tilt(tilt)
+        if features is not None:
+            require_choice(features, "features", ["edges"])
         self._features = features
         if self._scale:
             if self._scale[0] <= 0:
@@ -142,7 +101,12 @@ class Locator(nn.Module):
     def extra_repr(self) -> str:
         named = zip(self.class_names, self._patterns(), strict=True)
         shapes = {name: tuple(pattern.shape) for name, (pattern, _) in named}
-        return f"patterns={shapes}, angle={self._angle}, scale={self._scale}"
+        options = (
+            f"{name}={value!r}"
+            for name, value in self._contents().options.items()
+            if value or name in ("angle", "scale")
+        )
+        return f"patterns={shapes}, {', '.join(options)}"
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file. If writing fails, a file already at ``path`` stays whole."""
@@ -168,9 +132,10 @@ class Locator(nn.Module):
         self,
         scene: Any,
         *,
-        min_score: float = 0.7,
+        min_score: float | None = None,
         max_count: int | None = None,
         max_overlap: float = 0.7,
+        region: tuple[float, float, float, float] | None = None,
     ) -> Detections:
         """The instances in an ``(H, W)`` or ``(C, H, W)`` scene of any real type, best first.
 
@@ -178,49 +143,27 @@ class Locator(nn.Module):
         found if its centre lies in the scene and it still reaches the score.
 
         Args:
-            min_score: the lowest correlation, from 0 to 1.
+            min_score: the lowest score, from 0 to 1. By default it is 0.7. For edges, the default
+                lies just above what clutter gives by chance: from 0.2 for a large or rich pattern,
+                up to 0.7 for a small and simple one.
             max_count: the most instances to give; by default all.
             max_overlap: an instance is dropped if it and a better one, of any pattern, share more
                 than this fraction of the smaller one's area. A mask gives an instance its shape.
+            region: ``(left, top, right, bottom)`` bounds on the instances' centres. The search
+                then takes time in proportion to the region, and not to the scene.
         """
-        min_score = require_fraction(min_score, "min_score")
+        min_score = None if min_score is None else require_fraction(min_score, "min_score")
         max_overlap = require_fraction(max_overlap, "max_overlap")
         max_count = None if max_count is None else require_count(max_count, "max_count")
         first_pattern = self._patterns()[0][0]
         with devices.no_grad_call(first_pattern.device):
             planes = scene_planes(scene, first_pattern)
             for subject, pattern in self._described_patterns():
-                require_room(planes, pattern, self._angle, self._scale, subject)
-            pyramid = Pyramid(planes)
-            plans = self._current_plans()
-            first_scores = [s for s in _FIRST_SCORES if s >= min_score + _MIN_SCORE_GAP]
-            for score in (*first_scores, min_score) if max_count else (min_score,):
-                found, labels = self._search(pyramid, plans, score, max_overlap)
-                if max_count and len(labels) >= max_count:
-                    break
+                require_room(planes, pattern, self._angle, self._scale, self._tilt, subject)
+            bounds = Region.of(region, (planes.shape[1], planes.shape[2]))
             dtype = torch.promote_types(first_pattern.dtype, torch.float32)
-            poses, scores, labels = (part[:max_count] for part in (*found, labels))
-            return _to_detections(plans, pyramid, poses, scores, labels, dtype)
-
-    def _search(
-        self, scene: Pyramid, plans: _Plans, min_score: float, max_overlap: float
-    ) -> tuple[Candidates, Tensor]:
-        """The instances of all the patterns, best first, and their labels."""
-        _, by_pattern, shapes, space = plans
-        parts = [
-            Search(scene, plan, space, shapes, label, min_score, max_overlap).find_instances()
-            for label, plan in enumerate(by_pattern)
-        ]
-        labels = torch.cat(
-            [torch.full_like(part.scores, n, dtype=torch.long) for n, part in enumerate(parts)]
-        )
-        found = Candidates.concat(parts)
-        max_scale = self._scale[1] if self._scale else 1
-        radius = max(plan.max_radius for plan in by_pattern) * max_scale
-        rule = SuppressionRule(2 * radius, _DUPLICATE_PIXELS, max_overlap)
-        matrices = space.warp.detached_matrices(found.poses)
-        kept = suppress_non_maxima(shapes, rule, matrices, found.scores, labels)
-        return found.select(kept), labels[kept]
+            pattern_set = self._current_plans().pattern_set
+            return pattern_set.find(planes, bounds, min_score, max_count, max_overlap, dtype)
 
     def _contents(self) -> locator_file.LocatorContents:
         patterns, masks = map(list, zip(*self._patterns(), strict=True))
@@ -257,14 +200,9 @@ class Locator(nn.Module):
             return self._plans
         # Planning is small work with many decisions, so the host does it.
         with devices.no_grad_call(torch.device("cpu")), torch.device("cpu"):
-            space = PoseSpace.of(self._angle, self._scale)
-            masks = [mask.cpu() for _, mask in self._patterns()]
-            plans = [
-                make_plan(pattern.cpu(), mask, space)
-                for (pattern, _), mask in zip(self._patterns(), masks, strict=True)
-            ]
-            shapes = Shapes.of(masks, [plan.pivot for plan in plans])
-            self._plans = _Plans(sources, *_to_device([plans, shapes, space], sources[0][0].device))
+            patterns = [(pattern.cpu(), mask.cpu()) for pattern, mask in self._patterns()]
+            made = PatternSet.of(patterns, self._angle, self._scale, self._tilt, self._features)
+            self._plans = _Plans(sources, _to_device(made, sources[0][0].device))
         return self._plans
 
 
@@ -273,36 +211,10 @@ def contents_of(locator: Locator) -> locator_file.LocatorContents:
     return locator._contents()  # noqa: SLF001 (the one way in)
 
 
-def _to_detections(
-    plans: _Plans, scene: Pyramid, poses: Tensor, scores: Tensor, labels: Tensor, dtype: torch.dtype
-) -> Detections:
-    warp = plans.space.warp
-    sizes = plans.shapes.sizes[labels]
-    centres = (sizes / 2 - plans.shapes.pivots[labels])[..., None]
-    matrices = warp.detached_matrices(poses)
-    centres = warp.transform(matrices, centres)[..., 0]
-    angles = dict(zip(warp.names, poses.T, strict=True)).get("angle", torch.zeros_like(scores))
-    scales = warp.scales(poses)
-    fields = (*centres.T, angles, scales, scores, *(sizes.T * scales))
-    x, y, angle, scale, score, width, height = torch.stack(fields).to(dtype)
-    homography = _from_pixels(matrices, plans.shapes.pivots[labels]).to(dtype)
-    estimators = [partial(plan.uncertainty.covariances, scene) for plan in plans.by_pattern]
-    covariance = covariances_by_label(estimators, matrices, labels).to(dtype)
-    return Detections(x, y, angle, scale, score, labels, width, height, homography, covariance)
-
-
-def _from_pixels(matrices: Tensor, pivots: Tensor) -> Tensor:
-    """Maps of points measured from ``(N, 2)`` pivots, as maps of pixels with a last entry of 1."""
-    shifts = torch.eye(3, dtype=matrices.dtype, device=matrices.device).repeat(len(pivots), 1, 1)
-    shifts[:, :2, 2] = 0.5 - pivots  # a pivot is measured from the first pixel's outer corner
-    homographies = compose(matrices, shifts)
-    return homographies / homographies[:, 2:, 2:]
-
-
 def _to_device(value: Any, device: torch.device) -> Any:
     """Move the tensors and modules within nested lists and named tuples."""
     if isinstance(value, list):
         return [_to_device(item, device) for item in value]
-    if isinstance(value, tuple):
+    if hasattr(value, "_fields"):
         return type(value)(*_to_device(list(value), device))
     return value.to(device) if isinstance(value, Tensor | nn.Module) else value

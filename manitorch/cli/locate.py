@@ -15,8 +15,9 @@ from manitorch.io.decode import decode
 from manitorch.io.decoded_image import DecodedImage
 from manitorch.io.files import image_files
 from manitorch.io.tensor_file import kind_of
-from manitorch.locator import Detections, Locator, contents_of
+from manitorch.locator import Locator, contents_of
 from manitorch.plot.scenes import render_detections
+from manitorch.scenes.detections import Detections
 
 _COLUMNS = ("class", "score", "x_px", "y_px", "angle_deg", "scale")
 _CORNER_COLUMNS = tuple(

@@ -12,8 +12,9 @@ from manitorch.cli.outputs import MirroredFolder, writing
 from manitorch.geometry.warps import transform_points
 from manitorch.io.decoded_image import DecodedImage
 from manitorch.io.writing import lossless_suffix, write_image
-from manitorch.locator import Detections, Locator, contents_of
+from manitorch.locator import Locator, contents_of
 from manitorch.render.sampling import Sampler
+from manitorch.scenes.detections import Detections
 
 _BICUBIC_REACH = 2  # pixels on each side of a point
 

@@ -78,14 +78,14 @@ def require_count(value: Any, name: str, minimum: int = 1) -> int:
 
 def require_positive(value: Any, name: str) -> float:
     """The value as a float, if it is finite and above zero."""
-    if not 0 < _as_number(value, name) < math.inf:
+    if not 0 < as_number(value, name) < math.inf:
         raise ValueError(f"{name} must be finite and above 0, got {value}")
     return float(value)
 
 
 def require_fraction(value: Any, name: str) -> float:
     """The value as a float, if it lies from 0 to 1."""
-    if not 0 <= _as_number(value, name) <= 1:
+    if not 0 <= as_number(value, name) <= 1:
         raise ValueError(f"{name} must lie between 0 and 1, got {value}")
     return float(value)
 
@@ -111,7 +111,7 @@ def _as_scalar(value: Any, name: str) -> Any:
     return value
 
 
-def _as_number(value: Any, name: str) -> float:
+def as_number(value: Any, name: str) -> float:
     value = _as_scalar(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from manitorch.core.checks import as_tensor
-from manitorch.locator import Detections
 from manitorch.plot.figures import as_array, new_figure
+from manitorch.scenes.detections import Detections
 from manitorch.scenes.inputs import to_chw
 
 if TYPE_CHECKING:

@@ -59,6 +59,13 @@ class Linearization(NamedTuple):
         return rows @ rows.T
 
 
+class Motion(NamedTuple):
+    """A ``(3, 3)`` change of the identity, and its stiffness."""
+
+    matrix: Tensor
+    stiffness: float
+
+
 class ErrorModel(NamedTuple):
     """What turns a scene's features into a covariance along the Hessian's eigenvectors.
 
@@ -75,6 +82,7 @@ class ErrorModel(NamedTuple):
         floor: ``(d, d)``; the mean square of the error of interpolation, which no residual shows.
         inflation: makes up for the noise that fitting the pose took out of the residual.
         max_variance: that of a motion which is not determined.
+        doubtful: the least stiff motion, if the scene must confirm it.
     """
 
     motions: Tensor
@@ -89,22 +97,26 @@ class ErrorModel(NamedTuple):
     floor: Tensor
     inflation: float
     max_variance: float
+    doubtful: Motion | None
 
     @classmethod
     def of(
-        cls, fitted: Linearization, probed: Linearization, generators: Tensor, blur: Tensor
+        cls,
+        fitted: Linearization,
+        probed: Linearization,
+        generators: Tensor,
+        blur: Tensor,
+        weakest: Motion | None = None,
     ) -> "ErrorModel":
         """For alignment at the ``fitted`` points, along ``(d, 3, 3)`` generators, on the CPU.
 
         Slopes are measured at the ``probed`` points, which may be fewer. ``blur`` is the
-        ``(C, n)`` change of the values that interpolating a scene causes.
+        ``(C, n)`` change of the values that interpolating a scene causes. ``weakest`` is the least
+        stiff motion, if something tells it better than the Hessian does.
         """
-        eigenvalues, directions = _principal_motions(fitted, generators)
+        stiffness, directions = _principal_motions(fitted, generators, weakest)
         motions = torch.tensordot(directions, generators, 1)
-        stiffness = eigenvalues / eigenvalues[-1].clamp_min(1e-30)
         is_doubtful = stiffness < _DOUBTFUL_STIFFNESS
-        is_doubtful[0] = True  # edge features may magnify a pattern's noise to any stiffness
-        min_slopes = is_doubtful * _MIN_RELATIVE_SLOPE
 
         order, is_point = _blocks(fitted.points)
         blocks = fitted.select(order)
@@ -124,11 +136,14 @@ class ErrorModel(NamedTuple):
             basis=basis.flatten(1, 2).transpose(0, 1).contiguous(),
             own_offsets=(steps * blocks.values).sum((1, 3)).T,
             spreads=steps.square().sum((1, 2, 3)).clamp_min(1e-12),
-            min_slopes=min_slopes.masked_fill(stiffness < _MIN_STIFFNESS, 1e30),
+            min_slopes=(is_doubtful * _MIN_RELATIVE_SLOPE).masked_fill(
+                stiffness < _MIN_STIFFNESS, 1e30
+            ),
             margins=(stiffness < _FAINT_STIFFNESS) * (_FAINT_DEVIATIONS / _PROBE_STEP),
             floor=bias.outer(bias) + _INTERPOLATION_ERROR**2 * torch.eye(len(bias)),
             inflation=1 / (1 - min(leverage, _MAX_LEVERAGE)),
             max_variance=radius**2,
+            doubtful=Motion(motions[0], float(stiffness[0])) if is_doubtful[0] else None,
         )
 
     def probe_poses(self, poses: Tensor) -> Tensor:
@@ -195,16 +210,28 @@ def covariances_by_label(
     return covariances
 
 
-def _principal_motions(pattern: Linearization, generators: Tensor) -> tuple[Tensor, Tensor]:
-    """The Hessian's rising eigenvalues, and as rows the parameters' changes that give one pixel."""
+def _principal_motions(
+    pattern: Linearization, generators: Tensor, weakest: Motion | None
+) -> tuple[Tensor, Tensor]:
+    """The eigenvectors' stiffness, rising, and as rows their changes that move by one pixel."""
     moved = (generators @ F.pad(pattern.points, (0, 0, 0, 1), value=1)).double()
     velocities = moved[:, :2] - pattern.points * moved[:, 2:]
     rows = (velocities * (pattern.weights / pattern.weights.sum()).sqrt()).flatten(1)
     metric = rows @ rows.T
     metric.diagonal().mul_(1 + _ROUNDING).add_(1e-12)
-    whitening = torch.linalg.cholesky(metric).inverse()
-    eigenvalues, vectors = torch.linalg.eigh(whitening @ pattern.hessian() @ whitening.T)
-    return eigenvalues.float(), (vectors.T @ whitening).float()
+    root = torch.linalg.cholesky(metric)
+    whitening = root.inverse()
+    hessian = whitening @ pattern.hessian() @ whitening.T
+    if weakest is not None:  # deflation makes it the first eigenvector
+        change = weakest.matrix.flatten() @ generators.flatten(1).pinverse()
+        vector = F.normalize(change.double() @ root, dim=0)
+        projector = torch.eye(len(vector)) - vector.outer(vector)
+        hessian = projector @ hessian @ projector - vector.outer(vector)
+    eigenvalues, vectors = torch.linalg.eigh(hessian)
+    stiffness = eigenvalues / eigenvalues[-1].clamp_min(1e-30)
+    if weakest is not None:
+        stiffness[0] = weakest.stiffness
+    return stiffness.float(), (vectors.T @ whitening).float()
 
 
 def _derivatives_and_steps(pattern: Linearization, directions: Tensor) -> tuple[Tensor, Tensor]:

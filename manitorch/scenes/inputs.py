@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.core.checks import as_float, as_tensor
+from manitorch.core.checks import as_float, as_number, as_tensor
 from manitorch.core.limits import require_scene_fits
 from manitorch.geometry.domain import Bounds
 from manitorch.kernels.dispatch import has_kernels
@@ -18,6 +18,7 @@ from manitorch.metrics.normalization import binary_mask
 _MIN_SIDE = 3  # pixels; a shorter side gives no image gradients
 _MIN_PIXELS = 16  # fewer would match anything
 _MIN_INSTANCE_SIDE = 2  # pixels along the longer side of the smallest instance
+_MAX_TILT = 1.45  # radians; it leaves an eighth of a pattern's width
 _MAX_CHANNELS = 4  # a last axis this short, after two longer ones, holds colours
 _MIN_RELATIVE_STD = 4  # in units of eps: a pattern that varies by less shows only rounding
 _SAFE_RANGE = (1e-9, 1e9)  # magnitudes whose squares, and sums of them, float32 holds
@@ -50,6 +51,20 @@ def check_patterns(patterns: Any, masks: Any) -> dict[str, tuple[Tensor, Tensor]
     if len(set(kinds.values())) > 1:
         raise ValueError(f"the patterns must have the same channels and device, got {kinds}")
     return checked
+
+
+def check_tilt(tilt: Any) -> float | None:
+    """The largest tilt as a float."""
+    if tilt is None:
+        return None
+    if isinstance(tilt, tuple | list):
+        raise TypeError(f"tilt is one number, the largest angle in any direction, got {tilt}")
+    if not 0 <= (angle := as_number(tilt, "tilt")) <= _MAX_TILT:
+        raise ValueError(
+            f"tilt is in radians and must lie between 0 and {_MAX_TILT} "
+            f"({math.degrees(_MAX_TILT):.0f} degrees), got {tilt}"
+        )
+    return angle
 
 
 def to_chw(image: Tensor, name: str) -> Tensor:
@@ -115,12 +130,17 @@ def scene_planes(scene: Any, pattern: Tensor) -> Tensor:
 
 
 def require_room(
-    scene: Tensor, pattern: Tensor, angle: Bounds | None, scale: Bounds | None, subject: str
+    scene: Tensor,
+    pattern: Tensor,
+    angle: Bounds | None,
+    scale: Bounds | None,
+    tilt: float | None,
+    subject: str,
 ) -> None:
-    """Refuse a scene that holds the pattern at none of its angles and scales."""
+    """Refuse a scene that holds the pattern at none of its angles, scales and tilts."""
     height, width = pattern.shape[-2:]
     rows, columns = scene.shape[1:]
-    min_scale = scale[0] if scale else 1
+    min_scale = (scale[0] if scale else 1) * math.cos(tilt or 0)
     if math.hypot(height, width) * min_scale <= min(rows, columns):
         return
     low, high = angle or (0, 0)

@@ -26,6 +26,14 @@ class PoseSpace(NamedTuple):
         domain = pose_domain({"angle": angle, **dict.fromkeys(SHIFTS, ANYWHERE), "scale": scale})
         return cls(Similarity(domain.names), domain.float())
 
+    def matrices(self, poses: Tensor) -> Tensor:
+        return self.warp.detached_matrices(poses)
+
+    def angles_and_scales(self, poses: Tensor) -> tuple[Tensor, Tensor]:
+        scales = self.warp.scales(poses)
+        columns = dict(zip(self.warp.names, poses.T, strict=True))
+        return columns.get("angle", torch.zeros_like(scales)), scales
+
     def compose(self, poses: Tensor, changes: Tensor) -> Tensor:
         """Each of ``N`` poses after each of ``(T, 3, 3)`` warps of the pattern: ``(N * T, d)``."""
         matrices = compose(self.warp.detached_matrices(poses)[:, None], changes).flatten(0, 1)

@@ -15,6 +15,7 @@ from manitorch.scenes.copies import find_copies
 from manitorch.scenes.plan import SearchPlan, Stage
 from manitorch.scenes.poses import PoseSpace, make_poses
 from manitorch.scenes.pyramid import Level, Pyramid
+from manitorch.scenes.region import Region
 from manitorch.scenes.suppression import Shapes, SuppressionRule, suppress_non_maxima
 from manitorch.scenes.sweep import find_peaks
 
@@ -72,8 +73,8 @@ class Search(NamedTuple):
     min_score: float
     max_overlap: float
 
-    def find_instances(self) -> Candidates:
-        """The poses that reach the score, with their centres in the scene. They may overlap."""
+    def find_instances(self, region: Region) -> Candidates:
+        """The poses that reach the score, with their centres in the region. They may overlap."""
         plan = self.plan
         warp = self.space.warp
         results = []
@@ -94,10 +95,8 @@ class Search(NamedTuple):
             poses, scores = chunking.concat_fields([copies, (poses, scores)])
         scores = scores.clamp_max(1)
         x, y = warp.transform(warp.detached_matrices(poses), -plan.pivot[:, None])[..., 0].T
-        height, width = self.scene.size
-        is_inside = (x.minimum(y) >= -0.5) & (x <= width - 0.5) & (y <= height - 0.5)
         is_match = (scores >= self.min_score - _SCORE_ROUNDING) & (scores > 0)
-        return Candidates(poses, scores).where(is_inside & is_match)
+        return Candidates(poses, scores).where(region.contains(x, y) & is_match)
 
     def _min_blurred_score(self, energy_fraction: float) -> float:
         """A lower bound on the score of an instance of ``min_score``, under a blur.

@@ -184,6 +184,47 @@ def test_a_flag_may_stand_between_the_pattern_and_the_scenes(rows_of):
     assert_poses(rows_of("part.png", "--angle", 30, "scene.png"), POSES[:1])
 
 
+def test_a_region_keeps_the_scenes_coordinates(rows_of):
+    assert_poses(rows_of("part.png", "scene.png", "--region", 220, 130, 250, 160), POSES[1:])
+    assert rows_of("part.png", "scene.png", "--region", 75, 0, 225, 239) == []
+
+
+def test_a_tilted_instance_has_corners_and_is_rectified(rows_of):
+    height, width = PART.pattern.shape
+    # Pillow's pixel centres lie at halves. Its map is from the scene to the pattern.
+    to_scene = np.array([[0.95, 0.2, 60], [-0.1, 0.7, 50], [0, 0.0006, 1]])
+    to_pattern = np.linalg.inv(to_scene)
+    scene = Image.open("part.png").transform(
+        (200, 170),
+        Image.Transform.PERSPECTIVE,
+        (to_pattern / to_pattern[2, 2]).flatten()[:8].tolist(),
+        Image.Resampling.BICUBIC,
+        fillcolor=128,
+    )
+    scene.save("tilted.png")
+    flags = ("--tilt", 55, "--scale", 0.8, 1.1, "--angle", 30)
+    (row,) = rows_of("part.png", "tilted.png", *flags, "--rectify", "out", "--save", "saved")
+    corners = np.array([[0, 0, 1], [width, 0, 1], [width, height, 1], [0, height, 1]]) @ to_scene.T
+    names = ("top_left", "top_right", "bottom_right", "bottom_left")
+    found = [[row[f"{name}_x_px"], row[f"{name}_y_px"]] for name in names]
+    assert_close(found, corners[:, :2] / corners[:, 2:] - 0.5, 0.3)
+    errors = np.array(Image.open("out/tilted-instance-000.png")) / 255 - PART.pattern
+    assert np.abs(errors[3:-3, 3:-3]).mean() < 0.02
+    assert rows_of("saved", "tilted.png") == [row]
+
+
+def test_edges_find_a_reversed_and_half_hidden_instance_by_their_own_default(rows_of):
+    scene = 1 - scene_of(PART, POSES[:1], (160, 160))
+    scene[:, 72:] = composed.clutter(np.random.default_rng(0), scene.shape)[:, 72:]
+    save("hidden.png", scene)
+    assert rows_of("part.png", "hidden.png") == []
+    (row,) = rows_of("part.png", "hidden.png", "--features", "edges", "--save", "saved")
+    assert_close([row["x_px"], row["y_px"]], POSES[0][:2], 0.5)
+    assert row["score"] < 0.7
+    assert rows_of("saved", "hidden.png") == [row]
+    assert rows_of("saved", "hidden.png", "--min-score", 0.7) == []
+
+
 def test_rectified_instances_are_the_pattern_in_the_scenes_colours_and_depth(rows_of):
     tint = np.array([1, 0.5, 0.25])
     scene = scene_of(PART, [(*pose, 1.2) for pose in POSES]).clip(0, 1)[..., None] * tint
@@ -246,6 +287,7 @@ def test_info_describes_a_locator(run):
         ("part.png scene.png --save a -o a", 1, "--save and --output are both a"),
         ("part.png", 2, "required: scenes"),
         ("part.png scene.png --tilt 90", 2, "'90' is not at least 0 and below 90 degrees"),
+        ("part.png scene.png --region 90 0 10 50", 1, "region"),
         ("part.png scene.png --angle 200", 1, "--angle"),
         ("part.png scene.png --min-score 70", 2, "'70' is not a number from 0 to 1"),
         ("part.png scene.png --max-count 0", 2, "'0' is not a whole number above 0"),

@@ -20,8 +20,10 @@ PART = part_of("masked texture")
 LOAD_AND_FIND = """
 import pathlib, sys, torch, manitorch as mt
 folder = pathlib.Path(sys.argv[1])
-scene = torch.load(folder / "scene.pt")
-found = {p.stem: vars(mt.Locator.load(p).find(scene)) for p in folder.glob("*.safetensors")}
+found = {
+    name: vars(mt.Locator.load(folder / f"{name}.safetensors").find(scene))
+    for name, scene in torch.load(folder / "scenes.pt").items()
+}
 torch.save(found, folder / "found.pt")
 """
 
@@ -34,24 +36,34 @@ def path(tmp_path):
 
 
 def test_a_new_process_finds_the_same_with_each_option(tmp_path):
-    scene = torch.from_numpy(scene_of(PART, [(70.3, 66.6, 0.2)], (130, 150)))
-    narrow = {"mask": PART.mask, "angle": (-0.1, 0.4)}
+    scene = scene_of(PART, [(70.3, 66.6, 0.2)], (130, 150))
+    narrow = {"patterns": PART.pattern, "mask": PART.mask, "angle": (-0.1, 0.4)}
+    several = {
+        "patterns": {"word": part_of("text").pattern, "cloth": PART.pattern},
+        "mask": {"cloth": PART.mask},
+    }
+    colour = {"patterns": np.stack([PART.pattern, 1 - PART.pattern, PART.pattern**2])}
     options = {
-        "any angle": {"mask": PART.mask},
+        "any angle": {"patterns": PART.pattern, "mask": PART.mask},
         "scale": narrow | {"scale": (0.9, 1.1)},
         "tilt": narrow | {"tilt": 0.4},
         "edges": narrow | {"features": "edges"},
-        "tilt and edges": narrow | {"tilt": 0.4, "features": "edges"},
+        "several": narrow | several,
+        "colour": narrow | colour,
+        "several, tilt": narrow | several | {"tilt": 0.4},
+        "colour, tilt and edges": narrow | colour | {"tilt": 0.4, "features": "edges"},
     }
-    expected = {}
+    scenes, expected = {}, {}
     for name, arguments in options.items():
-        locator = mt.Locator(PART.pattern, **arguments).cpu()
+        planes = [scene, 1 - scene, scene**2] if "colour" in name else [scene]
+        scenes[name] = torch.from_numpy(np.stack(planes))
+        locator = mt.Locator(**arguments).cpu()
         locator.save(tmp_path / f"{name}.safetensors")
-        expected[name] = vars(locator.find(scene))
-        assert_close(
-            [expected[name]["x"][0].item(), expected[name]["y"][0].item()], [70.3, 66.6], 1
-        )
-    torch.save(scene, tmp_path / "scene.pt")
+        found = locator.find(scenes[name])
+        assert_close([found.x[0].item(), found.y[0].item()], [70.3, 66.6], 1)
+        assert found.label[0] == ("several" in name)
+        expected[name] = vars(found)
+    torch.save(scenes, tmp_path / "scenes.pt")
     subprocess.run([sys.executable, "-c", LOAD_AND_FIND, tmp_path], check=True, cwd=ROOT)
     torch.testing.assert_close(torch.load(tmp_path / "found.pt"), expected, atol=1e-4, rtol=1e-4)
 

@@ -66,7 +66,7 @@ def test_the_sweep_gives_every_local_maximum(channels, implementation, monkeypat
 def test_a_symmetric_part_needs_fewer_templates():
     def count(kind):
         return len(
-            mt.Locator(part_of(kind).pattern)._current_plans().by_pattern[0].templates.angles
+            mt.Locator(part_of(kind).pattern)._current_plans().pattern_set.plans[0].templates.angles
         )
 
     assert max(count("ring"), count("gear")) < count("solid") / 2
@@ -77,7 +77,7 @@ def test_fine_detail_is_swept_at_a_finer_resolution():
     fine, smooth = (
         mt.Locator(ndimage.gaussian_filter(noise, blur))
         ._current_plans()
-        .by_pattern[0]
+        .pattern_set.plans[0]
         .stages[0]
         .spacing
         for blur in (0.6, 6)

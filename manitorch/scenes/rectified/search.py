@@ -1,0 +1,120 @@
+"""Coarse to fine, by rank: each stage aligns its candidates and hands on the best of them."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from manitorch.geometry.warps import compose, transform_points, translation
+from manitorch.scenes.alignment import score_poses
+from manitorch.scenes.copies import find_copies
+from manitorch.scenes.mipmap import Mipmap
+from manitorch.scenes.pyramid import Pyramid
+from manitorch.scenes.rectified.alignment import align
+from manitorch.scenes.rectified.plan import RectifiedPlan, Stage
+from manitorch.scenes.region import Region
+from manitorch.scenes.search import Candidates
+from manitorch.scenes.suppression import Shapes, SuppressionRule, suppress_non_maxima
+
+# How many candidates go on, beside all those that score better than chance.
+_PEAKS_PER_INSTANCE = 8  # for each instance that the region has room for
+_MIN_ROOM = 16
+_REDUCTION = 4  # from one stage to the next
+_MIN_CANDIDATES = 4
+
+# Alignment. Lengths are in the pixels of a stage.
+_FIRST_ITERATIONS = 3
+_ITERATIONS = 4
+_FINAL_ITERATIONS = 8
+_TOLERANCE = 0.1
+_FINAL_TOLERANCE = 0.01
+_DUPLICATE_PIXELS = 0.5
+
+# With eight parameters, clutter often fits a pattern's shading. So its fine detail or its coarse
+# edges must reach this fraction of ``min_score`` too.
+_DETAIL_FRACTION = 0.7
+_SCORE_ROUNDING = 1e-5
+
+
+class RectifiedSearch(NamedTuple):
+    """The search for one pattern in one scene."""
+
+    scene: Pyramid
+    plan: RectifiedPlan
+    shapes: Shapes
+    label: int
+    min_score: float
+
+    def find_instances(self, region: Region) -> Candidates:
+        """The poses that reach the score, with their centres in the region. They may overlap."""
+        plan = self.plan
+        mipmap = Mipmap.of(self.scene, plan.sweep.spacing / 2 * plan.ranges.scale[1])
+        area = (region.right - region.left) * (region.bottom - region.top)
+        room = area / (plan.area * math.prod(plan.ranges.scale))
+        count = math.ceil(_PEAKS_PER_INSTANCE * (room + _MIN_ROOM))
+        poses = plan.sweep.find_peaks(mipmap, region, count)
+        *coarse_stages, last_stage = plan.stages
+        for stage in coarse_stages:
+            count = max(count // _REDUCTION, _MIN_CANDIDATES)
+            poses = self._best(self._refine(mipmap, stage, poses), stage, count).poses
+        found = self._refine(mipmap, last_stage, poses)
+        if plan.plain.copies is not None:
+            copies = self._copies()
+            scores = last_stage.template.scores(mipmap, copies)
+            found = Candidates.concat([Candidates(copies, scores), found])
+
+        poses, scores = found
+        x, y = transform_points(poses, -plan.pivot[:, None])[..., 0].T
+        is_match = region.contains(x, y) & (scores > 0)
+        if not last_stage.template.window.edges:
+            detail = scores.maximum(plan.stages[0].template.scores(mipmap, poses))
+            is_match &= detail >= _DETAIL_FRACTION * self.min_score
+            scores = self._correlations(poses)
+        is_match &= scores >= self.min_score - _SCORE_ROUNDING
+        return Candidates(poses, scores.clamp_max(1)).where(is_match)
+
+    def _refine(self, mipmap: Mipmap, stage: Stage, poses: Tensor) -> Candidates:
+        """Align the poses, and then restart the best. They come best first."""
+        candidates = self._distinct(self._align(mipmap, stage, poses), stage)
+        if not len(stage.restarts):
+            return candidates
+        best = self._best(candidates, stage, _MIN_CANDIDATES).poses
+        poses = compose(best[:, None], stage.restarts).flatten(0, 1)
+        variants = self._align(mipmap, stage, poses / poses[:, 2:, 2:])
+        return self._distinct(Candidates.concat([candidates, variants]), stage)
+
+    def _align(self, mipmap: Mipmap, stage: Stage, poses: Tensor) -> Candidates:
+        iterations = _FIRST_ITERATIONS if stage is self.plan.stages[0] else _ITERATIONS
+        tolerance = _TOLERANCE
+        if stage is self.plan.stages[-1]:
+            iterations, tolerance = _FINAL_ITERATIONS, _FINAL_TOLERANCE
+        poses = align(mipmap, stage.template, poses, iterations, tolerance)
+        poses = self.plan.ranges.clamp(poses, self.plan.max_radius)
+        return Candidates(poses, stage.template.scores(mipmap, poses))
+
+    def _distinct(self, candidates: Candidates, stage: Stage) -> Candidates:
+        """The poses that duplicate no better one, best first."""
+        scale = math.sqrt(math.prod(self.plan.ranges.scale))
+        distance = _DUPLICATE_PIXELS * stage.template.window.spacing * scale
+        rule = SuppressionRule(distance, distance, max_overlap=1, absolute_margin=2)
+        labels = torch.full_like(candidates.scores, self.label, dtype=torch.long)
+        return candidates.select(suppress_non_maxima(self.shapes, rule, *candidates, labels))
+
+    def _best(self, candidates: Candidates, stage: Stage, count: int) -> Candidates:
+        """The first ``count`` of sorted candidates, and any others that beat chance."""
+        ranks = torch.arange(len(candidates.scores), device=candidates.scores.device)
+        return candidates.where((ranks < count) | (candidates.scores > stage.chance_score))
+
+    def _copies(self) -> Tensor:
+        """The poses of the pixel-aligned copies, which a blur might hide."""
+        plan = self.plan
+        assert plan.plain.copies is not None
+        poses = find_copies(self.scene.level(0).planes, plan.plain.copies, plan.similarities)[0]
+        return compose(plan.similarities.matrices(poses), translation(-plan.from_plain[:2, 2]))
+
+    def _correlations(self, poses: Tensor) -> Tensor:
+        """The zero-mean normalized correlation of every pixel, as a plain search gives it."""
+        plan, warp = self.plan, self.plan.homographies
+        params = warp.params_of(compose(poses, plan.from_plain), warp.identity)
+        return score_poses(self.scene.level(0), warp, plan.plain.all_points, params)

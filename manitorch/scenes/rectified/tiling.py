@@ -1,0 +1,76 @@
+"""Cuts each view of a region into square tiles, so that all views form one batch."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from manitorch.scenes.region import Region
+
+_DIRECT_STRIDES = (12, 16, 24, 32, 48, 64)  # the distances between tiles that are considered
+_FFT_SIDES = (48, 64, 80, 96, 128, 160, 192, 256, 384, 512, 1024, 2048, 4096)  # or their sides
+_MIN_STRIDE = 5
+
+# Costs are in correlations: those of one template at one pixel.
+_FEATURE_COST = 6  # of making a tile's pixel
+_MAX_COST = 8e9  # about a minute of one core
+
+
+class Tiling(NamedTuple):
+    """Tiles of ``side`` pixels, of which the middle ``stride`` hold the positions to test."""
+
+    side: int
+    stride: int
+    poses: ndarray  # (N, 3, 3)
+    views: ndarray  # (N,) the index of each tile's view
+
+
+def tile_views(
+    region: Region, views: ndarray, spacing: float, templates: Sequence[int], by_fft: bool
+) -> Tiling:
+    """The cheapest tiling. Small tiles overlap much, and large ones reach far past the region.
+
+    Args:
+        views: ``(V, 2, 2)`` maps from the pattern's pixels to the scene's.
+        spacing: of a tile's pixels, in the pattern's.
+        templates: the shape ``(T, C, k, k)`` of those that each tile is correlated with.
+    """
+    count, overlap = templates[0], templates[2] + 1
+    half_size = np.array([region.right - region.left, region.bottom - region.top]) / 2
+    inverses = np.linalg.inv(views * spacing)
+    areas = 4 * half_size.prod() * np.abs(np.linalg.det(inverses))
+    extents = 2 * np.abs(inverses) @ half_size  # of the region, in each view's pixels
+
+    def cost(side: int) -> float:
+        # On average, a tile meets a parallelogram if its centre lies in the dilation by one tile.
+        stride = side - overlap
+        tiles = float((areas / stride**2 + extents.mean(1) / stride + 1).sum())
+        return tiles * (count * (side if by_fft else stride + 2) ** 2 + _FEATURE_COST * side**2)
+
+    sides = _FFT_SIDES if by_fft else [stride + overlap for stride in _DIRECT_STRIDES]
+    side = min((side for side in sides if side >= overlap + _MIN_STRIDE), key=cost)
+    if cost(side) > _MAX_COST:
+        width, height = (2 * half_size).round().astype(int)
+        raise ValueError(
+            f"this search would take minutes: it compares {count} rotations at {len(views)} "
+            f"scales and tilts with {width} x {height} pixels, which is "
+            f"{math.ceil(10 * cost(side) / _MAX_COST) / 10:g} times the limit. Raise the lowest "
+            "scale, lower tilt, narrow angle, give a region, or use a larger pattern"
+        )
+
+    stride = side - overlap
+    middle = half_size + np.array([region.left, region.top])
+    poses, indices = [], []
+    for index, (view, extent) in enumerate(zip(views, extents, strict=True)):
+        x, y = np.meshgrid(*(np.arange(n) - (n - 1) / 2 for n in np.ceil((extent + 1) / stride)))
+        steps = view * (spacing * stride)
+        centres = np.stack([x.ravel(), y.ravel()], axis=1) @ steps.T
+        centres = centres[(np.abs(centres) <= half_size + np.abs(steps).sum(1) / 2).all(1)]
+        matrices = np.tile(np.eye(3), (len(centres), 1, 1))
+        matrices[:, :2, :2] = view
+        matrices[:, :2, 2] = centres + middle
+        poses.append(matrices)
+        indices.append(np.full(len(centres), index))
+    return Tiling(side, stride, np.concatenate(poses), np.concatenate(indices))
