@@ -20,11 +20,12 @@ from benchmarks import common, hard_cases
 from benchmarks.hard_cases import MAX_CORNER_ERROR, Case
 from benchmarks.keypoints import Found, KeypointLocator
 from benchmarks.scenes import Rows, locator_of
+from manitorch.locator import contents_of
 
 Record = dict[str, Any]  # what one method gave on one case
 Method = mt.Locator | KeypointLocator
 
-_BEST = {"min_score": 0.3, "max_count": 1}  # the arguments that ask for the best detection
+_LOWEST_SCORES = {None: 0.3, "edges": 0.1}  # for each kind of features, when the best is asked for
 _QUICK_MARGIN = 40  # pixels of the scene that a quick run keeps around the instance
 
 _NOISE_LEVELS = (2, 6, 18)  # grey levels
@@ -147,7 +148,12 @@ def _hidden_record(method: Method, case: Case, device: torch.device) -> Record:
 def _best(method: Method, scene: ndarray) -> Found:
     if isinstance(method, KeypointLocator):
         return method.find(scene)
-    return _first(method.find(scene, **_BEST))
+    return _first(_best_detection(method, scene))
+
+
+def _best_detection(locator: mt.Locator, scene: ndarray) -> mt.Detections:
+    min_score = _LOWEST_SCORES[contents_of(locator).options["features"]]
+    return locator.find(scene, min_score=min_score, max_count=1)
 
 
 def _first(found: mt.Detections) -> Found:
@@ -216,7 +222,7 @@ def _noisy_copies(options: Namespace, arguments: dict[str, Any]) -> dict[str, li
         for noise in _NOISE_LEVELS * (1 if options.quick else _COPIES):
             homography = _random_pose(rng, arguments.get("tilt", 0))
             scene = render(homography) + rng.normal(0, noise, (_COPY_SIZE, _COPY_SIZE))
-            found = locator.find(scene.astype(np.float32), **_BEST)
+            found = _best_detection(locator, scene.astype(np.float32))
             record = {"noise": noise, "is_right": False}
             if len(found):
                 position = [found.x[0].item(), found.y[0].item()]

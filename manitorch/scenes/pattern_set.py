@@ -69,9 +69,7 @@ class PatternSet(NamedTuple):
                 plan = make_rectified_plan(
                     Pattern(pattern, mask), plain, similarities, ranges, edges
                 )
-                min_score = (
-                    max(plan.stages[-1].chance_score, _MIN_EDGE_SCORE) if edges else min_score
-                )
+                min_score = max(plan.chance_score, _MIN_EDGE_SCORE) if edges else min_score
             plans.append(plan)
             min_scores.append(min_score)
         shapes = Shapes.of([mask for _, mask in patterns], [plan.pivot for plan in plans])
@@ -110,7 +108,7 @@ class PatternSet(NamedTuple):
         for label, (plan, min_score) in enumerate(zip(self.plans, min_scores, strict=True)):
             search: Search | RectifiedSearch
             if isinstance(plan, RectifiedPlan):
-                search = RectifiedSearch(scene, plan, self.shapes, label, min_score)
+                search = RectifiedSearch(scene, plan, self.shapes, label, min_score, max_overlap)
             else:
                 assert isinstance(self.space, PoseSpace)
                 search = Search(scene, plan, self.space, self.shapes, label, min_score, max_overlap)

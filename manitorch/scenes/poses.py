@@ -37,6 +37,10 @@ class PoseSpace(NamedTuple):
     def compose(self, poses: Tensor, changes: Tensor) -> Tensor:
         """Each of ``N`` poses after each of ``(T, 3, 3)`` warps of the pattern: ``(N * T, d)``."""
         matrices = compose(self.warp.detached_matrices(poses)[:, None], changes).flatten(0, 1)
+        return self.params_of(matrices)
+
+    def params_of(self, matrices: Tensor) -> Tensor:
+        """The poses of ``(N, 3, 3)`` similarities, clamped to the bounds."""
         middle = self.domain.low.lerp(self.domain.high, 0.5)
         return self.warp.params_of(matrices, near=middle).clamp_(self.domain.low, self.domain.high)
 

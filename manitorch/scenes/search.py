@@ -24,7 +24,7 @@ _SCORE_MARGIN = 0.9  # factor on the coarse score that is expected after blurrin
 # What the surroundings may add to the residual, over the energy of the blurred pattern.
 _BLEED_ENERGY = 0.5
 _MIN_COARSE_SCORE = 0.15  # below this, every few pixels of noise are a candidate
-_SCORE_ROUNDING = 1e-5  # a final score may fall this far short of ``min_score``
+SCORE_ROUNDING = 1e-5  # a final score may fall this far short of ``min_score``
 
 _SWEEP_BYTES = 12  # for each value of the resampled scene: three float32 copies while it is made
 
@@ -95,7 +95,7 @@ class Search(NamedTuple):
             poses, scores = chunking.concat_fields([copies, (poses, scores)])
         scores = scores.clamp_max(1)
         x, y = warp.transform(warp.detached_matrices(poses), -plan.pivot[:, None])[..., 0].T
-        is_match = (scores >= self.min_score - _SCORE_ROUNDING) & (scores > 0)
+        is_match = (scores >= self.min_score - SCORE_ROUNDING) & (scores > 0)
         return Candidates(poses, scores).where(region.contains(x, y) & is_match)
 
     def _min_blurred_score(self, energy_fraction: float) -> float:

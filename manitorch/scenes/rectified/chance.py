@@ -11,8 +11,8 @@ import torch
 
 from manitorch.scenes.rectified.alignment import Template
 
-_FACTOR = 23.0
-_TILTED_FACTOR = 28.0  # more parameters fit clutter better
+_FACTOR = 21.0
+_TILTED_FACTOR = 26.0  # more parameters fit clutter better
 _PIXELS_EXPONENT = -0.75
 _NARROWNESS_EXPONENT = 0.45
 _MAX_SCORE = 0.7  # for pixel values too, whose chance scores depend more on the scene

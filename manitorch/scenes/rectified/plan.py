@@ -1,6 +1,7 @@
 """What the rectified search precomputes from a pattern: its sweep, and each stage's template."""
 
 import math
+import statistics
 from typing import NamedTuple
 
 import torch
@@ -61,6 +62,11 @@ class RectifiedPlan(NamedTuple):
     similarities: PoseSpace
     from_plain: Tensor
     homographies: Projective
+
+    @property
+    def chance_score(self) -> float:
+        """What clutter seldom reaches by edges, whose score is a mean over the stages."""
+        return statistics.fmean(stage.chance_score for stage in self.stages)
 
 
 def make_rectified_plan(

@@ -25,6 +25,10 @@ class PoseRanges(NamedTuple):
     tilt: float
 
     @property
+    def mean_scale(self) -> float:
+        return math.sqrt(math.prod(self.scale))
+
+    @property
     def free_names(self) -> tuple[str, ...]:
         """The parameters of a ``Projective`` warp along which a pose can move."""
         if self.tilt:

@@ -12,9 +12,10 @@ from manitorch.scenes.copies import find_copies
 from manitorch.scenes.mipmap import Mipmap
 from manitorch.scenes.pyramid import Pyramid
 from manitorch.scenes.rectified.alignment import align
+from manitorch.scenes.rectified.faint import FAINT_SCORE, finish_by_correlation
 from manitorch.scenes.rectified.plan import RectifiedPlan, Stage
 from manitorch.scenes.region import Region
-from manitorch.scenes.search import Candidates
+from manitorch.scenes.search import SCORE_ROUNDING, Candidates
 from manitorch.scenes.suppression import Shapes, SuppressionRule, suppress_non_maxima
 
 # How many candidates go on, beside all those that score better than chance.
@@ -29,12 +30,16 @@ _ITERATIONS = 4
 _FINAL_ITERATIONS = 8
 _TOLERANCE = 0.1
 _FINAL_TOLERANCE = 0.01
-_DUPLICATE_PIXELS = 0.5
+
+# Non-maximum suppression between stages.
+_DUPLICATE_PIXELS = 0.5  # in a stage's pixels
+_SAME_PLACE_PIXELS = 1.0  # in the sweep's; of such candidates, only the best is restarted
+_SAME_PLACE_OVERLAP = 0.8
+_OVERLAP_POINTS = 32
 
 # With eight parameters, clutter often fits a pattern's shading. So its fine detail or its coarse
 # edges must reach this fraction of ``min_score`` too.
 _DETAIL_FRACTION = 0.7
-_SCORE_ROUNDING = 1e-5
 
 
 class RectifiedSearch(NamedTuple):
@@ -45,41 +50,40 @@ class RectifiedSearch(NamedTuple):
     shapes: Shapes
     label: int
     min_score: float
+    max_overlap: float
 
     def find_instances(self, region: Region) -> Candidates:
         """The poses that reach the score, with their centres in the region. They may overlap."""
         plan = self.plan
         mipmap = Mipmap.of(self.scene, plan.sweep.spacing / 2 * plan.ranges.scale[1])
         area = (region.right - region.left) * (region.bottom - region.top)
-        room = area / (plan.area * math.prod(plan.ranges.scale))
+        room = area / (plan.area * plan.ranges.mean_scale**2)
         count = math.ceil(_PEAKS_PER_INSTANCE * (room + _MIN_ROOM))
         poses = plan.sweep.find_peaks(mipmap, region, count)
         *coarse_stages, last_stage = plan.stages
         for stage in coarse_stages:
             count = max(count // _REDUCTION, _MIN_CANDIDATES)
             poses = self._best(self._refine(mipmap, stage, poses), stage, count).poses
-        found = self._refine(mipmap, last_stage, poses)
-        if plan.plain.copies is not None:
-            copies = self._copies()
-            scores = last_stage.template.scores(mipmap, copies)
-            found = Candidates.concat([Candidates(copies, scores), found])
-
-        poses, scores = found
+        poses, fine_scores = self._refine(mipmap, last_stage, poses)
+        scores = self._scores(mipmap, poses)
+        if last_stage.template.window.edges and not plan.ranges.tilt:
+            rows = ((fine_scores < FAINT_SCORE) & (scores >= self.min_score)).nonzero()[:, 0]
+            if len(rows):
+                poses[rows] = finish_by_correlation(self.scene.level(0), plan, poses[rows])
+        if plan.plain.copies is not None and len(copies := self._copies()):
+            poses = torch.cat([copies, poses])
+            scores = torch.cat([self._scores(mipmap, copies), scores])
+        scores.clamp_max_(1)
         x, y = transform_points(poses, -plan.pivot[:, None])[..., 0].T
-        is_match = region.contains(x, y) & (scores > 0)
-        if not last_stage.template.window.edges:
-            detail = scores.maximum(plan.stages[0].template.scores(mipmap, poses))
-            is_match &= detail >= _DETAIL_FRACTION * self.min_score
-            scores = self._correlations(poses)
-        is_match &= scores >= self.min_score - _SCORE_ROUNDING
-        return Candidates(poses, scores.clamp_max(1)).where(is_match)
+        is_match = (scores >= self.min_score - SCORE_ROUNDING) & (scores > 0)
+        return Candidates(poses, scores).where(region.contains(x, y) & is_match)
 
     def _refine(self, mipmap: Mipmap, stage: Stage, poses: Tensor) -> Candidates:
         """Align the poses, and then restart the best. They come best first."""
         candidates = self._distinct(self._align(mipmap, stage, poses), stage)
         if not len(stage.restarts):
             return candidates
-        best = self._best(candidates, stage, _MIN_CANDIDATES).poses
+        best = self._best(self._one_for_each_place(candidates), stage, _MIN_CANDIDATES).poses
         poses = compose(best[:, None], stage.restarts).flatten(0, 1)
         variants = self._align(mipmap, stage, poses / poses[:, 2:, 2:])
         return self._distinct(Candidates.concat([candidates, variants]), stage)
@@ -95,9 +99,16 @@ class RectifiedSearch(NamedTuple):
 
     def _distinct(self, candidates: Candidates, stage: Stage) -> Candidates:
         """The poses that duplicate no better one, best first."""
-        scale = math.sqrt(math.prod(self.plan.ranges.scale))
-        distance = _DUPLICATE_PIXELS * stage.template.window.spacing * scale
-        rule = SuppressionRule(distance, distance, max_overlap=1, absolute_margin=2)
+        distance = _DUPLICATE_PIXELS * stage.template.window.spacing * self.plan.ranges.mean_scale
+        return self._suppress(candidates, SuppressionRule(distance, distance, max_overlap=1))
+
+    def _one_for_each_place(self, candidates: Candidates) -> Candidates:
+        radius = _SAME_PLACE_PIXELS * self.plan.sweep.spacing * self.plan.ranges.mean_scale
+        overlap = max(self.max_overlap, _SAME_PLACE_OVERLAP)
+        return self._suppress(candidates, SuppressionRule(radius, 0, overlap))
+
+    def _suppress(self, candidates: Candidates, rule: SuppressionRule) -> Candidates:
+        rule = rule._replace(point_count=_OVERLAP_POINTS)
         labels = torch.full_like(candidates.scores, self.label, dtype=torch.long)
         return candidates.select(suppress_non_maxima(self.shapes, rule, *candidates, labels))
 
@@ -112,6 +123,15 @@ class RectifiedSearch(NamedTuple):
         assert plan.plain.copies is not None
         poses = find_copies(self.scene.level(0).planes, plan.plain.copies, plan.similarities)[0]
         return compose(plan.similarities.matrices(poses), translation(-plan.from_plain[:2, 2]))
+
+    def _scores(self, mipmap: Mipmap, poses: Tensor) -> Tensor:
+        """The scores to report, and zero for a match that is only one of shading."""
+        templates = [stage.template for stage in self.plan.stages]
+        if templates[-1].window.edges:
+            # One resolution would not do: the finest edges of a smooth part are mostly noise.
+            return torch.stack([template.scores(mipmap, poses) for template in templates]).mean(0)
+        detail = templates[0].scores(mipmap, poses).maximum(templates[-1].scores(mipmap, poses))
+        return self._correlations(poses) * (detail >= _DETAIL_FRACTION * self.min_score)
 
     def _correlations(self, poses: Tensor) -> Tensor:
         """The zero-mean normalized correlation of every pixel, as a plain search gives it."""

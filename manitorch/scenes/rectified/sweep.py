@@ -29,9 +29,10 @@ from manitorch.scenes.region import Region
 # RMS motions of the pattern, in the sweep's pixels.
 _ROTATION_STEP = 1.3  # from one template to the next
 _SCALE_ERROR = 0.5  # from an instance to the nearest view
-_TILT_ERROR = 1.4  # the same under tilt, where views are many
+_TILT_ERRORS = (0.8, 1.0, 1.25)  # the same under tilt: the first that takes few views, or the last
+_FEW_VIEWS = 12
 
-_TEMPLATE_RADIUS = 1.25  # over the pattern's RMS radius; farther pixels move too much to match
+_TEMPLATE_RADIUS = 1.1  # over the pattern's RMS radius; farther pixels move too much to match
 _FILTER_MARGIN = 2  # pixels around a template that its filters read
 _CONTRAST_SIGMA = 1.4  # of the neighbourhood whose contrast a feature is divided by
 _CONTRAST_FLOOR = 0.3  # fraction of an image's mean energy, below which detail is not amplified
@@ -66,8 +67,10 @@ class Sweep(NamedTuple):
         templates = (features * coverage)[..., inner, inner]
         templates = F.normalize(templates.flatten(1)).view_as(templates)
 
-        strain = (_TILT_ERROR if ranges.tilt else _SCALE_ERROR) / radius
-        views = place_views(ranges.scale, ranges.tilt, float(f"{strain:.2g}"))
+        for error in _TILT_ERRORS if ranges.tilt else [_SCALE_ERROR]:
+            views = place_views(ranges.scale, ranges.tilt, float(f"{error / radius:.2g}"))
+            if len(views) <= _FEW_VIEWS:
+                break
         return cls(spacing, rotation.matrices(angles), templates, views)
 
     def find_peaks(self, scene: Mipmap, region: Region, count: int) -> Tensor:

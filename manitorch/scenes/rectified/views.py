@@ -15,6 +15,7 @@ from manitorch.geometry.domain import Bounds
 
 _SAMPLES = 1024  # of the ranges; many for each view
 _UNCOVERED = 0.01  # fraction of them that may be left, since the last slivers would take many views
+_BOUNDARY_SHARE = 0.1
 _CENTRING_STEPS = 8
 _PLASTIC = 1.22074408  # the powers of its inverse are the steps of a low-discrepancy sequence
 
@@ -41,6 +42,9 @@ def place_views(scale: Bounds, tilt: float, radius: float) -> ndarray:
 def _sample_ranges(scale: Bounds, tilt: float) -> ndarray:
     """Logarithms of stretches: the mean of the diagonal, half its difference, and the corner."""
     fractions = (0.5 + np.arange(_SAMPLES) * _PLASTIC ** -np.arange(1, 4)[:, None]) % 1
+    # Some samples lie on the bounds of the scale, and at no tilt, where instances often do.
+    fractions[0] = (fractions[0] * (1 + 2 * _BOUNDARY_SHARE) - _BOUNDARY_SHARE).clip(0, 1)
+    fractions[1] = (fractions[1] * (1 + _BOUNDARY_SHARE) - _BOUNDARY_SHARE).clip(0, 1)
     long = math.log(scale[0]) + fractions[0] * math.log(scale[1] / scale[0])
     half_ratios = np.sqrt(fractions[1]) * -math.log(math.cos(tilt)) / 2
     directions = math.tau * fractions[2]
