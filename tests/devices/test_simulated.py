@@ -214,6 +214,19 @@ def test_a_locator_agrees_with_the_cpu(dtype, moved):
     assert there(given * 0).corners.shape == (0, 4, 2)
 
 
+@pytest.mark.parametrize("options", [{"tilt": 0.5}, {"features": "edges"}], ids=str)
+def test_tilt_and_edges_agree_with_the_cpu(options, moved):
+    part, poses = part_of("masked texture"), [(60.3, 70.6, 0.4), (170.8, 75.1, -2.9)]
+    scene = torch.from_numpy(scene_of(part, poses, (150, 230))).float()
+    here = mt.Locator(part.pattern, mask=part.mask, **options).float()
+    expected = here(scene, region=(9, 9, 200, 99))
+    found = moved(here)(moved(scene), region=(9, 9, 200, 99))
+    assert_finds(found, poses, within=(0.3, 0.3, 1))
+    assert {field.device.type for field in vars(found).values()} == {"sim"}
+    assert_close(found.corners, expected.corners, 0.1)
+    assert moved(here)(moved(scene * 0)).corners.shape == (0, 4, 2)
+
+
 def test_plots_read_a_bank_on_the_device(moved):
     manifold = circle()
     signals = moved(noisy(manifold, 20)[1])

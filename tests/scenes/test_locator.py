@@ -46,6 +46,10 @@ def with_value(image, value):
         (PATTERN, {"angle": (-30, 30)}, "radians"),
         (PATTERN, {"scale": (0, 2)}, "above 0"),
         (PATTERN, {"scale": (2, 1)}, "scale"),
+        (PATTERN, {"tilt": 60}, "tilt is in radians"),
+        (PATTERN, {"tilt": -0.1}, "between 0 and 1.45"),
+        (PATTERN, {"tilt": float("nan")}, "between 0 and 1.45"),
+        (PATTERN, {"features": "sift"}, "features.*edges"),
     ],
 )
 def test_a_bad_pattern_is_refused(patterns, options, message):
@@ -69,6 +73,10 @@ def test_a_bad_pattern_is_refused(patterns, options, message):
         (SCENE, {"min_score": 70}, "min_score must lie between 0 and 1"),
         (SCENE, {"max_overlap": float("nan")}, "max_overlap must lie"),
         (SCENE, {"max_count": 0}, "max_count"),
+        (SCENE, {"region": (0, 0, 50)}, r"region must be \(left, top, right, bottom\)"),
+        (SCENE, {"region": (60, 60, 20, 20)}, "right must exceed left"),
+        (SCENE, {"region": (0, 0, float("nan"), 9)}, "region"),
+        (SCENE, {"region": (200, 0, 300, 50)}, "outside the scene of 160 x 150"),
     ],
 )
 def test_a_bad_scene_is_refused(scene, options, message):
@@ -119,10 +127,11 @@ def test_a_locator_can_be_copied_and_pickled():
 
 
 @pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu")])
-def test_torchs_modes_change_nothing(mode, implementation):
-    expected, state = mt.Locator(PATTERN)(SCENE), torch.get_rng_state()
+@pytest.mark.parametrize("options", [{}, {"tilt": 0.3}, {"features": "edges"}], ids=str)
+def test_torchs_modes_change_nothing(mode, options, implementation):
+    expected, state = mt.Locator(PATTERN, **options)(SCENE), torch.get_rng_state()
     with mode():
-        locator = mt.Locator(PATTERN)
+        locator = mt.Locator(PATTERN, **options)
         inside = locator(SCENE)
     for found in (inside, locator(SCENE)):
         assert_close(torch.cat([found.x, found.score]), torch.cat([expected.x, expected.score]))

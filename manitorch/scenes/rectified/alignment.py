@@ -88,6 +88,7 @@ def _align_chunk(
 ) -> Tensor:
     poses = poses.clone()
     active: Tensor | slice = slice(None)
+    previous = poses.new_zeros(len(poses), len(template.steps))
     for _ in range(iterations):
         current = poses[active]
         features = template.unit_features(scene, current)
@@ -95,6 +96,9 @@ def _align_chunk(
         offsets = features @ template.steps.T / gains[:, None]
         lengths = offsets.norm(dim=1, keepdim=True)
         offsets /= (lengths / _MAX_STEP).clamp_min_(1)
+        # A step that turns back has overshot, as happens where a hidden part lowers the gain.
+        turns_back = (offsets * previous[active]).sum(1, keepdim=True) < 0
+        previous[active] = offsets = offsets.where(~turns_back, offsets / 2)
         motions = (offsets @ template.motions.flatten(1)).view(-1, 3, 3)
         current = current - compose(current, motions)
         poses[active] = current / current[:, 2:, 2:]

@@ -15,6 +15,7 @@ from manitorch.scenes.rectified.chance import chance_score
 from manitorch.scenes.rectified.pattern import Pattern
 from manitorch.scenes.rectified.ranges import PoseRanges
 from manitorch.scenes.rectified.sweep import Sweep
+from manitorch.scenes.rectified.symmetries import near_symmetries
 from manitorch.scenes.rectified.uncertainty import Uncertainty
 
 # The pixels of the coarsest pattern. Tilt takes many views, and fewer pixels take fewer of those.
@@ -30,7 +31,6 @@ _MAX_SPACING_RATIO = 2.4  # from one stage to the next
 
 _SHIFT_PARAMETERS, _AFFINE_PARAMETERS = 2, 6
 _RESTART_STEP = 0.85  # in the coarsest pixels
-_SYMMETRY_SCORE = 0.6  # a pose that matches the pattern this well could be mistaken for it
 
 
 class Stage(NamedTuple):
@@ -82,7 +82,7 @@ def make_rectified_plan(
         templates.append(Template.of(pattern, window, Projective(ranges.free_names)))
 
     from_plain = translation(plain.pivot - pattern.pivot)
-    restarts = _near_symmetries(pattern, templates, plain, from_plain)
+    restarts = _symmetries_by_stage(pattern, templates, plain, from_plain)
     if ranges.tilt:  # the nearest view may be so far off that alignment settles on half the pattern
         motions = templates[0].motions[_SHIFT_PARAMETERS:] * _RESTART_STEP
         identity = torch.eye(3, dtype=torch.float32)
@@ -120,7 +120,7 @@ def _spacings(pattern: Pattern, ranges: PoseRanges) -> list[float]:
     return [coarsest * (finest / coarsest) ** (step / steps) for step in range(steps + 1)]
 
 
-def _near_symmetries(
+def _symmetries_by_stage(
     pattern: Pattern, templates: list[Template], plain: SearchPlan, from_plain: Tensor
 ) -> list[Tensor]:
     """For each template, the ``(T, 3, 3)`` near symmetries that it is the first to tell apart."""
@@ -132,9 +132,7 @@ def _near_symmetries(
             pending[0].spacing >= template.window.spacing or template is templates[-1]
         ):
             poses.append(_about_pivot(pending.pop(0).symmetric_poses[1:], from_plain))
-        changes = torch.cat(poses)
-        scores = templates[0].scores(pattern.image, compose(pattern.pose, changes))
-        symmetries.append(changes[scores > _SYMMETRY_SCORE])
+        symmetries.append(near_symmetries(pattern, templates[0], torch.cat(poses)))
     return symmetries
 
 

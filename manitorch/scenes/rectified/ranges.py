@@ -52,9 +52,11 @@ class PoseRanges(NamedTuple):
         lengths = stretches.norm(dim=1)
         long = (mean_scales + lengths).clamp_(*self.scale)
         short = (mean_scales - lengths).clamp_(long * math.cos(self.tilt), long)
-        angles.clamp_(*self.angle)
-        cos, sin = torch.stack([angles.cos(), angles.sin()]) * ((long + short) / 2)
-        along, across = stretches.T * ((long - short) / (2 * lengths).clamp_min(1e-12))
+        allowed = angles.clamp(*self.angle)
+        # The reflection's axis turns with the angle, so that the stretch keeps its direction.
+        axes = stretches[:, 1].atan2(stretches[:, 0]) + angles - allowed
+        cos, sin = torch.stack([allowed.cos(), allowed.sin()]) * ((long + short) / 2)
+        along, across = torch.stack([axes.cos(), axes.sin()]) * ((long - short) / 2)
         linear = torch.stack([cos + along, across + sin, across - sin, cos - along], dim=1)
 
         depth_slopes = matrices[:, 2:, :2]

@@ -70,9 +70,8 @@ class RectifiedSearch(NamedTuple):
             rows = ((fine_scores < FAINT_SCORE) & (scores >= self.min_score)).nonzero()[:, 0]
             if len(rows):
                 poses[rows] = finish_by_correlation(self.scene.level(0), plan, poses[rows])
-        if plan.plain.copies is not None and len(copies := self._copies()):
-            poses = torch.cat([copies, poses])
-            scores = torch.cat([self._scores(mipmap, copies), scores])
+        if plan.plain.copies is not None:
+            poses, scores = Candidates.concat([self._copies(), Candidates(poses, scores)])
         scores.clamp_max_(1)
         x, y = transform_points(poses, -plan.pivot[:, None])[..., 0].T
         is_match = (scores >= self.min_score - SCORE_ROUNDING) & (scores > 0)
@@ -117,12 +116,14 @@ class RectifiedSearch(NamedTuple):
         ranks = torch.arange(len(candidates.scores), device=candidates.scores.device)
         return candidates.where((ranks < count) | (candidates.scores > stage.chance_score))
 
-    def _copies(self) -> Tensor:
-        """The poses of the pixel-aligned copies, which a blur might hide."""
+    def _copies(self) -> Candidates:
+        """The pixel-aligned copies, which a blur might hide. They keep their correlation of 1."""
         plan = self.plan
         assert plan.plain.copies is not None
-        poses = find_copies(self.scene.level(0).planes, plan.plain.copies, plan.similarities)[0]
-        return compose(plan.similarities.matrices(poses), translation(-plan.from_plain[:2, 2]))
+        space = plan.similarities
+        params, scores = find_copies(self.scene.level(0).planes, plan.plain.copies, space)
+        to_plain = translation(-plan.from_plain[:2, 2])
+        return Candidates(compose(space.matrices(params), to_plain), scores)
 
     def _scores(self, mipmap: Mipmap, poses: Tensor) -> Tensor:
         """The scores to report, and zero for a match that is only one of shading."""

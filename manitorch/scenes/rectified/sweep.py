@@ -163,7 +163,7 @@ def _by_fft(templates: Tensor, side: int) -> Callable[[Tensor], Tensor]:
     """As ``_direct``. Two real correlations are the two parts of one complex one."""
     count, valid = len(templates), side - templates.shape[2] + 1
     spectra = torch.fft.fft2(F.pad(templates, (0, 0) * 3 + (0, count % 2)), (side, side)).conj()
-    pairs = (spectra[::2] + 1j * spectra[1::2]).transpose(0, 1).contiguous()
+    pairs = (spectra[::2] + 1j * spectra[1::2]).transpose(0, 1).contiguous() / side**2
 
     def correlate(tiles: Tensor) -> Tensor:
         tile_spectra = torch.fft.fft2(tiles)[:, :, None]
