@@ -15,7 +15,8 @@ _MIN_STRIDE = 5
 
 # Costs are in correlations: those of one template at one pixel.
 _FEATURE_COST = 6  # of making a tile's pixel
-_MAX_COST = 8e9  # about a minute of one core
+_ALIGNMENT_COST = 180  # for each pixel of a typical view, since the candidates grow with the area
+_MAX_COST = 6e9  # over a minute of one core
 
 
 class Tiling(NamedTuple):
@@ -51,12 +52,13 @@ def tile_views(
 
     sides = _FFT_SIDES if by_fft else [stride + overlap for stride in _DIRECT_STRIDES]
     side = min((side for side in sides if side >= overlap + _MIN_STRIDE), key=cost)
-    if cost(side) > _MAX_COST:
+    excess = (cost(side) + _ALIGNMENT_COST * np.median(areas)) / _MAX_COST
+    if excess > 1:
         width, height = (2 * half_size).round().astype(int)
         raise ValueError(
             f"this search would take minutes: it compares {count} rotations at {len(views)} "
             f"scales and tilts with {width} x {height} pixels, which is "
-            f"{math.ceil(10 * cost(side) / _MAX_COST) / 10:g} times the limit. Raise the lowest "
+            f"{math.ceil(10 * excess) / 10:g} times the limit. Raise the lowest "
             "scale, lower tilt, narrow angle, give a region, or use a larger pattern"
         )
 
