@@ -70,7 +70,8 @@ def locate(options: Namespace) -> None:
     if empty:
         warn(
             f"{len(empty)} of {len(counts)} scenes, such as {empty[0]}, have no detection; "
-            "if that is wrong, try a lower --min-score, a wider --scale or a --mask"
+            "if that is wrong, try a lower --min-score, a wider --scale, a --mask, a --tilt "
+            "or --features edges"
         )
     bad_files.raise_errors()
 
