@@ -30,7 +30,11 @@ _MIN_SCENE_SPACING = 1.2  # in the scene's pixels, at the highest scale
 _MAX_SPACING_RATIO = 2.4  # from one stage to the next
 
 _SHIFT_PARAMETERS, _AFFINE_PARAMETERS = 2, 6
-_RESTART_STEP = 0.85  # in the coarsest pixels
+_WEAK_DIRECTIONS = 2
+
+# How far a restart moves, in the coarsest pixels.
+_RESTART_STEP = 0.85
+_WEAK_RESTART_STEP = 1.5
 
 
 class Stage(NamedTuple):
@@ -84,9 +88,7 @@ def make_rectified_plan(
     from_plain = translation(plain.pivot - pattern.pivot)
     restarts = _symmetries_by_stage(pattern, templates, plain, from_plain)
     if ranges.tilt:  # the nearest view may be so far off that alignment settles on half the pattern
-        motions = templates[0].motions[_SHIFT_PARAMETERS:] * _RESTART_STEP
-        identity = torch.eye(3, dtype=torch.float32)
-        restarts[1] = torch.cat([restarts[1], identity + motions, identity - motions])
+        restarts[1] = torch.cat([restarts[1], _perturbations(templates[0])])
     stages = [
         Stage(template, chance_score(template, ranges.tilt > 0), own_restarts)
         for template, own_restarts in zip(templates, restarts, strict=True)
@@ -118,6 +120,18 @@ def _spacings(pattern: Pattern, ranges: PoseRanges) -> list[float]:
     finest = min(max(2.0 ** math.ceil(math.log2(needed)), _FINE_SPACING), coarsest)
     steps = max(math.ceil(math.log(coarsest / finest, _MAX_SPACING_RATIO)), 1)
     return [coarsest * (finest / coarsest) ** (step / steps) for step in range(steps + 1)]
+
+
+def _perturbations(template: Template) -> Tensor:
+    """Steps either way along each linear parameter, and along the motions that show least.
+
+    A pattern of parallel lines hardly changes as it slides or stretches along them.
+    """
+    rows = template.jacobian.flatten(1)
+    directions = torch.linalg.eigh(rows @ rows.T).eigenvectors.T[:_WEAK_DIRECTIONS]
+    weak = torch.tensordot(directions, template.motions, dims=1) * _WEAK_RESTART_STEP
+    motions = torch.cat([template.motions[_SHIFT_PARAMETERS:] * _RESTART_STEP, weak])
+    return torch.eye(3, dtype=torch.float32) + torch.cat([motions, -motions])
 
 
 def _symmetries_by_stage(
