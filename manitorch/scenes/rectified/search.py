@@ -71,7 +71,7 @@ class RectifiedSearch(NamedTuple):
             if len(rows):
                 poses[rows] = finish_by_correlation(self.scene.level(0), plan, poses[rows])
         if plan.plain.copies is not None:
-            poses, scores = Candidates.concat([self._copies(), Candidates(poses, scores)])
+            poses, scores = Candidates.concat([self._copies(mipmap), Candidates(poses, scores)])
         scores.clamp_max_(1)
         x, y = transform_points(poses, -plan.pivot[:, None])[..., 0].T
         is_match = (scores >= self.min_score - SCORE_ROUNDING) & (scores > 0)
@@ -116,14 +116,18 @@ class RectifiedSearch(NamedTuple):
         ranks = torch.arange(len(candidates.scores), device=candidates.scores.device)
         return candidates.where((ranks < count) | (candidates.scores > stage.chance_score))
 
-    def _copies(self) -> Candidates:
-        """The pixel-aligned copies, which a blur might hide. They keep their correlation of 1."""
+    def _copies(self, mipmap: Mipmap) -> Candidates:
+        """The pixel-aligned copies, which a blur might hide. An exact one scores 1."""
         plan = self.plan
         assert plan.plain.copies is not None
         space = plan.similarities
-        params, scores = find_copies(self.scene.level(0).planes, plan.plain.copies, space)
-        to_plain = translation(-plan.from_plain[:2, 2])
-        return Candidates(compose(space.matrices(params), to_plain), scores)
+        params, correlations = find_copies(self.scene.level(0).planes, plan.plain.copies, space)
+        poses = compose(space.matrices(params), translation(-plan.from_plain[:2, 2]))
+        if not len(poses):
+            return Candidates(poses, correlations)
+        # A near copy is scored like any pose, or it would beat a better one between the pixels.
+        is_exact = correlations >= 1 - SCORE_ROUNDING
+        return Candidates(poses, correlations.where(is_exact, self._scores(mipmap, poses)))
 
     def _scores(self, mipmap: Mipmap, poses: Tensor) -> Tensor:
         """The scores to report, and zero for a match that is only one of shading."""
