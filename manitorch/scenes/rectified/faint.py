@@ -6,7 +6,7 @@ such a part is in plain view, its pixel values give a pose that is several times
 
 from torch import Tensor
 
-from manitorch.geometry.warps import compose, translation
+from manitorch.geometry.warps import compose
 from manitorch.scenes.alignment import AlignmentSettings, refine_poses, score_poses
 from manitorch.scenes.pyramid import Level
 from manitorch.scenes.rectified.plan import RectifiedPlan
@@ -29,7 +29,7 @@ def finish_by_correlation(scene: Level, plan: RectifiedPlan, poses: Tensor) -> T
     settings = AlignmentSettings(max_step, _ITERATIONS, _TOLERANCE, min_score=0)
     params = refine_poses(scene, space, plain.stages[-1].samples, params, settings)[0]
     correlations = score_poses(scene, space.warp, plain.all_points, params)
-    moved = compose(space.matrices(params), translation(-plan.from_plain[:2, 2]))
+    moved = plan.poses_of(params)
 
     changes = (moved - poses)[:, :2].square().sum(1)
     distances = (changes[:, 2] + changes[:, 0] * plain.rms_radius**2).sqrt()

@@ -72,6 +72,10 @@ class RectifiedPlan(NamedTuple):
         """What clutter seldom reaches by edges, whose score is a mean over the stages."""
         return statistics.fmean(stage.chance_score for stage in self.stages)
 
+    def poses_of(self, params: Tensor) -> Tensor:
+        """The ``(N, 3, 3)`` poses that the plain search's parameters stand for."""
+        return compose(self.similarities.matrices(params), translation(-self.from_plain[:2, 2]))
+
 
 def make_rectified_plan(
     pattern: Pattern, plain: SearchPlan, similarities: PoseSpace, ranges: PoseRanges, edges: bool

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from manitorch.geometry.warps import compose, transform_points, translation
+from manitorch.geometry.warps import compose, transform_points
 from manitorch.scenes.alignment import score_poses
 from manitorch.scenes.copies import find_copies
 from manitorch.scenes.mipmap import Mipmap
@@ -122,7 +122,7 @@ class RectifiedSearch(NamedTuple):
         assert plan.plain.copies is not None
         space = plan.similarities
         params, correlations = find_copies(self.scene.level(0).planes, plan.plain.copies, space)
-        poses = compose(space.matrices(params), translation(-plan.from_plain[:2, 2]))
+        poses = plan.poses_of(params)
         if not len(poses):
             return Candidates(poses, correlations)
         # A near copy is scored like any pose, or it would beat a better one between the pixels.
