@@ -1,4 +1,4 @@
-"""Rewriting the parts of a GLB file that trimesh would silently drop or misread."""
+"""Parsing GLB files with trimesh, after rewriting the parts that it would drop or misread."""
 
 import json
 import struct
@@ -8,8 +8,13 @@ import numpy as np
 from numpy import ndarray
 
 from manitorch.core.limits import require_mesh_fits
+from manitorch.io.appearance import Appearance
 from manitorch.io.glb_accessors import FLOAT32, UINT32, Accessors
+from manitorch.io.glb_colors import GlbColors
 from manitorch.io.glb_deformation import apply_deformations
+from manitorch.io.linked_files import LinkedFiles
+from manitorch.io.parsed_mesh import ParsedMesh
+from manitorch.io.trimesh_scenes import load_scene, merge_appearances, merge_scene
 
 _TRIANGLES = 4
 _STRIP = 5
@@ -22,8 +27,29 @@ _COMPRESSIONS = {
 _INSTANCING = "EXT_mesh_gpu_instancing"
 
 
-def simplify_glb(data: bytes) -> bytes:
-    """The same scene, with every surface as a list of triangles over float positions."""
+def parse_glb(data: bytes) -> ParsedMesh:
+    """All the surfaces of the file's scene, as one mesh."""
+    accessors = _read_surfaces(data)
+    meshes = accessors.document.get("meshes", ())
+    primitives = [primitive for mesh in meshes for primitive in mesh["primitives"]]
+    # trimesh gets each surface as a list of triangles over float positions, and nothing else.
+    for mesh in meshes:
+        mesh["primitives"] = [_simplify_primitive(part, accessors) for part in mesh["primitives"]]
+    scene = load_scene(accessors.to_glb(), "glb")
+
+    def read_appearance(files: LinkedFiles) -> Appearance | None:
+        colors = GlbColors(accessors, files)
+        # trimesh makes a body of each primitive, in the file's order.
+        sources = dict(zip(map(id, scene.geometry.values()), primitives, strict=True))
+        return merge_appearances(
+            scene, lambda body: colors.appearance(sources[id(body)], np.asarray(body.faces))
+        )
+
+    return ParsedMesh(*merge_scene(scene), read_appearance)
+
+
+def _read_surfaces(data: bytes) -> Accessors:
+    """The checked file, without points and lines, and with its deformations applied."""
     if len(data) < 20 or data[:4] != b"glTF":
         raise ValueError("it does not start with a GLB header")
     length, json_length = struct.unpack_from("<II", data, 8)
@@ -48,9 +74,7 @@ def simplify_glb(data: bytes) -> bytes:
             and "POSITION" in primitive["attributes"]
         ]
     apply_deformations(document, accessors)
-    for mesh in document.get("meshes", ()):
-        mesh["primitives"] = [_simplify_primitive(part, accessors) for part in mesh["primitives"]]
-    return accessors.to_glb()
+    return accessors
 
 
 def _simplify_primitive(primitive: dict[str, Any], accessors: Accessors) -> dict[str, Any]:

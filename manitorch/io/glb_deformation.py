@@ -102,7 +102,8 @@ def _add_to_scene(
     """Add a root node that holds the primitive, at these global positions."""
     meshes, nodes = accessors.document["meshes"], accessors.document["nodes"]
     origin = positions[0]  # float32 would distort a shape that is far from the origin
-    attributes = {"POSITION": accessors.add(positions - origin, FLOAT32, "VEC3")}
+    moved = accessors.add(positions - origin, FLOAT32, "VEC3")
+    attributes = primitive["attributes"] | {"POSITION": moved}
     scene["nodes"].append(len(nodes))
     nodes.append({"mesh": len(meshes), "translation": origin.tolist()})
     meshes.append({"primitives": [primitive | {"attributes": attributes}]})

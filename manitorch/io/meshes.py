@@ -1,27 +1,55 @@
-"""Getting vertices and faces from mesh files and from other libraries' mesh objects."""
+"""Getting geometry and colours from mesh files and from other libraries' mesh objects."""
 
-import io
 import os
+import warnings
+import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from manitorch.core.checks import as_tensor
-from manitorch.core.limits import MAX_MESH_BYTES, require_mesh_fits
+from manitorch.core.limits import MAX_MESH_BYTES
+from manitorch.io.appearance import Appearance
 from manitorch.io.files import MESH_SUFFIXES, PathLike, existing_path
+from manitorch.io.linked_files import LinkedFiles
+from manitorch.io.mesh_checks import check_mesh
 from manitorch.io.mesh_files import parse_mesh_file
+from manitorch.io.parsed_mesh import ParsedMesh
+from manitorch.io.pytorch3d_colors import pytorch3d_appearance
+from manitorch.io.trimesh_colors import TrimeshColors
+from manitorch.io.trimesh_scenes import merge_appearances, merge_scene
 
 _MAX_ROUNDING_ERROR = 1e-5  # fraction of a mesh's extent; 0.01 pixels in the largest view
+_MAX_NAMED_FILES = 5  # in the warning about missing ones
 
 
-class LoadedMesh(NamedTuple):
-    """A mesh from a file. Unlike other pairs of tensors, it does not set a manifold's dtype."""
+class FileColors(NamedTuple):
+    """The outcome of reading a file's colours. Its faults are reported once they are asked for."""
 
+    path: str
+    faces_checksum: int
+    appearance: Appearance | None
+    missing: list[str]
+    error: str | None
+
+
+class _Geometry(NamedTuple):
     vertices: Tensor
     faces: Tensor
+
+
+class LoadedMesh(_Geometry):
+    """A mesh from a file. Unlike other pairs of tensors, it does not set a manifold's dtype.
+
+    The colours are an attribute and not a field, so that it unpacks into two.
+    """
+
+    file_colors: FileColors | None = None
+
+    def _replace(self, /, **changes: Any) -> Self:  # type: ignore[override]
+        mesh = super()._replace(**changes)
+        vars(mesh).update(vars(self))
+        return mesh
 
 
 def load_mesh(path: PathLike) -> tuple[Tensor, Tensor]:
@@ -29,36 +57,77 @@ def load_mesh(path: PathLike) -> tuple[Tensor, Tensor]:
 
     Polygons become triangles, and several bodies become one mesh. Both tensors are on the CPU.
     The vertices are float64 if float32 would distort the shape, as it does far from the origin.
+    The pair also carries the file's colours and textures, for ``ObjectManifold(color=True)``.
     """
-    vertices, faces = _read_mesh(existing_path(path))
+    path = existing_path(path)
+    vertices, faces, parsed = _read_mesh(path)
     used = vertices[faces.unique()]
     rounding_error = (used.float() - used).abs().max()
     extent = (used.amax(0) - used.amin(0)).max()
     needs_float64 = rounding_error > _MAX_ROUNDING_ERROR * extent
-    return LoadedMesh(vertices if needs_float64 else vertices.float(), faces)
+    mesh = LoadedMesh(vertices if needs_float64 else vertices.float(), faces)
+    colors = _read_colors(path, parsed, faces)
+    if colors.appearance is not None or colors.missing or colors.error:
+        mesh.file_colors = colors
+    return mesh
 
 
 def as_mesh(mesh: Any) -> tuple[Tensor, Tensor]:
     """Checked vertices and faces of a path, a trimesh, a pytorch3d ``Meshes`` or such a pair."""
     if isinstance(mesh, str | os.PathLike):
-        return _read_mesh(existing_path(mesh))
+        return _read_mesh(existing_path(mesh))[:2]
     if hasattr(mesh, "verts_packed"):
         if len(mesh) != 1:
             raise ValueError(f"mesh is a batch of {len(mesh)} meshes; pass one, as in mesh[0]")
-        return _check_mesh(mesh.verts_packed(), mesh.faces_packed())
-    if hasattr(mesh, "graph") and hasattr(mesh, "geometry"):
-        return _check_mesh(*_merge_scene(mesh))
+        return check_mesh(mesh.verts_packed(), mesh.faces_packed())
+    if _is_scene(mesh):
+        return check_mesh(*merge_scene(mesh))
     if hasattr(mesh, "vertices"):
-        return _check_mesh(mesh.vertices, getattr(mesh, "faces", []))
+        return check_mesh(mesh.vertices, getattr(mesh, "faces", []))
     if isinstance(mesh, tuple | list) and len(mesh) == 2:
-        return _check_mesh(*mesh)
+        return check_mesh(*mesh)
     raise TypeError(
         "mesh must be a path, a trimesh, a pytorch3d Meshes or (vertices, faces), "
         f"not {type(mesh).__name__}"
     )
 
 
-def _read_mesh(path: Path) -> tuple[Tensor, Tensor]:
+def as_colored_mesh(mesh: Any) -> tuple[Tensor, Tensor, Appearance | None]:
+    """The vertices and faces of ``as_mesh``, and their colours, or ``None`` if they have none.
+
+    Missing texture and material files give one warning. Damaged colours raise ``ValueError``.
+    """
+    if isinstance(mesh, str | os.PathLike):
+        path = existing_path(mesh)
+        vertices, faces, parsed = _read_mesh(path)
+        return vertices, faces, _checked_appearance(_read_colors(path, parsed, faces))
+    vertices, faces = as_mesh(mesh)
+    if isinstance(mesh, LoadedMesh) and mesh.file_colors is not None:
+        if _checksum(faces) != mesh.file_colors.faces_checksum:
+            raise ValueError(
+                f"the colours of {mesh.file_colors.path} do not fit its faces, which were changed "
+                "after load_mesh; edit it as a trimesh, or pass tuple(mesh) to drop them"
+            )
+        return vertices, faces, _checked_appearance(mesh.file_colors)
+    try:
+        return vertices, faces, _object_appearance(mesh)
+    except (ValueError, IndexError, OSError) as error:
+        raise ValueError(f"the colours of the mesh cannot be read: {error}") from error
+
+
+def _is_scene(mesh: Any) -> bool:
+    return hasattr(mesh, "graph") and hasattr(mesh, "geometry")
+
+
+def _object_appearance(mesh: Any) -> Appearance | None:
+    if hasattr(mesh, "verts_packed"):
+        return pytorch3d_appearance(mesh)
+    if _is_scene(mesh):
+        return merge_appearances(mesh, TrimeshColors().appearance)
+    return TrimeshColors().appearance(mesh)
+
+
+def _read_mesh(path: Path) -> tuple[Tensor, Tensor, ParsedMesh]:
     suffix = path.suffix.lower()
     if suffix not in MESH_SUFFIXES or path.is_dir():
         raise ValueError(f"{path} is not a mesh file; use one of {', '.join(MESH_SUFFIXES)}")
@@ -66,13 +135,8 @@ def _read_mesh(path: Path) -> tuple[Tensor, Tensor]:
         raise ValueError(f"{path} is over the limit of {MAX_MESH_BYTES:,} bytes; simplify it")
     data = path.read_bytes()
     try:
-        mesh = parse_mesh_file(data, suffix)
-        if isinstance(mesh, bytes):
-            import trimesh
-
-            options = {"process": False, "skip_materials": True, "fix_texture": False}
-            mesh = _merge_scene(trimesh.load_scene(io.BytesIO(mesh), suffix[1:], **options))
-        return _check_mesh(*mesh)
+        parsed = parse_mesh_file(data, suffix)
+        return *check_mesh(parsed.vertices, parsed.faces), parsed
     except Exception as error:  # trimesh's parsers fail with whatever their NumPy calls raise
         if isinstance(error, MemoryError):
             raise
@@ -80,43 +144,37 @@ def _read_mesh(path: Path) -> tuple[Tensor, Tensor]:
         raise ValueError(f"{path} cannot be read as a mesh: {cause}") from error
 
 
-def _merge_scene(scene: Any) -> tuple[Any, Any]:
-    """All the surfaces of a trimesh scene as one mesh, with each node's transform applied."""
-    nodes = [scene.graph[node] for node in scene.graph.nodes_geometry]
-    bodies = [(matrix, scene.geometry[name]) for matrix, name in nodes]
-    bodies = [(matrix, body) for matrix, body in bodies if len(getattr(body, "faces", ()))]
-    require_mesh_fits(sum(max(len(body.faces), len(body.vertices) // 3) for _, body in bodies))
-    vertices = [np.empty((0, 3))]
-    faces = [np.empty((0, 3), dtype=np.int64)]
-    offset = 0
-    for matrix, body in bodies:
-        points, indices = (part.numpy() for part in _check_mesh(body.vertices, body.faces))
-        vertices.append(points @ matrix[:3, :3].T + matrix[:3, 3])
-        faces.append(indices + offset)
-        offset += len(points)
-    return np.concatenate(vertices), np.concatenate(faces)
+def _read_colors(path: Path, parsed: ParsedMesh, faces: Tensor) -> FileColors:
+    """Neither raises nor warns, since the caller may want only the geometry."""
+    files = LinkedFiles(path)
+    appearance = cause = None
+    try:
+        appearance = parsed.read_appearance(files)
+    except (ValueError, OSError) as error:
+        cause = str(error)
+    except (LookupError, TypeError, AttributeError, ArithmeticError):
+        cause = "its materials are malformed, or refer to data that it does not hold"
+    return FileColors(str(path), _checksum(faces), appearance, files.missing, cause)
 
 
-def _check_mesh(vertices: Any, faces: Any) -> tuple[Tensor, Tensor]:
-    vertices = as_tensor(vertices, "vertices").detach()
-    faces = as_tensor(faces, "faces")
-    if not faces.numel():
-        raise ValueError("the mesh has no faces; a point cloud needs a surface first")
-    for name, values in (("vertices", vertices), ("faces", faces)):
-        if values.ndim != 2 or values.shape[1] != 3:
-            raise ValueError(f"{name} must have shape (count, 3), got {tuple(values.shape)}")
-    if faces.is_floating_point():
-        raise TypeError(f"faces must hold integers, not {faces.dtype}")
-    require_mesh_fits(len(faces))
-    not_finite = (~vertices.isfinite()).nonzero()
-    if len(not_finite):
-        raise ValueError(f"vertex {int(not_finite[0, 0])} is NaN or infinite")
-    faces = faces.to(vertices.device, torch.long)
-    out_of_range = ((faces < 0) | (faces >= len(vertices))).nonzero()
-    if len(out_of_range):
-        face = int(out_of_range[0, 0])
-        raise ValueError(
-            f"face {face} has an index out of range: {faces[face].tolist()}, counting from 0, "
-            f"with {len(vertices)} vertices"
+def _checked_appearance(colors: FileColors) -> Appearance | None:
+    failure = f"the colours of {colors.path} cannot be read"
+    if colors.error is not None:
+        raise ValueError(f"{failure}: {colors.error}")
+    if colors.appearance is not None:
+        try:
+            colors.appearance.decode_textures()
+        except ValueError as error:
+            raise ValueError(f"{failure}: {error}") from error
+    if colors.missing:
+        names = ", ".join(colors.missing[:_MAX_NAMED_FILES])
+        if len(colors.missing) > _MAX_NAMED_FILES:
+            names += f" and {len(colors.missing) - _MAX_NAMED_FILES} more"
+        warnings.warn(
+            f"{colors.path}: cannot find {names}; using plain colours there", stacklevel=3
         )
-    return vertices, faces
+    return colors.appearance
+
+
+def _checksum(faces: Tensor) -> int:
+    return zlib.crc32(faces.cpu().numpy().tobytes())

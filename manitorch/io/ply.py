@@ -1,5 +1,6 @@
 """Parsing PLY files. trimesh assumes that an element's rows are all as long as its first."""
 
+import functools
 import itertools
 import re
 import struct
@@ -11,7 +12,9 @@ from numpy import ndarray
 
 from manitorch.core.limits import require_mesh_fits
 from manitorch.io.mesh_text import text_lines, without_utf16
-from manitorch.io.polygons import Mesh, triangulate
+from manitorch.io.parsed_mesh import ParsedMesh
+from manitorch.io.ply_colors import COLOR_PROPERTIES, Column, Columns, ply_appearance
+from manitorch.io.polygons import triangulate
 
 _TYPES = {
     **{"char": "b", "uchar": "B", "short": "h", "ushort": "H", "int": "i", "uint": "I"},
@@ -37,14 +40,7 @@ class _Element(NamedTuple):
     properties: dict[str, _Property]
 
 
-class _Column(NamedTuple):
-    """The items of one property, one row after another, and how many each row has."""
-
-    items: ndarray
-    lengths: ndarray
-
-
-def parse_ply(data: bytes) -> Mesh:
+def parse_ply(data: bytes) -> ParsedMesh:
     """Vertices and triangles, from an ASCII or a binary file."""
     data = without_utf16(data)
     end = re.search(rb"(?:^|[\r\n])[ \t]*end_header[ \t]*(?:\r\n|\r|\n)", data)
@@ -56,11 +52,17 @@ def parse_ply(data: bytes) -> Mesh:
     properties = {element.name: element.properties for element in elements}
     _require_surface(properties)
     corners = _corner_property(properties["face"])
-    wanted = {"vertex": ["x", "y", "z"], "face": [corners]}
+    geometry = {"vertex": ["x", "y", "z"], "face": [corners], "material": []}
+    wanted = {element: [*names, *COLOR_PROPERTIES] for element, names in geometry.items()}
     read = _read_text if is_text else _read_binary
-    columns = dict(read(data[end.end() :], elements, wanted))
-    vertices = np.stack([columns[axis].items for axis in "xyz"], 1)
-    return triangulate(vertices, *columns[corners])
+    columns: dict[str, Columns] = {element: {} for element in wanted}
+    for element, name, column in read(data[end.end() :], elements, wanted):
+        columns[element][name] = column
+    vertices = np.stack([columns["vertex"][axis].items for axis in "xyz"], 1)
+    polygons = columns["face"][corners]
+    mesh = triangulate(vertices, polygons.items, polygons.lengths)
+    read_appearance = functools.partial(ply_appearance, data[: end.end()], columns, mesh)
+    return ParsedMesh(mesh.vertices, mesh.faces, read_appearance)
 
 
 def _parse_header(lines: list[str]) -> tuple[bool, list[_Element]]:
@@ -112,7 +114,7 @@ def _corner_property(properties: dict[str, _Property]) -> str:
 
 def _read_text(
     body: bytes, elements: list[_Element], wanted: dict[str, list[str]]
-) -> Iterator[tuple[str, _Column]]:
+) -> Iterator[tuple[str, str, Column]]:
     """All is read as float64: text may hold more digits than its type, as survey coordinates do."""
     lines = text_lines(body)
     declared = sum(element.row_count for element in elements)
@@ -137,13 +139,14 @@ def _read_text(
                 raise ValueError(f"it is truncated in the middle of a {element.name}: {row!r}")
             lengths = lengths.astype(np.int64)
             if name in wanted.get(element.name, ()):
-                yield name, _gather(numbers, positions, lengths, 1)
+                items = _gather(numbers, positions, lengths, 1)
+                yield element.name, name, Column(items, lengths, np.dtype(codes.item))
             positions = positions + lengths
 
 
 def _read_binary(
     body: bytes, elements: list[_Element], wanted: dict[str, list[str]]
-) -> Iterator[tuple[str, _Column]]:
+) -> Iterator[tuple[str, str, Column]]:
     end = 0
     for element in elements:
         positions, end = _row_starts(body, element, end)
@@ -154,7 +157,8 @@ def _read_binary(
                 positions = positions + struct.calcsize(codes.length)
             item_size = struct.calcsize(codes.item)
             if name in wanted.get(element.name, ()):
-                yield name, _gather(_at_every_byte(body, codes.item), positions, lengths, item_size)
+                items = _gather(_at_every_byte(body, codes.item), positions, lengths, item_size)
+                yield element.name, name, Column(items, lengths, np.dtype(codes.item))
             positions = positions + lengths * item_size
     if body[end:].strip(b"\0\r\n "):
         raise ValueError("it has more data than its header counts")
@@ -200,8 +204,8 @@ def _at_every_byte(body: bytes, code: str) -> ndarray:
     return np.ndarray(len(body) - struct.calcsize(code) + 1, code, body, strides=(1,))
 
 
-def _gather(values: ndarray, starts: ndarray, lengths: ndarray, step: int) -> _Column:
+def _gather(values: ndarray, starts: ndarray, lengths: ndarray, step: int) -> ndarray:
     """For each row, ``lengths`` values that lie ``step`` apart from its start."""
     items_before = lengths.cumsum() - lengths
     positions = (starts - step * items_before).repeat(lengths) + step * np.arange(lengths.sum())
-    return _Column(values[positions], lengths)
+    return values[positions]

@@ -1,6 +1,7 @@
 """Cutting the polygons of a mesh into triangles."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -10,10 +11,25 @@ _MAX_REVERSED_AREA = 1e-5
 # Fraction of its diameter; a thicker polygon has no plane to be concave in, and stays a fan.
 _MAX_THICKNESS = 1 / 3
 
-Mesh = tuple[ndarray, ndarray]  # (V, 3) vertices and (F, 3) faces
+
+class Triangulation(NamedTuple):
+    """A triangle mesh, with the indices that carry over the data of polygons and their corners.
+
+    Attributes:
+        vertices, faces: ``(V, 3)`` and ``(F, 3)``.
+        corners: ``(F, 3)`` positions in the list of all the polygons' corners.
+        polygons: ``(F,)``, the polygon that each triangle was cut from.
+        sizes: each polygon's number of corners.
+    """
+
+    vertices: ndarray
+    faces: ndarray
+    corners: ndarray
+    polygons: ndarray
+    sizes: ndarray
 
 
-def triangulate(vertices: ndarray, corners: ndarray, sizes: ndarray) -> Mesh:
+def triangulate(vertices: ndarray, corners: ndarray, sizes: ndarray) -> Triangulation:
     """Vertices and triangles, which keep the order and the winding of their polygons.
 
     Args:
@@ -28,18 +44,24 @@ def triangulate(vertices: ndarray, corners: ndarray, sizes: ndarray) -> Mesh:
     vertices = vertices.astype(np.float64)
     corners = corners.astype(np.int64)
     if (sizes == 3).all():
-        return vertices, corners.reshape(-1, 3)
+        positions = np.arange(len(corners)).reshape(-1, 3)
+        return Triangulation(
+            vertices, corners.reshape(-1, 3), positions, np.arange(len(sizes)), sizes
+        )
     triangles = [np.empty((0, 3), np.int64)]
     sources = [np.empty(0, np.int64)]
     for size in np.unique(sizes[sizes >= 3]):
         faces = np.flatnonzero(sizes == size)
-        polygons = corners[ends[faces, None] + np.arange(-size, 0)]
+        polygons = ends[faces, None] + np.arange(-size, 0)
         # NaN keeps the fan. It comes from a face with no area, or a vertex that is refused later.
         with np.errstate(all="ignore"):
-            rows, columns = _triangulate_equal_sizes(vertices[polygons])
+            rows, columns = _triangulate_equal_sizes(vertices[corners[polygons]])
         triangles.append(polygons[rows[:, None], columns])
         sources.append(faces[rows])
-    return vertices, np.concatenate(triangles)[np.concatenate(sources).argsort(kind="stable")]
+    source = np.concatenate(sources)
+    order = source.argsort(kind="stable")
+    positions = np.concatenate(triangles)[order]
+    return Triangulation(vertices, corners[positions], positions, source[order], sizes)
 
 
 def _triangulate_equal_sizes(points: ndarray) -> tuple[ndarray, ndarray]:
