@@ -19,33 +19,65 @@ class NormalizedMesh(NamedTuple):
     faces: Tensor
 
 
+class UnitFrame(NamedTuple):
+    """The similarity transform that fits a mesh into the unit sphere, in the order of its steps."""
+
+    magnitude: Tensor
+    axes: Tensor | None
+    centre: Tensor
+    radius: Tensor
+
+    def apply(self, vertices: Tensor) -> Tensor:
+        vertices = vertices / self.magnitude
+        if self.axes is not None:
+            vertices = vertices @ self.axes
+        return (vertices - self.centre) / self.radius
+
+
 def normalize_mesh(vertices: Tensor, faces: Tensor, align: bool) -> NormalizedMesh:
     """Works in float64 on the CPU. ``align`` first rotates the mesh to its principal axes."""
+    vertices, faces, magnitude = _clean(vertices, faces)
+    return NormalizedMesh(_fit_frame(vertices, faces, magnitude, align).apply(vertices), faces)
+
+
+def unit_frame(vertices: Tensor, faces: Tensor, align: bool) -> UnitFrame:
+    """The transform that ``normalize_mesh`` applies to this mesh."""
+    return _fit_frame(*_clean(vertices, faces), align)
+
+
+def _clean(vertices: Tensor, faces: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The distinct faces that have an area, their vertices, and the magnitude of those."""
     # Welding vertices shows which faces repeat: two-sided models hold each one twice.
     distinct, welded = np.unique(vertices.cpu().double().numpy(), axis=0, return_inverse=True)
     corners = np.sort(welded.reshape(-1)[faces.cpu().numpy()], axis=1)
     vertices = torch.from_numpy(distinct)
     faces = torch.from_numpy(np.unique(corners, axis=0))
     # Dividing by a power of two is exact, and keeps the areas from overflowing or underflowing.
-    vertices = vertices / vertices[faces].abs().max().clamp_min(1e-300).log2().floor().exp2()
-    areas = _area_vectors(vertices, faces).norm(dim=1)
+    magnitude = vertices[faces].abs().max().clamp_min(1e-300).log2().floor().exp2()
+    areas = area_vectors(vertices / magnitude, faces).norm(dim=1)
     faces = faces[areas > 1e-14 * areas.max()]
     if not len(faces):
         raise ValueError("mesh has no surface: all its faces have zero area")
     used, faces = faces.unique(return_inverse=True)
-    vertices = vertices[used]
-    if align:
-        vertices = vertices @ _principal_axes(vertices, faces)
-    vertices = vertices - (vertices.amin(0) + vertices.amax(0)) / 2
-    return NormalizedMesh(vertices / vertices.norm(dim=1).max(), faces)
+    return vertices[used], faces, magnitude
+
+
+def _fit_frame(vertices: Tensor, faces: Tensor, magnitude: Tensor, align: bool) -> UnitFrame:
+    vertices = vertices / magnitude
+    axes = _principal_axes(vertices, faces) if align else None
+    if axes is not None:
+        vertices = vertices @ axes
+    centre = (vertices.amin(0) + vertices.amax(0)) / 2
+    return UnitFrame(magnitude, axes, centre, (vertices - centre).norm(dim=1).max())
 
 
 def face_normals(vertices: Tensor, faces: Tensor) -> Tensor:
     """``(F, 3)`` unit normals, pointing either way."""
-    return F.normalize(_area_vectors(vertices.double(), faces), eps=1e-300).to(vertices.dtype)
+    return F.normalize(area_vectors(vertices.double(), faces), eps=1e-300).to(vertices.dtype)
 
 
-def _area_vectors(vertices: Tensor, faces: Tensor) -> Tensor:
+def area_vectors(vertices: Tensor, faces: Tensor) -> Tensor:
+    """``(F, 3)`` normals, each as long as twice its face's area."""
     first, second, third = vertices[faces].unbind(1)
     return torch.linalg.cross(second - first, third - first)
 
@@ -56,7 +88,7 @@ def _principal_axes(vertices: Tensor, faces: Tensor) -> Tensor:
     Each axis points in the direction in which the surface is skewed.
     """
     points = (vertices.new_tensor(_QUADRATURE_POINTS) @ vertices[faces]).flatten(0, 1)
-    areas = _area_vectors(vertices, faces).norm(dim=1, keepdim=True)
+    areas = area_vectors(vertices, faces).norm(dim=1, keepdim=True)
     weights = areas * points.new_tensor(_QUADRATURE_WEIGHTS)
     weights = weights.flatten() / weights.sum()
     points = points - weights @ points

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from manitorch.render.film import TILT, Film
+from manitorch.render.film import MARGIN, TILT, Film
 from manitorch.render.visibility import visible_faces, visible_faces_op
 
 AMBIENT = 0.2  # keeps a face that is seen edge-on distinct from the background
@@ -28,6 +28,11 @@ class Renderer(nn.Module):
         self._scale = self.film.radius * math.sqrt(1 - self._nearness**2)  # samples per unit
         self._far = 1 + 1 / (1 - self._nearness)  # makes every depth positive
 
+    @property
+    def pixel_size(self) -> float:
+        """The side of a pixel at the depth of the object's centre, in radii of the object."""
+        return self.film.radius / self._scale / (min(self.film.size) / 2 - MARGIN)
+
     def screen_points(self, vertices: Tensor, rotations: Tensor) -> Tensor:
         """``(B, 3, V)`` column and row in the sample grid, and a depth that is linear in them."""
         points = _rotate(rotations, vertices)
@@ -38,12 +43,18 @@ class Renderer(nn.Module):
         return points.float()
 
     def forward(
-        self, mesh: tuple[Tensor, ...], rotations: Tensor, axes: Tensor | None, backend: str
+        self,
+        mesh: tuple[Tensor, ...],
+        rotations: Tensor,
+        axes: Tensor | None,
+        backend: str,
+        colors: Tensor | None = None,
     ) -> tuple[Tensor, Tensor | None]:
         """``(B, H, W)`` views, and their ``(B, d, H, W)`` derivatives about ``(B, d, 3)`` axes.
 
         ``mesh`` holds vertices, faces and face normals. ``rotations`` and ``axes`` are in the
-        viewer's frame. Without ``axes``, the derivatives are ``None``.
+        viewer's frame. Without ``axes``, the derivatives are ``None``. With the ``(F, 3)``
+        ``colors`` of the faces, both have an axis of channels before ``H``.
         """
         vertices, faces, normals = mesh
         rasterize = visible_faces_op if torch.compiler.is_compiling() else visible_faces
@@ -56,26 +67,37 @@ class Renderer(nn.Module):
 
         normals = _rotate(rotations[:, 2:] if axes is None else rotations, normals)
         shades = gather_at_samples(normals[:, -1].abs().mul_(1 - AMBIENT).add_(AMBIENT))
+        # Until the end, channels are the first axis, so that all else broadcasts over them.
+        albedo = None if colors is None else F.pad(colors.T, (0, 1))[:, index]
+        if albedo is not None:
+            shades = albedo * shades
         if axes is None:
-            return self.film(shades), None
+            views = self.film(shades)
+            return views if albedo is None else _channels_before_rows(views), None
         about_x, about_y, about_z = self._edge_motion(shades, depth.to(shades.dtype))
         facing = normals[:, 2].sign().mul_(1 - AMBIENT)
-        about_x += gather_at_samples(facing * normals[:, 1])
-        about_y -= gather_at_samples(facing * normals[:, 0])
-        pixels = self.film(torch.stack([shades, about_x, about_y, about_z], dim=1))
+        shading_x = gather_at_samples(facing * normals[:, 1])
+        shading_y = gather_at_samples(facing * normals[:, 0])
+        about_x += shading_x if albedo is None else albedo * shading_x
+        about_y -= shading_y if albedo is None else albedo * shading_y
+        pixels = self.film(torch.stack([shades, about_x, about_y, about_z], dim=-3))
         axes = _to_grid_frame(axes.mT).mT
-        return pixels[:, 0], (axes[..., None, None] * pixels[:, None, 1:]).sum(2)
+        views = pixels[..., 0, :, :]
+        jacobian = (axes[..., None, None] * pixels[..., None, 1:, :, :]).sum(-3)
+        if albedo is None:
+            return views, jacobian
+        return _channels_before_rows(views), _channels_before_rows(jacobian)
 
     def _edge_motion(self, shades: Tensor, depth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The change of each sample as edges move, per radian about the grid's x, y and z.
 
         A step in brightness between two samples moves with the nearer of their surfaces. That
-        covers silhouettes, occlusions and creases alike.
+        covers silhouettes, occlusions, creases and changes of colour alike.
         """
         z = (self._far - depth).clamp_min_(-self._far)
         pairs = self.film.side - 1
         gradients = []
-        for axis, padding in ((2, (1, 1)), (1, (0, 0, 1, 1))):
+        for axis, padding in ((-1, (1, 1)), (-2, (0, 0, 1, 1))):
             step = shades.diff(dim=axis).mul_(-self._scale / 2)
             nearer_z = torch.maximum(z.narrow(axis, 0, pairs), z.narrow(axis, 1, pairs))
             for edges in (F.pad(step, padding), F.pad(step * nearer_z, padding)):
@@ -94,6 +116,10 @@ class Renderer(nn.Module):
             about_x = about_x + radial * y
             about_y = about_y - radial * x
         return about_x, about_y, (dy * x).sub_(dx * y)
+
+
+def _channels_before_rows(images: Tensor) -> Tensor:
+    return images.movedim(0, -3).contiguous()
 
 
 def _to_grid_frame(columns: Tensor) -> Tensor:
