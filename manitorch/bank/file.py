@@ -28,7 +28,7 @@ from manitorch.manifolds.classes import Manifolds, mismatch, named_manifolds
 from manitorch.manifolds.pattern import WarpedPattern, with_pattern
 from manitorch.metrics.complex import as_rows, real_view
 
-VERSION = 5  # the newest format; a bank is written in the oldest format that can hold it
+VERSION = 6  # the newest format; a bank is written in the oldest format that can hold it
 SAVING_COPIES = 2  # copies of the templates that safetensors makes in memory
 _CHECKED_TEMPLATES = 4  # templates per class to render again; a wrong manifold changes all of them
 _RENDER_TOLERANCE = 0.05  # relative error; far above what another device or back end causes

@@ -22,6 +22,7 @@ from manitorch.manifolds.pattern import (
     warp_of,
 )
 from manitorch.metrics.features import Features
+from manitorch.render.colored_mesh import ColoredMesh
 from manitorch.render.mesh import NormalizedMesh
 
 
@@ -121,12 +122,18 @@ def to_record(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Tensor]]:
     elif type(manifold) is ObjectManifold:
         record |= {"kind": "object"} | {name: getattr(manifold, name) for name in VIEW_OPTIONS}
         tensors |= {"vertices": manifold.vertices, "faces": manifold.faces}
+        if manifold.face_colors is not None:
+            record["color"] = True
+            tensors["face_colors"] = manifold.face_colors
     return record, tensors
 
 
 def record_version(manifold: Manifold) -> int:
     """The oldest format version whose readers would not misread the manifold's record."""
     metric = model_of(manifold).metric
+    is_saved_whole = metric.features is None or metric.compares_edges
+    if type(manifold) is ObjectManifold and manifold.color and is_saved_whole:
+        return 6
     is_beyond_similarity = type(manifold) is PatternManifold and isinstance(
         warp_of(manifold), Projective
     )
@@ -136,6 +143,16 @@ def record_version(manifold: Manifold) -> int:
         return 4
     is_plain_box = not manifold.domain.log and not isinstance(manifold.domain, Rotations)
     return 1 if is_plain_box and not metric.is_complex else 3
+
+
+def _saved_mesh(tensors: dict[str, Tensor], has_colors: bool) -> NormalizedMesh | ColoredMesh:
+    vertices, faces = as_mesh((tensors["vertices"], tensors["faces"]))
+    if not has_colors:
+        return NormalizedMesh(vertices, faces)
+    colors = tensors["face_colors"]
+    if colors.shape != faces.shape or not ((colors >= 0) & (colors <= 1)).all():
+        raise ValueError("it is inconsistent: its face_colors are not a colour for each face")
+    return ColoredMesh(vertices, faces, colors)
 
 
 def from_record(record: dict[str, Any], tensors: dict[str, Tensor], templates: Tensor) -> Manifold:
@@ -161,8 +178,9 @@ def from_record(record: dict[str, Any], tensors: dict[str, Tensor], templates: T
             ranges = {"angle_x": None, "angle_y": None, "angle_z": None, **bounds}
             if rotations is not None:
                 ranges = {"rotations": rotations}
-            mesh = NormalizedMesh(*as_mesh((tensors["vertices"], tensors["faces"])))
             view_options = {name: record[name] for name in VIEW_OPTIONS}
+            view_options["color"] = record.get("color", False)
+            mesh = _saved_mesh(tensors, view_options["color"])
             manifold = ObjectManifold(mesh, shape[-2:], **ranges, **view_options, **metric_options)
         elif record["kind"] == "custom":
             periodic = [entry["name"] for entry in record["parameters"] if entry["periodic"]]

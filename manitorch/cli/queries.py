@@ -81,13 +81,13 @@ def _read_images(
 
 
 def _render_meshes(bank: Bank, paths: list[Path], bad_files: BadFiles) -> Iterator[Query]:
-    """Each mesh at zero angles, with the bank's alignment and camera."""
+    """Each mesh at zero angles, with the bank's alignment, camera and use of colour."""
     objects = [manifold for manifold in bank.manifolds if isinstance(manifold, ObjectManifold)]
     if not objects:
         raise ValueError(f"{paths[0]} is a mesh, but the bank was not fitted to meshes")
-    size = (objects[0].signal_shape[0], objects[0].signal_shape[1])
+    size = (objects[0].signal_shape[-2], objects[0].signal_shape[-1])
     view_options = {name: getattr(objects[0], name) for name in VIEW_OPTIONS}
     for path in paths:
         with bad_files.guard(path):
-            views = ObjectManifold(path, size, **view_options)
+            views = ObjectManifold(path, size, **view_options, color=objects[0].color)
             yield Query(views.render(torch.zeros_like(views.domain.low[None]))[0], path, 0, size)

@@ -191,6 +191,18 @@ def test_the_version_5_file_opens_whole():
     assert "features=edges" in summary(bank)
 
 
+def test_the_version_6_file_opens_whole():
+    path = ROOT / "tests" / "fixtures" / "bank-v6.safetensors"
+    bank = mt.Bank.load(path)
+    assert (version_of(path), bank.metadata) == (6, {"note": "version 6"})
+    assert_close(bank.params, [[0, 0, 0], [0.4, -0.6, 0.2]])
+    (cube,) = bank.manifolds
+    assert (cube.color, cube.signal_shape) == (True, (3, 12, 12))
+    assert_close(cube.render(bank.params)[0, :, 6, 6], [1, 0.2, 0])  # the colour of its front
+    assert (cube(bank.params) - bank.templates).norm() < 0.03
+    assert bank.match(3 * bank.templates).index.tolist() == [0, 1]
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -250,7 +262,7 @@ def test_a_cut_or_altered_file_is_refused(path, saved, seed):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda header, _: header.update(version=6), "upgrade manitorch"),
+        (lambda header, _: header.update(version=7), "upgrade manitorch"),
         (lambda header, _: header.update(version=2), "inconsistent.*overrule"),
         (lambda header, _: header["classes"].pop(), "inconsistent"),
         (lambda header, _: header["classes"][0].update(kind="spline"), "unknown kind"),

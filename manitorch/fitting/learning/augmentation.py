@@ -124,7 +124,7 @@ class PoseAugmenter:
         low, high = self._domain.bounds["angle_z"]
         angles = self._normal(len(sources), 1) * min(_MAX_ROLL, _MAX_ROLL_FRACTION * (high - low))
         views = self._rows[sources].unflatten(1, self._model.space.shape)
-        background = views[:, :1, :1]  # not zero under "zncc"
+        background = views[..., :1, :1]  # not zero under "zncc"
         rotation = Similarity(["angle"]).to(angles)
         rolled = warp_images(
             views - background, rotation, rotation.matrices(angles), mode="bicubic"
