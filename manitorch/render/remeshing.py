@@ -1,0 +1,151 @@
+"""Fitting a mesh to the resolution of its views, with one flat colour for each face.
+
+A dense mesh is simplified, and a face whose colour varies is split until it is about as small as
+a pixel. Vertex colours and textures then need nothing of a rasterizer but the index of a face.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from manitorch.io.appearance import Appearance
+
+_MIN_AREA = 1e-14  # relative to the largest face
+_SAMPLES_PER_FACE = 16  # points of the dense surface that colour each face of the simplified one
+_MAX_SAMPLES = 2**21
+# A face's colour is the mean at these barycentric points: the centres of its nine equal parts.
+_COLOR_POINTS = (
+    np.array(
+        [np.roll(point, shift) for point in ((7, 1, 1), (1, 4, 4), (5, 2, 2)) for shift in range(3)]
+    )
+    / 9
+)
+
+
+def remesh(
+    vertices: Tensor,
+    faces: Tensor,
+    appearance: Appearance | None,
+    *,
+    max_faces: int,
+    max_edge: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Float64 vertices, faces and their ``(F, 3)`` colours, on the CPU. No colour gives white.
+
+    Args:
+        max_faces: a mesh with more is simplified to about so many, before faces are split.
+        max_edge: the longest edge of a face whose colour varies, in the mesh's units.
+    """
+    points, triangles, sources = _weld(vertices.cpu().double().numpy(), faces.cpu().numpy())
+    dense_corners = points[triangles]
+    is_dense = len(triangles) > max_faces
+    if is_dense:
+        points, triangles = _simplify(points, triangles, max_faces)
+    if appearance is None:
+        colors = np.ones((len(triangles), 3))
+    else:
+        varies = np.ones(len(triangles), bool) if is_dense else appearance.varies[sources]
+        points, triangles, parents, weights = _split(points, triangles, varies, max_edge)
+        if is_dense:
+            colors = _nearest_colors(points[triangles], dense_corners, sources, appearance)
+        else:
+            barycentric = (_COLOR_POINTS @ weights).reshape(-1, 3)
+            colors = appearance.colors_at(sources[parents].repeat(len(_COLOR_POINTS)), barycentric)
+        colors = colors.reshape(len(triangles), -1, 3).mean(1)
+    used, triangles = np.unique(triangles, return_inverse=True)
+    return (
+        torch.from_numpy(points[used]),
+        torch.from_numpy(triangles.reshape(-1, 3)),
+        torch.from_numpy(colors).float(),
+    )
+
+
+def face_areas(corners: ndarray) -> ndarray:
+    """The areas of ``(F, 3, 3)`` triangles."""
+    edges = corners[:, 1:] - corners[:, :1]
+    return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
+
+
+def _weld(points: ndarray, triangles: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+    """Distinct vertices, the distinct faces that have an area, and those faces' given positions."""
+    points, welded = np.unique(points, axis=0, return_inverse=True)
+    triangles = welded.reshape(-1)[triangles]
+    kept = np.sort(np.unique(np.sort(triangles, axis=1), axis=0, return_index=True)[1])
+    kept = kept[_has_area(points[triangles[kept]])]
+    if not len(kept):
+        raise ValueError("mesh has no surface: all its faces have zero area")
+    return points, triangles[kept], kept
+
+
+def _has_area(corners: ndarray) -> ndarray:
+    areas = face_areas(corners / max(np.abs(corners).max(), 1e-300))
+    return areas > _MIN_AREA * areas.max()
+
+
+def _simplify(points: ndarray, triangles: ndarray, count: int) -> tuple[ndarray, ndarray]:
+    """Edge collapses by Garland and Heckbert's quadric error."""
+    from fast_simplification import simplify
+
+    # Its thresholds are absolute, and suit a mesh of unit size.
+    corners = points[triangles].reshape(-1, 3)
+    centre, extent = corners.mean(0), np.ptp(corners, axis=0).max()
+    points, triangles = simplify((points - centre) / extent, triangles, target_count=count)
+    triangles = triangles[_has_area(points[triangles])]
+    return points * extent + centre, triangles.astype(np.int64)
+
+
+def _split(
+    points: ndarray, triangles: ndarray, varies: ndarray, max_edge: float
+) -> tuple[ndarray, ndarray, ndarray, ndarray]:
+    """Bisect the longest edge of each face that ``varies``, until none is over ``max_edge``.
+
+    Returns the vertices and faces, each face's parent among the given ones, and the ``(F, 3, 3)``
+    barycentric coordinates of its corners in that parent.
+    """
+    parents = np.arange(len(triangles))
+    weights = np.tile(np.eye(3), (len(triangles), 1, 1))
+    finished = []
+    while len(triangles):
+        corners = points[triangles]
+        lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
+        is_long = varies[parents] & (lengths.max(1) > max_edge)
+        finished.append((triangles[~is_long], parents[~is_long], weights[~is_long]))
+        # Rotate the corners, so that the longest edge joins the first two.
+        rows = np.flatnonzero(is_long)[:, None]
+        order = (lengths.argmax(1)[rows] + np.arange(3)) % 3
+        triangles, weights = triangles[rows, order], weights[rows, order]
+        edges, midpoints = np.unique(np.sort(triangles[:, :2], axis=1), axis=0, return_inverse=True)
+        triangles = _halves(triangles, len(points) + midpoints.reshape(-1))
+        weights = _halves(weights, weights[:, :2].mean(1))
+        points = np.concatenate([points, points[edges].mean(1)])
+        parents = np.tile(parents[is_long], 2)
+    triangles, parents, weights = map(np.concatenate, zip(*finished, strict=True))
+    return points, triangles, parents, weights
+
+
+def _halves(corners: ndarray, midpoints: ndarray) -> ndarray:
+    """The triangles with their first corner at ``midpoints``, then those with their second."""
+    first, second = corners.copy(), corners.copy()
+    first[:, 0] = second[:, 1] = midpoints
+    return np.concatenate([first, second])
+
+
+def _nearest_colors(
+    corners: ndarray, dense_corners: ndarray, sources: ndarray, appearance: Appearance
+) -> ndarray:
+    """The colour of the dense surface nearest to the ``_COLOR_POINTS`` of each triangle."""
+    from scipy.spatial import KDTree
+
+    count = min(_SAMPLES_PER_FACE * len(corners), _MAX_SAMPLES)
+    cumulative_areas = face_areas(dense_corners).cumsum()
+    faces = cumulative_areas.searchsorted((np.arange(count) + 0.5) / count * cumulative_areas[-1])
+    barycentric = np.random.default_rng(0).dirichlet(np.ones(3), count)
+    samples = (barycentric[:, None] @ dense_corners[faces])[:, 0]
+    nearest = KDTree(samples).query((_COLOR_POINTS @ corners).reshape(-1, 3))[1]
+    return appearance.colors_at(sources[faces[nearest]], barycentric[nearest])
