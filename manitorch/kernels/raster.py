@@ -28,13 +28,17 @@ def _edge_crossing(xa: float, ya: float, xb: float, yb: float) -> tuple[float, f
 # Strict rounding gives two faces exactly opposite weights on their shared edge: no cracks.
 @strict_kernel
 def rasterize(
-    start: int, stop: int, points: ndarray, faces: ndarray, index: ndarray, depth: ndarray
+    start: int, stop: int, points: ndarray, meshes: ndarray, index: ndarray, depth: ndarray
 ) -> None:
-    """Write the nearest face and its depth at each sample. Ties go to the lower index."""
+    """Write the nearest face and its depth at each sample. Ties go to the lower index.
+
+    ``meshes`` holds the faces of each view, or one set of faces for all.
+    """
     last = np.float32(index.shape[1] - 1)
     zero = np.float32(0)
     for view in range(start, stop):
         xs, ys, zs = points[view, 0], points[view, 1], points[view, 2]
+        faces = meshes[view % len(meshes)]
         index[view] = len(faces)
         depth[view] = math.inf
         for face in range(len(faces)):

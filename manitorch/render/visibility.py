@@ -29,7 +29,7 @@ def visible_faces(points: Tensor, faces: Tensor, side: int, backend: str) -> tup
 
     Args:
         points: ``(B, 3, V)`` float32 column, row and positive depth of each vertex.
-        faces: ``(F, 3)`` vertex indices.
+        faces: ``(F, 3)`` vertex indices, or ``(B, F, 3)`` if the views show different meshes.
 
     Where no face is seen, the index is ``F`` and the depth infinite.
     """
@@ -42,7 +42,7 @@ def visible_faces(points: Tensor, faces: Tensor, side: int, backend: str) -> tup
         "pytorch3d": _rasterize_pytorch3d,
         "torch": _rasterize_torch,
     }
-    return rasterizers[backend](points, faces, side)
+    return rasterizers[backend](points, faces if faces.ndim == 3 else faces[None], side)
 
 
 def _empty_outputs(points: Tensor, faces: Tensor, side: int, backend: str) -> tuple[Tensor, Tensor]:
@@ -74,7 +74,7 @@ def import_pytorch3d() -> tuple[Any, Any]:
 def _pytorch3d_works_on_cuda() -> bool:
     corners = torch.eye(3, device="cuda")[None] + 1
     try:
-        _rasterize_pytorch3d(corners, torch.arange(3, device="cuda")[None], 4)
+        _rasterize_pytorch3d(corners, torch.arange(3, device="cuda")[None, None], 4)
     except (ImportError, RuntimeError):  # missing, or built without CUDA
         return False
     return True
@@ -92,14 +92,15 @@ def _rasterize_pytorch3d(points: Tensor, faces: Tensor, side: int) -> tuple[Tens
     meshes, rasterize = import_pytorch3d()
     # Its screen runs from +1 to -1 across the grid, along both axes.
     screen = torch.cat([1 - (2 * points[:, :2] + 1) / side, points[:, 2:]], dim=1).mT.contiguous()
-    views, bin_size = pytorch3d_call_size(len(faces), side)
+    count = faces.shape[1]
+    views, bin_size = pytorch3d_call_size(count, side)
     # pytorch3d uses no bins on the CPU. A full bin drops faces, so each holds the whole mesh.
-    bins = {"bin_size": 0 if points.is_cpu else bin_size, "max_faces_per_bin": len(faces)}
-    batches = (meshes(part, faces.expand(len(part), -1, -1)) for part in screen.split(views))
+    bins = {"bin_size": 0 if points.is_cpu else bin_size, "max_faces_per_bin": count}
+    batches = map(meshes, screen.split(views), faces.expand(len(points), -1, -1).split(views))
     parts = [rasterize(batch, side, faces_per_pixel=1, **bins)[:2] for batch in batches]
     index, depth = (chunking.concat(list(field))[..., 0] for field in zip(*parts, strict=True))
     empty = index < 0
-    return (index % len(faces)).masked_fill_(empty, len(faces)), depth.masked_fill(empty, math.inf)
+    return (index % count).masked_fill_(empty, count), depth.masked_fill(empty, math.inf)
 
 
 def _rasterize_numba(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
@@ -109,14 +110,16 @@ def _rasterize_numba(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, 
     from manitorch.kernels.raster import rasterize
 
     index, depth = _empty_outputs(points, faces, side, "numba")
-    launch(rasterize, len(points), 8 * len(faces) + side**2, points, faces, index, depth)
+    launch(rasterize, len(points), 8 * faces.shape[1] + side**2, points, faces, index, depth)
     return index, depth
 
 
 def _rasterize_torch(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, Tensor]:
     """Test the samples in each face's bounding box, and keep the smallest depth by scattering."""
     # A triangle is one face in one view. This is (corner, coordinate, triangle).
-    corners = torch.stack([points[:, :, corner] for corner in faces.T]).transpose(1, 2).flatten(2)
+    count = faces.shape[1]
+    indices = faces.flatten(1)[:, None].expand(len(points), 3, -1)
+    corners = points.gather(2, indices).unflatten(2, (count, 3)).permute(3, 1, 0, 2).flatten(2)
     box_start = corners[:, :2].amin(0).ceil().clamp_min(0)
     box_size = (
         (corners[:, :2].amax(0).floor().clamp_max(side - 1) - box_start + 1).clamp_min(0).long()
@@ -141,13 +144,13 @@ def _rasterize_torch(points: Tensor, faces: Tensor, side: int) -> tuple[Tensor, 
         area = weights[0] + weights[1] + weights[2]
         inside = ((weights.amin(0) >= 0) | (weights.amax(0) <= 0)) & (area != 0)
         depth = (weights[0] * z[0] + weights[1] * z[1] + weights[2] * z[2]) / area
-        view = triangle // len(faces)
-        keys = depth.view(torch.int32).long() << 32 | triangle - view * len(faces)
+        view = triangle // count
+        keys = depth.view(torch.int32).long() << 32 | triangle - view * count
         samples = (view * side + row.long()) * side + column.long()
         nearest.scatter_reduce_(0, samples, torch.where(inside, keys, _EMPTY_KEY), "amin")
     nearest = nearest.view(len(points), side, side)
     seen = nearest != _EMPTY_KEY
     return (
-        torch.where(seen, nearest & 0xFFFFFFFF, len(faces)),
+        torch.where(seen, nearest & 0xFFFFFFFF, count),
         torch.where(seen, (nearest >> 32).int().view(torch.float32), math.inf),
     )
