@@ -15,6 +15,8 @@ from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.function import FunctionManifold
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
+from manitorch.objects.poses import Poses
+from manitorch.pose_estimator import PoseEstimator
 from manitorch.projection import Projection, project
 from manitorch.scenes.detections import Detections
 
@@ -33,6 +35,8 @@ __all__ = [
     "Match",
     "ObjectManifold",
     "PatternManifold",
+    "PoseEstimator",
+    "Poses",
     "Projection",
     "Rotations",
     "discretize",

@@ -7,7 +7,8 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "__main__ cli plot",
-    "discretize learn locator evaluation projection",
+    "discretize learn locator pose_estimator evaluation projection",
+    "objects",
     "bank",
     "fitting scenes",
     "search",

@@ -62,6 +62,7 @@ class Matcher:
 
     Attributes:
         model: that of the first class. All classes prepare signals as it does.
+        class_rows: the rows of each class's templates.
     """
 
     def __init__(self, bank: Any, cache: IndexCache) -> None:
@@ -75,6 +76,7 @@ class Matcher:
         self.bank = bank
         self.model = model_of(bank.manifolds[0])
         self.templates = as_rows(bank.templates)
+        self.class_rows = cache.class_rows
         self._cache = cache
         self._models = [self.model]
 
@@ -114,7 +116,7 @@ class Matcher:
         """The ``(B, classes)`` distances to each class's nearest template, differentiably."""
         metric = self.model.metric
         distances = []
-        for label, class_rows in enumerate(self._cache.class_rows):
+        for label, class_rows in enumerate(self.class_rows):
             templates = self.templates[class_rows]
             if torch.compiler.is_compiling():
                 index = nearest_template_op(
@@ -137,7 +139,7 @@ class Matcher:
         shortlists = [class_starts.shortlist(rows) for class_starts in starts]
         # The nearest template of each class, with a column per class.
         squared = torch.cat([distances[:, :1] for distances, _ in shortlists], dim=1)
-        pairs = zip(shortlists, self._cache.class_rows, strict=True)
+        pairs = zip(shortlists, self.class_rows, strict=True)
         index = torch.cat([indices[:, :1] + span.start for (_, indices), span in pairs], dim=1)
         params = bank.params[index]
         ranks = squared.argsort(dim=1, stable=True).argsort(1)
@@ -167,5 +169,5 @@ class Matcher:
 
     def _starts(self, label: int) -> TemplateStarts:
         model = self.models()[label]
-        params = self.bank.params[self._cache.class_rows[label], : len(model.domain)]
+        params = self.bank.params[self.class_rows[label], : len(model.domain)]
         return TemplateStarts(model, self.index(label), params, self.bank.offsets is None)

@@ -16,7 +16,7 @@ from manitorch.io.files import PathLike
 
 _HEADER_KEY = "manitorch"
 _DEFAULT_KIND = "bank"  # a bank's header names no kind
-_LOADERS = {"bank": "Bank.load", "locator": "Locator.load"}
+_LOADERS = {"bank": "Bank.load", "locator": "Locator.load", "pose estimator": "PoseEstimator.load"}
 
 
 def write_tensor_file(header: str, tensors: dict[str, Tensor], path: PathLike) -> None:

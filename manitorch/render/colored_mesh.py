@@ -1,6 +1,5 @@
 """Preparing a mesh for colour views: one flat colour for each face, at the views' resolution."""
 
-import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -15,7 +14,6 @@ _MIN_SIMPLIFIED_FACES = 20_000  # so few cost little, and even tiny views keep t
 _MAX_SPLIT_FACES = 2**21  # roughly; it bounds the memory, so huge views get longer edges
 # Bisection makes about this many faces of a square whose side is the longest allowed edge.
 _FACES_PER_SQUARE = 7
-_SLIVER_EXPONENT = math.log2(3)  # and three slivers of half the length out of one
 
 
 class ColoredMesh(NamedTuple):
@@ -62,7 +60,7 @@ def _affordable_edge(vertices: Tensor, faces: Tensor, edge: float) -> float:
     lengths = (corners - corners.roll(1, 1)).norm(dim=2).amax(1)
     areas = area_vectors(vertices, faces).norm(dim=1) / 2
     while True:
-        counts = (_FACES_PER_SQUARE * areas / edge**2).maximum((lengths / edge) ** _SLIVER_EXPONENT)
+        counts = (_FACES_PER_SQUARE * areas / edge**2).maximum(2 * lengths / edge)
         if counts[lengths > edge].sum() <= _MAX_SPLIT_FACES:
             return edge
         edge *= 1.25

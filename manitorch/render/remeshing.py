@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from manitorch.io.appearance import Appearance
 
 _MIN_AREA = 1e-14  # relative to the largest face
+_SLIVER_WIDTH = 0.5  # of the longest allowed edge
 _SAMPLES_PER_FACE = 16  # points of the dense surface that colour each face of the simplified one
 _MAX_SAMPLES = 2**21
 # A face's colour is the mean at these barycentric points: the centres of its nine equal parts.
@@ -47,20 +48,22 @@ def remesh(
     is_dense = len(triangles) > max_faces
     if is_dense:
         points, triangles = _simplify(points, triangles, max_faces)
+    corners = points[triangles]
     if appearance is None:
-        colors = np.ones((len(triangles), 3))
+        colors = np.ones((len(corners), 3))
     else:
-        varies = np.ones(len(triangles), bool) if is_dense else appearance.varies[sources]
-        points, triangles, parents, weights = _split(points, triangles, varies, max_edge)
+        varies = np.ones(len(corners), bool) if is_dense else appearance.varies[sources]
+        parents, weights = _split(corners, varies, max_edge)
+        corners = weights @ corners[parents]
         if is_dense:
-            colors = _nearest_colors(points[triangles], dense_corners, sources, appearance)
+            colors = _nearest_colors(corners, dense_corners, sources, appearance)
         else:
             barycentric = (_COLOR_POINTS @ weights).reshape(-1, 3)
             colors = appearance.colors_at(sources[parents].repeat(len(_COLOR_POINTS)), barycentric)
-        colors = colors.reshape(len(triangles), -1, 3).mean(1)
-    used, triangles = np.unique(triangles, return_inverse=True)
+        colors = colors.reshape(len(corners), -1, 3).mean(1)
+    points, triangles = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
     return (
-        torch.from_numpy(points[used]),
+        torch.from_numpy(points),
         torch.from_numpy(triangles.reshape(-1, 3)),
         torch.from_numpy(colors).float(),
     )
@@ -100,40 +103,55 @@ def _simplify(points: ndarray, triangles: ndarray, count: int) -> tuple[ndarray,
     return points * extent + centre, triangles.astype(np.int64)
 
 
-def _split(
-    points: ndarray, triangles: ndarray, varies: ndarray, max_edge: float
-) -> tuple[ndarray, ndarray, ndarray, ndarray]:
-    """Bisect the longest edge of each face that ``varies``, until none is over ``max_edge``.
+def _split(corners: ndarray, varies: ndarray, max_edge: float) -> tuple[ndarray, ndarray]:
+    """Cut each of ``(F, 3, 3)`` faces that ``varies``, until its edges are about ``max_edge``.
 
-    Returns the vertices and faces, each face's parent among the given ones, and the ``(F, 3, 3)``
-    barycentric coordinates of its corners in that parent.
+    Returns each new face's parent, and the ``(N, 3, 3)`` barycentric coordinates of its corners.
     """
-    parents = np.arange(len(triangles))
-    weights = np.tile(np.eye(3), (len(triangles), 1, 1))
+    parents = np.arange(len(corners))
+    weights = np.tile(np.eye(3), (len(corners), 1, 1))
     finished = []
-    while len(triangles):
-        corners = points[triangles]
-        lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
+    while len(parents):
+        points = weights @ corners[parents]
+        lengths = np.linalg.norm(np.roll(points, -1, axis=1) - points, axis=2)
         is_long = varies[parents] & (lengths.max(1) > max_edge)
-        finished.append((triangles[~is_long], parents[~is_long], weights[~is_long]))
-        # Rotate the corners, so that the longest edge joins the first two.
-        rows = np.flatnonzero(is_long)[:, None]
-        order = (lengths.argmax(1)[rows] + np.arange(3)) % 3
-        triangles, weights = triangles[rows, order], weights[rows, order]
-        edges, midpoints = np.unique(np.sort(triangles[:, :2], axis=1), axis=0, return_inverse=True)
-        triangles = _halves(triangles, len(points) + midpoints.reshape(-1))
-        weights = _halves(weights, weights[:, :2].mean(1))
-        points = np.concatenate([points, points[edges].mean(1)])
-        parents = np.tile(parents[is_long], 2)
-    triangles, parents, weights = map(np.concatenate, zip(*finished, strict=True))
-    return points, triangles, parents, weights
+        finished.append((parents[~is_long], weights[~is_long]))
+        # Bisection would cut a sliver along its length too, into far more faces than it needs.
+        is_sliver = is_long & (lengths.min(1) < _SLIVER_WIDTH * max_edge)
+        rows, pieces = _strips(
+            _starting_at(weights, lengths.argmin(1))[is_sliver],
+            np.ceil(lengths.max(1)[is_sliver] / max_edge).astype(np.int64),
+        )
+        finished.append((parents[is_sliver][rows], pieces))
+        is_bisected = is_long & ~is_sliver
+        weights = _halves(_starting_at(weights, lengths.argmax(1))[is_bisected])
+        parents = np.tile(parents[is_bisected], 2)
+    parents, weights = map(np.concatenate, zip(*finished, strict=True))
+    return parents, weights
 
 
-def _halves(corners: ndarray, midpoints: ndarray) -> ndarray:
-    """The triangles with their first corner at ``midpoints``, then those with their second."""
-    first, second = corners.copy(), corners.copy()
-    first[:, 0] = second[:, 1] = midpoints
+def _starting_at(triangles: ndarray, first: ndarray) -> ndarray:
+    """The triangles, each with its corners rotated so that they start at ``first``."""
+    return triangles[np.arange(len(triangles))[:, None], (first[:, None] + np.arange(3)) % 3]
+
+
+def _halves(triangles: ndarray) -> ndarray:
+    """Bisect the edge between the first two corners. All first halves come first."""
+    first, second = triangles.copy(), triangles.copy()
+    first[:, 0] = second[:, 1] = triangles[:, :2].mean(1)
     return np.concatenate([first, second])
+
+
+def _strips(triangles: ndarray, counts: ndarray) -> tuple[ndarray, ndarray]:
+    """Cut triangles parallel to their first edge. Returns each piece's triangle, and the pieces."""
+    rows = np.arange(len(triangles)).repeat(counts)
+    steps = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
+    fractions = ((steps + np.arange(2)[:, None]) / counts[rows])[..., None, None]
+    near, far = (1 - fractions) * triangles[rows, 2:] + fractions * triangles[rows, :2]
+    pieces = [np.concatenate([far, near[:, :1]], 1), np.concatenate([near[:, ::-1], far[:, 1:]], 1)]
+    is_trapezoid = steps > 0  # the strip at the tip is a single triangle
+    rows = np.concatenate([rows, rows[is_trapezoid]])
+    return rows, np.concatenate([pieces[0], pieces[1][is_trapezoid]])
 
 
 def _nearest_colors(

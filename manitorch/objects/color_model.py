@@ -1,0 +1,42 @@
+"""A mask from colours, for refining a pose without a segmenter.
+
+As in region-based tracking (Prisacariu and Reid's PWP3D), the colours inside and outside the
+current silhouette give each pixel a posterior probability of showing the object.
+"""
+
+import torch
+from torch import Tensor
+
+from manitorch.objects.crops import Crops
+from manitorch.objects.filters import blur, mask_interior, ramp
+
+_BINS = 12  # of a histogram, along each channel
+_BIN_BLUR = 0.5  # in bins
+_REACH = 2.0  # pixels; the blur of the silhouette that gives the prior
+_BAND = 4.0  # pixels; the background's colours come from about so far
+_MIN_LIKELIHOOD = 1e-4
+_SHARP = 0.0
+
+
+def segment_near(crops: Crops, silhouettes: Tensor) -> Crops:
+    """The crops with a soft mask, which leaves the silhouette only where the colours say so."""
+    inside = mask_interior(silhouettes, 1.0) * crops.in_frame
+    outside = mask_interior(1 - silhouettes, 1.0) * ramp(blur(silhouettes, _BAND), 0, 0.1)
+    weights = torch.cat([inside, outside * crops.in_frame], dim=1)
+    foreground, background = _likelihoods(crops.image, weights).split(1, dim=1)
+    prior = blur(silhouettes, _REACH)
+    posterior = prior * foreground / (prior * foreground + (1 - prior) * background)
+    return crops._replace(mask=ramp(posterior, _SHARP, 1 - _SHARP) * crops.in_frame)
+
+
+def _likelihoods(images: Tensor, weights: Tensor) -> Tensor:
+    """Each pixel's value in the colour histogram of each channel of the ``weights``."""
+    low = images.amin((1, 2, 3), keepdim=True)
+    span = (images.amax((1, 2, 3), keepdim=True) - low).clamp_min(1e-12)
+    # The square root gives dark colours more of the bins.
+    red, green, blue = (((images - low) / span).sqrt() * (_BINS - 1)).round().long().split(1, dim=1)
+    bins = ((red * _BINS + green) * _BINS + blue).expand_as(weights).flatten(2)
+    shares = weights.flatten(2) / weights.sum((2, 3))[..., None].clamp_min(1)
+    histograms = shares.new_zeros(*bins.shape[:2], _BINS**3).scatter_add_(2, bins, shares)
+    histograms = blur(histograms.unflatten(2, (_BINS,) * 3), _BIN_BLUR)
+    return (histograms.flatten(2).gather(2, bins) + _MIN_LIKELIHOOD).view_as(weights)

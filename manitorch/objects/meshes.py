@@ -1,0 +1,72 @@
+"""A user's meshes, brought to the unit sphere and to a few levels of detail."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manitorch.io.appearance import Appearance
+from manitorch.io.meshes import LoadedMesh, as_colored_mesh
+from manitorch.render.colored_mesh import ColoredMesh
+from manitorch.render.mesh import area_vectors, unit_frame
+from manitorch.render.remeshing import remesh
+
+LEVEL_FACES = (500, 1000, 4000)  # about how many faces each level has, coarse to fine
+_FACES_PER_SQUARE = 8  # of the longest allowed edge; splitting then adds about a third
+_MAX_EXCESS = 3  # times a level's faces; slivers with a texture can be split into more
+_MIN_FACES = 100
+
+
+def named_meshes(meshes: Any) -> dict[str, Any]:
+    """One mesh, or a list or dict of them, by class name."""
+    if isinstance(meshes, Mapping):
+        named = {str(name): mesh for name, mesh in meshes.items()}
+    elif isinstance(meshes, list | tuple) and not _is_vertices_and_faces(meshes):
+        named = {str(position): mesh for position, mesh in enumerate(meshes)}
+    else:
+        return {"0": meshes}
+    if not named or len(named) != len(meshes):
+        raise ValueError("meshes must hold at least one mesh, each under its own name")
+    return named
+
+
+def _is_vertices_and_faces(given: list[Any] | tuple[Any, ...]) -> bool:
+    if isinstance(given, LoadedMesh):
+        return True
+    if len(given) != 2:
+        return False
+    first = given[0]
+    is_rows = isinstance(first, list | tuple) and len(first) > 2
+    return is_rows or hasattr(first, "shape")
+
+
+def prepare_mesh(mesh: Any) -> tuple[list[ColoredMesh], Tensor, Tensor, torch.device]:
+    """The mesh's levels, and its bounding sphere's centre and radius, all on the CPU.
+
+    The last result is the device that the mesh came from. A colourless mesh comes out black, which
+    has no hue to compare.
+    """
+    vertices, faces, appearance = as_colored_mesh(mesh)
+    device = vertices.device
+    vertices, faces = vertices.cpu().double(), faces.cpu()
+    frame = unit_frame(vertices, faces, align=False)
+    levels = [_level(frame.apply(vertices), faces, appearance, count) for count in LEVEL_FACES]
+    return levels, frame.centre * frame.magnitude, frame.radius * frame.magnitude, device
+
+
+def _level(
+    vertices: Tensor, faces: Tensor, appearance: Appearance | None, count: int
+) -> ColoredMesh:
+    area = float(area_vectors(vertices, faces).norm(dim=1).sum()) / 2
+    max_edge = (_FACES_PER_SQUARE * area / count) ** 0.5
+    max_faces = count
+    while True:
+        mesh = ColoredMesh(
+            *remesh(vertices, faces, appearance, max_faces=max_faces, max_edge=max_edge)
+        )
+        max_faces //= 2
+        if appearance is None or len(mesh.faces) <= _MAX_EXCESS * count or max_faces < _MIN_FACES:
+            break
+    colors = torch.zeros_like(mesh.colors) if appearance is None else mesh.colors
+    return ColoredMesh(mesh.vertices.float(), mesh.faces, colors)

@@ -1,0 +1,71 @@
+"""From crops to poses: refine many candidates a little, and ever fewer of them further."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from manitorch.geometry.domain import BaseDomain
+from manitorch.manifolds.pinhole import views_at
+from manitorch.objects.candidates import Candidates
+from manitorch.objects.color_model import segment_near
+from manitorch.objects.comparison import SETTINGS, Targets
+from manitorch.objects.crops import Crops
+from manitorch.objects.refinement import refine_candidates
+from manitorch.render.pinhole import COVERAGE, MeshSet
+
+
+class Stage(NamedTuple):
+    """One round of pruning and refinement."""
+
+    candidates: int  # for each crop
+    min_angle: float  # radians between them
+    side: int  # pixels
+    level: int  # of the meshes' detail
+    iterations: int
+
+
+# Most of the time goes to the first stages: a hidden object's pose ranks low until it is refined.
+ESTIMATION = (
+    Stage(candidates=128, min_angle=0.25, side=32, level=0, iterations=2),
+    Stage(candidates=40, min_angle=0.25, side=40, level=1, iterations=3),
+    Stage(candidates=12, min_angle=0.2, side=56, level=1, iterations=4),
+    Stage(candidates=4, min_angle=0.1, side=80, level=2, iterations=6),
+)
+TRACKING = (
+    Stage(candidates=1, min_angle=0.0, side=32, level=1, iterations=5),
+    Stage(candidates=1, min_angle=0.0, side=56, level=2, iterations=5),
+    Stage(candidates=1, min_angle=0.0, side=80, level=2, iterations=6),
+)
+
+
+def coarse_to_fine(
+    domain: BaseDomain,
+    levels: Sequence[MeshSet],
+    crops: Crops,
+    half_widths: Tensor,
+    candidates: Candidates,
+    stages: Sequence[Stage],
+    has_masks: bool = True,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The parameters, label and score of each crop's best pose.
+
+    Without masks, each stage segments the crop by its colours, near the best pose so far.
+    """
+    has_color = (crops.image[:, 1:] != crops.image[:, :1]).flatten(1).any(1, keepdim=True)
+    for stage in stages:
+        candidates = candidates.best(stage.candidates, stage.min_angle)
+        meshes, resized = levels[stage.level], crops.resized(stage.side)
+        if not has_masks:
+            views = views_at(candidates.params[:, 0], candidates.labels[:, 0], half_widths)
+            resized = segment_near(resized, meshes(views, stage.side)[:, COVERAGE])
+        targets = Targets.of(resized, has_color)
+        candidates = refine_candidates(
+            domain, meshes, targets, half_widths, candidates, stage.iterations
+        )
+    best = candidates.take(candidates.costs.argmin(1, keepdim=True))
+    params, labels, costs = (field[:, 0] for field in best)
+    # The detail's energy is at most about 1, so this is the cost of explaining none of it.
+    scores = (1 - costs / SETTINGS.detail_weight).clamp(0, 1)
+    return params, labels, torch.where(targets.mask.flatten(1).any(1), scores, 0)
