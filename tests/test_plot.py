@@ -1,8 +1,11 @@
+import cv2
 import numpy as np
 import pytest
 import torch
+import trimesh
 
 import manitorch as mt
+from manitorch.plot.objects import render_poses
 from manitorch.plot.scenes import render_detections
 from tests.helpers import array, assert_close, blob, chirp, circle, noisy, pattern_manifold, placed
 
@@ -132,3 +135,44 @@ def test_a_refined_match_and_a_projection_are_drawn_at_the_true_pose():
     query = manifold(pose)
     assert_shows(mt.plot.matches(bank, query, refine=True).axes[1], query[0])
     assert_close(mt.plot.cells(bank, query).axes[0].collections[0].get_offsets(), pose, 1e-3)
+
+
+CAMERA = np.array([[400.0, 0, 150], [0, 420, 110], [0, 0, 1]])
+CUBOID = trimesh.creation.box((3, 2, 1))
+ROTATION = cv2.Rodrigues(np.array([0.5, -0.6, 0.3]))[0]
+
+
+@pytest.fixture(scope="module")
+def estimator():
+    return mt.PoseEstimator({"$box$": CUBOID}, size=64)
+
+
+def cuboids_at(*translations):
+    count = len(translations)
+    rotation = torch.tensor(ROTATION).expand(count, 3, 3)
+    score, label = torch.full((count,), 0.75), torch.zeros(count, dtype=torch.long)
+    return mt.Poses(rotation, torch.tensor(translations).view(count, 3), score, label)
+
+
+def test_a_pose_is_drawn_where_opencv_projects_it(estimator):
+    def project(points):
+        return cv2.projectPoints(points, ROTATION, (1.0, -0.5, 12.0), CAMERA, None)[0][:, 0]
+
+    poses = cuboids_at((1, -0.5, 12))
+    (axes,) = mt.plot.poses(estimator, torch.zeros(3, 240, 320), CAMERA, poses).axes
+    hull = cv2.convexHull(project(CUBOID.vertices).astype(np.float32))
+    (outline,) = axes.collections[0].get_paths()
+    assert max(abs(cv2.pointPolygonTest(hull, point, True)) for point in outline.vertices) < 1.5
+    assert [text.get_text() for text in axes.texts] == ["$box$: 0.75"]
+    pixels = np.array(render_poses(estimator, torch.zeros(240, 320), CAMERA, poses))
+    for channel, (x, y) in enumerate(np.rint(project(np.eye(3))).astype(int)):
+        assert pixels[y - 1 : y + 2, x - 1 : x + 2].sum((0, 1)).argmax() == channel
+
+
+@pytest.mark.parametrize("translations", [[], [(4.5, 3, 12), (-40, 0, 12)]])
+def test_poses_never_move_the_photographs_limits(estimator, translations):
+    figure = mt.plot.poses(estimator, torch.zeros(240, 320), CAMERA, cuboids_at(*translations))
+    (axes,) = figure.axes
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert axes.axis() == (-0.5, 319.5, 239.5, -0.5)
+    assert (len(axes.images), len(axes.collections)) == (1, len(translations))
