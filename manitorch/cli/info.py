@@ -6,17 +6,22 @@ from argparse import Namespace
 from manitorch.bank import Bank, class_params
 from manitorch.fitting.classification.distance_table import MEASURE as MISCLASSIFIED
 from manitorch.geometry.rotations import Rotations
-from manitorch.io import locator_file
+from manitorch.io import estimator_file, locator_file
 from manitorch.io.tensor_file import kind_of
 from manitorch.locator import Locator, contents_of
 from manitorch.manifolds.base import Manifold, model_of
 from manitorch.manifolds.object import ObjectManifold
 from manitorch.manifolds.pattern import PatternManifold
+from manitorch.pose_estimator import PoseEstimator
+from manitorch.pose_estimator import contents_of as estimator_contents_of
 
 
 def info(options: Namespace) -> None:
-    """Describe a saved bank or locator."""
-    if kind_of(options.file.expanduser()) == locator_file.KIND:
+    """Describe a saved bank, locator or pose estimator."""
+    kind = kind_of(options.file.expanduser())
+    if kind == estimator_file.KIND:
+        print(_estimator_summary(PoseEstimator.load(options.file, device=options.device)))
+    elif kind == locator_file.KIND:
         print(_locator_summary(Locator.load(options.file, device=options.device)))
     else:
         print(summary(Bank.load(options.file, device=options.device)))
@@ -80,6 +85,16 @@ def _locator_summary(locator: Locator) -> str:
     lines.append(f"angle_deg {' to '.join(angles)}, scale {' to '.join(scales)}")
     if options["tilt"]:
         lines[-1] += f", tilt_deg up to {math.degrees(options['tilt']):.4g}"
+    return "\n".join(lines)
+
+
+def _estimator_summary(estimator: PoseEstimator) -> str:
+    """A line on each mesh. Its size tells the units of the translations."""
+    contents = estimator_contents_of(estimator)
+    counts, radii = contents.labels.cpu().bincount().tolist(), contents.radii.tolist()
+    lines = [f"a pose estimator with {sum(counts):,} views"]
+    for name, count, radius in zip(contents.class_names, counts, radii, strict=True):
+        lines.append(f"  {name}: {count:,} views; bounding radius {radius:.4g} in the mesh's units")
     return "\n".join(lines)
 
 

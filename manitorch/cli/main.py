@@ -22,6 +22,7 @@ from manitorch.cli.formats import FORMATS
 from manitorch.cli.info import info
 from manitorch.cli.locate import locate
 from manitorch.cli.match import match
+from manitorch.cli.pose import pose
 from manitorch.fitting.budget import COVERAGE
 from manitorch.fitting.methods import METHODS
 from manitorch.io.decode import FRAMES
@@ -106,7 +107,10 @@ def _parse_count(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    description = "Fit template banks, match images with them, and find patterns in scenes."
+    description = (
+        "Fit template banks, match images with them, find patterns in scenes, "
+        "and estimate the poses of 3-D objects."
+    )
     parser = _Parser(prog="manitorch", description=description)
     parser.add_argument("--version", action="version", version=f"manitorch {__version__}")
     device: Any = {"type": _parse_device, "help": "where to compute, such as cuda (default: cpu)"}
@@ -134,8 +138,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--frames", default="first", **_FRAMES)
 
     _add_locate_arguments(add_command(locate))
+    _add_pose_arguments(add_command(pose))
 
-    add_command(info).add_argument("file", type=Path, help="a saved bank or locator")
+    add_command(info).add_argument("file", type=Path, help="a saved bank, locator or estimator")
 
     add = add_command(demo).add_argument
     add("-o", "--output", type=Path, default=Path("manitorch-demo.png"), help="the figure's file")
@@ -258,6 +263,55 @@ def _add_locate_arguments(parser: argparse.ArgumentParser) -> None:
         "--save", type=Path, metavar="FILE", help="save the locator, to use in place of the pattern"
     )
     _add_report_arguments(add)
+
+
+def _add_pose_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(usage_error=parser.error)
+    add = parser.add_argument
+    add("meshes", type=Path, help="meshes, a folder of them, a saved estimator, or a BOP folder")
+    photographs = add(
+        "photographs",
+        type=Path,
+        nargs="+",
+        help="images, folders, or a BOP folder; optional with --save, or after a BOP folder",
+    )
+    photographs.required = False  # as for the scenes of locate
+    add(
+        "--intrinsics",
+        nargs="+",
+        metavar="VALUE",
+        help="FX FY CX CY in pixels, or a JSON or text file with the 3 x 3 camera matrix",
+    )
+    marks = parser.add_mutually_exclusive_group().add_argument
+    marks(
+        "--masks",
+        type=Path,
+        nargs="+",
+        metavar="PATH",
+        help="an image for each object, white on its visible part, or a folder in which a.png or "
+        "a_*.png belongs to a.jpg; for BOP, the name of each scene's folder (default: mask_visib)",
+    )
+    marks(
+        "--boxes",
+        nargs="*",
+        metavar="VALUE",
+        help="LEFT TOP RIGHT BOTTOM of each object, or a CSV or JSON file of them, for SAM 2.1 to "
+        "segment; for BOP, no value",
+    )
+    add(
+        "--labels",
+        nargs="+",
+        metavar="CLASS",
+        help="each object's class, or one for all (default: the class that fits best)",
+    )
+    add("--size", type=_parse_count, help="number of views of each mesh (default: 4096)")
+    add("--draw", type=Path, metavar="FOLDER", help="write each photograph with outlines and axes")
+    add("--save", type=Path, metavar="FILE", help="save the estimator, to use in place of meshes")
+    _add_report_arguments(add)
+
+    add = parser.add_argument_group("BOP folders").add_argument
+    add("--split", help="the subfolder that holds the scenes (default: test)")
+    add("--bop-results", type=Path, metavar="FILE", help="also write the benchmark's CSV file")
 
 
 def _add_report_arguments(add: Any) -> None:
