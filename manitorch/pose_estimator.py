@@ -35,7 +35,7 @@ from manitorch.render.pinhole import MeshSet
 
 _LATTICE_SIZE = 4096  # views about 15 degrees apart
 _PLACED_SIZE = 1024
-_TRACKING_MARGIN = 1.25  # a crop without a mask is this much wider than the bounding sphere
+_TRACKING_MARGIN = 1.15  # a crop without a mask is this much wider than the bounding sphere
 
 
 class PoseEstimator(nn.Module):
@@ -176,7 +176,8 @@ class PoseEstimator(nn.Module):
             params = to_params(poses, cameras, spheres)[:, None]
             starts = Candidates(params, poses.label[:, None], torch.zeros_like(params[..., 0]))
             crops = crop(image, masks, camera, cameras)
-            return self._search(crops, cameras, starts, search.TRACKING, masks is not None)
+            stages = search.TRACKING if masks is None else search.POLISHING
+            return self._search(crops, cameras, starts, stages, has_masks=masks is not None)
 
     def _check_photograph(self, image: Any, intrinsics: Any) -> tuple[Tensor, Tensor, Tensor]:
         """The image, its camera matrix and that matrix's inverse."""

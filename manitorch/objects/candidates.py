@@ -32,9 +32,10 @@ class Candidates(NamedTuple):
         """The best ``count``, in order. Those within ``min_angle`` of a better one come last."""
         ordered = self.take(self.costs.argsort(dim=1, stable=True)[:, : _SHORTLIST * count])
         rotations = quaternions.from_vectors(ordered.params[..., :3])
-        is_close = (rotations @ rotations.mT).abs() > math.cos(min_angle / 2)
+        is_close = (rotations @ rotations.mT).abs_() > math.cos(min_angle / 2)
         is_close &= ordered.labels[:, :, None] == ordered.labels[:, None]
-        is_duplicate = is_close.triu_(1).any(1)
+        ranks = torch.arange(is_close.shape[1], device=is_close.device)
+        is_duplicate = is_close.logical_and_(ranks < ranks[:, None]).any(2)
         return ordered.take(is_duplicate.int().argsort(dim=1, stable=True)[:, :count])
 
 

@@ -10,23 +10,23 @@ from torch import Tensor
 from manitorch.objects.crops import Crops
 from manitorch.objects.filters import blur, mask_interior, ramp
 
-_BINS = 12  # of a histogram, along each channel
+_BINS = 20  # of a histogram, along each channel
 _BIN_BLUR = 0.5  # in bins
 _REACH = 2.0  # pixels; the blur of the silhouette that gives the prior
+_SHARPNESS = 0.3  # the part of the prior that is not blurred, and so keeps thin parts
 _BAND = 4.0  # pixels; the background's colours come from about so far
-_MIN_LIKELIHOOD = 1e-4
-_SHARP = 0.0
+_MIN_LIKELIHOOD = 3e-4  # a rare colour tells little
 
 
 def segment_near(crops: Crops, silhouettes: Tensor) -> Crops:
     """The crops with a soft mask, which leaves the silhouette only where the colours say so."""
-    inside = mask_interior(silhouettes, 1.0) * crops.in_frame
+    # The border's mixed colours count for the object. Left out, they would shrink it in each round.
     outside = mask_interior(1 - silhouettes, 1.0) * ramp(blur(silhouettes, _BAND), 0, 0.1)
-    weights = torch.cat([inside, outside * crops.in_frame], dim=1)
+    weights = torch.cat([silhouettes, outside], dim=1) * crops.in_frame
     foreground, background = _likelihoods(crops.image, weights).split(1, dim=1)
-    prior = blur(silhouettes, _REACH)
+    prior = blur(silhouettes, _REACH).lerp(silhouettes, _SHARPNESS)
     posterior = prior * foreground / (prior * foreground + (1 - prior) * background)
-    return crops._replace(mask=ramp(posterior, _SHARP, 1 - _SHARP) * crops.in_frame)
+    return crops._replace(mask=ramp(posterior, 0.3, 0.7) * crops.in_frame)
 
 
 def _likelihoods(images: Tensor, weights: Tensor) -> Tensor:

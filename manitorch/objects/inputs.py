@@ -109,7 +109,11 @@ def check_poses(poses: Any, names: tuple[str, ...], spheres: Spheres) -> Poses:
     if translation.shape != (len(rotation), 3):
         shape = tuple(translation.shape)
         raise ValueError(f"poses.translation must be ({len(rotation)}, 3), got {shape}")
-    positions = check_labels(poses.label, names, len(rotation))
+    given = poses.label
+    if isinstance(given, Tensor) and given.ndim == 1 and not given.is_floating_point():
+        # These are positions for certain, even if the classes are named by other numbers.
+        given = [names[n] if 0 <= n < len(names) else f"position {n}" for n in given.tolist()]
+    positions = check_labels(given, names, len(rotation))
     labels = torch.tensor(positions, dtype=torch.long, device=like.device)
     checked = Poses(rotation, translation, poses.score, labels)
     behind = (centres_in_camera(checked, spheres.of(labels))[:, 2] <= 0).tolist()

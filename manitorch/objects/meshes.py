@@ -14,8 +14,7 @@ from manitorch.render.remeshing import remesh
 
 LEVEL_FACES = (500, 1000, 4000)  # about how many faces each level has, coarse to fine
 _FACES_PER_SQUARE = 8  # of the longest allowed edge; splitting then adds about a third
-_MAX_EXCESS = 3  # times a level's faces; slivers with a texture can be split into more
-_MIN_FACES = 100
+_MAX_EXCESS = 4  # times a level's faces
 
 
 def named_meshes(meshes: Any) -> dict[str, Any]:
@@ -60,13 +59,10 @@ def _level(
 ) -> ColoredMesh:
     area = float(area_vectors(vertices, faces).norm(dim=1).sum()) / 2
     max_edge = (_FACES_PER_SQUARE * area / count) ** 0.5
-    max_faces = count
-    while True:
-        mesh = ColoredMesh(
-            *remesh(vertices, faces, appearance, max_faces=max_faces, max_edge=max_edge)
-        )
-        max_faces //= 2
-        if appearance is None or len(mesh.faces) <= _MAX_EXCESS * count or max_faces < _MIN_FACES:
-            break
+    mesh = ColoredMesh(*remesh(vertices, faces, appearance, max_faces=count, max_edge=max_edge))
+    # A texture on slivers, as on a finely cut cylinder, splits each of them into many faces.
+    if len(mesh.faces) > _MAX_EXCESS * count and appearance is not None:
+        fewer = min(count, len(faces)) // _MAX_EXCESS
+        mesh = ColoredMesh(*remesh(vertices, faces, appearance, max_faces=fewer, max_edge=max_edge))
     colors = torch.zeros_like(mesh.colors) if appearance is None else mesh.colors
     return ColoredMesh(mesh.vertices.float(), mesh.faces, colors)

@@ -14,7 +14,7 @@ from manitorch.search.solver import LevenbergMarquardt, SolverState
 _MAX_STEP = 0.3  # in radians, half widths of the crop, and log scale
 # Rasterizing makes the cost noisy, so a step may raise it by this much. The best pose is kept.
 _ALLOWED_INCREASE = 0.005
-_INITIAL_DAMPING = 0.03  # a flat object or a hidden part leaves some directions nearly free
+_INITIAL_DAMPING = 0.05  # a flat object or a hidden part leaves some directions nearly free
 _INITIAL_STEP_SIZE = 1.5  # noise in the image gradients inflates the Hessian
 _CHUNK_VALUES = 2**22  # enough views on a CPU to keep its threads busy
 

@@ -33,10 +33,10 @@ ESTIMATION = (
     Stage(candidates=12, min_angle=0.2, side=56, level=1, iterations=4),
     Stage(candidates=4, min_angle=0.1, side=80, level=2, iterations=6),
 )
-TRACKING = (
-    Stage(candidates=1, min_angle=0.0, side=32, level=1, iterations=5),
-    Stage(candidates=1, min_angle=0.0, side=56, level=2, iterations=5),
-    Stage(candidates=1, min_angle=0.0, side=80, level=2, iterations=6),
+POLISHING = tuple(Stage(1, 0.0, side, level=2, iterations=5) for side in (48, 64, 80))
+# A mask from colours reaches only a few pixels past the silhouette, so it is made anew often.
+TRACKING = tuple(
+    Stage(1, 0.0, side, level=2, iterations=2) for side in (40, 48, 48, 64, 64, 80, 80)
 )
 
 

@@ -1,7 +1,9 @@
 """Masks from boxes, by SAM 2.1 (Ravi et al., "SAM 2: Segment Anything in Images and Videos")."""
 
+import contextlib
 import functools
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -44,15 +46,28 @@ def _load_model(name: str, device: torch.device) -> Any:
         from transformers import Sam2Model
     except ImportError as error:
         raise ImportError(
-            f"boxes= needs transformers for SAM 2 ({error}); install it with "
-            "pip install 'manitorch[sam]', or pass masks="
+            f"boxes need transformers for SAM 2 ({error}); install it with "
+            "pip install 'manitorch[sam]', or give masks"
         ) from error
     try:
-        with torch.device("cpu"):
+        with torch.device("cpu"), _quiet_transformers():
             model = Sam2Model.from_pretrained(name)
     except OSError as error:
         raise OSError(
             f"the segmenter {name} cannot be loaded; connect to the Hugging Face Hub once, set "
-            f"{MODEL_VARIABLE} to a folder that holds it, or pass masks= ({error})"
+            f"{MODEL_VARIABLE} to a folder that holds it, or give masks ({error})"
         ) from error
     return model.to(device, torch.float32).eval()
+
+
+@contextlib.contextmanager
+def _quiet_transformers() -> Iterator[None]:
+    """The checkpoint also holds a video model, and transformers warns that it loads only a part."""
+    from transformers.utils import logging
+
+    verbosity = logging.get_verbosity()
+    logging.set_verbosity_error()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,9 +49,7 @@ def _draw_poses(
     axes = figure.axes[0]
     labels, scores = as_array(poses.label).tolist(), as_array(poses.score)
     names = _class_names(labels, estimator.class_names)
-    # By name, since a position is ambiguous among classes that are named by numbers.
-    named = dataclasses.replace(poses, label=names)  # type: ignore[arg-type]
-    coverages, pixels, axis_ends = map(as_array, outlines_of(estimator, camera, named))
+    coverages, pixels, axis_ends = map(as_array, outlines_of(estimator, camera, poses))
     side = float(np.median(np.ptp(pixels[:, 0], axis=(1, 2))))
     font_size = overlays.label_size(side, max(height, width))
     for row, (coverage, (x, y)) in enumerate(zip(coverages, pixels, strict=True)):

@@ -4,17 +4,13 @@ A dense mesh is simplified, and a face whose colour varies is split until it is 
 a pixel. Vertex colours and textures then need nothing of a rasterizer but the index of a face.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from manitorch.io.appearance import Appearance
+from manitorch.io.appearance import Appearance
+from manitorch.render.simplification import simplify
 
 _MIN_AREA = 1e-14  # relative to the largest face
 _SLIVER_WIDTH = 0.5  # of the longest allowed edge
@@ -40,14 +36,15 @@ def remesh(
     """Float64 vertices, faces and their ``(F, 3)`` colours, on the CPU. No colour gives white.
 
     Args:
-        max_faces: a mesh with more is simplified to about so many, before faces are split.
+        max_faces: a mesh with more is simplified to about so many, if its look allows.
         max_edge: the longest edge of a face whose colour varies, in the mesh's units.
     """
     points, triangles, sources = _weld(vertices.cpu().double().numpy(), faces.cpu().numpy())
     dense_corners = points[triangles]
     is_dense = len(triangles) > max_faces
     if is_dense:
-        points, triangles = _simplify(points, triangles, max_faces)
+        points, triangles = simplify(points, triangles, max_faces)
+        triangles = triangles[_has_area(points[triangles])]
     corners = points[triangles]
     if appearance is None:
         colors = np.ones((len(corners), 3))
@@ -69,7 +66,7 @@ def remesh(
     )
 
 
-def face_areas(corners: ndarray) -> ndarray:
+def _face_areas(corners: ndarray) -> ndarray:
     """The areas of ``(F, 3, 3)`` triangles."""
     edges = corners[:, 1:] - corners[:, :1]
     return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
@@ -87,20 +84,8 @@ def _weld(points: ndarray, triangles: ndarray) -> tuple[ndarray, ndarray, ndarra
 
 
 def _has_area(corners: ndarray) -> ndarray:
-    areas = face_areas(corners / max(np.abs(corners).max(), 1e-300))
+    areas = _face_areas(corners / max(np.abs(corners).max(), 1e-300))
     return areas > _MIN_AREA * areas.max()
-
-
-def _simplify(points: ndarray, triangles: ndarray, count: int) -> tuple[ndarray, ndarray]:
-    """Edge collapses by Garland and Heckbert's quadric error."""
-    from fast_simplification import simplify
-
-    # Its thresholds are absolute, and suit a mesh of unit size.
-    corners = points[triangles].reshape(-1, 3)
-    centre, extent = corners.mean(0), np.ptp(corners, axis=0).max()
-    points, triangles = simplify((points - centre) / extent, triangles, target_count=count)
-    triangles = triangles[_has_area(points[triangles])]
-    return points * extent + centre, triangles.astype(np.int64)
 
 
 def _split(corners: ndarray, varies: ndarray, max_edge: float) -> tuple[ndarray, ndarray]:
@@ -161,7 +146,7 @@ def _nearest_colors(
     from scipy.spatial import KDTree
 
     count = min(_SAMPLES_PER_FACE * len(corners), _MAX_SAMPLES)
-    cumulative_areas = face_areas(dense_corners).cumsum()
+    cumulative_areas = _face_areas(dense_corners).cumsum()
     faces = cumulative_areas.searchsorted((np.arange(count) + 0.5) / count * cumulative_areas[-1])
     barycentric = np.random.default_rng(0).dirichlet(np.ones(3), count)
     samples = (barycentric[:, None] @ dense_corners[faces])[:, 0]
