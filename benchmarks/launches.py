@@ -15,6 +15,7 @@ from torch import Tensor
 import manitorch as mt
 from benchmarks import common, composed
 from tests import helpers, second_device
+from tests.objects import scenes as object_scenes
 
 _SIGNALS, _SIZE = 256, (50, 60)
 _NEAR, _FAR, _LOST = 0.01, 0.1, 10.0  # noise in each pixel; correlations of 0.9, 0.2 and none
@@ -139,6 +140,24 @@ def finding(instances: int, **options: Any) -> Callable[[float], Work]:
     return ready
 
 
+def estimating(copies: int, call: str = "estimate") -> Callable[[float], Work]:
+    """On a photograph with two objects, each of which is marked so many times."""
+
+    def ready(_: float) -> Work:
+        objects, image, masks = object_scenes.pair()
+        estimator = object_scenes.estimator().to(second_device.DEVICE)
+        image, masks = (torch.from_numpy(part).to(second_device.DEVICE) for part in (image, masks))
+        photograph = (image, object_scenes.INTRINSICS)
+        if call == "refine":
+            poses = object_scenes.nearby_poses(objects * copies, [0, 1] * copies)
+            return functools.partial(estimator.refine, *photograph, poses)
+        marks = {"masks": masks.repeat(copies, 1, 1), "labels": [0, 1] * copies}
+        estimator.estimate(*photograph, masks=masks, labels=[0, 1])  # builds the indexes
+        return functools.partial(estimator.estimate, *photograph, **marks)
+
+    return ready
+
+
 _ONCE = (_NEAR,)
 CASES = {
     "`match`, 64 templates": Case(_on_bank(64, mt.Bank.match), 30, 1),
@@ -171,6 +190,8 @@ CASES = {
     "`find`, scales 0.8 to 1.25": Case(finding(8, scale=(0.8, 1.25)), 6100, 62, _ONCE),
     "`find`, tilt of 0.8": Case(finding(8, tilt=0.8), 4600, 56, _ONCE),
     "`find`, edges": Case(finding(8, features="edges"), 3500, 36, _ONCE),
+    "`estimate`, 2 objects": Case(estimating(1), 99000, 990, _ONCE),
+    "`refine`, 2 objects, no masks": Case(estimating(1, "refine"), 99000, 990, _ONCE),
     "REMD": Case(_fit("remd"), 12000, 128),
     "CMD": Case(_fit("cmd"), 26000, 220),
     "MDPA": Case(_fit("mdpa"), 31000, 160),

@@ -90,3 +90,9 @@ def _corner_colors(mesh: trimesh.Trimesh) -> ndarray:
     if mesh.visual.kind == "face":
         return mesh.visual.face_colors[:, None, :3].repeat(3, 1) / 255
     return np.full((len(mesh.faces), 3, 3), 0.8)
+
+
+def box_of(mask: ndarray) -> list[int]:
+    """The left, top, right and bottom of a mask."""
+    left, top, width, height = cv2.boundingRect(mask.astype(np.uint8))
+    return [left, top, left + width, top + height]

@@ -12,6 +12,7 @@ from manitorch.bank.contents import Contents
 from manitorch.bank.history import History
 from manitorch.core import devices
 from manitorch.core.checks import require_count
+from manitorch.core.limits import require_bank_fits
 from manitorch.discretize import discretize
 from manitorch.geometry.cameras import check_intrinsics
 from manitorch.geometry.rotations import Rotations
@@ -24,12 +25,12 @@ from manitorch.objects.candidates import Candidates, nearest_templates
 from manitorch.objects.crops import Cameras, Crops, cameras_toward, crop
 from manitorch.objects.descriptors import framings
 from manitorch.objects.embedding import Embedding
-from manitorch.objects.meshes import named_meshes, prepare_mesh
+from manitorch.objects.meshes import LEVEL_FACES, named_meshes, prepare_mesh
 from manitorch.objects.outlines import Outlines, outlines
 from manitorch.objects.poses import Poses, Spheres, cameras_around, from_params, to_params
 from manitorch.objects.prior import rotation_manifold, spread_examples
 from manitorch.objects.segmenter import masks_from_boxes
-from manitorch.objects.templates import make_bank, view_manifolds
+from manitorch.objects.templates import RANK, make_bank, view_manifolds
 from manitorch.render.colored_mesh import ColoredMesh
 from manitorch.render.pinhole import MeshSet
 
@@ -69,7 +70,9 @@ class PoseEstimator(nn.Module):
     def __init__(self, meshes: Any, *, size: int | None = None, poses: Any = None) -> None:
         super().__init__()
         named = named_meshes(meshes)
-        size = None if size is None else require_count(size, "size")
+        if size is not None:
+            size = require_count(size, "size")
+            require_bank_fits(size * len(named), RANK + 1, torch.empty(0, device="cpu"))
         # Preparing is mostly mesh processing, so the host does it.
         with devices.no_grad_call(torch.device("cpu")), torch.device("cpu"):
             examples = _examples_by_class(poses, list(named))
@@ -260,6 +263,8 @@ def _place_views(examples: Tensor | None, size: int | None) -> Tensor:
 
 
 def _parts_of(contents: EstimatorContents) -> tuple[list[MeshSet], Spheres, Bank, Embedding]:
+    if len(contents.levels) != len(LEVEL_FACES):
+        raise ValueError(f"it is inconsistent: each mesh needs {len(LEVEL_FACES)} levels of detail")
     levels = [MeshSet([ColoredMesh(*mesh) for mesh in level]) for level in contents.levels]
     embedding = Embedding(contents.mean, contents.directions)
     manifolds = zip(contents.class_names, view_manifolds(levels[-1], embedding), strict=True)

@@ -28,6 +28,9 @@ def views_at(params: Tensor, labels: Tensor, half_widths: Tensor) -> Views:
 class PinholeManifold(Manifold):
     """The ``(PLANES, side, side)`` views of one mesh of a set, over ``rigid_poses``.
 
+    A view has one sample for each pixel, so only a blurred view has a derivative.
+    ``objects.comparison`` takes that from ``render.pinhole.image_motion``.
+
     Args:
         half_width: the tangent of half the camera's field of view.
     """
@@ -50,6 +53,10 @@ class PinholeManifold(Manifold):
 
     def render(self, params: Tensor) -> Tensor:
         return self.meshes(self._views(params), self.signal_shape[-1])
+
+    def linearize(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        # The default would run without an error, and miss the motion of every edge.
+        raise TypeError("unblurred views have no derivative; use objects.refinement")
 
     def silhouettes(self, params: Tensor) -> Tensor:
         """The ``(B, side, side)`` coverage alone."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from manitorch.objects.crops import Crops
-from manitorch.objects.filters import blur, mask_interior, ramp
+from manitorch.objects.filters import blur, mask_interior, masked_blur, ramp
 
 _BINS = 20  # of a histogram, along each channel
 _BIN_BLUR = 0.5  # in bins
@@ -16,6 +16,9 @@ _REACH = 2.0  # pixels; the blur of the silhouette that gives the prior
 _SHARPNESS = 0.3  # the part of the prior that is not blurred, and so keeps thin parts
 _BAND = 4.0  # pixels; the background's colours come from about so far
 _MIN_LIKELIHOOD = 3e-4  # a rare colour tells little
+_UNMIXING_RADIUS = 1.5  # pixels within which a border pixel's two colours are sought
+_MIN_CONTRAST = 0.05  # between those colours
+_CLUTTER_PENALTY = 300  # unmixing needs a squared contrast of so many background variances
 
 
 def segment_near(crops: Crops, silhouettes: Tensor) -> Crops:
@@ -26,7 +29,27 @@ def segment_near(crops: Crops, silhouettes: Tensor) -> Crops:
     foreground, background = _likelihoods(crops.image, weights).split(1, dim=1)
     prior = blur(silhouettes, _REACH).lerp(silhouettes, _SHARPNESS)
     posterior = prior * foreground / (prior * foreground + (1 - prior) * background)
-    return crops._replace(mask=ramp(posterior, 0.3, 0.7) * crops.in_frame)
+    return crops._replace(mask=_unmixed(crops.image, ramp(posterior, 0.3, 0.7)) * crops.in_frame)
+
+
+def _unmixed(images: Tensor, masks: Tensor) -> Tensor:
+    """Masks whose border pixels hold the object's share of their colour, as in alpha matting.
+
+    On a plain background, a histogram gives the object every pixel that it touches at all.
+    """
+    blurred = blur(masks, 1.0)
+    inside, outside = ramp(blurred, 0.85, 0.98), ramp(1 - blurred, 0.85, 0.98)
+    background = masked_blur(images, outside, _UNMIXING_RADIUS)
+    contrast = masked_blur(images, inside, _UNMIXING_RADIUS) - background
+    squared = contrast.square().sum(1, keepdim=True)
+    shares = ((images - background) * contrast).sum(1, keepdim=True) / squared.clamp_min(1e-12)
+    clutter = masked_blur(
+        (images - background).square().sum(1, True), outside, 2 * _UNMIXING_RADIUS
+    )
+    trust = squared / (squared + _MIN_CONTRAST**2 + _CLUTTER_PENALTY * clutter)
+    is_border = (1 - inside) * (1 - outside) * ramp(blur(inside, _UNMIXING_RADIUS), 0.01, 0.05)
+    # A round object darkens toward its border, so less than its full contrast counts in full.
+    return masks.lerp(ramp(shares, 0.1, 0.75), trust * is_border)
 
 
 def _likelihoods(images: Tensor, weights: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from manitorch.objects.crops import Crops
 from manitorch.objects.filters import blur, ramp
 
-_BORDER_WIDTH = 1 / 32  # of the crop's side
+_BORDER_WIDTH = 1 / 48  # of the crop's side
 _OCCLUDER_DISCOUNT = 0.9  # within another mask; not all of it, since that object may lie behind
 _BORDER_GAIN = 3.0  # so that the first pixels outside the mask weigh as much as those within
 

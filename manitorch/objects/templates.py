@@ -15,7 +15,7 @@ from manitorch.render.pinhole import MeshSet, image_coordinates
 
 # A template's camera is some 10 radii from its object. Refinement corrects the perspective.
 _HALF_WIDTH = 0.07
-_RANK = 512  # principal coordinates of a template; more find no more poses
+RANK = 512  # principal coordinates of a template; more find no more poses
 _PCA_VIEWS = 4096
 _NORM_MARGIN = 1.5  # over the longest of those views' descriptors
 
@@ -63,5 +63,5 @@ def _fit_embedding(manifolds: list[PinholeManifold], params: list[Tensor]) -> Em
     descriptors = torch.cat(parts)
     mean = descriptors.mean(0)
     max_norm = _NORM_MARGIN * (descriptors - mean).norm(dim=1).max().clamp_min(1)
-    rank = min(_RANK, len(descriptors))
+    rank = min(RANK, len(descriptors))
     return Embedding(mean, principal_directions(descriptors - mean, rank, _PCA_VIEWS) / max_norm)

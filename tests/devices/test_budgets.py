@@ -8,7 +8,7 @@ from tests.helpers import PLACE, ROOT
 if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
     pytest.skip("the simulated device needs a later torch", allow_module_level=True)
 
-from benchmarks.launches import CASES, Case, finding
+from benchmarks.launches import CASES, Case, estimating, finding
 
 NAMES = [
     pytest.param(name, marks=pytest.mark.slow if case.launches > 1000 else ())
@@ -30,6 +30,12 @@ def test_finding_costs_the_same_for_any_number_of_instances():
     one, many = (Case(finding(instances), 0, 0, (0.01,)) for instances in (1, 12))
     assert len(many.ready(0.01)()) > len(one.ready(0.01)()) + 5
     assert many.counted() == one.counted()
+
+
+@pytest.mark.slow
+def test_all_objects_of_a_photograph_share_their_launches():
+    two, four = (Case(estimating(copies), 0, 0, (0,)).counted()[0] for copies in (1, 2))
+    assert four < 1.3 * two
 
 
 def test_the_manual_gives_these_budgets():

@@ -21,6 +21,7 @@ from tests.helpers import (
     two_classes,
     waves,
 )
+from tests.objects import scenes as object_scenes
 
 
 @pytest.fixture
@@ -52,6 +53,20 @@ def test_the_whole_job_makes_no_tensor_on_the_default_device(meta_default, dtype
     assert bank.match(signals[:3], refine=True).distance.dtype == dtype
     assert bank(signals).device.type == bank.topk(signals, 2).index.device.type == "cpu"
     assert math.isfinite(mt.evaluate(bank, signals[:5], labels[:5]).mean)
+
+
+@pytest.mark.usefixtures("implementation")
+@pytest.mark.slow
+def test_a_pose_estimator_makes_no_tensor_on_the_default_device(meta_default, tmp_path):
+    objects, image, masks = object_scenes.pair()
+    meta_default()
+    dense = objects[0].mesh.subdivide().subdivide().subdivide()
+    mt.PoseEstimator(dense, size=6, poses=objects[0].rotation[None]).save(tmp_path / "file")
+    estimator = mt.PoseEstimator.load(tmp_path / "file")
+    with torch.inference_mode(), torch.autocast("cpu"):
+        poses = estimator.estimate(image, object_scenes.INTRINSICS, masks=masks[:1], labels=[0])
+    poses = estimator.refine(image, object_scenes.INTRINSICS, poses)
+    assert object_scenes.errors(poses, objects[:1])[0] < 0.05
 
 
 def test_cuda_chunks_follow_the_free_memory(monkeypatch):

@@ -36,6 +36,7 @@ from tests.helpers import (
     two_classes,
     waves,
 )
+from tests.objects import scenes as object_scenes
 from tests.photos import texture
 from tests.scenes.instances import assert_finds, part_of, scene_of
 
@@ -225,6 +226,22 @@ def test_tilt_and_edges_agree_with_the_cpu(options, moved):
     assert {field.device.type for field in vars(found).values()} == {"sim"}
     assert_close(found.corners, expected.corners, 0.1)
     assert moved(here)(moved(scene * 0)).corners.shape == (0, 4, 2)
+
+
+@pytest.mark.slow
+def test_a_pose_estimator_finds_the_true_poses(moved, tmp_path):
+    objects, image, masks = object_scenes.pair()
+    estimator, camera = moved(object_scenes.estimator()), object_scenes.INTRINSICS
+    estimator.save(tmp_path / "file")
+    device = moved(torch.empty(0)).device
+    estimator = mt.PoseEstimator.load(tmp_path / "file", device=device)
+    poses = estimator.estimate(moved(torch.from_numpy(image)), camera, masks=masks)
+    tracked = estimator.refine(image, camera, poses)
+    polished = estimator.refine(image, camera, poses, masks=moved(torch.from_numpy(masks)))
+    for result in (poses, tracked, polished):
+        assert all(field.device == device for field in vars(result).values())
+        assert object_scenes.errors(result, objects).max() < 0.05
+    assert mt.plot.poses(estimator, image, camera, poses).axes
 
 
 def test_plots_read_a_bank_on_the_device(moved):
