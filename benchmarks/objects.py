@@ -45,8 +45,15 @@ def _at_most(count: int) -> Patch:
     return search, "ESTIMATION", tuple(stages)
 
 
-_NO_REFINEMENT = (search, "ESTIMATION", (search.Stage(1, 0.0, 32, 0, iterations=0),))
-_NO_DETAIL = (refinement, "SETTINGS", refinement.SETTINGS._replace(detail_weight=0.0))
+_NO_REFINEMENT = (
+    (search, "ESTIMATION", (search.Stage(1, 0.0, 32, 0, iterations=0),)),
+    (search, "_POLISHING_ITERATIONS", 0),
+)
+_NO_DETAIL = (
+    refinement,
+    "SETTINGS",
+    refinement.SETTINGS._replace(detail_weight=0.0, color_weight=0.0),
+)
 _NO_INNER_FEATURES = ((descriptors, "_EDGE_GAIN", 0.0), (descriptors, "_DETAIL_GAIN", 0.0))
 _DEFAULT, _UPRIGHT = "default", "upright prior, 1,024 placed views"
 VARIANTS = {
@@ -57,7 +64,7 @@ VARIANTS = {
     "one framing": Variant(template_patches=((descriptors, "_RINGS", ((0.0, 1.0, 1),)),)),
     "12 candidates": Variant(search_patches=(_at_most(12),)),
     "1 candidate": Variant(search_patches=(_at_most(1),)),
-    "1 candidate, not refined": Variant(search_patches=(_NO_REFINEMENT,)),
+    "1 candidate, not refined": Variant(search_patches=_NO_REFINEMENT),
     "lattice of 512 views": Variant(size=512),
     "lattice of 2,048 views": Variant(size=2048),
     "upright prior, 512 placed views": Variant(size=512, is_upright=True),

@@ -179,7 +179,7 @@ class PoseEstimator(nn.Module):
             params = to_params(poses, cameras, spheres)[:, None]
             starts = Candidates(params, poses.label[:, None], torch.zeros_like(params[..., 0]))
             crops = crop(image, masks, camera, cameras)
-            stages = search.TRACKING if masks is None else search.POLISHING
+            stages = search.TRACKING if masks is None else search.REFINEMENT
             return self._search(crops, cameras, starts, stages, has_masks=masks is not None)
 
     def _check_photograph(self, image: Any, intrinsics: Any) -> tuple[Tensor, Tensor, Tensor]:

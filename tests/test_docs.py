@@ -4,12 +4,14 @@ import argparse
 import json
 import re
 import shlex
+import shutil
 
 import numpy as np
 import pytest
 from PIL import Image
 
 import manitorch as mt
+from manitorch import pose_estimator
 from manitorch.cli import main as cli
 from tests.helpers import ROOT, blob, seeded, toy_mesh
 from tests.scenes.instances import part_of, scene_of
@@ -43,10 +45,11 @@ def users_folder(tmp_path_factory):
     for name, image in (("part.png", part.pattern), ("frames/1.png", scene)):
         Image.fromarray((255 * image.clip(0, 1)).astype(np.uint8)).save(root / name)
     toy_mesh().export(root / "chair.obj")
+    shutil.copytree(ROOT / "notebooks" / "desk", root / "notebooks" / "desk")
     return root
 
 
-SLOW_PAGES = ("command-line.md", "dictionaries.md", "methods.md")
+SLOW_PAGES = ("command-line.md", "dictionaries.md", "methods.md", "objects.md")
 PAGES_WITH_EXAMPLES = [
     pytest.param(page, id=page.name, marks=pytest.mark.slow if page.name in SLOW_PAGES else ())
     for page in PAGES
@@ -57,6 +60,7 @@ PAGES_WITH_EXAMPLES = [
 @pytest.mark.parametrize("page", PAGES_WITH_EXAMPLES)
 def test_examples_run(page, users_folder, monkeypatch):
     monkeypatch.chdir(users_folder)
+    monkeypatch.setattr(pose_estimator, "_LATTICE_SIZE", 512)  # only to save time
     alone = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
     for name, value in alone.items():
         monkeypatch.setenv(name, value)

@@ -60,11 +60,11 @@ class Targets(NamedTuple):
     color: Tensor  # (N, 3): the direction of the mean colour, or zero
 
     @classmethod
-    def of(cls, crops: Crops, has_color: Tensor) -> "Targets":
+    def of(cls, crops: Crops, has_color: Tensor, mask_trust: float = 1.0) -> "Targets":
         side = crops.mask.shape[-1]
         areas = crops.mask.sum((2, 3), keepdim=True).clamp_min(1)
         # The blurs see zeros past the crop's border, so nothing near it is compared.
-        trusted = F.pad(torch.ones_like(crops.mask[..., 4:, 4:]), (2, 2, 2, 2)) / areas
+        compared = F.pad(torch.ones_like(crops.mask[..., 4:, 4:]), (2, 2, 2, 2)) / areas
         interior = mask_interior(crops.mask, _EROSION)
         brightness = weighted_mean(crops.image.abs().mean(1, keepdim=True), crops.mask)
         image = crops.image / brightness.clamp_min(1e-12)
@@ -73,16 +73,22 @@ class Targets(NamedTuple):
         local = masked_blur(squared, interior, _CONTRAST_RADIUS * side)
         variance = local + _GLOBAL_CONTRAST * weighted_mean(squared, interior) + _MIN_CONTRAST**2
         detail = detail * (3 * variance).rsqrt()
-        detail_weights = interior * trusted
+        detail_weights = interior * compared
         color = weighted_mean(crops.image, interior).flatten(1)
         return cls(
             mask=_blur_by_taps(crops.mask, SETTINGS.narrow, 1),
-            mask_weights=silhouette_weights(crops, _FAR_WEIGHT) * trusted,
+            mask_weights=silhouette_weights(crops, _FAR_WEIGHT) * compared * mask_trust,
             detail=detail,
             detail_weights=detail_weights,
             energy=(detail.square() * detail_weights).sum((1, 2, 3)),
             color=color * has_color / (color.square().sum(1, True) + SETTINGS.dark**2).sqrt(),
         )
+
+
+def silhouette_costs(coverage: Tensor, targets: Targets) -> Tensor:
+    """The first term of the cost, for a view of each target."""
+    residuals = _blur_by_taps(coverage, SETTINGS.narrow, 1) - targets.mask
+    return (targets.mask_weights * residuals.square()).sum((1, 2, 3))
 
 
 @with_kernel("comparison.normal_equations")

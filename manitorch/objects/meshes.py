@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.io.appearance import Appearance
 from manitorch.io.meshes import LoadedMesh, as_colored_mesh
 from manitorch.render.colored_mesh import ColoredMesh
-from manitorch.render.mesh import area_vectors, unit_frame
-from manitorch.render.remeshing import remesh
+from manitorch.render.mesh import unit_frame
+from manitorch.render.remeshing import Remesher
 
 LEVEL_FACES = (500, 1000, 4000)  # about how many faces each level has, coarse to fine
 _FACES_PER_SQUARE = 8  # of the longest allowed edge; splitting then adds about a third
@@ -50,19 +49,18 @@ def prepare_mesh(mesh: Any) -> tuple[list[ColoredMesh], Tensor, Tensor, torch.de
     device = vertices.device
     vertices, faces = vertices.cpu().double(), faces.cpu()
     frame = unit_frame(vertices, faces, align=False)
-    levels = [_level(frame.apply(vertices), faces, appearance, count) for count in LEVEL_FACES]
-    return levels, frame.centre * frame.magnitude, frame.radius * frame.magnitude, device
+    surface = Remesher(frame.apply(vertices), faces, appearance)
+    # Each level is simplified from the next finer one, so a dense mesh is worked on only once.
+    levels = [_level(surface, count, appearance is not None) for count in LEVEL_FACES[::-1]]
+    return levels[::-1], frame.centre * frame.magnitude, frame.radius * frame.magnitude, device
 
 
-def _level(
-    vertices: Tensor, faces: Tensor, appearance: Appearance | None, count: int
-) -> ColoredMesh:
-    area = float(area_vectors(vertices, faces).norm(dim=1).sum()) / 2
-    max_edge = (_FACES_PER_SQUARE * area / count) ** 0.5
-    mesh = ColoredMesh(*remesh(vertices, faces, appearance, max_faces=count, max_edge=max_edge))
+def _level(surface: Remesher, count: int, has_colors: bool) -> ColoredMesh:
+    surface.simplify(count)
+    max_edge = (_FACES_PER_SQUARE * surface.area / count) ** 0.5
+    vertices, faces, colors = surface.colored(max_edge)
     # A texture on slivers, as on a finely cut cylinder, splits each of them into many faces.
-    if len(mesh.faces) > _MAX_EXCESS * count and appearance is not None:
-        fewer = min(count, len(faces)) // _MAX_EXCESS
-        mesh = ColoredMesh(*remesh(vertices, faces, appearance, max_faces=fewer, max_edge=max_edge))
-    colors = torch.zeros_like(mesh.colors) if appearance is None else mesh.colors
-    return ColoredMesh(mesh.vertices.float(), mesh.faces, colors)
+    if len(faces) > _MAX_EXCESS * max(count, len(surface)):
+        surface.simplify(len(surface) // _MAX_EXCESS)
+        vertices, faces, colors = surface.colored(max_edge)
+    return ColoredMesh(vertices.float(), faces, colors if has_colors else torch.zeros_like(colors))

@@ -10,10 +10,16 @@ from manitorch.geometry.domain import BaseDomain
 from manitorch.manifolds.pinhole import views_at
 from manitorch.objects.candidates import Candidates
 from manitorch.objects.color_model import segment_near
-from manitorch.objects.comparison import SETTINGS, Targets
+from manitorch.objects.comparison import SETTINGS, Targets, silhouette_costs
 from manitorch.objects.crops import Crops
 from manitorch.objects.refinement import refine_candidates
 from manitorch.render.pinhole import COVERAGE, MeshSet
+
+_TYPICAL_MISFIT = 0.02  # the silhouette's cost against a segmenter's mask
+_MAX_TRUST = 8.0
+_POLISHING_ITERATIONS = 3
+# A mask from colours may take in some background, whose edge the detail would try to explain.
+_COLOR_MASK_TRUST = 3.0
 
 
 class Stage(NamedTuple):
@@ -33,7 +39,7 @@ ESTIMATION = (
     Stage(candidates=12, min_angle=0.2, side=56, level=1, iterations=4),
     Stage(candidates=4, min_angle=0.1, side=80, level=2, iterations=6),
 )
-POLISHING = tuple(Stage(1, 0.0, side, level=2, iterations=5) for side in (48, 64, 80))
+REFINEMENT = tuple(Stage(1, 0.0, side, level=2, iterations=5) for side in (48, 64, 80))
 # A mask from colours reaches only a few pixels past the silhouette, so it is made anew often.
 TRACKING = tuple(
     Stage(1, 0.0, side, level=2, iterations=2) for side in (40, 48, 48, 64, 64, 80, 80)
@@ -60,12 +66,29 @@ def coarse_to_fine(
         if not has_masks:
             views = views_at(candidates.params[:, 0], candidates.labels[:, 0], half_widths)
             resized = segment_near(resized, meshes(views, stage.side)[:, COVERAGE])
-        targets = Targets.of(resized, has_color)
+        targets = Targets.of(resized, has_color, 1.0 if has_masks else _COLOR_MASK_TRUST)
         candidates = refine_candidates(
             domain, meshes, targets, half_widths, candidates, stage.iterations
         )
     best = candidates.take(candidates.costs.argmin(1, keepdim=True))
+    if has_masks:
+        polished = _polish(domain, meshes, targets, half_widths, best)
+        best = best._replace(params=polished.params)
     params, labels, costs = (field[:, 0] for field in best)
     # The detail's energy is at most about 1, so this is the cost of explaining none of it.
     scores = (1 - costs / SETTINGS.detail_weight).clamp(0, 1)
     return params, labels, torch.where(targets.mask.flatten(1).any(1), scores, 0)
+
+
+def _polish(
+    domain: BaseDomain, meshes: MeshSet, targets: Targets, half_widths: Tensor, best: Candidates
+) -> Candidates:
+    """A few more steps, which trust a mask the more, the better the silhouette fits it.
+
+    Shadows and gamma pull the detail's fit a little off. That matters only beside an exact mask.
+    """
+    views = views_at(best.params[:, 0], best.labels[:, 0], half_widths)
+    misfits = silhouette_costs(meshes(views, targets.mask.shape[-1])[:, COVERAGE], targets)
+    trust = (_TYPICAL_MISFIT / misfits).clamp(1, _MAX_TRUST)
+    targets = targets._replace(mask_weights=targets.mask_weights * trust[:, None, None, None])
+    return refine_candidates(domain, meshes, targets, half_widths, best, _POLISHING_ITERATIONS)

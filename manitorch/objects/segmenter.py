@@ -10,6 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from manitorch.core.progress import is_interactive
+
 MODEL = "facebook/sam2.1-hiera-tiny"
 MODEL_VARIABLE = "MANITORCH_SAM"  # names another SAM 2 model, or a folder that holds one
 # The model's input. transformers' own processor needs torchvision, and works on the host.
@@ -62,12 +64,20 @@ def _load_model(name: str, device: torch.device) -> Any:
 
 @contextlib.contextmanager
 def _quiet_transformers() -> Iterator[None]:
-    """The checkpoint also holds a video model, and transformers warns that it loads only a part."""
+    """The checkpoint also holds a video model, and transformers warns that it loads only a part.
+
+    Its progress bars stay only in interactive sessions, as this package's do.
+    """
     from transformers.utils import logging
 
     verbosity = logging.get_verbosity()
+    hides_bars = logging.is_progress_bar_enabled() and not is_interactive()
     logging.set_verbosity_error()
+    if hides_bars:
+        logging.disable_progress_bar()
     try:
         yield
     finally:
         logging.set_verbosity(verbosity)
+        if hides_bars:
+            logging.enable_progress_bar()

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from manitorch.io.appearance import Appearance
 from manitorch.render.mesh import area_vectors, unit_frame
-from manitorch.render.remeshing import remesh
+from manitorch.render.remeshing import Remesher
 
 _MAX_EDGE = 1.0  # pixels, for a face whose colour varies
 _MAX_FACES_PER_SAMPLE = 8  # a mesh is simplified only if it is much denser than the samples
@@ -47,9 +47,9 @@ def normalize_colored_mesh(
     if appearance is not None:
         split_faces = faces if len(faces) > max_faces else faces[appearance.varies.nonzero()[0]]
         max_edge = _affordable_edge(vertices, split_faces, max_edge)
-    vertices, faces, colors = remesh(
-        vertices, faces, appearance, max_faces=max_faces, max_edge=max_edge
-    )
+    surface = Remesher(vertices, faces, appearance)
+    surface.simplify(max_faces)
+    vertices, faces, colors = surface.colored(max_edge)
     # Simplifying may move a vertex a little out of the sphere, beyond which views are cut off.
     return ColoredMesh(vertices / vertices.norm(dim=1, keepdim=True).clamp_min(1), faces, colors)
 

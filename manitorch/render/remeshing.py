@@ -25,45 +25,52 @@ _COLOR_POINTS = (
 )
 
 
-def remesh(
-    vertices: Tensor,
-    faces: Tensor,
-    appearance: Appearance | None,
-    *,
-    max_faces: int,
-    max_edge: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Float64 vertices, faces and their ``(F, 3)`` colours, on the CPU. No colour gives white.
+class Remesher:
+    """A surface on the CPU, which can be simplified in steps and keeps the given mesh's colours."""
 
-    Args:
-        max_faces: a mesh with more is simplified to about so many, if its look allows.
-        max_edge: the longest edge of a face whose colour varies, in the mesh's units.
-    """
-    points, triangles, sources = _weld(vertices.cpu().double().numpy(), faces.cpu().numpy())
-    dense_corners = points[triangles]
-    is_dense = len(triangles) > max_faces
-    if is_dense:
-        points, triangles = simplify(points, triangles, max_faces)
-        triangles = triangles[_has_area(points[triangles])]
-    corners = points[triangles]
-    if appearance is None:
-        colors = np.ones((len(corners), 3))
-    else:
-        varies = np.ones(len(corners), bool) if is_dense else appearance.varies[sources]
-        parents, weights = _split(corners, varies, max_edge)
-        corners = weights @ corners[parents]
-        if is_dense:
-            colors = _nearest_colors(corners, dense_corners, sources, appearance)
+    def __init__(self, vertices: Tensor, faces: Tensor, appearance: Appearance | None) -> None:
+        welded = _weld(vertices.cpu().double().numpy(), faces.cpu().numpy())
+        self._points, self._triangles, self._sources = welded
+        self._given_corners = self._points[self._triangles]
+        self._appearance = appearance
+
+    def __len__(self) -> int:
+        return len(self._triangles)
+
+    @property
+    def area(self) -> float:
+        return float(_face_areas(self._points[self._triangles]).sum())
+
+    def simplify(self, max_faces: int) -> None:
+        """Go down to about so many faces, if the mesh's look allows."""
+        if len(self) > max_faces:
+            self._points, triangles = simplify(self._points, self._triangles, max_faces)
+            self._triangles = triangles[_has_area(self._points[triangles])]
+
+    def colored(self, max_edge: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Float64 vertices, faces and their ``(F, 3)`` colours. No colour gives white.
+
+        Args:
+            max_edge: about the longest edge of a face whose colour varies, in the mesh's units.
+        """
+        corners, appearance = self._points[self._triangles], self._appearance
+        if appearance is None:
+            colors = np.ones((len(corners), 3))
+        elif len(self) < len(self._sources):
+            parents, weights = _split(corners, np.ones(len(corners), bool), max_edge)
+            corners = weights @ corners[parents]
+            colors = _nearest_colors(corners, self._given_corners, self._sources, appearance)
         else:
-            barycentric = (_COLOR_POINTS @ weights).reshape(-1, 3)
-            colors = appearance.colors_at(sources[parents].repeat(len(_COLOR_POINTS)), barycentric)
-        colors = colors.reshape(len(corners), -1, 3).mean(1)
-    points, triangles = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
-    return (
-        torch.from_numpy(points),
-        torch.from_numpy(triangles.reshape(-1, 3)),
-        torch.from_numpy(colors).float(),
-    )
+            parents, weights = _split(corners, appearance.varies[self._sources], max_edge)
+            corners = weights @ corners[parents]
+            faces = self._sources[parents].repeat(len(_COLOR_POINTS))
+            colors = appearance.colors_at(faces, (_COLOR_POINTS @ weights).reshape(-1, 3))
+        points, triangles = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
+        return (
+            torch.from_numpy(points),
+            torch.from_numpy(triangles.reshape(-1, 3)),
+            torch.from_numpy(colors.reshape(len(corners), -1, 3).mean(1)).float(),
+        )
 
 
 def _face_areas(corners: ndarray) -> ndarray:

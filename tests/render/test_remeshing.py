@@ -5,13 +5,19 @@ import trimesh
 
 import manitorch as mt
 from manitorch.io.meshes import as_colored_mesh
-from manitorch.render.remeshing import remesh
+from manitorch.render.remeshing import Remesher
 from tests.helpers import array, assert_close
 
 
 def colored_by_position(mesh):
     mesh.visual.vertex_colors = (127.5 * (mesh.vertices + 1)).round().astype(np.uint8)
     return mesh
+
+
+def remesh(vertices, faces, appearance, max_faces, max_edge):
+    surface = Remesher(vertices, faces, appearance)
+    surface.simplify(max_faces)
+    return surface.colored(max_edge)
 
 
 def remeshed(mesh, **limits):
