@@ -1,9 +1,11 @@
 """Poses of 3-D objects: in real photographs, and in clean views that another renderer drew."""
 
 import argparse
+import collections
 import contextlib
 import functools
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -17,7 +19,7 @@ from scipy.spatial.transform import Rotation
 import manitorch as mt
 from benchmarks import common, lmo, ray_tracing
 from manitorch.io import bop
-from manitorch.objects import descriptors, refinement, search
+from manitorch.objects import candidates, descriptors, refinement, search
 
 Row = dict[str, Any]
 Patch = tuple[Any, str, Any]
@@ -55,13 +57,15 @@ _NO_DETAIL = (
     refinement.SETTINGS._replace(detail_weight=0.0, color_weight=0.0),
 )
 _NO_INNER_FEATURES = ((descriptors, "_EDGE_GAIN", 0.0), (descriptors, "_DETAIL_GAIN", 0.0))
+_ONE_FRAMING = (descriptors, "_RINGS", ((0.0, 1.0, 1),))
+_AS_MANY_CANDIDATES = (candidates, "_NEAREST", 512)
 _DEFAULT, _UPRIGHT = "default", "upright prior, 1,024 placed views"
 VARIANTS = {
     _DEFAULT: Variant(),
     "meshes without their colours": Variant(has_colors=False),
     "templates of the silhouette alone": Variant(template_patches=_NO_INNER_FEATURES),
     "refinement by the silhouette alone": Variant(search_patches=(_NO_DETAIL,)),
-    "one framing": Variant(template_patches=((descriptors, "_RINGS", ((0.0, 1.0, 1),)),)),
+    "one framing": Variant(template_patches=(_ONE_FRAMING,), search_patches=(_AS_MANY_CANDIDATES,)),
     "12 candidates": Variant(search_patches=(_at_most(12),)),
     "1 candidate": Variant(search_patches=(_at_most(1),)),
     "1 candidate, not refined": Variant(search_patches=_NO_REFINEMENT),
@@ -98,6 +102,10 @@ def _photographs(options: argparse.Namespace) -> list[bop.Photograph]:
     return lmo.photographs(options.data / "lmo")[: 2 if options.quick else None]
 
 
+def _pose(poses: mt.Poses, row: int) -> lmo.Pose:
+    return poses.rotation[row].cpu().numpy(), poses.translation[row].cpu().numpy()
+
+
 def _target(position: int, instance: bop.Instance, recall: float) -> Row:
     return {"is_tuning": position % 2 == 0, "visible": instance.visible_fraction, "recall": recall}
 
@@ -119,9 +127,8 @@ def _run(options: argparse.Namespace, variant: Variant) -> Row:
             seconds += elapsed
             for row, instance in enumerate(photograph.instances):
                 is_named = estimator.class_names[poses.label[row]] == names[row]
-                pose = (poses.rotation[row].cpu().numpy(), poses.translation[row].cpu().numpy())
                 model, camera = models[instance.object_id], photograph.intrinsics.numpy()
-                recall = is_named * model.recall(pose, lmo.truth(instance), camera)
+                recall = is_named * model.recall(_pose(poses, row), lmo.truth(instance), camera)
                 found = {"is_named": is_named, "score": float(poses.score[row])}
                 targets.append(_target(position, instance, recall) | found)
     return {"targets": targets, "seconds": seconds / len(targets), "preparing": preparing}
@@ -184,6 +191,46 @@ def parts(options: argparse.Namespace) -> Iterator[Row]:
             yield {"variant": name} | _recalls(result["targets"]) | seconds
 
 
+def _perturbed(instances: list[bop.Instance], diameters: np.ndarray, seed: int) -> mt.Poses:
+    """The true poses, each rotated by 10 degrees and moved by a tenth of its diameter."""
+    axes, shifts = np.random.default_rng(seed).normal(size=(2, len(instances), 3))
+    axes *= np.radians(10) / np.linalg.norm(axes, axis=1, keepdims=True)
+    shifts *= 0.1 * diameters[:, None] / np.linalg.norm(shifts, axis=1, keepdims=True)
+    rotations, translations = map(np.stack, zip(*map(lmo.truth, instances), strict=True))
+    rotations = Rotation.from_rotvec(axes).as_matrix() @ rotations
+    unset = torch.zeros(len(instances))
+    return mt.Poses(torch.tensor(rotations), torch.tensor(translations + shifts), unset, unset)
+
+
+def _run_refining(options: argparse.Namespace) -> dict[str, list[Row]]:
+    folder = options.data / "lmo"
+    models, targets = lmo.models(folder), collections.defaultdict(list)
+    estimator = _estimator(folder, options.device, options.quick, Variant())[0]
+    for position, photograph in enumerate(_photographs(options)):
+        image, masks = lmo.pixels(photograph)
+        ids, camera = [one.object_id for one in photograph.instances], photograph.intrinsics
+        diameters = np.array([models[object_id].diameter for object_id in ids])
+        labels = torch.tensor([estimator.class_names.index(str(object_id)) for object_id in ids])
+        start = replace(_perturbed(photograph.instances, diameters, position), label=labels)
+        results = {
+            "the starting poses": start,
+            "refined with masks": estimator.refine(image, camera, start, masks=masks),
+            "refined without masks": estimator.refine(image, camera, start),
+        }
+        for name, poses in results.items():
+            for row, instance in enumerate(photograph.instances):
+                errors = (_pose(poses, row), lmo.truth(instance), camera.numpy())
+                targets[name].append(_target(position, instance, models[ids[row]].recall(*errors)))
+    return targets
+
+
+def refining(options: argparse.Namespace) -> Iterator[Row]:
+    """From 10 degrees and a tenth of the diameter off: recall on lmo, in %"""
+    results = common.resumed(options, "objects refining", lambda: _run_refining(options))
+    for name, targets in results.items():
+        yield {"poses": name} | _recalls(targets)
+
+
 def _clean_errors(options: argparse.Namespace, path: Path, model: lmo.Model | None) -> Row:
     mesh = trimesh.load_mesh(path, process=False)
     if model is None:
@@ -199,8 +246,7 @@ def _clean_errors(options: argparse.Namespace, path: Path, model: lmo.Model | No
         placed = [ray_tracing.Placed(mesh, *truth)]
         image, masks = ray_tracing.photograph(placed, _CLEAN_INTRINSICS, (480, 640), lamp)
         poses = estimator.estimate(image, _CLEAN_INTRINSICS, masks=masks)
-        pose = (poses.rotation[0].cpu().numpy(), poses.translation[0].cpu().numpy())
-        errors.append(model.mssd(pose, truth))
+        errors.append(model.mssd(_pose(poses, 0), truth))
     return {"errors": errors}
 
 
@@ -220,4 +266,4 @@ def clean(options: argparse.Namespace) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, "objects", [recall, parts, clean])
+    common.run_parts(__doc__, "objects", [recall, parts, refining, clean])

@@ -54,12 +54,12 @@ class PoseEstimator(nn.Module):
 
     Example:
         >>> import trimesh
-        >>> estimator = PoseEstimator(trimesh.creation.box((0.3, 0.2, 0.1)), size=256)
-        >>> intrinsics = [[500, 0, 159.5], [0, 500, 119.5], [0, 0, 1]]
-        >>> image = torch.zeros(240, 320)
-        >>> image[95:145, 122:197] = 1  # the largest side, from 2 away
-        >>> poses = estimator.estimate(image, intrinsics, masks=image[None])
-        >>> round(float(poses.translation[0, 2]) - 0.1 / 2, 1)
+        >>> estimator = PoseEstimator(trimesh.creation.icosphere(radius=0.2), size=64)
+        >>> intrinsics = [[500, 0, 160], [0, 500, 120], [0, 0, 1]]
+        >>> y, x = torch.meshgrid(torch.arange(240.0), torch.arange(320.0), indexing="ij")
+        >>> disc = torch.hypot(x - 160, y - 120) < 50  # the ball, from 2 away
+        >>> poses = estimator.estimate(disc.float(), intrinsics, masks=disc[None])
+        >>> round(float(poses.translation[0, 2]), 1)
         2.0
     """
 

@@ -17,7 +17,7 @@ from manitorch.render.pinhole import image_coordinates
 from manitorch.render.sampling import Sampler
 
 HALF_WIDTH_IN_RADII = 2.4  # a radius is the root mean square distance from the mask's centroid
-SIDE = 160  # samples along a crop's side; twice the finest comparison, against aliasing
+SIDE = 160  # samples along a crop's side; twice the last stage's, against aliasing
 
 
 class Cameras(NamedTuple):

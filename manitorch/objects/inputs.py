@@ -109,7 +109,7 @@ def check_poses(poses: Any, names: tuple[str, ...], spheres: Spheres) -> Poses:
     if translation.shape != (len(rotation), 3):
         shape = tuple(translation.shape)
         raise ValueError(f"poses.translation must be ({len(rotation)}, 3), got {shape}")
-    given = poses.label
+    given: Any = poses.label
     if isinstance(given, Tensor) and given.ndim == 1 and not given.is_floating_point():
         # These are positions for certain, even if the classes are named by other numbers.
         given = [names[n] if 0 <= n < len(names) else f"position {n}" for n in given.tolist()]

@@ -17,7 +17,8 @@ from manitorch.render.pinhole import COVERAGE, MeshSet
 
 _TYPICAL_MISFIT = 0.02  # the silhouette's cost against a segmenter's mask
 _MAX_TRUST = 8.0
-_POLISHING_ITERATIONS = 3
+_POLISHING_SIDE = 128  # a long, thin object needs that many pixels to show its depth and roll
+_POLISHING_ITERATIONS = 4
 # A mask from colours may take in some background, whose edge the detail would try to explain.
 _COLOR_MASK_TRUST = 3.0
 
@@ -72,7 +73,8 @@ def coarse_to_fine(
         )
     best = candidates.take(candidates.costs.argmin(1, keepdim=True))
     if has_masks:
-        polished = _polish(domain, meshes, targets, half_widths, best)
+        fine_targets = Targets.of(crops.resized(_POLISHING_SIDE), has_color)
+        polished = _polish(domain, levels[-1], fine_targets, half_widths, best)
         best = best._replace(params=polished.params)
     params, labels, costs = (field[:, 0] for field in best)
     # The detail's energy is at most about 1, so this is the cost of explaining none of it.
@@ -83,7 +85,7 @@ def coarse_to_fine(
 def _polish(
     domain: BaseDomain, meshes: MeshSet, targets: Targets, half_widths: Tensor, best: Candidates
 ) -> Candidates:
-    """A few more steps, which trust a mask the more, the better the silhouette fits it.
+    """A few finer steps, which trust a mask the more, the better the silhouette fits it.
 
     Shadows and gamma pull the detail's fit a little off. That matters only beside an exact mask.
     """

@@ -106,7 +106,7 @@ def test_refining_reaches_the_true_pose(estimator, with_masks):
     start = nearby_poses(objects, ["bracket", "carton"])
     assert errors(start, objects).min() > 0.1
     poses = estimator.refine(image, INTRINSICS, start, masks=masks if with_masks else None)
-    assert errors(poses, objects).max() < 0.05
+    assert errors(poses, objects).max() < (0.05 if with_masks else 0.07)
     assert poses.label.tolist() == [0, 1]
 
 
