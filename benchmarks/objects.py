@@ -4,6 +4,7 @@ import argparse
 import collections
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -191,6 +192,14 @@ def parts(options: argparse.Namespace) -> Iterator[Row]:
             yield {"variant": name} | _recalls(result["targets"]) | seconds
 
 
+def scores(options: argparse.Namespace) -> Iterator[Row]:
+    """Recall on lmo by the pose's score, in %"""
+    targets = _result(options, _DEFAULT, VARIANTS[_DEFAULT])["targets"]
+    for low, high in itertools.pairwise((0, 0.3, 0.4, 0.6, np.inf)):
+        recalls = [one["recall"] for one in targets if low <= one["score"] < high]
+        yield {"score from": low, "targets": len(recalls), "recall": _percent(recalls)}
+
+
 def _perturbed(instances: list[bop.Instance], diameters: np.ndarray, seed: int) -> mt.Poses:
     """The true poses, each rotated by 10 degrees and moved by a tenth of its diameter."""
     axes, shifts = np.random.default_rng(seed).normal(size=(2, len(instances), 3))
@@ -266,4 +275,4 @@ def clean(options: argparse.Namespace) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, "objects", [recall, parts, refining, clean])
+    common.run_parts(__doc__, "objects", [recall, scores, parts, refining, clean])
