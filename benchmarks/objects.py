@@ -211,7 +211,7 @@ def _perturbed(instances: list[bop.Instance], diameters: np.ndarray, seed: int) 
     return mt.Poses(torch.tensor(rotations), torch.tensor(translations + shifts), unset, unset)
 
 
-def _run_refining(options: argparse.Namespace) -> dict[str, list[Row]]:
+def _run_refining(options: argparse.Namespace) -> Row:
     folder = options.data / "lmo"
     models, targets = lmo.models(folder), collections.defaultdict(list)
     estimator = _estimator(folder, options.device, options.quick, Variant())[0]
@@ -230,13 +230,13 @@ def _run_refining(options: argparse.Namespace) -> dict[str, list[Row]]:
             for row, instance in enumerate(photograph.instances):
                 errors = (_pose(poses, row), lmo.truth(instance), camera.numpy())
                 targets[name].append(_target(position, instance, models[ids[row]].recall(*errors)))
-    return targets
+    return {"targets": targets}
 
 
 def refining(options: argparse.Namespace) -> Iterator[Row]:
     """From 10 degrees and a tenth of the diameter off: recall on lmo, in %"""
     results = common.resumed(options, "objects refining", lambda: _run_refining(options))
-    for name, targets in results.items():
+    for name, targets in results["targets"].items():
         yield {"poses": name} | _recalls(targets)
 
 
