@@ -12,6 +12,7 @@ from manitorch.objects.candidates import Candidates
 from manitorch.objects.color_model import segment_near
 from manitorch.objects.comparison import SETTINGS, Targets, silhouette_costs
 from manitorch.objects.crops import Crops
+from manitorch.objects.filters import ramp
 from manitorch.objects.refinement import refine_candidates
 from manitorch.render.pinhole import COVERAGE, MeshSet
 
@@ -21,6 +22,8 @@ _POLISHING_SIDE = 128  # a long, thin object needs that many pixels to show its 
 _POLISHING_ITERATIONS = 4
 # A mask from colours may take in some background, whose edge the detail would try to explain.
 _COLOR_MASK_TRUST = 3.0
+_POOR_SCORE, _GOOD_SCORE = 0.45, 0.75
+_MIN_SCALE_GAIN = 0.25  # still follows an object that approaches, over a few frames
 
 
 class Stage(NamedTuple):
@@ -61,6 +64,7 @@ def coarse_to_fine(
     Without masks, each stage segments the crop by its colours, near the best pose so far.
     """
     has_color = (crops.image[:, 1:] != crops.image[:, :1]).flatten(1).any(1, keepdim=True)
+    starts = candidates.params[:, 0]
     for stage in stages:
         candidates = candidates.best(stage.candidates, stage.min_angle)
         meshes, resized = levels[stage.level], crops.resized(stage.side)
@@ -79,7 +83,16 @@ def coarse_to_fine(
     params, labels, costs = (field[:, 0] for field in best)
     # The detail's energy is at most about 1, so this is the cost of explaining none of it.
     scores = (1 - costs / SETTINGS.detail_weight).clamp(0, 1)
+    if not has_masks:
+        params = _damp_scale(starts, params, scores)
     return params, labels, torch.where(targets.mask.flatten(1).any(1), scores, 0)
+
+
+def _damp_scale(starts: Tensor, params: Tensor, scores: Tensor) -> Tensor:
+    """Keep a poor fit near its starting distance: in clutter, colours misjudge an object's size."""
+    gains = ramp(scores, _POOR_SCORE, _GOOD_SCORE).clamp_min(_MIN_SCALE_GAIN)
+    scales = starts[:, -1].lerp(params[:, -1], gains)
+    return torch.cat([params[:, :-1], scales[:, None]], dim=1)
 
 
 def _polish(

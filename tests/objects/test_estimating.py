@@ -155,6 +155,21 @@ def test_a_real_photograph(data):
 
 
 @pytest.mark.slow
+def test_tracking_in_clutter_keeps_the_true_distance(data):
+    folder, drifts = data / "lmo", []
+    diameter = lmo.models(folder)[8].diameter
+    estimator = placed(mt.PoseEstimator(folder / "models" / "obj_000008.ply", size=8))
+    for real in lmo.photographs(folder)[:20:2]:
+        for rotation, translation in (
+            lmo.truth(one) for one in real.instances if one.object_id == 8
+        ):
+            start = mt.Poses(rotation[None], translation[None], None, [0])
+            poses = estimator.refine(lmo.pixels(real)[0], real.intrinsics, start)
+            drifts.append(abs(float(poses.translation[0, 2]) - translation[2]) / diameter)
+    assert np.median(drifts) < 0.04
+
+
+@pytest.mark.slow
 def test_boxes_give_the_poses_that_masks_do(estimator):
     pytest.importorskip("transformers", reason="needs the sam extra")
     objects, image, masks = pair()
