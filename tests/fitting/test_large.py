@@ -100,6 +100,7 @@ def test_the_work_grows_with_the_size_and_no_faster(monkeypatch):
 
 
 @pytest.mark.parametrize("size", [128, 256, 512])
+@pytest.mark.slow
 def test_one_more_template_changes_work_and_quality_little(size):
     (before, work_before), (after, work_after) = (
         fit_and_count(decays(), count) for count in (size, size + 1)

@@ -172,6 +172,7 @@ def letters(shift):
 
 
 @pytest.mark.parametrize(("count", "shift"), [(3, None), (40, None), (3, (-1, 1))])
+@pytest.mark.slow
 def test_upright_examples_leave_every_angle_covered(count, shift):
     images, manifolds = letters(shift)
     upright = images.repeat(count, 0) + 0.02 * array(randn(2 * count, 20, 20))

@@ -111,6 +111,7 @@ def test_grid_takes_a_shape():
 
 
 @pytest.mark.parametrize("kind", [chirp, pattern_manifold])
+@pytest.mark.slow
 def test_on_unseen_signals_auto_and_remd_beat_random_and_grid(kind):
     manifold = kind()
     train, test = noisy(manifold, 1500)[1], noisy(manifold, 2500, seed=1)[1]

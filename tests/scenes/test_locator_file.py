@@ -35,6 +35,7 @@ def path(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_a_new_process_finds_the_same_with_each_option(tmp_path):
     scene = scene_of(PART, [(70.3, 66.6, 0.2)], (130, 150))
     narrow = {"patterns": PART.pattern, "mask": PART.mask, "angle": (-0.1, 0.4)}
