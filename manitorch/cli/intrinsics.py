@@ -48,7 +48,7 @@ def warn_if_off_centre(intrinsics: Tensor, width: int, height: int) -> None:
 
 def _text_numbers(text: str) -> list[float]:
     without_comments = re.sub("#.*", "", text)
-    return [float(word) for word in re.findall(r"[^\s,;\[\]]+", without_comments)]
+    return [float(word) for word in re.findall(r'[^\s,;"\[\]]+', without_comments)]
 
 
 def _json_numbers(text: str) -> list[float]:

@@ -87,13 +87,26 @@ def _box_rows(path: Path) -> list[tuple[str | None, Mark]]:
         text = path.read_text("utf-8-sig")
         if text.lstrip().startswith(("[", "{")):
             return [_box_row(row) for row in json.loads(text)]
-        return [_box_row(row) for row in csv.DictReader(text.splitlines(), skipinitialspace=True)]
+        return [_box_row(row) for row in _csv_rows(text)]
     except (ValueError, TypeError, KeyError, csv.Error) as error:
         cause = f"a row has no {error}" if isinstance(error, KeyError) else error
         raise ValueError(
             f"{path} cannot be read as boxes: {cause}; each row needs the fields left, top, right "
             "and bottom, and may have file and class"
         ) from error
+
+
+def _csv_rows(text: str) -> list[dict[str, str]]:
+    """The rows that are not blank, as a spreadsheet saves them in any locale."""
+    lines = text.strip().splitlines(keepends=True) or [""]
+    delimiter = max(",;\t", key=lines[0].count)
+    header, *rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    names = [name.strip().lower() for name in header]
+    rows = [[cell.strip() for cell in row] for row in rows]
+    for row in rows:
+        if any(row[len(names) :]):
+            raise ValueError(f"the row {row} has more values than the header has names")
+    return [dict(zip(names, row, strict=False)) for row in rows if any(row)]
 
 
 def _box_row(row: Any) -> tuple[str | None, Mark]:

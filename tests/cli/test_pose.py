@@ -183,6 +183,7 @@ def test_info_describes_an_estimator(run):
     [
         "# K\n300 0 121\n0 310 78\n0 0 1\n",
         json.dumps(CAMERA.tolist()),
+        '"300","310","121","78"',
         json.dumps({"fx": 300, "fy": 310, "cx": 121, "cy": 78, "width": 240}),
         json.dumps({"camera_matrix": {"rows": 3, "data": CAMERA.ravel().tolist()}}),
     ],
@@ -205,6 +206,19 @@ def test_boxes_are_read_from_a_file(pose, calls):
     pose("photos/a.png", *INTRINSICS, "--boxes", "boxes.json", "--labels", "obj_000007")
     assert calls[2]["boxes"] == [(1, 2, 30, 40), (5, 6, 70, 80)]
     assert calls[2]["labels"] == ["obj_000007"] * 2
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_boxes_are_read_as_a_spreadsheet_saves_them(pose, calls, delimiter):
+    text = "File ,Class,Left,Top,Right,Bottom\n,,,,,\na,obj_000007 ,1,2,30,40\n \nb,,1,1,9,9\n"
+    Path("boxes.csv").write_text(text.replace(",", delimiter))
+    pose("photos/a.png", *INTRINSICS, "--boxes", "boxes.csv")
+    assert (calls[0]["boxes"], calls[0]["labels"]) == ([(1, 2, 30, 40)], ["obj_000007"])
+
+
+def test_a_decimal_comma_does_not_shift_a_box(pose):
+    Path("boxes.csv").write_text("left,top,right,bottom\n1,5,20,30,40\n")
+    assert "more values than" in pose("photos", *INTRINSICS, "--boxes", "boxes.csv", status=1)
 
 
 def test_a_photograph_is_upright_and_a_bad_mask_spoils_only_its_own(pose, calls):
