@@ -132,10 +132,12 @@ class PoseEstimator(nn.Module):
         Args:
             image: ``(3, H, W)`` RGB or ``(H, W)`` grey, of any real type, without lens distortion.
             intrinsics: OpenCV's 3 x 3 camera matrix.
-            masks: ``(N, H, W)``, true or above 0.5 on the visible part of each object.
+            masks: ``(N, H, W)``, true on the visible part of each object. Numbers count above 0.5,
+                or above half their maximum if they run from 0 to more than 1.
             boxes: in place of masks, ``(N, 4)`` left, top, right and bottom in pixels. SAM 2.1 then
                 makes the masks, which needs the ``sam`` extra.
-            labels: class positions or names. By default an object gets the class that fits best.
+            labels: a class position or name for each object, or one for all. By default an object
+                gets the class that fits best.
         """
         if (masks is None) == (boxes is None):
             raise ValueError("give either masks or boxes, to mark the objects in the image")

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from manitorch.io.decode import decode
+from manitorch.objects.masks import binarize
 
 _SIDES = ("left", "top", "right", "bottom")
 
@@ -61,7 +62,8 @@ def read_mask(path: Path, photograph: Path, size: tuple[int, ...]) -> Tensor:
             f"the mask {path} is {values.shape[1]} x {values.shape[0]} pixels, but {photograph} "
             f"is {size[1]} x {size[0]}; {remedy}"
         )
-    return torch.from_numpy(values > values.max() / 2)
+    shares = torch.from_numpy(values / (values.max() or 1))
+    return binarize(shares[None], [f"the mask {path}"])[0]
 
 
 def read_boxes(path: Path, photographs: list[Path]) -> dict[Path, list[Mark]]:

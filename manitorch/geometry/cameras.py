@@ -25,6 +25,8 @@ def check_intrinsics(intrinsics: Any, size: tuple[int, int]) -> Tensor:
         hint = "; transpose it" if matrix.triu(1).abs().max() <= _TOLERANCE else ""
         raise ValueError(f"intrinsics must be {form}; got {matrix.tolist()}{hint}")
     focal_lengths = matrix.diagonal()[:2]
+    if focal_lengths.min() < 0:
+        raise ValueError(f"intrinsics must be {form}; fx and fy are positive, since y points down")
     if focal_lengths.min() < _MIN_FOCAL_LENGTH * max(size):
         raise ValueError(
             f"intrinsics must be {form}; the focal lengths {focal_lengths.tolist()} are too short "

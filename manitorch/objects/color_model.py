@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from manitorch.objects.crops import Crops
-from manitorch.objects.filters import blur, mask_interior, masked_blur, ramp
+from manitorch.objects.filters import blur, mask_interior, masked_blur, ramp, weighted_mean
 
 _BINS = 20  # of a histogram, along each channel
 _BIN_BLUR = 0.5  # in bins
@@ -21,15 +21,20 @@ _MIN_CONTRAST = 0.05  # between those colours
 _CLUTTER_PENALTY = 300  # unmixing needs a squared contrast of so many background variances
 
 
-def segment_near(crops: Crops, silhouettes: Tensor) -> Crops:
-    """The crops with a soft mask, which leaves the silhouette only where the colours say so."""
+def segment_near(crops: Crops, silhouettes: Tensor) -> tuple[Crops, Tensor]:
+    """The crops with a soft mask, which leaves the silhouette only where the colours say so.
+
+    Also gives the total variation distance between the colours inside and outside the silhouette.
+    """
     # The border's mixed colours count for the object. Left out, they would shrink it in each round.
     outside = mask_interior(1 - silhouettes, 1.0) * ramp(blur(silhouettes, _BAND), 0, 0.1)
     weights = torch.cat([silhouettes, outside], dim=1) * crops.in_frame
     foreground, background = _likelihoods(crops.image, weights).split(1, dim=1)
     prior = blur(silhouettes, _REACH).lerp(silhouettes, _SHARPNESS)
     posterior = prior * foreground / (prior * foreground + (1 - prior) * background)
-    return crops._replace(mask=_unmixed(crops.image, ramp(posterior, 0.3, 0.7)) * crops.in_frame)
+    masks = _unmixed(crops.image, ramp(posterior, 0.3, 0.7)) * crops.in_frame
+    distances = weighted_mean((1 - background / foreground).clamp_min(0), weights[:, :1])
+    return crops._replace(mask=masks), distances.flatten()
 
 
 def _unmixed(images: Tensor, masks: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A user's photograph, masks, boxes and poses, checked and brought to the estimator's device."""
 
 import math
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from manitorch.core.checks import as_float, as_tensor
 from manitorch.core.labels import class_positions
 from manitorch.core.limits import require_scene_fits
+from manitorch.objects.masks import binarize, warn_if_inverted
 from manitorch.objects.poses import Poses, Spheres, centres_in_camera
 from manitorch.scenes.inputs import to_chw
 
@@ -30,7 +32,7 @@ def check_image(image: Any, like: Tensor) -> Tensor:
 
 
 def check_masks(masks: Any, image: Tensor) -> Tensor:
-    """``(N, H, W)`` booleans. Integers count where they are not zero, and floats above 0.5."""
+    """``(N, H, W)`` booleans, none of them empty."""
     size = tuple(image.shape[1:])
     masks = as_tensor(masks, "masks").detach()
     if masks.shape == (0,):
@@ -45,10 +47,12 @@ def check_masks(masks: Any, image: Tensor) -> Tensor:
         )
     if masks.is_floating_point() and masks.isnan().any():
         raise ValueError("masks holds NaN; replace it with 0")
-    masks = (masks > 0.5 if masks.is_floating_point() else masks.bool()).to(image.device)
+    names = [f"masks[{row}]" for row in range(len(masks))]
+    masks = binarize(masks, names).to(image.device)
     is_filled = masks.flatten(1).any(1).tolist()
     if not all(is_filled):
-        raise ValueError(f"masks[{is_filled.index(False)}] is empty; leave it out")
+        raise ValueError(f"{names[is_filled.index(False)]} is empty; leave it out")
+    warn_if_inverted(masks, names)
     return masks
 
 
@@ -74,7 +78,9 @@ def check_boxes(boxes: Any, image: Tensor) -> Tensor:
 
 
 def check_labels(labels: Any, names: tuple[str, ...], count: int) -> list[int]:
-    """The class position of each of ``count`` objects."""
+    """The class position of each of ``count`` objects. A single label stands for them all."""
+    if isinstance(labels, str | Integral):
+        labels = [labels] * count
     positions = class_positions(labels, names).tolist()
     if len(positions) != count:
         raise ValueError(f"there are {len(positions)} labels for {count} objects; give one each")

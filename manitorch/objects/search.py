@@ -22,6 +22,7 @@ _POLISHING_SIDE = 128  # a long, thin object needs that many pixels to show its 
 _POLISHING_ITERATIONS = 4
 # A mask from colours may take in some background, whose edge the detail would try to explain.
 _COLOR_MASK_TRUST = 3.0
+_SAME_COLORS, _DISTINCT_COLORS = 0.2, 0.5  # distances between histograms
 _POOR_SCORE, _GOOD_SCORE = 0.45, 0.75
 _MIN_SCALE_GAIN = 0.25  # still follows an object that approaches, over a few frames
 
@@ -70,7 +71,7 @@ def coarse_to_fine(
         meshes, resized = levels[stage.level], crops.resized(stage.side)
         if not has_masks:
             views = views_at(candidates.params[:, 0], candidates.labels[:, 0], half_widths)
-            resized = segment_near(resized, meshes(views, stage.side)[:, COVERAGE])
+            resized, color_distances = segment_near(resized, meshes(views, stage.side)[:, COVERAGE])
         targets = Targets.of(resized, has_color, 1.0 if has_masks else _COLOR_MASK_TRUST)
         candidates = refine_candidates(
             domain, meshes, targets, half_widths, candidates, stage.iterations
@@ -84,6 +85,9 @@ def coarse_to_fine(
     # The detail's energy is at most about 1, so this is the cost of explaining none of it.
     scores = (1 - costs / SETTINGS.detail_weight).clamp(0, 1)
     if not has_masks:
+        # A blank region fits any view, so the lack of detail counts only where a contour shows.
+        blankness = 1 - ramp(color_distances, _SAME_COLORS, _DISTINCT_COLORS)
+        scores = (scores - blankness * (1 - targets.energy).clamp_min(0)).clamp_min(0)
         params = _damp_scale(starts, params, scores)
     return params, labels, torch.where(targets.mask.flatten(1).any(1), scores, 0)
 

@@ -117,6 +117,15 @@ def test_a_pose_outside_the_photograph_stays_and_scores_zero(estimator):
     assert poses.score.tolist() == [0]
 
 
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_an_object_that_has_left_a_plain_background_scores_low(estimator, noise):
+    start = nearby_poses(pair()[0], ["bracket", "carton"], 0, 0)
+    empty = np.random.default_rng(0).normal(0.5, noise, (3, *scenes.SIZE))
+    assert estimator.refine(pair()[1], INTRINSICS, start).score.min() > 0.6
+    assert estimator.refine(empty, INTRINSICS, start).score.max() < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:.*covers most of the image's border")
 def test_odd_masks_and_blank_images_give_finite_poses(estimator):
     masks = np.zeros((4, *scenes.SIZE), bool)
     masks[0] = masks[1, 0, 0] = masks[2, 70] = masks[3, ::149, ::239] = True

@@ -13,7 +13,8 @@ from manitorch.objects.meshes import named_meshes
 from tests.objects.scenes import INTRINSICS, MESHES, SIZE, nearby_poses, pair
 
 BRACKET = MESHES["bracket"]
-MASKS = np.ones((2, *SIZE))
+MASKS = np.zeros((2, *SIZE))
+MASKS[:, 40:100, 60:150] = 1
 IMAGE = np.zeros((3, *SIZE))
 
 
@@ -38,7 +39,7 @@ def estimator():
         ({"intrinsics": INTRINSICS.T}, "transpose it"),
         ({"intrinsics": 2 * INTRINSICS}, "must be a camera matrix"),
         ({"intrinsics": np.eye(3)}, "too short"),
-        ({"intrinsics": INTRINSICS * [-1, 1, 1]}, "focal lengths"),
+        ({"intrinsics": INTRINSICS * [-1, 1, 1]}, "fx and fy are positive"),
         ({"intrinsics": INTRINSICS * np.nan}, "NaN"),
         ({"image": IMAGE.transpose(1, 2, 0)}, "colours last"),
         ({"image": IMAGE[:2]}, "grey or RGB"),
@@ -66,6 +67,12 @@ def test_refining(estimator, change, message):
     poses = dataclasses.replace(nearby_poses(pair()[0][:1], ["1"]), **change)
     with pytest.raises(ValueError, match=message):
         estimator.refine(IMAGE, INTRINSICS, poses)
+
+
+@pytest.mark.parametrize(("label", "position"), [("0", 1), ("1", 0)])
+def test_one_label_stands_for_all_objects(estimator, label, position):
+    poses = estimator.estimate(IMAGE, INTRINSICS, masks=MASKS, labels=label)
+    assert poses.label.tolist() == [position] * 2
 
 
 def test_refining_takes_poses_and_a_mask_for_each(estimator):
