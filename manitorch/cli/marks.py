@@ -62,8 +62,8 @@ def read_mask(path: Path, photograph: Path, size: tuple[int, ...]) -> Tensor:
             f"the mask {path} is {values.shape[1]} x {values.shape[0]} pixels, but {photograph} "
             f"is {size[1]} x {size[0]}; {remedy}"
         )
-    shares = torch.from_numpy(values / (values.max() or 1))
-    return binarize(shares[None], [f"the mask {path}"])[0]
+    normalized = torch.from_numpy(values / (values.max() or 1))
+    return binarize(normalized[None], [f"the mask {path}"])[0]
 
 
 def read_boxes(path: Path, photographs: list[Path]) -> dict[Path, list[Mark]]:
@@ -99,7 +99,7 @@ def _box_rows(path: Path) -> list[tuple[str | None, Mark]]:
 
 
 def _csv_rows(text: str) -> list[dict[str, str]]:
-    """The rows that are not blank, as a spreadsheet saves them in any locale."""
+    """The rows that are not blank, with commas, semicolons or tabs as the delimiter."""
     lines = text.strip().splitlines(keepends=True) or [""]
     delimiter = max(",;\t", key=lines[0].count)
     header, *rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

@@ -11,10 +11,9 @@ _MAX_BORDER_SHARE = 0.75
 
 
 def binarize(masks: Tensor, names: Sequence[str]) -> Tensor:
-    """Where ``(N, H, W)`` values are over half of full scale.
+    """Threshold ``(N, H, W)`` masks at 0.5, or at half the maximum for a range such as 0 to 255.
 
-    That is a mask's maximum if it is over 1, as for 0 to 255. It is 1 for probabilities, and for
-    logits, which are told by their negative values.
+    A mask with negative values is taken for logits, and is thresholded at 0.5 too.
     """
     if masks.dtype == torch.bool:
         return masks

@@ -85,9 +85,9 @@ def coarse_to_fine(
     # The detail's energy is at most about 1, so this is the cost of explaining none of it.
     scores = (1 - costs / SETTINGS.detail_weight).clamp(0, 1)
     if not has_masks:
-        # A blank region fits any view, so the lack of detail counts only where a contour shows.
-        blankness = 1 - ramp(color_distances, _SAME_COLORS, _DISTINCT_COLORS)
-        scores = (scores - blankness * (1 - targets.energy).clamp_min(0)).clamp_min(0)
+        # A textureless region fits any view, so it must differ in colour from its background.
+        color_overlap = 1 - ramp(color_distances, _SAME_COLORS, _DISTINCT_COLORS)
+        scores = (scores - color_overlap * (1 - targets.energy).clamp_min(0)).clamp_min(0)
         params = _damp_scale(starts, params, scores)
     return params, labels, torch.where(targets.mask.flatten(1).any(1), scores, 0)
 
