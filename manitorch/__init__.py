@@ -3,6 +3,7 @@
 from manitorch import plot
 from manitorch.bank import Bank, Match
 from manitorch.bank.history import History
+from manitorch.canonicalizer import Canonicalizer
 from manitorch.discretize import discretize
 from manitorch.evaluation import Evaluation, evaluate, registration_error
 from manitorch.geometry.box import Domain
@@ -24,6 +25,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bank",
+    "Canonicalizer",
     "Detections",
     "Domain",
     "Evaluation",

@@ -8,10 +8,13 @@ from torch import Tensor
 
 from manitorch.core import chunking, devices
 from manitorch.core.checks import as_tensor, require_choice
+from manitorch.core.tracing import eager_only
 from manitorch.io.batches import SignalSource
 from manitorch.manifolds.base import Manifold, model_of
+from manitorch.manifolds.full_frames import warn_of_full_frames
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.metrics.gains import complex_gains
+from manitorch.search.implicit import differentiable_params
 from manitorch.search.projection import project_with_restarts
 from manitorch.search.refinement import MAX_ITERATIONS, Refinement, refine_params
 
@@ -37,8 +40,14 @@ class Projection:
     gain: Tensor | None = None
 
 
+@eager_only("project", "use Canonicalizer, or differentiable=True with torch.autograd")
 def project(
-    manifold: Manifold, signals: Any, *, method: str = "gauss-newton", init: Any = None
+    manifold: Manifold,
+    signals: Any,
+    *,
+    method: str = "gauss-newton",
+    init: Any = None,
+    differentiable: bool = False,
 ) -> Projection:
     """For each signal, find the ``params`` whose render is nearest to it, once both are prepared.
 
@@ -52,6 +61,8 @@ def project(
         signals: ``(B, *signal_shape)``, or an iterable of such batches.
         method: ``"gauss-newton"`` (damped) or ``"gradient"`` (autograd gradient descent).
         init: ``(B, d)`` or ``(d,)`` initial guesses. The search is then local, without a grid.
+        differentiable: let gradients flow through ``params`` too, by implicit differentiation of
+            the optimum. They reach the signals, the pattern and a module given as ``features``.
 
     Example:
         >>> import manitorch as mt
@@ -85,6 +96,10 @@ def project(
             rows = model.space.to_rows(chunk.values, chunk.first)
             with devices.no_grad_call(manifold.device):
                 params, _, converged = optimize(rows, chunk.first)
+            if chunk.first == 0:
+                warn_of_full_frames(manifold, chunk.signals, params)
+            if differentiable and torch.is_grad_enabled():
+                params = differentiable_params(model, rows, params)
             points, distance = _points_and_distances(model, rows, params)
             nearest = model.space.from_rows(points)
             if model.metric.features is not None:
@@ -104,7 +119,7 @@ def _points_and_distances(
     manifold: ManifoldModel, rows: Tensor, params: Tensor
 ) -> tuple[Tensor, Tensor]:
     # At a minimum, the motion of the parameters adds nothing to the gradient of the distance.
-    if torch.is_grad_enabled() and manifold.is_trainable(params):
+    if torch.is_grad_enabled() and (params.requires_grad or manifold.is_trainable(params)):
         points = manifold.differentiable_points(params)
     else:
         with torch.no_grad():

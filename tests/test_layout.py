@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "__main__ cli plot",
-    "discretize learn locator pose_estimator evaluation projection",
+    "canonicalizer discretize learn locator pose_estimator evaluation projection",
     "objects",
     "bank",
     "fitting scenes",

@@ -9,18 +9,21 @@ import torch
 from torch import Tensor, nn
 
 from manitorch.bank import file
-from manitorch.bank.calibration import measure_calibration
+from manitorch.bank.calibration import MAX_OVERRULE, measure_calibration
 from manitorch.bank.contents import TENSORS, Contents, contents_from_params
 from manitorch.bank.matcher import IndexCache, Match, Matcher
 from manitorch.bank.outliers import outlier_and_boundary_masks
+from manitorch.bank.training import measure_offsets, require_trainable, without_unused_parameters
 from manitorch.core import chunking, devices
 from manitorch.core.checks import FLOAT_TYPES, require_count
+from manitorch.core.tracing import eager_only, is_traced
 from manitorch.fitting.ranks import Ranks
 from manitorch.fitting.training_set import read_training
 from manitorch.io.batches import Chunk, SignalSource, map_batch
 from manitorch.io.files import PathLike
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.classes import Manifolds
+from manitorch.manifolds.full_frames import warn_of_full_frames
 
 
 class Bank(nn.Module):
@@ -29,15 +32,15 @@ class Bank(nn.Module):
     Get one from :func:`learn`, :func:`discretize`, :meth:`from_params` or :meth:`load`.
 
     Attributes:
-        templates: ``(N, *signal_shape)`` normalized signals, as they were when the bank was made.
-            If the manifolds have ``features``, these are the normalized features.
+        templates: ``(N, *signal_shape)`` normalized signals, which stay as they were made unless
+            the bank is :meth:`trainable`. With ``features``, these are the normalized features.
         params: ``(N, d)`` parameters. A class with fewer than ``d`` is padded with zeros.
         labels: ``(N,)`` positions in ``class_names``.
         offsets: ``(N,)`` distances of the templates from the manifold points at their ``params``,
             or ``None`` if they are those points.
         norms: ``(N,)`` norms that complex templates had as rendered, for ``Match.gain``.
         overrule: how many times nearer a projection on another class must be, for a refined match
-            to leave the class of the nearest template. It is 1 unless ``learn`` chose it.
+            to leave the class of the nearest template. It is 1 unless the templates were trained.
         class_names: the keys of a dict of manifolds, else ``"0"``, ``"1"`` and so on.
         manifolds: the manifold of each class, by position.
         history: how it was fitted.
@@ -59,6 +62,7 @@ class Bank(nn.Module):
     labels: Tensor
     offsets: Tensor | None
     norms: Tensor | None
+    _is_trainable = False
 
     def __init__(self, contents: Contents) -> None:
         super().__init__()
@@ -78,6 +82,29 @@ class Bank(nn.Module):
     def from_params(cls, manifolds: Manifolds, params: Any) -> Bank:
         """Wrap your own grid: ``(N, d)`` parameters, or a list or dict with some per manifold."""
         return cls(contents_from_params(manifolds, params))
+
+    def trainable(self) -> Bank:
+        """Make the templates an ``nn.Parameter``, and return the bank.
+
+        Matching and saving take the templates as they are, and do not normalize them again. Their
+        ``params`` stay, and a refined match gives the pose within the nearest template's class.
+        The only other parameters are those of a ``features`` module.
+        """
+        if self._is_trainable:
+            return self
+        require_trainable(self.templates, self.manifolds)
+        with torch.inference_mode(False):
+            manifolds = without_unused_parameters(self.manifolds)
+            self.manifolds = cast(Sequence[Manifold], nn.ModuleList(manifolds))
+            self.templates = nn.Parameter(devices.detached_copy(self.templates))
+        self.overrule = MAX_OVERRULE
+        self._is_trainable = True
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "offsets" and self._is_trainable and not is_traced():
+            return measure_offsets(matcher_of(self))
+        return super().__getattr__(name)
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file. If writing fails, a file already at ``path`` stays whole."""
@@ -123,7 +150,10 @@ class Bank(nn.Module):
 
         def refine_chunk(matcher: Matcher, chunk: Chunk) -> list[Tensor]:
             rows = matcher.model.space.to_rows(chunk.values, chunk.first)
-            return _fields(matcher.refine(rows, self.overrule, chunk.values))
+            found = matcher.refine(rows, self.overrule, chunk.values)
+            if chunk.first == 0 and len(self.manifolds) == 1:
+                warn_of_full_frames(self.manifolds[0], chunk.signals, found.params)
+            return _fields(found)
 
         return Match(*self._map_chunks(signals, refine_chunk))
 
@@ -132,6 +162,10 @@ class Bank(nn.Module):
         k = require_count(k, "k")
         if k > len(self):
             raise ValueError(f"k={k} is more than the {len(self)} templates of the bank")
+        if is_traced() and isinstance(signals, Tensor) and self.norms is None:
+            with devices.public_call(self.templates.device):
+                matcher = matcher_of(self)
+                return matcher.nearest_traced(matcher.model.space.prepare(signals), k)
         fields = self._map_chunks(
             signals, lambda matcher, chunk: _fields(matcher.nearest(chunk, k))
         )
@@ -167,7 +201,8 @@ class Bank(nn.Module):
     def forward(self, signals: Any) -> Tensor:
         """``(B, classes)`` scores: minus the distance to each class's nearest template.
 
-        They are differentiable in the signals, and serve as logits once scaled.
+        They are differentiable in the signals, in any ``features`` and in :meth:`trainable`
+        templates, and serve as logits once scaled.
         """
         with devices.public_call(self.templates.device):
             matcher = matcher_of(self)
@@ -178,6 +213,7 @@ class Bank(nn.Module):
 
             return map_batch(space, signals, score_chunk)
 
+    @eager_only("this match", "bank(signals) can, as can a match of a real tensor without refine")
     def _map_chunks(
         self, signals: Any, function: Callable[[Matcher, Chunk], list[Tensor]]
     ) -> list[Tensor]:
@@ -206,7 +242,7 @@ class Bank(nn.Module):
 
 def matcher_of(bank: Bank) -> Matcher:
     """The bank as the algorithms see it, for the length of one public call."""
-    return Matcher(bank, bank._index_cache)  # noqa: SLF001 (the one way in)
+    return Matcher(bank, bank._index_cache, bank._is_trainable)  # noqa: SLF001 (the one way in)
 
 
 def class_params(bank: Bank) -> list[Tensor]:
@@ -221,4 +257,5 @@ def calibrate(bank: Bank, rows: Tensor, ranks: Ranks) -> None:
 
 
 def _fields(match: Match) -> list[Tensor]:
-    return [field for field in vars(match).values() if field is not None]
+    fields = [match.index, match.distance, match.params, match.label]
+    return fields if match.gain is None else [*fields, match.gain]

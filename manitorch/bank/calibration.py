@@ -24,7 +24,7 @@ _MIN_WIDENING = 0.03  # resampling an image changes its peakedness by about this
 # The factor ``overrule``.
 _OVERRULE_SIGNALS = 256
 _OVERRULE_MARGIN = 1.1  # learned patterns fit their training images better than new ones
-_MAX_OVERRULE = 1e6
+MAX_OVERRULE = 1e6
 
 
 def measure_calibration(matcher: Matcher, rows: Tensor, ranks: Ranks) -> Calibration | None:
@@ -55,7 +55,7 @@ def choose_overrule(matcher: Matcher, rows: Tensor, labels: Tensor) -> float:
     is_correct = matcher.class_distances(rows).argmin(1) == labels[0]
     distances = _projection_distances(matcher, rows)
     ratios = distances.gather(0, labels)[0] / distances.scatter(0, labels, torch.inf).amin(0)
-    worst = float(ratios.where(is_correct, 1).nan_to_num(1).max().clamp(1, _MAX_OVERRULE))
+    worst = float(ratios.where(is_correct, 1).nan_to_num(1).max().clamp(1, MAX_OVERRULE))
     signals_per_class = len(rows) / len(distances)
     return worst * (_OVERRULE_MARGIN + 1 / signals_per_class)
 

@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking, devices
+from manitorch.core.checks import require_finite
+from manitorch.core.tracing import is_traced
 from manitorch.io.batches import Chunk
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.metrics.complex import as_rows
 from manitorch.metrics.gains import complex_gains
-from manitorch.search.nearest import TemplateIndex, build_index, nearest_template_op
+from manitorch.search.nearest import TemplateIndex, build_index
 from manitorch.search.starts import TemplateStarts
+from manitorch.search.traced import nearest_indices
 
 REFINED_CLASSES = 3  # only the nearest classes are projected on; a farther one rarely wins
 # Relative to a template's squared distance; projections that differ by less are tied.
@@ -46,6 +49,8 @@ class Match:
 class IndexCache:
     """What a bank keeps between calls: the rows of each class, and their search indexes."""
 
+    indexed_templates: Tensor | None = None  # a copy of trainable ones
+
     def __init__(self, labels: Tensor) -> None:
         counts = labels.cpu().bincount().tolist()
         ends = itertools.accumulate(counts)
@@ -54,7 +59,23 @@ class IndexCache:
         self.templates_version: tuple[int, int] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "indexes": {}}
+        return {**vars(self), "indexes": {}, "indexed_templates": None}
+
+    def drop_stale_indexes(self, templates: Tensor, is_trainable: bool) -> None:
+        """Forget the indexes if the templates have changed since the last call."""
+        version = (templates.data_ptr(), 0 if templates.is_inference() else templates._version)
+        is_current = version == self.templates_version
+        self.templates_version = version
+        if is_trainable:
+            # Fused optimizers and writes to ``.data`` leave the version as it was.
+            known = self.indexed_templates
+            is_current = is_current and known is not None and torch.equal(known, templates)
+            if not is_current:
+                self.indexed_templates = None
+                require_finite(templates, "templates")
+                self.indexed_templates = devices.detached_copy(templates)
+        if not is_current:
+            self.indexes = {}
 
 
 class Matcher:
@@ -65,7 +86,7 @@ class Matcher:
         class_rows: the rows of each class's templates.
     """
 
-    def __init__(self, bank: Any, cache: IndexCache) -> None:
+    def __init__(self, bank: Any, cache: IndexCache, is_trainable: bool) -> None:
         device, dtype = bank.templates.device, bank.params.dtype
         for manifold in bank.manifolds:
             if (manifold.device, manifold.dtype) != (device, dtype):
@@ -78,6 +99,8 @@ class Matcher:
         self.templates = as_rows(bank.templates)
         self.class_rows = cache.class_rows
         self._cache = cache
+        self._is_trainable = is_trainable
+        self._cache_is_checked = False
         self._models = [self.model]
 
     def models(self) -> list[ManifoldModel]:
@@ -86,15 +109,14 @@ class Matcher:
         return self._models
 
     def index(self, label: int | None = None) -> TemplateIndex:
-        """The search index of one class or of all, rebuilt if the templates have changed."""
-        cache, templates = self._cache, self.bank.templates
-        version = (templates.data_ptr(), 0 if templates.is_inference() else templates._version)
-        if version != cache.templates_version:
-            cache.indexes = {}
-            cache.templates_version = version
+        """The search index of one class or of all."""
+        cache = self._cache
+        if not self._cache_is_checked:
+            cache.drop_stale_indexes(self.bank.templates, self._is_trainable)
+            self._cache_is_checked = True
         key = label if len(cache.class_rows) > 1 else None
         if key not in cache.indexes:
-            with devices.no_grad_call(templates.device):
+            with devices.no_grad_call(self.model.device):
                 rows = slice(None) if key is None else cache.class_rows[key]
                 cache.indexes[key] = build_index(self.model, self.templates[rows])
         return cache.indexes[key]
@@ -112,16 +134,21 @@ class Matcher:
             )
         return Match(index, squared.sqrt(), bank.params[index], bank.labels[index], gain)
 
+    def nearest_traced(self, rows: Tensor, k: int) -> Match:
+        """``nearest`` for real rows within a traced graph."""
+        rows, templates, metric = rows.detach(), self.templates.detach(), self.model.metric
+        index = nearest_indices(rows, templates, metric, k)
+        distances = metric.distance(rows[:, None], templates[index])
+        return Match(index, distances, self.bank.params[index], self.bank.labels[index])
+
     def class_distances(self, rows: Tensor) -> Tensor:
         """The ``(B, classes)`` distances to each class's nearest template, differentiably."""
         metric = self.model.metric
         distances = []
         for label, class_rows in enumerate(self.class_rows):
             templates = self.templates[class_rows]
-            if torch.compiler.is_compiling():
-                index = nearest_template_op(
-                    rows.detach(), templates, metric.mode, metric.is_complex
-                )
+            if is_traced():
+                index = nearest_indices(rows, templates, metric, 1)[:, 0]
             else:
                 index = self.index(label).nearest(rows)[1]
             distances.append(metric.distance(rows, templates[index]))
@@ -170,4 +197,5 @@ class Matcher:
     def _starts(self, label: int) -> TemplateStarts:
         model = self.models()[label]
         params = self.bank.params[self.class_rows[label], : len(model.domain)]
-        return TemplateStarts(model, self.index(label), params, self.bank.offsets is None)
+        on_manifold = not self._is_trainable and self.bank.offsets is None
+        return TemplateStarts(model, self.index(label), params, on_manifold)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core.arrays import from_numpy, materialize
+from manitorch.core.tracing import is_traced
 
 FLOAT_TYPES = (torch.float32, torch.float64)
 
@@ -54,8 +55,8 @@ def as_float(value: Any, name: str) -> Tensor:
 
 def require_finite(tensor: Tensor, name: str, first: int = 0) -> None:
     """Refuse NaN and infinity. ``first`` is the index of ``tensor[0]`` in the user's data."""
-    # Reading values would break a compiled graph. A finite sum proves them all finite, cheaply.
-    if torch.compiler.is_compiling() or tensor.detach().sum().isfinite():
+    # A finite sum proves all values finite, cheaply.
+    if is_traced() or tensor.detach().sum().isfinite():
         return
     bad = (~tensor.isfinite()).nonzero()
     if len(bad):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import devices
+from manitorch.core.tracing import is_recorded
 
 CACHE_VALUES = 2**20  # a CPU chunk that stays in cache between its operations
 BATCH_VALUES = 2**23  # a CPU chunk large enough to amortize the overhead of an iterative method
@@ -32,7 +33,7 @@ def chunks(
     count: int, row_values: int, device: torch.device, cpu_values: int = CACHE_VALUES
 ) -> list[slice]:
     """Slices that cover ``count`` rows. There is at least one, even for an empty batch."""
-    if torch.compiler.is_compiling() or count * row_values <= CACHE_VALUES:
+    if is_recorded() or count * row_values <= CACHE_VALUES:
         return [slice(0, None)]
     step = chunk_rows(row_values, device, cpu_values)
     return [slice(start, start + step) for start in range(0, max(count, 1), step)]
@@ -40,7 +41,7 @@ def chunks(
 
 def row_chunks(rows: Tensor, cpu_values: int = CACHE_VALUES) -> list[slice]:
     """``chunks`` of ``(B, n)`` rows."""
-    return chunks(len(rows), rows.shape[1], rows.device, cpu_values)
+    return chunks(rows.shape[0], rows.shape[1], rows.device, cpu_values)
 
 
 def concat(parts: list[Tensor], dim: int = 0) -> Tensor:

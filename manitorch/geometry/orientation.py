@@ -20,7 +20,7 @@ def matrices_and_axes(
     if isinstance(domain, Rotations):
         return domain.matrices(params), angular_velocities(params) if with_axes else None
     columns = dict(zip(domain.names, params.unbind(1), strict=True))
-    zero = params.new_zeros(len(params))
+    zero = torch.zeros_like(params[:, 0])
     x, y, z = (columns.get(name, zero) for name in EULER_ANGLES)
     # kornia goes through quaternions, which adds a sixth to the launches of projecting a view.
     cx, cy, cz = x.cos(), y.cos(), z.cos()
@@ -39,4 +39,4 @@ def matrices_and_axes(
         "angle_z": (zero, zero, zero + 1),
     }
     components = [component for name in domain.names for component in axes[name]]
-    return matrices, torch.stack(components, dim=1).view(len(params), len(domain), 3)
+    return matrices, torch.stack(components, dim=1).unflatten(1, (-1, 3))

@@ -17,6 +17,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from manitorch.core.tracing import is_traced
 from manitorch.kernels.dispatch import with_kernel
 
 Generator = Sequence[Sequence[float]]  # 3 x 3
@@ -140,7 +141,9 @@ class Warp(nn.Module):
 
     def require_invertible(self, params: Tensor) -> None:
         """Refuse parameters with a factor that is not above 0."""
-        if self._has_factors and len(bad := ((params <= 0) & (self.identity > 0)).nonzero()):
+        if not self._has_factors or is_traced():
+            return
+        if len(bad := ((params <= 0) & (self.identity > 0)).nonzero()):
             name = self.names[int(bad[0, 1])]
             raise ValueError(f"params holds a {name} that is not above 0, and cannot be undone")
 

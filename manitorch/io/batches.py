@@ -84,13 +84,19 @@ class SignalSource:
             raise _label_count_error(len(self._labels), count)
 
 
+def batch_shape(array: Any) -> tuple[int, ...]:
+    """The shape that an array has once it is read."""
+    if isinstance(array, Tensor):
+        return tuple(array.shape)
+    # h5py keeps the axes of a record's field in its dtype, until it is read.
+    return (*array.shape, *getattr(getattr(array, "dtype", None), "shape", ()))
+
+
 def check_batch(space: SignalSpace, signals: Any) -> Any:
     """An array of the shape ``(B, *signal_shape)``. A lazy or memory-mapped one is not read."""
     if not is_array(signals):
         return space.check_signals(signals)
-    # h5py keeps the axes of a record's field in its dtype, until it is read.
-    item_shape = getattr(getattr(signals, "dtype", None), "shape", ())
-    space.check_shape((*signals.shape, *item_shape))
+    space.check_shape(batch_shape(signals))
     if is_lazy(signals) and not isinstance(signals.shape[0], numbers.Integral):
         raise ValueError("signals has an unknown length; with dask, call .compute_chunk_sizes()")
     return signals

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from manitorch.core import devices
+from manitorch.core.tracing import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
 def has_kernels(device: torch.device) -> bool:
-    """Whether kernels can read the tensors of this device. ``torch.compile`` cannot trace them."""
-    return devices.sync_is_free(device) and not torch.compiler.is_compiling()
+    """Whether kernels can read the tensors of this device. They cannot be traced."""
+    return devices.sync_is_free(device) and not is_traced()
 
 
 def load(name: str) -> Any:

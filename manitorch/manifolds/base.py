@@ -156,11 +156,11 @@ class Manifold(nn.Module):
         params = self.domain.check_params(params)
         with devices.public_call(self.device):
             model = self._manifold_model()
-            if not len(params):
+            if params.shape[0] == 0:
                 return self._no_signals()
             if model.metric.features is None:
                 return model.space.from_rows(model.differentiable_points(params))
-            parts = model.chunks(len(params))
+            parts = model.chunks(params.shape[0])
             signals = chunking.concat([self._checked_render(params[part]) for part in parts])
             require_finite(signals, "render(params)")
             return signals
@@ -204,7 +204,7 @@ class Manifold(nn.Module):
         if not isinstance(signals, Tensor):
             raise TypeError(f"{source} must be a tensor, not {type(signals).__name__}")
         wrong_shape = self._shape is not None and signals.shape[1:] != self._shape
-        if signals.ndim < 2 or len(signals) != len(params) or wrong_shape:
+        if signals.ndim < 2 or signals.shape[0] != params.shape[0] or wrong_shape:
             raise ValueError(
                 f"{source} must have shape (B, *{self._shape or 'signal_shape'}), one signal for "
                 f"each row of params; got {tuple(signals.shape)} for B = {len(params)}"

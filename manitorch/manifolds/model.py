@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from manitorch.core import chunking
+from manitorch.core.tracing import is_traced
 from manitorch.geometry.domain import BaseDomain
 from manitorch.metrics.complex import real_view
 from manitorch.metrics.space import SignalSpace
@@ -74,7 +75,7 @@ class ManifoldModel:
 
     def differentiable_points(self, params: Tensor) -> Tensor:
         """The points by way of ``render``, with gradients."""
-        values = (self._raw_values(params[part]) for part in self.chunks(len(params)))
+        values = (self._raw_values(params[part]) for part in self.chunks(params.shape[0]))
         return chunking.concat([self.metric(chunk, self.space.dtype) for chunk in values])
 
     def points(self, params: Tensor) -> Tensor:
@@ -158,7 +159,7 @@ class ManifoldModel:
         return jets
 
     def _require_finite(self, values: Tensor, params: Tensor) -> None:
-        if torch.compiler.is_compiling() or values.detach().sum().isfinite():
+        if is_traced() or values.detach().sum().isfinite():
             return
         bad_params = params[~values.isfinite().flatten(1).all(1)]
         if len(bad_params):

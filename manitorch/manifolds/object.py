@@ -9,6 +9,7 @@ from torch import Tensor
 
 from manitorch.core.checks import image_size, require_choice, require_count, require_positive
 from manitorch.core.limits import MAX_VIEW_SAMPLES
+from manitorch.core.tracing import is_transformed
 from manitorch.geometry.domain import BaseDomain, Bounds
 from manitorch.geometry.orientation import EULER_ANGLES, matrices_and_axes
 from manitorch.geometry.poses import pose_domain
@@ -138,7 +139,8 @@ class ObjectManifold(Manifold):
         return f"faces={len(self.faces)}, size={self.signal_shape}, backend={self.backend!r}"
 
     def render(self, params: Tensor) -> Tensor:
-        if not (params.requires_grad and torch.is_grad_enabled()):
+        # Forward mode does not show in ``requires_grad``.
+        if not ((params.requires_grad and torch.is_grad_enabled()) or is_transformed()):
             return self._render_views(params, with_jacobian=False)[0]
         # Rasterizing is not differentiable. The added term is zero, but has the right derivative.
         views, jacobian = ObjectManifold.linearize(self, params)

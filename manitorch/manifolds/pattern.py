@@ -8,16 +8,24 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from manitorch.core import chunking, devices
-from manitorch.core.checks import as_float, image_size, require_choice, require_finite
+from manitorch.core.arrays import is_array
+from manitorch.core.checks import (
+    as_any_tensor,
+    as_float,
+    image_size,
+    require_choice,
+    require_finite,
+)
 from manitorch.geometry.box import Domain, check_bounds
 from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
 from manitorch.geometry.warps import Projective, Similarity, Warp, compose, translation
 from manitorch.io.background import has_nonzero_background
-from manitorch.io.batches import check_batch, map_batch
+from manitorch.io.batches import batch_shape, check_batch, map_batch
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.manifolds.pattern_model import PatternModel
@@ -26,6 +34,7 @@ from manitorch.render.antialias import blur_margin
 from manitorch.render.pattern import PatternRenderer, pivot_of
 from manitorch.render.sampling import warp_images, xy_tensor
 
+_BRIGHT_BORDER = 0.25  # relative to the mean; a darker border hardly shows against the canvas
 _MAX_SHEAR = 4  # a slant of 76 degrees; a larger number is most likely in degrees itself
 
 NONZERO_BACKGROUND = (
@@ -40,6 +49,7 @@ class WarpedPattern(Manifold):
 
     pattern: Tensor
     _renders_complex = False
+    _has_bright_border = False
 
     def __init__(
         self,
@@ -70,7 +80,7 @@ class WarpedPattern(Manifold):
         return f"pattern={tuple(self.pattern.shape)}, size={self._canvas}, center={self.center!r}"
 
     def render(self, params: Tensor) -> Tensor:
-        return self._make_renderer().render(params).reshape(len(params), *self.signal_shape)
+        return self._make_renderer().render(params).reshape(-1, *self.signal_shape)
 
     def linearize(self, params: Tensor) -> tuple[Tensor, Tensor]:
         jets = self._make_renderer().jets(params)
@@ -92,29 +102,39 @@ class WarpedPattern(Manifold):
             return compose(compose(to_canvas, self._pattern_warp.matrices(params)), from_pattern)
 
     def align(self, signals: Any, params: Any) -> Tensor:
-        """Undo the ``(B, d)`` poses of ``(B, *signal_shape)`` signals, differentiably in both.
+        """Undo the ``(B, d)`` poses of ``(B, H, W)`` or ``(B, C, H, W)`` images, differentiably.
 
         Each then lies on the pattern at the identity pose, with zeros where it showed nothing.
-        Its values are interpolated, and neither masked nor normalized.
+        Its values are interpolated, and neither masked nor normalized. The images keep their
+        shape. They may have any channels, and any size that shows the canvas's field of view.
         """
-        space = self._definition().space
+        signals = signals if is_array(signals) else as_any_tensor(signals, "signals")
+        shape = _image_shape(batch_shape(signals), self.signal_shape)
+        space = self._definition().space._replace(signal_shape=shape, shape=shape)
         signals = check_batch(space, signals)
         params = self.domain.check_params(params)
-        if len(params) != signals.shape[0]:
-            raise ValueError(f"params has {len(params)} rows for {signals.shape[0]} signals")
+        if params.shape[0] != signals.shape[0]:
+            hint = "; for one signal pass signals[None]" * (signals.shape == self.signal_shape)
+            raise ValueError(f"params has {len(params)} rows for {signals.shape[0]} signals{hint}")
         warp = self._pattern_warp
 
         def align_chunk(images: Tensor, first: int) -> Tensor:
             images = images.to(self.device, self.dtype)
-            if not len(images):
+            count = images.shape[0]
+            if count == 0:
                 return images.clone()
             require_finite(images, "signals", first)
-            matrices = warp.matrices(params[first : first + len(images)])
-            parts = chunking.chunks(len(images), self._working_values(), self.device)
-            return chunking.concat([warp_images(images[p], warp, matrices[p]) for p in parts])
+            own = matrices.narrow(0, first, count)
+            parts = chunking.chunks(count, 2 * math.prod(shape), self.device)
+            return chunking.concat([warp_images(images[p], warp, own[p]) for p in parts])
 
         with devices.public_call(self.device):
             warp.require_invertible(params)
+            matrices = warp.matrices(params)
+            if shape[-2:] != self._canvas:
+                zoom = xy_tensor(shape[-1] / self._canvas[1], shape[-2] / self._canvas[0], params)
+                zoom = F.pad(zoom, (0, 1), value=1)
+                matrices = matrices * zoom[:, None] / zoom
             return map_batch(space, signals, align_chunk)
 
     def _planes(self) -> Tensor:
@@ -197,6 +217,7 @@ class PatternManifold(WarpedPattern):
         metric_options = {"normalize": normalize, "mask": mask, "features": features}
         super().__init__(pattern, make_warp, pose_domain(ranges), size, center, **metric_options)
         is_large = min(self.pattern.shape[-2:]) > 8
+        self._has_bright_border = is_large and _border_brightness(self.pattern) > _BRIGHT_BORDER
         sees_background = mask is None and not self._normalizer.compares_edges
         if sees_background and is_large and has_nonzero_background(self.pattern):
             warnings.warn(NONZERO_BACKGROUND, stacklevel=2)
@@ -208,6 +229,18 @@ AnyPattern = TypeVar("AnyPattern", bound=WarpedPattern)
 def warp_of(manifold: WarpedPattern) -> Warp:
     """The manifold's warp. It is no public attribute, since a subclass may use any such name."""
     return manifold._pattern_warp  # noqa: SLF001
+
+
+def has_bright_border(manifold: WarpedPattern) -> bool:
+    """Whether the pattern that the manifold was made with fills its frame."""
+    return manifold._has_bright_border  # noqa: SLF001
+
+
+def coverage(manifold: WarpedPattern, params: Tensor) -> Tensor:
+    """``(B, *signal_shape)`` ones where the pattern's frame lies on the canvas, else zeros."""
+    renderer = manifold._make_renderer()  # noqa: SLF001
+    renderer.planes = torch.ones_like(renderer.planes)
+    return renderer.render(params).reshape(-1, *manifold.signal_shape)
 
 
 def set_half_size(manifold: WarpedPattern, half_size: Sequence[float]) -> None:
@@ -225,6 +258,30 @@ def with_pattern(manifold: AnyPattern, pattern: Tensor, center: str = "image") -
     duplicate = copy.deepcopy(manifold, {id(manifold.pattern): stored})
     duplicate.center = center
     return duplicate
+
+
+def _border_brightness(pattern: Tensor) -> float:
+    """The mean magnitude along the border, relative to that of the whole pattern."""
+    planes = pattern.detach().abs()
+    border = torch.cat([planes[..., 0, :], planes[..., -1, :], planes[..., 0], planes[..., -1]], -1)
+    return float(border.mean() / planes.mean())
+
+
+def _image_shape(batch: tuple[int, ...], signal_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of one image of a batch that ``align`` is given."""
+    shape = batch[1:]
+    if len(shape) not in (2, 3) or 0 in shape:
+        hint = "; for one signal pass signals[None]" * (len(shape) == 1)
+        raise ValueError(f"signals must have shape (B, H, W) or (B, C, H, W), got {batch}{hint}")
+    if shape != signal_shape and _has_colours_last(shape):
+        raise ValueError(
+            f"signals of shape {batch} have their colours last; move them with permute(0, 3, 1, 2)"
+        )
+    return shape
+
+
+def _has_colours_last(shape: Sequence[int]) -> bool:
+    return len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) > 8
 
 
 def _check_shear(given: Any) -> Bounds:
@@ -261,7 +318,7 @@ def _check_pattern(given: Any) -> Tensor:
     pattern = as_float(given, "pattern")
     if pattern.ndim not in (2, 3) or not pattern.numel():
         raise ValueError(f"pattern must be (H, W) or (C, H, W), got {tuple(pattern.shape)}")
-    if pattern.ndim == 3 and pattern.shape[2] in (3, 4) and min(pattern.shape[:2]) > 8:
+    if _has_colours_last(pattern.shape):
         raise ValueError(
             f"pattern of shape {tuple(pattern.shape)} has its colours last; "
             "move them first with permute(2, 0, 1)"

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from manitorch.core import matmul
 from manitorch.core.pca import orthonormal_columns, principal_directions
+from manitorch.core.tracing import is_traced
 from manitorch.metrics.features import FeatureExtractor
 from manitorch.metrics.metric import Metric, Multiply
 
@@ -43,6 +44,11 @@ class FreePhaseMetric(ComplexMetric):
         angle = torch.atan2(sine, cosine)
         return (rows * angle.cos()).addcmul(rotated, angle.sin())
 
+    def smooth_cost(self, rows: Tensor, points: Tensor) -> Tensor:
+        # Unlike the first derivative, the second depends on how the best phase moves.
+        real, imaginary = (rows * points).sum(-1), (_times_i(rows) * points).sum(-1)
+        return (rows.square() + points.square()).sum(-1) - 2 * real.hypot(imaginary)
+
     def align_to_templates(self, rows: Tensor, templates: Tensor, indices: Tensor) -> Tensor:
         return self.align_phase(rows, templates[indices])
 
@@ -56,7 +62,7 @@ class FreePhaseMetric(ComplexMetric):
         self, left: Tensor, right: Tensor, multiply: Multiply = matmul.products
     ) -> Tensor:
         real, imaginary = _complex_products(left, right, multiply)
-        return real.hypot_(imaginary)
+        return real.hypot(imaginary) if is_traced() else real.hypot_(imaginary)
 
     def inner_product_bounds(self, left: Tensor, right: Tensor) -> Tensor:
         products = self.inner_products(left[:, :-1], right[:, :-1])

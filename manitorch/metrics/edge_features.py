@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from manitorch.core.tracing import is_traced
 from manitorch.metrics.edges import edge_field, smooth
 
 _MIN_SIDE = 5  # a shorter axis more likely holds colours or coordinates than pixels
@@ -16,7 +17,7 @@ def edge_features(signals: Tensor, mask: Tensor | None = None) -> Tensor:
 
     The blur widens the basins, and averages the directions of noise. A mask's outline is no edge.
     """
-    images = signals.reshape(len(signals), -1, *signals.shape[-2:])
+    images = signals.reshape(signals.shape[0], -1, *signals.shape[-2:])
     # The field ignores gain, but its squares could leave the range of the type.
     peaks = images.detach().abs().amax((1, 2, 3), keepdim=True)
     # A blank image becomes a constant one, whose field is zero too but has a finite derivative.
@@ -35,7 +36,7 @@ def require_images(shape: tuple[int, ...], is_complex: bool, mask: Tensor | None
             f"features='edges' needs real images, (H, W) or (C, H, W), of at least {_MIN_SIDE} "
             f"pixels a side; the signals are {'complex, ' * is_complex}of shape {shape}"
         )
-    if mask is not None and not _interior(mask, shape).any():
+    if mask is not None and not is_traced() and not _interior(mask, shape).any():
         raise ValueError("mask is too thin for features='edges'; keep regions of 3 x 3 or more")
 
 

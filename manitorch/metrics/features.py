@@ -45,7 +45,7 @@ class FeatureExtractor(nn.Module):
         features = self.function(inputs)
         if not isinstance(features, Tensor):
             raise TypeError(f"features must return one tensor, not {type(features).__name__}")
-        if features.ndim < 2 or len(features) != len(signals):
+        if features.ndim < 2 or features.shape[0] != signals.shape[0]:
             raise ValueError(
                 f"features must return a (B, ...) batch; for signals of shape "
                 f"{tuple(signals.shape)} it returned {tuple(features.shape)}"

@@ -49,6 +49,10 @@ class Metric(Normalization):
         distances = torch.linalg.vector_norm(rows - self.align_phase(points, rows), dim=-1)
         return torch.where(self.is_blank(points), (distances.square() + 1).sqrt(), distances)
 
+    def smooth_cost(self, rows: Tensor, points: Tensor) -> Tensor:
+        """The squared distance, in a form that autograd may differentiate twice."""
+        return (rows - points).square().sum(-1)
+
     def is_blank(self, rows: Tensor) -> Tensor:
         """Which rows could not be normalized, and so are all zero."""
         return self.blank_penalty(rows) > 0

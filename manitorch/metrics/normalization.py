@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from manitorch.core import devices
 from manitorch.core.checks import as_tensor, require_choice, require_finite
+from manitorch.core.tracing import is_traced
 from manitorch.kernels.dispatch import with_kernel
 
 NORMALIZATIONS = ("l2", "zncc", "none")
@@ -46,7 +47,7 @@ class Normalization(nn.Module):
         # Normalizing twice must change nothing, or a template would not match itself exactly.
         change = torch.linalg.vector_norm((unit - rows).detach(), dim=1, keepdim=True)
         was_normalized = change <= self.resolution(dtype)
-        if unit.requires_grad:
+        if unit.requires_grad or is_traced():
             rows = rows.detach() + (unit - unit.detach())
         return torch.where(was_normalized, rows, unit).to(dtype)
 
@@ -123,7 +124,7 @@ class Normalization(nn.Module):
         """For each row a power of two near its peak, to divide by before squaring."""
         # Squares of 1e-20 or 1e20 leave the range of float32. A power of two divides exactly.
         peak = torch.linalg.vector_norm(rows.detach(), torch.inf, dim=1, keepdim=True)
-        return peak.clamp_min_(torch.finfo(rows.dtype).tiny).log2_().sub_(0.5).floor_().exp2_()
+        return peak.clamp_min(torch.finfo(rows.dtype).tiny).log2_().sub_(0.5).floor_().exp2()
 
     def resolution(self, dtype: torch.dtype) -> float:
         """The distance by which normalizing may move a signal that is normalized already."""
@@ -135,7 +136,7 @@ class Normalization(nn.Module):
 
     def require_no_overflow(self, rows: Tensor, name: str) -> None:
         """Refuse unnormalized values whose squared distances would overflow."""
-        if self.unit_norm or torch.compiler.is_compiling() or not rows.numel():
+        if self.unit_norm or is_traced() or not rows.numel():
             return
         if rows.detach().abs().max() > _max_value(rows):
             raise _out_of_range(f"{name} is too large", rows.dtype)
@@ -159,7 +160,7 @@ class Normalization(nn.Module):
         norms = torch.linalg.vector_norm(rows[:, 0].detach(), dim=1, keepdim=True)
         for _ in range(2):  # the second pass removes what the rounding of a large mean left
             rows = self.subtract_mean(rows, jets.shape[2:])[0]
-        return rows, norms.mul_(self.blank_threshold(rows.dtype)).square_()
+        return rows, norms.mul_(self.blank_threshold(rows.dtype)).square()
 
 
 def binary_mask(mask: Any) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core.checks import as_any_tensor, require_finite
+from manitorch.core.tracing import is_traced
 from manitorch.metrics.complex import complex_view, real_view
 from manitorch.metrics.metric import Metric
 
@@ -66,10 +67,10 @@ class SignalSpace(NamedTuple):
         if self.metric.features is None:
             return signals
         dtype = self.dtype.to_complex() if self.complex_signals else self.dtype
-        if len(signals) and self.narrows(real_view(signals)):
+        if signals.shape[0] > 0 and self.narrows(real_view(signals)):
             self._require_no_underflow(signals, first)
         signals = signals.to(self.device, dtype)
-        if not len(signals):
+        if signals.shape[0] == 0:
             return signals.new_empty(0, *self.shape, dtype=self.dtype)
         require_finite(signals, "signals", first)
         features = self.metric.features(signals)
@@ -100,7 +101,7 @@ class SignalSpace(NamedTuple):
             return rows.unflatten(-1, self.shape)
         values = complex_view(rows).unflatten(-1, self.shape)
         # torch.compile cannot return what it sees to be a complex view of real rows.
-        return values.clone() if values.requires_grad else values.detach()
+        return values.clone() if values.requires_grad or is_traced() else values.detach()
 
     def narrows(self, values: Tensor) -> bool:
         """Whether the values may lie beyond the range of this space's type."""
@@ -108,6 +109,8 @@ class SignalSpace(NamedTuple):
 
     def _require_no_underflow(self, signals: Tensor, first: int) -> None:
         """Features see signals at their own magnitude, so these cannot be rescaled to fit."""
+        if is_traced():
+            return
         peaks = signals.detach().abs().flatten(1).amax(1)
         too_small = ((peaks > 0) & (peaks < torch.finfo(self.dtype).tiny)).nonzero()
         if len(too_small):

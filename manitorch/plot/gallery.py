@@ -106,7 +106,7 @@ def _signal_at(bank: Bank, index: int, params: Tensor | None = None) -> Tensor:
     """A template, or its class's signal at ``params``. Features are shown by their signal."""
     manifold = bank.manifolds[int(bank.labels[index])]
     if params is None and model_of(manifold).metric.features is None:
-        return bank.templates[index]
+        return bank.templates[index].detach()
     params = bank.params[index] if params is None else params
     return manifold(params[None, : len(manifold.domain)])[0].detach()
 

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from manitorch.core.tracing import is_transformed
+
 # The sample grid is rotated against the pixels by this angle, so that a vertical or horizontal
 # edge crosses samples one at a time, and not a whole row at once.
 TILT = math.radians(20.9)
@@ -55,7 +57,13 @@ class Film(nn.Module):
     def forward(self, samples: Tensor) -> Tensor:
         """``(..., side, side)`` samples to ``(..., *size)`` pixels."""
         table = samples.reshape(-1, self.side**2).T.contiguous()
-        pixels = F.embedding_bag(
-            self._taps, table, self._starts, mode="sum", per_sample_weights=self._weights
-        )
+        if is_transformed():  # vmap would loop over embedding_bag, with a warning
+            taps = torch.arange(len(self._taps), device=table.device)
+            owners = torch.bucketize(taps, self._starts, right=True) - 1
+            terms = table[self._taps] * self._weights[:, None]
+            pixels = table.new_zeros(len(self._starts), table.shape[1]).index_add(0, owners, terms)
+        else:
+            pixels = F.embedding_bag(
+                self._taps, table, self._starts, mode="sum", per_sample_weights=self._weights
+            )
         return pixels.T.contiguous().view(*samples.shape[:-2], *self.size)

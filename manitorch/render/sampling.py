@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from manitorch.core.tracing import is_transformed
 from manitorch.geometry.warps import Warp
 
 
@@ -30,8 +31,11 @@ class Sampler:
         """``(B or 1, C, H, W)`` images at ``(B, 2, n)`` points: ``(B, C, n)``, with gradients."""
         from kornia.geometry.transform import remap
 
+        # ``grid_sample`` has no forward mode, and in older torch no second derivative.
+        if mode == "bilinear" and is_transformed():
+            return self.sample_with_gradients(images, points)[0]
         x, y = self._offset.addcmul(points, self._scale).split(1, dim=1)
-        images = images.expand(len(points), -1, -1, -1)
+        images = images.expand(points.shape[0], -1, -1, -1)
         return remap(images, x, y, mode, self._padding, False, True)[:, :, 0]
 
     def sample_with_gradients(self, images: Tensor, points: Tensor) -> tuple[Tensor, ...]:
@@ -42,15 +46,32 @@ class Sampler:
         """
         corners = points.floor()
         fraction_x, fraction_y = (points - corners).split(1, dim=1)
-        grid = self._neighbour_offsets.addcmul(corners[:, :, None], self._scale[..., None])
-        images = images.expand(len(points), -1, -1, -1)
-        neighbours = F.grid_sample(images, grid.movedim(1, 3), "nearest", self._padding, False)
-        left, right = neighbours.unflatten(2, (2, 2)).unbind(3)
+        images = images.expand(points.shape[0], -1, -1, -1)
+        read = self._gather_neighbours if is_transformed() else self._sample_neighbours
+        left, right = read(images, corners).unflatten(2, (2, 2)).unbind(3)
         steps = right - left
         top, bottom = left.addcmul(steps, fraction_x[:, None]).unbind(2)
         gradient_x = steps[:, :, 0].lerp(steps[:, :, 1], fraction_y)
         gradient_y = bottom - top
         return top.addcmul(gradient_y, fraction_y), gradient_x, gradient_y
+
+    def _sample_neighbours(self, images: Tensor, corners: Tensor) -> Tensor:
+        """``(B, C, 4, n)``: the four pixels from each top left corner on, in reading order."""
+        grid = self._neighbour_offsets.addcmul(corners[:, :, None], self._scale[..., None])
+        return F.grid_sample(images, grid.movedim(1, 3), "nearest", self._padding, False)
+
+    def _gather_neighbours(self, images: Tensor, corners: Tensor) -> Tensor:
+        """The same in more launches, but by operators that have every derivative."""
+        height, width = images.shape[-2:]
+        # A point that is farther out reads the same two pixels of padding.
+        mode = "constant" if self._padding == "zeros" else "replicate"
+        pixels = F.pad(images, (2, 2, 2, 2), mode).flatten(2)
+        x, y = corners.detach().nan_to_num(0).unbind(1)
+        row_length = width + 4
+        first = (y.clamp(-2, height).long() + 2) * row_length + x.clamp(-2, width).long() + 2
+        indices = torch.cat([first + offset for offset in (0, 1, row_length, row_length + 1)], 1)
+        indices = indices[:, None].expand(-1, images.shape[1], -1)
+        return pixels.gather(2, indices).unflatten(2, (4, -1))
 
     @functools.cached_property
     def _neighbour_offsets(self) -> Tensor:
@@ -77,9 +98,9 @@ def warp_images(
     size = size or (height, width)
     points = warp.transform(inverse_maps, centred_pixels(size, images).flatten(1))
     points = points + xy_tensor((width - 1) / 2, (height - 1) / 2, images)[:, None]
-    planes = images.reshape(len(images), -1, height, width)
+    planes = images.reshape(images.shape[0], -1, height, width)
     values = Sampler((height, width), images).sample(planes, points, mode)
-    return values.reshape(len(inverse_maps), *images.shape[1:-2], *size)
+    return values.reshape(inverse_maps.shape[0], *images.shape[1:-2], *size)
 
 
 def xy_tensor(x: float, y: float, like: Tensor) -> Tensor:

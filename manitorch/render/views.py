@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from manitorch.core.tracing import is_traced
 from manitorch.render.film import MARGIN, TILT, Film
 from manitorch.render.visibility import visible_faces, visible_faces_op
 
@@ -57,7 +58,7 @@ class Renderer(nn.Module):
         ``colors`` of the faces, both have an axis of channels before ``H``.
         """
         vertices, faces, normals = mesh
-        rasterize = visible_faces_op if torch.compiler.is_compiling() else visible_faces
+        rasterize = visible_faces_op if is_traced() else visible_faces
         rotations = _to_grid_frame(rotations)
         points = self.screen_points(vertices, rotations)
         index, depth = rasterize(points, faces, self.film.side, backend)

@@ -46,7 +46,19 @@ def visible_faces(points: Tensor, faces: Tensor, side: int, backend: str) -> tup
 
 
 def _empty_outputs(points: Tensor, faces: Tensor, side: int, backend: str) -> tuple[Tensor, Tensor]:
-    return faces.new_empty(len(points), side, side), points.new_empty(len(points), side, side)
+    shape = (points.shape[0], side, side)
+    return faces.new_empty(shape), points.new_empty(shape)
+
+
+def _under_vmap(
+    _: Any, in_dims: tuple[int | None, ...], points: Tensor, faces: Tensor, *options: Any
+) -> tuple[tuple[Tensor, ...], tuple[int, int]]:
+    """The mapped axis joins the batch of views."""
+    if in_dims[0] is None or in_dims[1] is not None:
+        raise RuntimeError("vmap may run over the poses of a mesh, but not over its faces")
+    points = points.movedim(in_dims[0], 0)
+    outputs = visible_faces_op(points.flatten(0, 1), faces, *options)
+    return tuple(output.unflatten(0, points.shape[:2]) for output in outputs), (0, 0)
 
 
 # As an operator, rasterizing is one opaque node of a compiled graph.
@@ -54,6 +66,7 @@ visible_faces_op = torch.library.custom_op("manitorch::visible_faces", mutates_a
     visible_faces
 )
 visible_faces_op.register_fake(_empty_outputs)
+visible_faces_op.register_vmap(_under_vmap)
 
 
 def import_pytorch3d() -> tuple[Any, Any]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.geometry.domain import PROBES
+from manitorch.geometry.domain import PROBES, BaseDomain
 from manitorch.manifolds.contract import require_repeatable
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.nearest import TemplateIndex, build_index
@@ -25,6 +25,7 @@ _NEGLIGIBLE_DISTANCE = 1e-3  # as a fraction of the signal spread
 
 # The choice of starting points.
 SHORTLIST_LENGTH = 16  # enough to hold the neighbours of the best few points
+NEIGHBOUR_SPACINGS = 1.5  # points that are nearer along every axis are neighbours
 _MAX_BASINS = 4  # a pattern's near symmetries rarely give more
 
 # Keyed by the user's module, and also by each call's model, so that a call checks its entry once.
@@ -108,17 +109,22 @@ class Sensitivity:
         return bool((old - new).abs().max() <= 1e-6 * old.abs().max())
 
 
+def grid_params(domain: BaseDomain, sensitivity: Sensitivity) -> Tensor:
+    """The parameters of the coarse grid, or of a low-discrepancy set where that is better."""
+    # In many dimensions, a grid within the size limit would have two or three points an axis.
+    params = domain.grid(sensitivity.counts) if sensitivity.fits_full_grid else None
+    # A narrow feasible region can also fall between the rows of a grid.
+    if params is None or 2 * len(params) < sensitivity.size:
+        return domain.quasi_random(sensitivity.size)
+    return params
+
+
 class CoarseGrid:
     """Manifold points, about equally far apart in signal space along each parameter."""
 
     def __init__(self, manifold: ManifoldModel, sensitivity: Sensitivity) -> None:
-        self._domain = domain = manifold.domain
-        # In many dimensions, a grid within the size limit would have two or three points an axis.
-        params = domain.grid(sensitivity.counts) if sensitivity.fits_full_grid else None
-        # A narrow feasible region can also fall between the rows of a grid.
-        if params is None or 2 * len(params) < sensitivity.size:
-            params = domain.quasi_random(sensitivity.size)
-        self.params = params
+        self._domain = manifold.domain
+        self.params = params = grid_params(manifold.domain, sensitivity)
         self.length_scale = sensitivity.length_scale
         self._spacing = sensitivity.spacing
         self._max_starts = _MAX_BASINS if sensitivity.fits_full_grid else SHORTLIST_LENGTH
@@ -148,7 +154,7 @@ class CoarseGrid:
             # With the rows innermost in memory, every operation runs along a long axis.
             params = shortlist[part].permute(1, 2, 0).contiguous().mT
             offsets = self._domain.difference(params[:, None], params).abs_().div_(self._spacing)
-            return ((offsets.amax(3) < 1.5) & self._ranks_before[..., None]).any(1).T
+            return ((offsets.amax(3) < NEIGHBOUR_SPACINGS) & self._ranks_before[..., None]).any(1).T
 
         parts = chunking.chunks(
             len(rows), self._ranks_before.numel() * len(self._domain), rows.device

@@ -13,7 +13,6 @@ from torch import Tensor
 from manitorch.core import chunking, devices
 from manitorch.kernels.dispatch import has_kernels, load
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.metrics.complex import make_metric
 from manitorch.metrics.metric import EUCLIDEAN, Metric
 from manitorch.metrics.space import SignalSpace
 from manitorch.search.bound_selection import BoundSelector, pick_probes
@@ -197,15 +196,3 @@ def build_index(manifold: ManifoldModel, points: Tensor) -> TemplateIndex:
     """A search index over flat points of the manifold."""
     manifold.metric.require_measurable(points)
     return TemplateIndex(points, manifold.metric)
-
-
-@torch.library.custom_op("manitorch::nearest_template", mutates_args=())
-def nearest_template_op(queries: Tensor, templates: Tensor, mode: str, is_complex: bool) -> Tensor:
-    """The index of each query's nearest template, as one opaque node of a compiled graph."""
-    with devices.public_call(queries.device):
-        return TemplateIndex(templates, make_metric(mode, is_complex)).nearest(queries)[1]
-
-
-@nearest_template_op.register_fake
-def _empty_result(queries: Tensor, templates: Tensor, mode: str, is_complex: bool) -> Tensor:
-    return queries.new_empty(len(queries), dtype=torch.long)

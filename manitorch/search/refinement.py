@@ -23,7 +23,7 @@ Evaluate = Callable[[Tensor, Tensor, Tensor], Tensor]  # as ``ManifoldModel.norm
 
 MAX_ITERATIONS = {"gauss-newton": 100, "gradient": 500}  # the tolerance usually stops it earlier
 _STEPS_PER_SYNC = 2  # on a GPU; an extra step does no harm to a start that has converged
-_MIN_CORRELATION = 0.2  # scaling the first step for a lower one would make it too long
+MIN_CORRELATION = 0.2  # scaling the first step for a lower one would make it too long
 _NOISE_MARGIN = 3  # standard deviations of white noise
 
 # For gradient descent on a manifold with sampling noise, relative to ``manifold.roughness``.
@@ -123,7 +123,7 @@ def _multi_start(
     state = SolverState.at(starts, evaluate(starts, targets, start_targets))
     if noisy and manifold.metric.unit_norm:
         # For unit signals, the true Hessian is about the Gauss-Newton one times the correlation.
-        state.step_size.div_((1 - state.cost[:, None] / 2).clamp_min(_MIN_CORRELATION))
+        state.step_size.div_((1 - state.cost[:, None] / 2).clamp_min(MIN_CORRELATION))
     converged = torch.empty_like(active, dtype=torch.bool)
     results = Refinement(starts.clone(), state.cost.clone(), converged)
 

@@ -1,4 +1,4 @@
-"""Default devices, CUDA's memory, compilation and autocast."""
+"""Default devices, CUDA's memory and autocast."""
 
 import math
 
@@ -13,13 +13,11 @@ from tests.helpers import (
     PLACE,
     assert_close,
     blob,
-    chirp,
     noisy,
     object_manifold,
     pattern_manifold,
     toy_mesh,
     two_classes,
-    waves,
 )
 from tests.objects import scenes as object_scenes
 
@@ -104,25 +102,6 @@ def test_cuda_is_asked_for_its_free_memory_once_in_a_call(monkeypatch):
         asked.clear()
         call()
         assert len(asked) == 1
-
-
-@pytest.mark.parametrize("kind", [pattern_manifold, object_manifold, chirp, waves])
-@pytest.mark.slow
-def test_manifolds_and_banks_compile_to_one_graph(kind):
-    if PLACE["device"].type == "sim":
-        pytest.skip("the compiler cannot trace the simulated device's tensors")
-    torch.compiler.reset()
-    manifold = kind()
-    params, signals = noisy(manifold, 6)
-    bank = mt.discretize([manifold, kind()], 6, method="random")
-    for module, given in ((manifold, params), (bank, signals)):
-        results = []
-        for function in (module, torch.compile(module, backend="aot_eager", fullgraph=True)):
-            leaf = given.clone().requires_grad_()
-            output = function(leaf)
-            results.append((output, *torch.autograd.grad(output.real.flatten()[::3].sum(), leaf)))
-        for found, expected in zip(*results, strict=True):
-            assert_close(found, expected, 1e-5, rtol=1e-3)
 
 
 def test_projection_by_gradient_needs_no_backward_pass_of_grid_sample():

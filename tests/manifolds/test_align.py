@@ -1,12 +1,23 @@
 import math
 
+import cv2
 import numpy as np
 import pytest
 import torch
 from scipy import ndimage
 
 import manitorch as mt
-from tests.helpers import array, assert_close, blob, pattern_manifold, placed, randn, seeded
+from tests.helpers import (
+    PROJECTIVE,
+    SHIFTS,
+    array,
+    assert_close,
+    blob,
+    pattern_manifold,
+    placed,
+    randn,
+    seeded,
+)
 
 
 def test_a_turn_and_a_shift_of_whole_pixels_are_undone_exactly():
@@ -37,6 +48,22 @@ def test_aligned_signals_lie_on_the_pattern_at_pose_zero(options):
     assert_close(upright, manifold.render(zero).expand_as(upright), atol=0.05)
 
 
+@pytest.mark.parametrize("zoom", [(4, 4), (3, 5)])
+def test_a_pose_from_a_small_grey_copy_rectifies_the_colour_picture(zoom):
+    size = (30 * zoom[0], 40 * zoom[1])
+    picture = np.stack([array(blob(*size, variant)) for variant in range(3)])
+    manifold = placed(mt.PatternManifold(blob(30, 40), **SHIFTS, **PROJECTIVE))
+    params = manifold.domain.sample(3, seeded())
+    # From the small picture's pixels to the large one's, as OpenCV's resize has them.
+    enlarge = np.array(
+        [[zoom[1], 0, (zoom[1] - 1) / 2], [0, zoom[0], (zoom[0] - 1) / 2], [0, 0, 1]]
+    )
+    matrices = enlarge @ array(manifold.matrices(params)) @ np.linalg.inv(enlarge)
+    posed = [[cv2.warpPerspective(plane, m, size[::-1]) for plane in picture] for m in matrices]
+    assert_close(manifold.align(posed, params), np.stack([picture] * 3), 0.02)
+    assert_close(manifold.align(np.array(posed)[:, 0], params)[2], picture[0], 0.02)
+
+
 def test_gradients_reach_signals_and_poses():
     manifold = mt.PatternManifold(blob(8, 8).double(), shift_x=(-1, 1), scale=(0.5, 2))
     params = torch.tensor([[0.3, 0.4, 1.2], [-1, -0.2, 0.9]], device="cpu").double()
@@ -51,6 +78,7 @@ def test_bad_input_is_refused():
         (signals, torch.ones(1, 3), "1 rows for 2 signals"),
         (signals, torch.zeros(2, 3), "scale that is not above 0"),
         (signals[0], torch.ones(1, 3), "signals must have shape"),
+        (randn(2, 48, 48, 3), torch.ones(2, 3), "colours last"),
         (signals / 0, torch.ones(2, 3), "infinite"),
     ]:
         with pytest.raises(ValueError, match=message):
