@@ -243,6 +243,11 @@ def coverage(manifold: WarpedPattern, params: Tensor) -> Tensor:
     return renderer.render(params).reshape(-1, *manifold.signal_shape)
 
 
+def sample_positions(manifold: WarpedPattern, params: Tensor) -> Tensor:
+    """As ``PatternRenderer.positions``."""
+    return manifold._make_renderer().positions(params)  # noqa: SLF001
+
+
 def set_half_size(manifold: WarpedPattern, half_size: Sequence[float]) -> None:
     """Measure perspective on another size: that of the pattern which this one was learned from."""
     with torch.inference_mode(False):

@@ -43,8 +43,11 @@ class PatternRenderer:
         images = self.planes[None]
         if self.margin:
             images = antialias(self.planes, self.warp.scales(params), self.margin)
-        points = self.warp.transform(self.warp.inverses(params), self._pixels)
-        return self._sampler.sample(images, points + self.pivot[:, None])
+        return self._sampler.sample(images, self.positions(params))
+
+    def positions(self, params: Tensor) -> Tensor:
+        """The ``(B, 2, h * w)`` x and y at which the canvas's pixels sample the padded planes."""
+        return self.warp.transform(self.warp.inverses(params), self._pixels) + self.pivot[:, None]
 
     def jets(self, params: Tensor) -> Tensor:
         """``(B, 1 + d, C, h * w)``: each image, followed by its derivative by each parameter."""

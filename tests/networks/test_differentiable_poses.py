@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 import manitorch as mt
+from manitorch.manifolds.pattern import sample_positions
 from tests.helpers import (
     SHIFTS,
     assert_close,
@@ -83,6 +84,17 @@ def test_gradcheck_to_the_pattern_and_to_the_features():
 
     assert gradcheck_along(by_pattern, pattern)
     assert gradcheck_along(by_weight, features[1].weight)
+
+
+def test_gradcheck_where_a_kink_of_bilinear_interpolation_holds_the_minimum():
+    manifold = pattern_manifold().double()
+    signals = noisy(manifold, 24)[1]
+    positions = sample_positions(manifold, mt.project(manifold, signals).params)
+    on_kink = (positions - positions.round()).abs().flatten(1).amin(1) < 1e-7
+    assert on_kink.sum() >= 2
+    assert gradcheck_along(
+        lambda x: mt.project(manifold, x, differentiable=True).params, signals[on_kink][:2]
+    )
 
 
 def test_the_angle_of_a_point_has_the_gradient_of_atan2():
