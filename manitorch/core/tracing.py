@@ -24,6 +24,17 @@ def is_recorded() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def _evaluated_while_tracing(function: Callable[[], bool]) -> Callable[[], bool]:
+    """``torch.compiler.assume_constant_result``, without importing the compiler.
+
+    The compiler has fixed answers for torch's own flags: it never sees an export to ONNX, and in
+    torch 2.9 it always sees an export.
+    """
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
+@_evaluated_while_tracing
 def is_exported() -> bool:
     """Whether that graph is to run without this package."""
     return torch.compiler.is_exporting() or torch.jit.is_tracing()
@@ -32,6 +43,17 @@ def is_exported() -> bool:
 def is_transformed() -> bool:
     """Whether this runs within ``grad``, ``vmap``, ``jvp`` or another of ``torch.func``."""
     return torch._C._are_functorch_transforms_active()  # noqa: SLF001 (torch has no public way)
+
+
+@_evaluated_while_tracing
+def _is_exported_to_onnx() -> bool:
+    return is_exported() and torch.onnx.is_in_onnx_export()
+
+
+def refuse_onnx(lacking: str) -> None:
+    """Stop an export to ONNX early, with its cause."""
+    if _is_exported_to_onnx():
+        raise RuntimeError(f"ONNX has no {lacking}; use torch.export for this module")
 
 
 def eager_only(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from manitorch.core import matmul
 from manitorch.core.pca import orthonormal_columns, principal_directions
-from manitorch.core.tracing import is_traced
+from manitorch.core.tracing import is_traced, refuse_onnx
 from manitorch.metrics.features import FeatureExtractor
 from manitorch.metrics.metric import Metric, Multiply
 
@@ -102,7 +102,10 @@ def make_metric(
 
 def real_view(values: Tensor) -> Tensor:
     """Complex values with a last axis for their two parts. Real ones stay as they are."""
-    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+    if not values.is_complex():
+        return values
+    refuse_onnx("complex numbers")
+    return torch.view_as_real(values.resolve_conj())
 
 
 def as_rows(signals: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from manitorch.core.tracing import is_traced
+from manitorch.core.tracing import is_traced, refuse_onnx
 from manitorch.render.film import MARGIN, TILT, Film
 from manitorch.render.visibility import visible_faces, visible_faces_op
 
@@ -58,6 +58,7 @@ class Renderer(nn.Module):
         ``colors`` of the faces, both have an axis of channels before ``H``.
         """
         vertices, faces, normals = mesh
+        refuse_onnx("rasterizer for the views of a mesh")
         rasterize = visible_faces_op if is_traced() else visible_faces
         rotations = _to_grid_frame(rotations)
         points = self.screen_points(vertices, rotations)

@@ -205,6 +205,14 @@ def test_onnx_files_run_in_onnxruntime(call, kind, tmp_path):
         assert_alike(found, module(signals))
 
 
+@cases("", "render-object bank-complex")
+def test_what_onnx_lacks_is_named(call, kind):
+    pytest.importorskip("onnxruntime")
+    module, inputs = case(call, kind)
+    with pytest.raises(RuntimeError, match="ONNX has no"):
+        torch.onnx.export(module.eval(), inputs, verbose=False)
+
+
 def test_a_traced_search_is_exact_beside_a_large_mean_and_a_blank_template():
     bright = placed(mt.FunctionManifold(lambda p: 300 + chirp().render(p), chirp().domain))
     fading = placed(
