@@ -19,7 +19,9 @@ from manitorch.manifolds.pattern import PatternManifold
 from manitorch.objects.poses import Poses
 from manitorch.pose_estimator import PoseEstimator
 from manitorch.projection import Projection, project
+from manitorch.register import register
 from manitorch.scenes.detections import Detections
+from manitorch.stacks.registration import Registration
 
 __version__ = "0.1.0"
 
@@ -40,6 +42,7 @@ __all__ = [
     "PoseEstimator",
     "Poses",
     "Projection",
+    "Registration",
     "Rotations",
     "discretize",
     "evaluate",
@@ -50,5 +53,6 @@ __all__ = [
     "load_mesh",
     "plot",
     "project",
+    "register",
     "registration_error",
 ]

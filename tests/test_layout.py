@@ -7,8 +7,8 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "__main__ cli plot",
-    "canonicalizer discretize learn locator pose_estimator evaluation projection",
-    "objects",
+    "canonicalizer discretize learn locator pose_estimator evaluation projection register",
+    "objects stacks",
     "bank",
     "fitting scenes",
     "search",

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from manitorch.kernels.launch import kernel, launch, strict_kernel, with_arrays
 from manitorch.kernels.matrices import WarpTable, fill_jets, fill_local_jacobian, warp_table
-from manitorch.kernels.sampling import sample_bilinear, sampling_scratch
+from manitorch.kernels.overlap import overlap_products
+from manitorch.kernels.sampling import sample_bilinear, sampling_scratch, warp_points
 from manitorch.kernels.solver import (
     Problem,
     apply_step,
@@ -29,10 +30,11 @@ Scratch = tuple[ndarray, tuple[ndarray, ndarray]]
 
 
 def refine_poses(
-    scene: Any, space: Any, samples: Any, poses: Tensor, settings: Any
+    scene: Any, space: Any, samples: Any, poses: Tensor, settings: Any, frames: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     results = torch.empty_like(poses), poses.new_empty(len(poses))
-    inputs = with_arrays(scene), warp_table(space.warp), with_arrays(samples), poses
+    scenes = with_arrays(scene), scene.planes, frames
+    inputs = *scenes, warp_table(space.warp), with_arrays(samples), poses
     options = (
         problem_of(space.domain, settings.max_step, settings.iterations),
         with_arrays(settings),
@@ -67,17 +69,6 @@ def _products(scene: Any, samples: Any, matrix: ndarray, scratch: Scratch, out: 
     """Write the inner products of the window, at zero mean and unit norm, with the basis."""
     buffers, sampling = scratch
     xs, ys, values = buffers[0], buffers[1], buffers[2]
-
-    def row_in_pixels(row: int, origin: float) -> tuple[float32, float32, float32]:
-        a = (matrix[row, 0] - origin * matrix[2, 0]) / scene.spacing
-        b = (matrix[row, 1] - origin * matrix[2, 1]) / scene.spacing
-        c = (matrix[row, 2] - origin * matrix[2, 2]) / scene.spacing
-        return float32(a), float32(b), float32(c)
-
-    a, b, c = row_in_pixels(0, scene.x)
-    d, e, f = row_in_pixels(1, scene.y)
-    g, h, i = float32(matrix[2, 0]), float32(matrix[2, 1]), float32(matrix[2, 2])
-    is_projective = g != 0 or h != 0 or i != 1
     variance = flat_variance = 0.0
     out[:] = 0
     for channel in range(len(scene.planes)):
@@ -87,11 +78,7 @@ def _products(scene: Any, samples: Any, matrix: ndarray, scratch: Scratch, out: 
             count = min(_BLOCK, len(samples.weights) - first)
             us, vs = samples.points[0, first:], samples.points[1, first:]
             weights = samples.weights[first:]
-            for k in range(count):
-                xs[k], ys[k] = a * us[k] + b * vs[k] + c, d * us[k] + e * vs[k] + f
-            for k in range(count if is_projective else 0):
-                depth = max(g * us[k] + h * vs[k] + i, float32(1e-6))
-                xs[k], ys[k] = xs[k] / depth, ys[k] / depth
+            warp_points(scene, matrix, us, vs, xs[:count], ys[:count])
             sample_bilinear(scene.planes[channel], xs, ys, sampling, values[:count], False)
             brightness = brightness if first else values[0]
             total = squares = float32(0)
@@ -173,6 +160,8 @@ def _refine_rows(
     start: int,
     stop: int,
     scene: Any,
+    planes: ndarray,
+    frames: Any,
     warp: WarpTable,
     samples: Any,
     poses: ndarray,
@@ -181,8 +170,10 @@ def _refine_rows(
     refined: ndarray,
     scores: ndarray,
 ) -> None:
+    """``planes`` are the scene's. As an argument, they let Numba compile only one branch."""
     d = poses.shape[1]
-    scratch = _scratch_for(scene.planes)
+    scratch = _scratch_for(planes)
+    overlap_hessian = np.empty((d, d), float32)
     products = np.empty(d + 1)
     jets = np.empty((d + 1, 3, 3))
     jacobian = np.empty((d, d))
@@ -200,9 +191,14 @@ def _refine_rows(
         for iteration in range(problem.iterations):
             fill_jets(warp, trial, jets)
             fill_local_jacobian(warp, jets, jacobian)
-            _products(scene, samples, jets[0], scratch, products)
+            if planes.ndim == 4:
+                hessian = overlap_hessian
+                overlap_products(scene, planes[frames[row]], samples, jets[0], products, hessian)
+            else:
+                hessian = samples.hessian
+                _products(scene, samples, jets[0], scratch, products)
             _fill_equations(
-                products, samples.hessian, settings.min_hessian_factor, jacobian, trial_equations
+                products, hessian, settings.min_hessian_factor, jacobian, trial_equations
             )
             increase = trial_equations[0, 0] - equations[0, 0]
             accepted = not iteration or increase < settings.allowed_increase

@@ -1,9 +1,34 @@
 """The bilinear sampler of all kernels. Torch reference: ``render.sampling.Sampler``."""
 
+from typing import Any
+
 import numpy as np
-from numpy import int32, ndarray, uint32
+from numpy import float32, int32, ndarray, uint32
 
 from manitorch.kernels.launch import kernel
+
+
+@kernel
+def warp_points(
+    level: Any, matrix: ndarray, us: ndarray, vs: ndarray, xs: ndarray, ys: ndarray
+) -> None:
+    """Write where a matrix takes the first ``len(xs)`` points, in the pixels of a pyramid level."""
+
+    def row_in_pixels(row: int, origin: float) -> tuple[float32, float32, float32]:
+        a = (matrix[row, 0] - origin * matrix[2, 0]) / level.spacing
+        b = (matrix[row, 1] - origin * matrix[2, 1]) / level.spacing
+        c = (matrix[row, 2] - origin * matrix[2, 2]) / level.spacing
+        return float32(a), float32(b), float32(c)
+
+    a, b, c = row_in_pixels(0, level.x)
+    d, e, f = row_in_pixels(1, level.y)
+    g, h, i = float32(matrix[2, 0]), float32(matrix[2, 1]), float32(matrix[2, 2])
+    for k in range(len(xs)):
+        xs[k], ys[k] = a * us[k] + b * vs[k] + c, d * us[k] + e * vs[k] + f
+    is_projective = g != 0 or h != 0 or i != 1
+    for k in range(len(xs) if is_projective else 0):
+        depth = max(g * us[k] + h * vs[k] + i, float32(1e-6))
+        xs[k], ys[k] = xs[k] / depth, ys[k] / depth
 
 
 @kernel

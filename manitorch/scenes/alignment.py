@@ -4,7 +4,7 @@ The image gradients are the pattern's and not the scene's. They are then known b
 noise, and do not pull a pose to where interpolation smooths that noise most.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from manitorch.core import chunking
 from manitorch.geometry.warps import Warp
 from manitorch.kernels.dispatch import with_kernel
 from manitorch.render.sampling import Sampler, xy_tensor
+from manitorch.scenes.overlap import Overlaps, TiledPoints
 from manitorch.scenes.pattern import SamplePoints
 from manitorch.scenes.poses import PoseSpace
 from manitorch.scenes.pyramid import Level
@@ -36,19 +37,41 @@ class AlignmentSettings(NamedTuple):
 def refine_poses(
     scene: Level,
     space: PoseSpace,
-    samples: SamplePoints,
+    samples: SamplePoints | TiledPoints,
     poses: Tensor,
     settings: AlignmentSettings,
+    frames: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The refined poses, and their approximate scores."""
+    """The refined poses, and their approximate scores.
+
+    ``TiledPoints`` are compared with a stack of scenes, over the overlap only. ``frames`` then
+    holds the index of each pose's scene.
+    """
     warp, domain = space
-    windows = _Windows(scene, warp, samples)
+    windows: _Windows | Overlaps
+    if isinstance(samples, TiledPoints):
+        windows = Overlaps(scene, warp, samples, cast(Tensor, frames))
+    else:
+        windows = _Windows(scene, warp, samples)
+
+    def normal_equations(params: Tensor) -> Tensor:
+        """As ``ManifoldModel.normal_equations``, for the squared distance ``2 - 2 * score``."""
+        jets = warp.jets(params)
+        products, hessians = windows.products_and_hessians(jets[:, 0])
+        products = products[..., None]
+        scores = products[:, :1]
+        # From the pattern's frame to the parameters. Rounding here changes only a step's direction.
+        jacobians = warp.local_jacobians(jets)
+        hessians = jacobians @ hessians @ jacobians.mT
+        hessians *= scores.clamp_min(settings.min_hessian_factor)
+        lower_rows = torch.cat([jacobians @ products[:, 1:], hessians], dim=2)
+        return torch.cat([(2 - 2 * scores).expand(-1, 1, jets.shape[1]), lower_rows], dim=1)
+
     solver = LevenbergMarquardt(domain, settings.max_step)
-    state = SolverState.at(poses, windows.normal_equations(poses, settings.min_hessian_factor))
+    state = SolverState.at(poses, normal_equations(poses))
     for _ in range(settings.iterations - 1):
         trial, step = domain.trial_step(state.params, solver.clip_step(solver.compute_step(state)))
-        trial_equations = windows.normal_equations(trial, settings.min_hessian_factor)
-        state = solver.update(state, trial, trial_equations, step, settings.allowed_increase)
+        state = solver.update(state, trial, normal_equations(trial), step, settings.allowed_increase)
     # Nothing checks the last step, and a size that suits a weak direction overshoots the others.
     state.step_size.clamp_min_(-1)
     last_step = solver.clip_step(solver.compute_step(state))
@@ -72,17 +95,8 @@ class _Windows:
         self._offset = xy_tensor(-scene.x / scene.spacing, -scene.y / scene.spacing, self._planes)
         self._sampler = Sampler(scene.planes.shape[1:], self._planes, padding="border")
 
-    def normal_equations(self, poses: Tensor, min_hessian_factor: float) -> Tensor:
-        """As ``ManifoldModel.normal_equations``, for the squared distance ``2 - 2 * score``."""
-        jets = self._warp.jets(poses)
-        products = self.products(jets[:, 0])[..., None]
-        scores = products[:, :1]
-        # From the pattern's frame to the parameters. Rounding here changes only a step's direction.
-        jacobians = self._warp.local_jacobians(jets)
-        hessians = jacobians @ self._samples.hessian @ jacobians.mT
-        hessians *= scores.clamp_min(min_hessian_factor)
-        lower_rows = torch.cat([jacobians @ products[:, 1:], hessians], dim=2)
-        return torch.cat([(2 - 2 * scores).expand(-1, 1, jets.shape[1]), lower_rows], dim=1)
+    def products_and_hessians(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        return self.products(matrices), self._samples.hessian
 
     def products(self, matrices: Tensor) -> Tensor:
         """The inner products of each window, at zero mean and unit norm, with the basis."""

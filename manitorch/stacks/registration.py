@@ -1,0 +1,73 @@
+"""The result of ``register``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from manitorch.core import chunking, devices
+from manitorch.core.checks import FLOAT_TYPES, require_choice
+from manitorch.geometry.warps import transform_points
+from manitorch.render.sampling import Sampler, centred_pixels, xy_tensor
+from manitorch.stacks.frames import Frames
+
+INTERPOLATIONS = ("bilinear", "bicubic", "nearest")
+
+
+@dataclass(frozen=True)
+class Registration:
+    """Where the reference lies in each of ``T`` frames.
+
+    Attributes:
+        matrices: ``(T, 3, 3)``, from the reference's pixels to each frame's, as in OpenCV's
+            ``warpPerspective``. The last entry is 1.
+        score: the normalized correlation of each frame with the reference, over their overlap.
+        converged: false for a frame that does not fit. It has a score of 0, and the matrix of the
+            nearest frame toward the reference that does.
+    """
+
+    matrices: Tensor
+    score: Tensor
+    converged: Tensor
+
+    def align(self, frames: Any, *, interpolation: str = "bilinear") -> Tensor:
+        """The frames with their motion undone, differentiably. Pixels from outside a frame are 0.
+
+        Args:
+            frames: ``(T, H, W)`` or ``(T, C, H, W)``: the stack, or other channels of it.
+            interpolation: ``"bilinear"``, ``"bicubic"``, or ``"nearest"`` for labels.
+
+        Returns:
+            Floats in the shape and the units of ``frames``, on their device.
+        """
+        require_choice(interpolation, "interpolation", INTERPOLATIONS)
+        stack = Frames(frames)
+        if len(stack) != len(self.matrices):
+            raise ValueError(
+                f"frames has the shape {stack.shape}, but {len(self.matrices)} were registered"
+            )
+        matrices = self.matrices.to(stack.device)
+        with devices.public_call(stack.device):
+            parts = (
+                undo_motion(stack.read(part), matrices[part.start : part.stop], interpolation)
+                for part in stack.chunks(range(len(stack)))
+            )
+            return chunking.concat_stream(parts)
+
+
+def undo_motion(frames: Tensor, matrices: Tensor, interpolation: str) -> Tensor:
+    """Sample ``(T, ..., H, W)`` frames where their matrices take each pixel."""
+    if frames.dtype not in FLOAT_TYPES:
+        frames = frames.to(torch.get_default_dtype())
+    height, width = frames.shape[-2:]
+    matrices = matrices.to(frames.dtype)
+    centre = xy_tensor((width - 1) / 2, (height - 1) / 2, frames)[:, None]
+    points = transform_points(matrices, centred_pixels((height, width), frames).flatten(1) + centre)
+    planes = frames.reshape(len(frames), -1, height, width)
+    # Zero padding would darken the pixels beside the border.
+    values = Sampler((height, width), frames, "border").sample(planes, points, interpolation)
+    is_inside = ((points - centre).abs() <= centre + 0.5).all(1, keepdim=True)
+    # The sampler's coordinates round, which would change the reference in its last bits.
+    is_still = (matrices == torch.eye(3, device=frames.device)).flatten(1).all(1)[:, None, None]
+    return planes.flatten(2).where(is_still, values.where(is_inside, 0)).reshape(frames.shape)
