@@ -14,6 +14,7 @@ from manitorch.scenes.overlap import Overlaps, TiledPoints
 from manitorch.scenes.pattern import PatternImage, one_pixel_steps
 from manitorch.scenes.poses import ANYWHERE, SHIFTS, PoseSpace, make_poses
 from manitorch.scenes.pyramid import Level
+from manitorch.stacks.fits import Fits
 from manitorch.stacks.levels import levels_of
 
 _RANGES = {
@@ -31,6 +32,10 @@ MODELS = {"translation": 2, "rigid": 3, "similarity": 4, "affine": 6, "projectiv
 _COARSEST_SIZE = 40  # pixels across the coarsest level, at least; fewer lose sparse or fine detail
 _MIN_COARSEST_SIDE = 12  # and along its shorter side
 _MAX_STEP = 1.5  # in a level's pixels, as are the tolerances
+# A finer level has 4 times the noise. If its signal-to-noise ratio falls by much more, and its
+# score is low, the picture is smooth and the level would only make the pose worse.
+_MAX_NOISE_GROWTH = 6.5
+_NOISY_SCORE = 0.9
 
 
 class _Effort(NamedTuple):
@@ -42,22 +47,14 @@ class _Effort(NamedTuple):
     tolerance: float
 
 
-_COARSE = _Effort(max_points=2**13, tile_side=8, iterations=10, tolerance=0.05)
-_FINAL = _Effort(max_points=2**19, tile_side=16, iterations=8, tolerance=0.02)
+_TRACKING = _Effort(max_points=2**13, tile_side=8, iterations=10, tolerance=0.05)
+_FINISHING = _Effort(max_points=2**18, tile_side=16, iterations=8, tolerance=0.02)
 
 
 class _Stage(NamedTuple):
     level: int
     samples: TiledPoints
     settings: AlignmentSettings
-
-
-class Fits(NamedTuple):
-    """``(N, d)`` poses, with their scores and significances on the last level of tracking."""
-
-    poses: Tensor
-    scores: Tensor
-    significances: Tensor
 
 
 class Reference:
@@ -77,9 +74,8 @@ class Reference:
         self.space = PoseSpace(Projective(domain.names, (height / 2, width / 2)), domain)
         levels = levels_of(image.cpu()[None], self.level_count)
         coarse = range(self.level_count - 1, -1, -1)
-        self._tracking = [self._stage(levels, n, _COARSE, device) for n in coarse[:2]]
-        self._finishing = [self._stage(levels, n, _COARSE, device) for n in coarse[2:-1]]
-        self._finishing.append(self._stage(levels, 0, _FINAL, device))
+        self._tracking = [self._stage(levels, n, _TRACKING, device) for n in coarse[:2]]
+        self._finishing = [self._stage(levels, n, _FINISHING, device) for n in coarse[1:] or [0]]
         self.coarsest = levels[-1]._replace(planes=levels[-1].planes.to(device))
         self.space = PoseSpace(self.space.warp.to(device), domain.to(device))
         self._centre = xy_tensor(*self.centre, self.coarsest.planes)
@@ -89,22 +85,27 @@ class Reference:
 
     def track(self, levels: list[Level], frames: Tensor, poses: Tensor) -> Fits:
         """Refine each pose in its frame, on the coarsest levels."""
-        poses, _ = self._refine(self._tracking, levels, frames, poses)
-        stage = self._tracking[-1]
+        for stage in self._tracking:
+            poses, _ = self._refine(stage, levels, frames, poses)
         overlaps = Overlaps(levels[stage.level], self.space.warp, stage.samples, frames)
-        terms = overlaps.tile_scores(self.space.matrices(poses))
-        scores = terms.sum(1)
-        variances = terms.square().sum(1) * (1 - scores.square()).clamp_min(1e-6)
-        return Fits(poses, scores, scores / variances.sqrt().clamp_min(1e-12))
+        return Fits.of(poses, overlaps.tile_scores(self.space.matrices(poses)))
 
     def finish(self, levels: list[Level], frames: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
-        """Tracked poses at the full resolution, and their scores there."""
-        return self._refine(self._finishing, levels, frames, poses)
+        """Tracked poses on the finest level that adds detail, and their full-resolution scores."""
+        poses, scores = self._refine(self._finishing[0], levels, frames, poses)
+        is_noise = torch.zeros_like(scores, dtype=torch.bool)
+        for stage in self._finishing[1:]:
+            coarser_odds = torch.logit(scores.clamp(0, 1))
+            refined, scores = self._refine(stage, levels, frames, poses)
+            loss = coarser_odds - torch.logit(scores.clamp(0, 1))
+            is_noise |= (scores < _NOISY_SCORE) & (loss > math.log(_MAX_NOISE_GROWTH))
+            poses = poses.where(is_noise[:, None], refined)
+        return poses, scores
 
     def are_near(self, poses: Tensor, others: Tensor) -> Tensor:
         """Whether poses are so alike that tracking from either would end the same."""
         steps = self.space.domain.difference(poses, others) / self._tracking[0].settings.max_step
-        return steps.norm(dim=1) < 0.5
+        return steps.norm(dim=-1) < 0.5
 
     def matrices(self, poses: Tensor) -> Tensor:
         """``(N, 3, 3)`` maps from the reference's pixels, whose last entry is 1."""
@@ -112,13 +113,10 @@ class Reference:
         return matrices / matrices[:, 2:, 2:]
 
     def _refine(
-        self, stages: list[_Stage], levels: list[Level], frames: Tensor, poses: Tensor
+        self, stage: _Stage, levels: list[Level], frames: Tensor, poses: Tensor
     ) -> tuple[Tensor, Tensor]:
-        for level, samples, settings in stages:
-            poses, scores = refine_poses(
-                levels[level], self.space, samples, poses, settings, frames
-            )
-        return poses, scores
+        level = levels[stage.level]
+        return refine_poses(level, self.space, stage.samples, poses, stage.settings, frames)
 
     def _stage(
         self, levels: list[Level], number: int, effort: _Effort, device: torch.device

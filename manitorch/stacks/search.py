@@ -12,12 +12,13 @@ from manitorch.scenes.poses import make_poses
 from manitorch.scenes.pyramid import Level, Pyramid
 from manitorch.stacks.reference import Reference
 
-SIZE = 40  # pixels across the images that are correlated
-CANDIDATES = 16
-_ANGLE_STEP = 2.0  # pixels by which neighbouring rotations differ, at half the longer side
+_SIZE = 40  # pixels across the images that are correlated
+_CANDIDATES = 16
+_ANGLE_STEP = 2.5  # pixels by which neighbouring rotations differ, at half the longer side
 _SCALES = (0.76, 0.87, 1.0, 1.15, 1.32)  # alignment reaches halfway to the next
 _MIN_OVERLAP = 0.2
 _BLUR, _BACKGROUND_BLUR = 0.7, 2.5  # the band-pass, as sigmas in pixels
+_MIN_ENERGY = 0.02  # of the mean; fainter detail, which is mostly noise, is amplified no further
 _PEAK_BLOCK = 4  # a square of this many shifts a side gives one candidate at most
 
 
@@ -48,13 +49,13 @@ def search(reference: Reference, level: Level, frames: Tensor) -> Tensor:
             products = (spectra[some, None] * filters[:, :-1]).sum(2)
             maps = torch.fft.irfft2(products, size).mul_(weights)
             values, indices = F.max_pool2d(maps, _PEAK_BLOCK, return_indices=True)
-            values, best = values.flatten(2).topk(min(CANDIDATES, values[0, 0].numel()))
+            values, best = values.flatten(2).topk(min(_CANDIDATES, values[0, 0].numel()))
             peaks.append((values, indices.flatten(2).gather(2, best)))
         values, indices = chunking.concat_fields(peaks)
         scores.append(values)
         shifts.append(indices)
     all_scores = torch.cat(scores, dim=1)
-    best = all_scores.flatten(1).topk(min(CANDIDATES, all_scores[0].numel())).indices
+    best = all_scores.flatten(1).topk(min(_CANDIDATES, all_scores[0].numel())).indices
     indices = torch.cat(shifts, dim=1).flatten(1).gather(1, best)
     offsets = torch.stack([indices % size[1], indices // size[1]], dim=2)
     period, extent = xy_tensor(*size[::-1], poses), xy_tensor(width, height, poses)
@@ -78,7 +79,7 @@ def _rotations_and_scales(reference: Reference, radius: float) -> Tensor:
 def _detail(level: Level) -> Level:
     """A band-pass of ``(N, C, H, W)`` planes at the size of the search, with even contrast."""
     count, _, height, width = level.planes.shape
-    spacing = max(math.sqrt(height * width) / SIZE, 1)
+    spacing = max(math.sqrt(height * width) / _SIZE, 1)
     size = round(height / spacing), round(width / spacing)
     y, x = ((n - 1 - (m - 1) * spacing) / 2 for n, m in zip((height, width), size, strict=True))
     pyramid = Pyramid(level.planes.flatten(0, 1))
@@ -88,5 +89,5 @@ def _detail(level: Level) -> Level:
     )
     detail = (sharp - background).unflatten(0, (count, -1))
     energy = Pyramid(detail.square().sum(1)).resample(0, 0, 1, size, _BACKGROUND_BLUR).planes
-    energy += energy.mean((1, 2), keepdim=True) + torch.finfo(energy.dtype).tiny
+    energy += _MIN_ENERGY * energy.mean((1, 2), keepdim=True) + torch.finfo(energy.dtype).tiny
     return Level(detail * energy.rsqrt()[:, None], x, y, spacing * level.spacing)
