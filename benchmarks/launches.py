@@ -16,6 +16,7 @@ import manitorch as mt
 from benchmarks import common, composed
 from tests import helpers, second_device
 from tests.objects import scenes as object_scenes
+from tests.stacks import movies
 
 _SIGNALS, _SIZE = 256, (50, 60)
 _NEAR, _FAR, _LOST = 0.01, 0.1, 10.0  # noise in each pixel; correlations of 0.9, 0.2 and none
@@ -158,6 +159,22 @@ def estimating(copies: int, call: str = "estimate") -> Callable[[float], Work]:
     return ready
 
 
+def registering(count: int, jumps: Sequence[int] = (), call: str = "") -> Callable[[float], Work]:
+    """On a drifting stack of 128 x 128 pixels."""
+
+    def ready(noise: float) -> Work:
+        rng, size = np.random.default_rng(0), (128, 128)
+        matrices = movies.drift(rng, count, size, step=0.3, jumps=jumps)
+        frames = movies.film(movies.clouds(256), matrices, size)
+        frames += noise * rng.standard_normal(frames.shape, np.float32)
+        stack = torch.from_numpy(frames).to(second_device.DEVICE)
+        return functools.partial(
+            mt.register(stack).align if call == "align" else mt.register, stack
+        )
+
+    return ready
+
+
 _ONCE = (_NEAR,)
 CASES = {
     "`match`, 64 templates": Case(_on_bank(64, mt.Bank.match), 30, 1),
@@ -192,6 +209,9 @@ CASES = {
     "`find`, edges": Case(finding(8, features="edges"), 3500, 36, _ONCE),
     "`estimate`, 2 objects": Case(estimating(1), 11000, 32, _ONCE),
     "`refine`, 2 objects, no masks": Case(estimating(1, "refine"), 12000, 38, _ONCE),
+    "`register`, 32 frames": Case(registering(32), 3400, 40, _ONCE),
+    "`register`, with a jump": Case(registering(32, jumps=[16]), 12000, 48, _ONCE),
+    "`Registration.align`": Case(registering(8, call="align"), 45, 1, _ONCE),
     "REMD": Case(_fit("remd"), 12000, 128),
     "CMD": Case(_fit("cmd"), 26000, 220),
     "MDPA": Case(_fit("mdpa"), 31000, 160),

@@ -59,7 +59,7 @@ def register(frames: Any, *, reference: Any = 0, model: str = "rigid") -> Regist
                 for field, values in zip((matrices, scores, converged), found, strict=True):
                     field[rows] = values.to(field.dtype)
                 bar.update(len(part))
-    return Registration(matrices, scores, converged)
+    return Registration(matrices, scores, converged, (stack.shape[-2], stack.shape[-1]))
 
 
 def _require_images(shape: tuple[int, ...]) -> None:

@@ -24,29 +24,44 @@ def count_frames(path: Path, frames: str) -> int:
     """The number of images that ``decode`` yields."""
     if frames == "first":
         return 1
-    with _open_frames(path, frames) as file:
+    with open_frames(path, frames) as file:
         return len(file)
 
 
 def decode(path: Path, frames: str) -> Iterator[DecodedImage]:
     """The first frame of a file, or all of them."""
-    with _open_frames(path, frames) as file:
+    with open_frames(path, frames) as file:
         if frames == "first" and len(file) > 1:
             message = f"{path} has {len(file)} frames; reading the first"
             warnings.warn(f"{message} (for all, pass frames='all' or --frames all)", stacklevel=2)
-        elif frames == "all" and hasattr(file, "may_be_stack") and file.may_be_stack():
-            message = f"{path} is marked as one colour image; if its planes are frames, write it"
-            warnings.warn(f"{message} with photometric='minisblack'", stacklevel=2)
+        elif frames == "all":
+            warn_if_colours_may_be_frames(path, file)
         for index in range(len(file) if frames == "all" else 1):
             yield file.read(index)
 
 
+def warn_if_colours_may_be_frames(path: Path, file: Any) -> None:
+    if hasattr(file, "may_be_stack") and file.may_be_stack():
+        message = f"{path} is marked as one colour image; if its planes are frames, write it"
+        warnings.warn(f"{message} with photometric='minisblack'", stacklevel=3)
+
+
 @contextlib.contextmanager
-def _open_frames(path: Path, frames: str) -> Iterator[Any]:
+def open_frames(path: Path, frames: str) -> Iterator[Any]:
+    """A reader with a length and ``read(index)``. Errors within the block name the file."""
     file_format = identify(path)
+    with (
+        naming_read_errors(path),
+        contextlib.closing(_open_reader(path, file_format, frames)) as file,
+    ):
+        yield file
+
+
+@contextlib.contextmanager
+def naming_read_errors(path: Path) -> Iterator[None]:
+    """Turn a decoder's errors into a ``ValueError`` that names the file."""
     try:
-        with contextlib.closing(_open_reader(path, file_format, frames)) as file:
-            yield file
+        yield
     except _DESCRIPTIVE_ERRORS as error:
         raise ValueError(f"{path} cannot be read as an image: {error}") from error
     except _CRASHES as error:

@@ -16,11 +16,13 @@ class DecodedImage(NamedTuple):
         values: ``(H, W, 1 or 3)``, premultiplied by the alpha.
         alpha: ``(H, W, 1)`` in [0, 1], if the file has any.
         full_scale: the stored value that was scaled to 1, such as 255; ``None`` for floats.
+        stored: ``values`` in the file's own type and units, whatever the alpha.
     """
 
     values: ndarray
     alpha: ndarray | None
     full_scale: int | None
+    stored: ndarray | None = None
 
     def unpremultiply(self) -> ndarray:
         """The values as they would be if every pixel were opaque."""
@@ -39,7 +41,7 @@ def convert_pixels(
     if alpha is not None:
         alpha = alpha.astype(np.float32, copy=False)
         values = values if premultiplied else values * alpha
-    return DecodedImage(values, alpha, full_scale)
+    return DecodedImage(values, alpha, full_scale, pixels)
 
 
 def convert_interleaved(

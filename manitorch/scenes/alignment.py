@@ -71,7 +71,9 @@ def refine_poses(
     state = SolverState.at(poses, normal_equations(poses))
     for _ in range(settings.iterations - 1):
         trial, step = domain.trial_step(state.params, solver.clip_step(solver.compute_step(state)))
-        state = solver.update(state, trial, normal_equations(trial), step, settings.allowed_increase)
+        state = solver.update(
+            state, trial, normal_equations(trial), step, settings.allowed_increase
+        )
     # Nothing checks the last step, and a size that suits a weak direction overshoots the others.
     state.step_size.clamp_min_(-1)
     last_step = solver.clip_step(solver.compute_step(state))

@@ -78,7 +78,7 @@ class Overlaps:
 
     def products_and_hessians(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
         """What ``SamplePoints`` would give for each overlap: ``(B, 1 + d)`` and ``(B, d, d)``."""
-        parts = (self._rows(matrices, part, None).flatten(2) for part in self._chunks(matrices))
+        parts = (self._rows(matrices, part)[0].flatten(2) for part in self._chunks(matrices))
         gram = chunking.concat([rows @ rows.mT for rows in parts])
         variances = gram.diagonal(dim1=1, dim2=2)[:, :2]
         is_valid = (variances > self._samples.min_variance).all(1, keepdim=True)
@@ -89,33 +89,38 @@ class Overlaps:
         norms = variances.sqrt().prod(1, keepdim=True)
         return products / norms, projected[:, 2:, 2:] / variances[:, 1:, None]
 
-    def tile_scores(self, matrices: Tensor) -> Tensor:
-        """``(B, tiles)``: each tile's term of the normalized correlation."""
+    def tile_scores(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        """Each tile's term of the score, ``(B, tiles)``, and the fraction that overlaps."""
         results = []
         for part in self._chunks(matrices):
-            rows = self._rows(matrices, part, 1)
+            rows, overlaps = self._rows(matrices, part, terms=1)
             variances = rows.square().sum((2, 3, 4))
             variances = variances.where(variances > self._samples.min_variance, torch.inf)
-            results.append(rows.prod(1).sum((1, 3)) / variances.sqrt().prod(1, keepdim=True))
-        return chunking.concat(results)
+            products = (rows[:, 0] * rows[:, 1]).sum((1, 3))
+            results.append((products / variances.sqrt().prod(1, keepdim=True), overlaps))
+        scores, overlaps = chunking.concat_fields(results)
+        return scores, overlaps
 
     def _chunks(self, matrices: Tensor) -> list[slice]:
         row_values = max(self._samples.basis.numel(), self._scene.planes[0].numel())
         return chunking.chunks(len(matrices), row_values, matrices.device, chunking.BATCH_VALUES)
 
-    def _rows(self, matrices: Tensor, part: slice, terms: int | None) -> Tensor:
-        """Each window and the first ``terms`` of the basis, as ``_centre_tiles`` gives them."""
+    def _rows(
+        self, matrices: Tensor, part: slice, terms: int | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Each window and the first ``terms`` of the basis, centred; and each overlap's weight."""
         samples = self._samples
         points = self._warp.transform(matrices[part], samples.points)
         points = self._offset[:, None].add(points, alpha=1 / self._scene.spacing)
         # Weights fade out over the frame's last pixel, which keeps the cost continuous.
         margins = points.minimum(self._last_pixel - points).amin(1)
         weights = margins.clamp_(0, 1) * samples.weights
-        weights *= weights.sum(1, keepdim=True) >= samples.min_overlap
+        overlaps = weights.sum(1)
+        weights *= overlaps[:, None] >= samples.min_overlap
         windows = self._sampler.sample(self._scene.planes[self._frames[part]], points)
         basis = samples.basis[:terms].expand(len(windows), -1, -1, -1)
         rows = torch.cat([windows[:, None], basis], dim=1)
-        return _centre_tiles(rows, weights[:, None, None], samples.tile_size)
+        return _centre_tiles(rows, weights[:, None, None], samples.tile_size), overlaps
 
 
 def _centre_tiles(rows: Tensor, weights: Tensor, tile_size: int) -> Tensor:

@@ -11,29 +11,35 @@ SIGNIFICANT = 7.0
 PLAUSIBLE = 2.0
 _SCORE_NOISE = 0.02  # nearer to 0 or 1 than this, scores differ by sampling alone
 _SIGNIFICANT_MERIT = 10.0  # above the range of the log-odds
+# Among significant poses the overlap counts little, or a repeat of the texture could win by it.
+_SIGNIFICANT_OVERLAP_WEIGHT = 0.25
 
 
 class Fits(NamedTuple):
-    """``(N, d)`` poses, with the ``log_odds`` of their scores and how far those are from chance."""
+    """``(N, d)`` poses, and how well each fits.
+
+    Attributes:
+        odds: the ``log_odds`` of the score.
+        significances: the correlation's t-statistic, with a sample for each tile. Its variance
+            comes from the tiles' own terms, so one bright feature counts only once.
+        merits: what ranks poses. A significant one beats all others. Those are ranked by their
+            signal-to-noise ratio times their overlap, since a small one scores high by chance.
+    """
 
     poses: Tensor
     odds: Tensor
     significances: Tensor
+    merits: Tensor
 
     @classmethod
-    def of(cls, poses: Tensor, tile_scores: Tensor) -> "Fits":
-        """The significance is the correlation's t-statistic, with a sample for each tile.
-
-        Its variance comes from the tiles' own terms, so one bright feature counts only once.
-        """
+    def of(cls, poses: Tensor, tile_scores: Tensor, overlaps: Tensor) -> "Fits":
         scores = tile_scores.sum(1)
         variances = tile_scores.square().sum(1) * (1 - scores.square())
-        return cls(poses, log_odds(scores), scores / variances.clamp_min(1e-12).sqrt())
-
-    @property
-    def merits(self) -> Tensor:
-        """Higher is better. A significant pose beats any that scores more on a small overlap."""
-        return self.odds + _SIGNIFICANT_MERIT * (self.significances > SIGNIFICANT)
+        significances = scores / variances.clamp_min(1e-12).sqrt()
+        odds, log_overlaps = log_odds(scores), overlaps.clamp_min(1e-3).log()
+        if_significant = _SIGNIFICANT_MERIT + _SIGNIFICANT_OVERLAP_WEIGHT * log_overlaps
+        merits = odds + if_significant.where(significances > SIGNIFICANT, log_overlaps)
+        return cls(poses, odds, significances, merits)
 
     def select(self, rows: Tensor) -> "Fits":
         return Fits(*(field[rows] for field in self))

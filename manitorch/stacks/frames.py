@@ -25,7 +25,8 @@ class Frames:
         self._frames = frames
         self.shape = _shape_of(frames)
         first = frames[0] if isinstance(frames, list | tuple) else frames
-        self.device = first.device if isinstance(first, Tensor) else torch.device("cpu")
+        device = getattr(first, "device", None)  # a lazy array of tensors may have one too
+        self.device = device if isinstance(device, torch.device) else torch.device("cpu")
 
     def __len__(self) -> int:
         return self.shape[0]

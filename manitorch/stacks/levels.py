@@ -16,11 +16,19 @@ def levels_of(frames: Tensor, count: int) -> list[Level]:
     """``count`` octaves of ``(T, ..., H, W)`` frames, the finest first, as ``(T, C, h, w)``."""
     planes = _to_unit_range(frames).reshape(-1, *frames.shape[-2:])
     pyramid = Pyramid(replace_hot_pixels(planes, _HOT_PIXEL_FACTOR))
-    levels = (_blur(pyramid.level(number)) for number in range(count))
-    return [level._replace(planes=level.planes.unflatten(0, (len(frames), -1))) for level in levels]
+    return [_blurred(pyramid.level(number), len(frames)) for number in range(count)]
 
 
-@with_kernel("hot_pixels.replace_hot_pixels")
+@with_kernel("levels.blur")
+def blur(planes: Tensor) -> Tensor:
+    """The filter 1, 2, 1 along both axes. It drops the outermost pixels, and invents none."""
+    for _ in range(2):
+        planes = planes[:, 1:] + planes[:, :-1]
+        planes = planes[:, :, 1:] + planes[:, :, :-1]
+    return planes.div_(16)
+
+
+@with_kernel("levels.replace_hot_pixels")
 def replace_hot_pixels(planes: Tensor, factor: float) -> Tensor:
     """Clamp the outliers of ``(N, H, W)`` planes to the range of their eight neighbours.
 
@@ -44,13 +52,11 @@ def _to_unit_range(frames: Tensor) -> Tensor:
     rows = frames.flatten(1)
     rows = rows.float() if rows.element_size() < 4 else rows
     low, high = rows.amin(1, keepdim=True), rows.amax(1, keepdim=True)
-    return ((rows - low) / (high - low).where(high > low, 1)).float()
+    shifted = rows - low
+    shifted = shifted if shifted.is_floating_point() else shifted.float()
+    return shifted.div_((high - low).where(high > low, 1)).float()
 
 
-def _blur(level: Level) -> Level:
-    """The filter 1, 2, 1 along both axes. It drops the outermost pixels, and invents none."""
-    planes = level.planes
-    for _ in range(2):
-        planes = planes[:, 1:] + planes[:, :-1]
-        planes = planes[:, :, 1:] + planes[:, :, :-1]
-    return Level(planes.div_(16), level.x + level.spacing, level.y + level.spacing, level.spacing)
+def _blurred(level: Level, count: int) -> Level:
+    planes = blur(level.planes).unflatten(0, (count, -1))
+    return Level(planes, level.x + level.spacing, level.y + level.spacing, level.spacing)

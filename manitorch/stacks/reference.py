@@ -48,7 +48,7 @@ class _Effort(NamedTuple):
 
 
 _TRACKING = _Effort(max_points=2**13, tile_side=8, iterations=10, tolerance=0.05)
-_FINISHING = _Effort(max_points=2**18, tile_side=16, iterations=8, tolerance=0.02)
+_FINISHING = _Effort(max_points=2**18, tile_side=16, iterations=8, tolerance=0.05)
 
 
 class _Stage(NamedTuple):
@@ -88,7 +88,7 @@ class Reference:
         for stage in self._tracking:
             poses, _ = self._refine(stage, levels, frames, poses)
         overlaps = Overlaps(levels[stage.level], self.space.warp, stage.samples, frames)
-        return Fits.of(poses, overlaps.tile_scores(self.space.matrices(poses)))
+        return Fits.of(poses, *overlaps.tile_scores(self.space.matrices(poses)))
 
     def finish(self, levels: list[Level], frames: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
         """Tracked poses on the finest level that adds detail, and their full-resolution scores."""
@@ -102,10 +102,10 @@ class Reference:
             poses = poses.where(is_noise[:, None], refined)
         return poses, scores
 
-    def are_near(self, poses: Tensor, others: Tensor) -> Tensor:
-        """Whether poses are so alike that tracking from either would end the same."""
+    def are_near(self, poses: Tensor, others: Tensor, pixels: float) -> Tensor:
+        """Whether poses move the reference by less than so many pixels of the coarsest level."""
         steps = self.space.domain.difference(poses, others) / self._tracking[0].settings.max_step
-        return steps.norm(dim=-1) < 0.5
+        return steps.norm(dim=-1) < pixels / _MAX_STEP
 
     def matrices(self, poses: Tensor) -> Tensor:
         """``(N, 3, 3)`` maps from the reference's pixels, whose last entry is 1."""

@@ -25,11 +25,13 @@ class Registration:
         score: the normalized correlation of each frame with the reference, over their overlap.
         converged: false for a frame that does not fit. It has a score of 0, and the matrix of the
             nearest frame toward the reference that does.
+        size: the ``(H, W)`` of the frames.
     """
 
     matrices: Tensor
     score: Tensor
     converged: Tensor
+    size: tuple[int, int] | None = None
 
     def align(self, frames: Any, *, interpolation: str = "bilinear") -> Tensor:
         """The frames with their motion undone, differentiably. Pixels from outside a frame are 0.
@@ -43,9 +45,12 @@ class Registration:
         """
         require_choice(interpolation, "interpolation", INTERPOLATIONS)
         stack = Frames(frames)
-        if len(stack) != len(self.matrices):
+        count = len(self.matrices)
+        height, width = self.size or stack.shape[-2:]
+        if (len(stack), *stack.shape[-2:]) != (count, height, width):
             raise ValueError(
-                f"frames has the shape {stack.shape}, but {len(self.matrices)} were registered"
+                f"frames has the shape {stack.shape}, but {count} frames of {height} x {width} "
+                "were registered; pass (T, H, W) or (T, C, H, W)"
             )
         matrices = self.matrices.to(stack.device)
         with devices.public_call(stack.device):

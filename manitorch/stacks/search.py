@@ -8,72 +8,100 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.render.sampling import warp_images, xy_tensor
-from manitorch.scenes.poses import make_poses
+from manitorch.scenes.poses import PoseSpace
 from manitorch.scenes.pyramid import Level, Pyramid
 from manitorch.stacks.reference import Reference
 
-_SIZE = 40  # pixels across the images that are correlated
-_CANDIDATES = 16
+_SIZE = 40  # pixels across the images that are correlated; the time grows with its cube
 _ANGLE_STEP = 2.5  # pixels by which neighbouring rotations differ, at half the longer side
 _SCALES = (0.76, 0.87, 1.0, 1.15, 1.32)  # alignment reaches halfway to the next
-_MIN_OVERLAP = 0.2
+_MIN_OVERLAP = 0.2  # of the smaller image
+_PADDING = 0.7  # of a template's side; shifts then wrap round only where little overlaps
+_CANDIDATES = 16  # for each frame; twice as many with scales, which find each peak again
+_PEAK_BLOCK = 4  # a square of this many shifts a side gives one candidate for each template
+
 _BLUR, _BACKGROUND_BLUR = 0.7, 2.5  # the band-pass, as sigmas in pixels
 _MIN_ENERGY = 0.02  # of the mean; fainter detail, which is mostly noise, is amplified no further
-_PEAK_BLOCK = 4  # a square of this many shifts a side gives one candidate at most
 
 
-def search(reference: Reference, level: Level, frames: Tensor) -> Tensor:
-    """``(N, K, d)`` rough poses for each of the ``frames`` of the coarsest level."""
+def search(reference: Reference, level: Level, frames: Tensor, last_pose: Tensor) -> Tensor:
+    """``(N, K, d)`` rough poses for each of the ``frames`` of the coarsest level.
+
+    They have any shift and rotation, about the scale of ``last_pose``, and its other parameters.
+    """
     warp = reference.space.warp
     planes = torch.cat([reference.coarsest.planes, level.planes[frames]])
     small = _detail(level._replace(planes=planes))
     pattern, images = small.planes[:1], small.planes[1:]
     height, width = pattern.shape[2:]
-    pattern = torch.cat([pattern, torch.ones_like(pattern[:, :1])], dim=1)
-    poses = _rotations_and_scales(reference, max(height, width) / 2)
-    # Shifts wrap round, but only where little overlaps.
-    reach = math.hypot(height, width) if "angle" in warp.names else None
-    size = tuple(8 * math.ceil((n + 0.7 * (reach or n)) / 8) for n in (height, width))
-    spectra = torch.fft.rfft2(images, size)
-    window = torch.fft.rfft2(torch.ones_like(images[0, 0]), size)
+    rows, columns = (math.hypot(height, width),) * 2 if "angle" in warp.names else (height, width)
+    size = _fft_length(height + _PADDING * rows), _fft_length(width + _PADDING * columns)
+    poses = _template_poses(reference.space, last_pose, max(height, width) / 2)
+    count = _CANDIDATES * (2 if "scale" in warp.names else 1)
 
-    scores, shifts = [], []
-    for part in chunking.chunks(len(poses), pattern.shape[1] * math.prod(size), poses.device):
-        inverses = warp.inverses(poses[part])
-        templates = warp_images(pattern.expand(len(inverses), -1, -1, -1), warp, inverses, size)
-        filters = torch.fft.rfft2(templates).conj_physical()
-        areas = torch.fft.irfft2(window * filters[:, -1], size)
-        weights = areas.rsqrt().where(areas > _MIN_OVERLAP * height * width, 0)
-        peaks = []
-        for some in chunking.chunks(len(images), templates.numel(), poses.device):
-            products = (spectra[some, None] * filters[:, :-1]).sum(2)
-            maps = torch.fft.irfft2(products, size).mul_(weights)
-            values, indices = F.max_pool2d(maps, _PEAK_BLOCK, return_indices=True)
-            values, best = values.flatten(2).topk(min(_CANDIDATES, values[0, 0].numel()))
-            peaks.append((values, indices.flatten(2).gather(2, best)))
-        values, indices = chunking.concat_fields(peaks)
-        scores.append(values)
-        shifts.append(indices)
-    all_scores = torch.cat(scores, dim=1)
-    best = all_scores.flatten(1).topk(min(_CANDIDATES, all_scores[0].numel())).indices
-    indices = torch.cat(shifts, dim=1).flatten(1).gather(1, best)
-    offsets = torch.stack([indices % size[1], indices // size[1]], dim=2)
-    period, extent = xy_tensor(*size[::-1], poses), xy_tensor(width, height, poses)
+    with_mask = torch.cat([pattern, torch.ones_like(pattern[:, :1])], dim=1)
+    # The reference's pixels shrink to those of the search, which only perspective notices.
+    inverses = warp.inverses(poses)
+    inverses[:, 2, :2] *= small.spacing
+    parts = chunking.chunks(len(poses), with_mask.shape[1] * math.prod(size), poses.device)
+    peaks = (
+        _peaks(
+            images, warp_images(with_mask.expand(len(maps), -1, -1, -1), warp, maps, size), count
+        )
+        for maps in (inverses[part] for part in parts)
+    )
+    scores, indices = (field.transpose(0, 1) for field in chunking.concat_fields(peaks))
+    best = scores.flatten(1).topk(min(count, scores[0].numel())).indices
+    indices = indices.flatten(1).gather(1, best)
+    shifts = torch.stack([indices % size[1], indices // size[1]], dim=2)
     # From the centre of the frame to that of the template, the short way round.
-    offsets = (offsets + period - extent / 2) % period - period / 2
-    found = poses[best // all_scores.shape[2]]
-    found[..., :2] = reference.identity[:2] + offsets * small.spacing
+    period, extent = xy_tensor(size[1], size[0], poses), xy_tensor(width, height, poses)
+    shifts = (shifts + period - extent / 2) % period - period / 2
+    found = poses[best // scores.shape[2]]
+    found[..., :2] = reference.identity[:2] + shifts * small.spacing
     return found
 
 
-def _rotations_and_scales(reference: Reference, radius: float) -> Tensor:
-    warp, like = reference.space.warp, reference.identity
-    count = 4 * math.ceil(math.tau * radius / _ANGLE_STEP / 4) if "angle" in warp.names else 1
-    angles = (torch.arange(count, device=like.device).to(like) - count // 2) * (math.tau / count)
-    scales = _SCALES if "scale" in warp.names else (1.0,)
-    return torch.cat(
-        [make_poses(warp, angle=angles, scale=torch.full_like(angles, s)) for s in scales]
-    )
+def _peaks(images: Tensor, templates: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """``(templates, images, count)`` scores and flat shifts. A template's last plane is its mask.
+
+    A score is the correlation over the root of the overlap's area, so chance is alike everywhere.
+    """
+    size = templates.shape[2:]
+    spectra = torch.fft.rfft2(images, size)
+    filters = torch.fft.rfft2(templates).conj_physical()
+    window = torch.fft.rfft2(torch.ones_like(images[0, 0]), size)
+    areas = torch.fft.irfft2(window * filters[:, -1], size)
+    weights = areas.rsqrt().where(areas > _MIN_OVERLAP * areas.amax((1, 2), keepdim=True), 0)
+    results = []
+    for part in chunking.chunks(len(images), templates.numel(), images.device):
+        products = (spectra[part, None] * filters[:, :-1]).sum(2)
+        maps = torch.fft.irfft2(products, size).mul_(weights)
+        scores, shifts = F.max_pool2d(maps, _PEAK_BLOCK, return_indices=True)
+        scores, best = scores.flatten(2).topk(min(count, scores[0, 0].numel()))
+        results.append((scores, shifts.flatten(2).gather(2, best)))
+    scores, shifts = chunking.concat_fields(results)
+    return scores.transpose(0, 1), shifts.transpose(0, 1)
+
+
+def _template_poses(space: PoseSpace, pose: Tensor, radius: float) -> Tensor:
+    """The pose without its shift, at each rotation and scale that its model allows."""
+    names = space.warp.names
+    angle_count = math.ceil(math.tau * radius / _ANGLE_STEP) if "angle" in names else 1
+    scales = _SCALES if "scale" in names else (1.0,)
+    poses = pose.repeat(len(scales), angle_count, 1)
+    poses[..., :2].zero_()
+    if "angle" in names:
+        steps = torch.arange(angle_count, device=pose.device)
+        poses[..., names.index("angle")].add_(steps, alpha=math.tau / angle_count)
+    if "scale" in names:
+        for row, scale in zip(poses, scales, strict=True):
+            row[:, names.index("scale")].mul_(scale)
+    return space.domain.wrap(poses.flatten(0, 1))
+
+
+def _fft_length(minimum: float) -> int:
+    return 16 * math.ceil(minimum / 16)
 
 
 def _detail(level: Level) -> Level:

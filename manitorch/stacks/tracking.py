@@ -5,6 +5,9 @@ from one pose, and those whose predecessor has since moved start again, until no
 
 A score alone cannot tell noise from a wrong minimum, so a global search says what to expect. It
 runs on each frame that does not fit, or scores unlike the last one that was searched.
+
+A frame fits if it shows two of these signs: its correlation is significant, it scores as expected,
+it lies beside its predecessor, and its pose beats all others of a search. A clear lead counts twice.
 """
 
 import torch
@@ -18,11 +21,15 @@ from manitorch.stacks.search import search
 
 # These four are differences of log-odds.
 _MAX_CHANGE = 0.4  # from the expected score; a wrong minimum of a brick wall differs by more
-_TIE = 0.1  # the pose that follows from the frame before is kept unless another is this much better
-_CLEAR_LEAD = 1.2  # over a search's second-best pose; in unrelated pictures the lead stays below it
-_FAIR_LEAD = 0.6  # they seldom reach this one, which is enough for a pose that scores as expected
+_TIE = 0.2  # the pose that follows from the frame before is kept unless another is this much better
+_FAIR_LEAD = 0.6  # over a search's second-best pose; an unrelated picture seldom has it
+_CLEAR_LEAD = 1.2  # and has hardly ever this one
 
-_SEARCH_ROUNDS = 3  # in a chunk; the last takes all frames that are left, to bound the syncs
+# Distances between poses, in pixels of the coarsest level.
+_SAME = 0.75  # alignment from either would end at the same minimum
+_DRIFT = 2.0  # a frame this near to its predecessor is seldom there by chance
+
+_SEARCH_ROUNDS = 5  # in a chunk; the last takes all frames that are left, to bound the syncs
 
 
 class Tracker:
@@ -44,7 +51,9 @@ class Tracker:
             if not doubtful:
                 break
             # After a jump, one search lets the frames behind it follow.
-            chosen = {t: odds for t, odds in doubtful.items() if not rounds_left or t - 1 not in doubtful}
+            chosen = {
+                t: odds for t, odds in doubtful.items() if not rounds_left or t - 1 not in doubtful
+            }
             chunk.search(chosen)
             searched.update(chosen)
             doubtful, expected = self._review(chunk, searched)
@@ -80,54 +89,73 @@ class _Chunk:
 
     def last_fitting(self, poses: Tensor) -> Tensor:
         """``(1 + T, d)``: the start, and for each frame the pose of the last up to it that fits."""
-        rows = ((self.frames + 1) * self.is_fit * (self.frames <= self.frames[:, None])).amax(1)
         poses = torch.cat([self._start[None], poses])
-        return torch.cat([poses[:1], poses[rows]])
+        return torch.cat([poses[:1], poses[_last_marked(self.is_fit)]])
 
     def search(self, expected_odds: dict[int, float]) -> None:
         """Search these frames globally, and let the others follow."""
         frames, expected = self._start.new_tensor(list(expected_odds.items())).unbind(1)
         frames = frames.long()
-        starts = search(self._reference, self._levels[-1], frames)
+        last_known = self.last_fitting(self.fits.poses)[min(expected_odds)]
+        starts = search(self._reference, self._levels[-1], frames, last_known)
         count = starts.shape[1]
         repeated = frames[:, None].expand(-1, count).flatten()
         found = self._reference.track(self._levels, repeated, starts.flatten(0, 1))
         first_rows = count * self.frames[: len(frames)]
         best = found.select(first_rows + found.merits.view(-1, count).argmax(1))
-        is_same = self._reference.are_near(found.poses.view_as(starts), best.poses[:, None])
-        leads = best.odds - found.odds.view(-1, count).masked_fill(is_same, -torch.inf).amax(1)
-        is_expected = best.odds > expected - _MAX_CHANGE
-        stands_out = (leads > _CLEAR_LEAD) | ((leads > _FAIR_LEAD) & is_expected)
-        self._keep_better(frames, best, _is_fit(best, stands_out), margin=_TIE)
+        self._keep_better(frames, best, torch.ones_like(frames, dtype=torch.bool), margin=_TIE)
+
+        are_near = self._reference.are_near
+        kept = self.fits.select(frames)
+        is_kept = are_near(found.poses.view_as(starts), kept.poses[:, None], _SAME)
+        leads = kept.merits - found.merits.view(-1, count).masked_fill(is_kept, -torch.inf).amax(1)
+        signs = [
+            kept.significances > SIGNIFICANT,
+            kept.odds > expected - _MAX_CHANGE,
+            are_near(kept.poses, self.last_fitting(self.fits.poses)[frames], _DRIFT),
+            leads > _FAIR_LEAD,
+            leads > _CLEAR_LEAD,
+        ]
+        self.is_fit[frames] = (torch.stack(signs).sum(0) >= 2) & (kept.significances > PLAUSIBLE)
         self._follow()
 
     def _follow(self) -> None:
         """Restart frames from their predecessors. Each round settles at least one more."""
-        are_near = self._reference.are_near
         while True:
             starts = self.last_fitting(self.fits.poses)[:-1]
-            is_settled = self.is_fit & are_near(starts, self.fits.poses)
-            frames = (~is_settled & ~are_near(starts, self._tried)).nonzero()[:, 0]
+            is_pending = self._is_new(starts)
+            # The frames behind one that moves will mostly move with it, so they start with it.
+            leaders = _last_marked(is_pending)
+            starts = starts[(leaders - 1).clamp_min(0)]
+            frames = (self._is_new(starts) & (leaders > 0)).nonzero()[:, 0]
             if not len(frames):
                 return
             self._tried[frames] = starts = starts[frames]
             self._keep_better(frames, *self._track(frames, starts), margin=-_TIE)
 
+    def _is_new(self, starts: Tensor) -> Tensor:
+        """Whether aligning each frame from these poses could change anything."""
+        are_near = self._reference.are_near
+        is_there = self.is_fit & are_near(starts, self.fits.poses, _SAME)
+        return ~is_there & ~are_near(starts, self._tried, _SAME)
+
     def _track(self, frames: Tensor, starts: Tensor) -> tuple[Fits, Tensor]:
         fits = self._reference.track(self._levels, frames, starts)
-        return fits, _is_fit(fits, self._reference.are_near(fits.poses, starts))
+        has_followed = self._reference.are_near(fits.poses, starts, _DRIFT)
+        return fits, fits.significances > torch.where(has_followed, PLAUSIBLE, SIGNIFICANT)
 
     def _keep_better(self, frames: Tensor, new: Fits, is_fit: Tensor, margin: float) -> None:
         old = self.fits.select(frames)
         is_better = new.merits > old.merits + margin
-        is_same = self._reference.are_near(new.poses, old.poses)
+        is_same = self._reference.are_near(new.poses, old.poses, _SAME)
         was_fit = self.is_fit[frames]
         self.is_fit[frames] = (is_fit | was_fit).where(is_same, is_fit.where(is_better, was_fit))
         self.fits.poses[frames] = new.poses.where(is_better[:, None], old.poses)
-        self.fits.odds[frames] = new.odds.where(is_better, old.odds)
-        self.fits.significances[frames] = new.significances.where(is_better, old.significances)
+        for field, values, old_values in zip(self.fits[1:], new[1:], old[1:], strict=True):
+            field[frames] = values.where(is_better, old_values)
 
 
-def _is_fit(fits: Fits, has_other_evidence: Tensor) -> Tensor:
-    is_plausible = fits.significances > PLAUSIBLE
-    return (fits.significances > SIGNIFICANT) | (is_plausible & has_other_evidence)
+def _last_marked(marks: Tensor) -> Tensor:
+    """For each position, the last one up to it that is marked, counted from 1; or else 0."""
+    numbers = torch.arange(1, len(marks) + 1, device=marks.device)
+    return (numbers * marks).cummax(0).values

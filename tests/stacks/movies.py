@@ -63,3 +63,11 @@ def vignette(size, loss=0.5):
     """The light of a lens that loses this fraction in the corners."""
     y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in size), indexing="ij")
     return (1 - loss * (x**2 + y**2) / 2).astype(np.float32)
+
+
+def clouds(side, seed=0):
+    """A texture from 0 to 1, with detail at every scale."""
+    noise = np.random.default_rng(seed).standard_normal((3, side, side))
+    layers = zip(noise, (1.2, 3, 8), strict=True)
+    picture = sum(sigma * cv2.GaussianBlur(layer, (0, 0), sigma) for layer, sigma in layers)
+    return (picture - picture.min()) / np.ptp(picture)

@@ -1,4 +1,4 @@
-"""Replacing hot and dead pixels. Torch reference: ``stacks.levels``."""
+"""Replacing hot and dead pixels, and a small blur. Torch reference: ``stacks.levels``."""
 
 import numpy as np
 import torch
@@ -12,6 +12,30 @@ def replace_hot_pixels(planes: Tensor, factor: float) -> Tensor:
     result = torch.empty_like(planes, memory_format=torch.contiguous_format)
     launch(_replace_rows, planes.shape[1], planes[:, 0].numel(), planes, factor, result)
     return result
+
+
+def blur(planes: Tensor) -> Tensor:
+    count, height, width = planes.shape
+    result = planes.new_empty(count, height - 2, width - 2)
+    launch(_blur_rows, height - 2, count * width, planes, result)
+    return result
+
+
+@kernel
+def _blur_rows(start: int, stop: int, planes: ndarray, result: ndarray) -> None:
+    line = np.empty(planes.shape[2], float32)
+    for plane in range(len(planes)):
+        for row in range(start, stop):
+            above, middle, below = (
+                planes[plane, row],
+                planes[plane, row + 1],
+                planes[plane, row + 2],
+            )
+            for i in range(len(line)):
+                line[i] = above[i] + below[i] + float32(2) * middle[i]
+            out = result[plane, row]
+            for i in range(len(out)):
+                out[i] = (line[i] + line[i + 2] + float32(2) * line[i + 1]) * float32(1 / 16)
 
 
 @kernel
