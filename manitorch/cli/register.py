@@ -4,6 +4,7 @@ import contextlib
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -130,5 +131,5 @@ def _aligned(stack: FileStack, matrices: Tensor, interpolation: str) -> Iterator
 def _rows(stack: FileStack, found: Registration) -> Iterator[Row]:
     fields = found.score.tolist(), found.converged.tolist(), found.matrices.flatten(1).tolist()
     for frame, (score, converged, matrix) in enumerate(zip(*fields, strict=True)):
-        values = frame, str(stack.path_of(frame)), score, converged, *matrix
+        values: tuple[Any, ...] = frame, str(stack.path_of(frame)), score, converged, *matrix
         yield dict(zip(_COLUMNS, values, strict=True))

@@ -36,7 +36,7 @@ def overlap_products(
                 total += weights[k]
             if not total > 0:
                 continue
-            overlap += total / len(planes)
+            overlap += float(total) / len(planes)
             sample_bilinear(planes[channel], xs, ys, sampling, values, False)
             _centre(values, weights, roots, total, rows[0])
             for term in range(terms):

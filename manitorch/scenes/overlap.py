@@ -27,6 +27,7 @@ class TiledPoints(NamedTuple):
     Attributes:
         points, weights, shift_hessian: as in ``SamplePoints``.
         basis: ``(1 + d, C, n)``: the pattern and its steepest-descent images, without the weights.
+        hessian: the ``(d, d)`` products of those images, less each tile's mean; on the host.
         min_variance: a flatter overlap scores zero. Frames must have values from 0 to 1.
         min_overlap: so does an overlap with less weight.
     """
@@ -34,6 +35,7 @@ class TiledPoints(NamedTuple):
     points: Tensor
     weights: Tensor
     basis: Tensor
+    hessian: Tensor
     shift_hessian: float
     tile_size: int
     min_variance: float = MIN_RELATIVE_STD**2
@@ -56,10 +58,11 @@ class TiledPoints(NamedTuple):
         order = F.pad(order, (0, padding))
         basis = (samples.basis / samples.weights).flatten(0, 1).index_select(1, order)
         basis = basis.unflatten(0, samples.basis.shape[:2])
-        energies = _centre_tiles(basis, weights, tile_size).square().sum((1, 2, 3))
-        shift_hessian = energies[1:][column_indices(warp, *SHIFTS)].mean() / energies[0]
+        rows = _centre_tiles(basis, weights, tile_size).flatten(1)
+        gram = rows @ rows.T
+        shift_hessian = gram.diagonal()[1:][column_indices(warp, *SHIFTS)].mean() / gram[0, 0]
         points = samples.points.index_select(1, order)
-        return cls(points, weights, basis, float(shift_hessian), tile_size)
+        return cls(points, weights, basis, gram[1:, 1:], float(shift_hessian), tile_size)
 
 
 class Overlaps:

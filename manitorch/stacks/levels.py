@@ -1,6 +1,5 @@
 """Frames as they are compared: without hot pixels, scaled, and blurred at each resolution."""
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 

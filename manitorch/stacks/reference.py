@@ -14,6 +14,7 @@ from manitorch.scenes.overlap import Overlaps, TiledPoints
 from manitorch.scenes.pattern import PatternImage, one_pixel_steps
 from manitorch.scenes.poses import ANYWHERE, SHIFTS, PoseSpace, make_poses
 from manitorch.scenes.pyramid import Level
+from manitorch.stacks import precision
 from manitorch.stacks.fits import Fits
 from manitorch.stacks.levels import levels_of
 
@@ -32,10 +33,6 @@ MODELS = {"translation": 2, "rigid": 3, "similarity": 4, "affine": 6, "projectiv
 _COARSEST_SIZE = 40  # pixels across the coarsest level, at least; fewer lose sparse or fine detail
 _MIN_COARSEST_SIDE = 12  # and along its shorter side
 _MAX_STEP = 1.5  # in a level's pixels, as are the tolerances
-# A finer level has 4 times the noise. If its signal-to-noise ratio falls by much more, and its
-# score is low, the picture is smooth and the level would only make the pose worse.
-_MAX_NOISE_GROWTH = 6.5
-_NOISY_SCORE = 0.9
 
 
 class _Effort(NamedTuple):
@@ -56,6 +53,15 @@ class _Stage(NamedTuple):
     samples: TiledPoints
     settings: AlignmentSettings
 
+    def to(self, device: torch.device) -> "_Stage":
+        samples = self.samples._replace(
+            points=self.samples.points.to(device),
+            weights=self.samples.weights.to(device),
+            basis=self.samples.basis.to(device),
+        )
+        settings = self.settings._replace(max_step=self.settings.max_step.to(device))
+        return _Stage(self.level, samples, settings)
+
 
 class Reference:
     """An ``(H, W)`` or ``(C, H, W)`` image, prepared on the host for frames on a device.
@@ -73,9 +79,12 @@ class Reference:
         domain = pose_domain(dict(list(_RANGES.items())[: MODELS[model]])).float()
         self.space = PoseSpace(Projective(domain.names, (height / 2, width / 2)), domain)
         levels = levels_of(image.cpu()[None], self.level_count)
-        coarse = range(self.level_count - 1, -1, -1)
-        self._tracking = [self._stage(levels, n, _TRACKING, device) for n in coarse[:2]]
-        self._finishing = [self._stage(levels, n, _FINISHING, device) for n in coarse[1:] or [0]]
+        numbers = range(self.level_count - 1, -1, -1)
+        tracking = [self._stage(levels, number, _TRACKING) for number in numbers[:2]]
+        finishing = [self._stage(levels, number, _FINISHING) for number in numbers[1:] or [0]]
+        finishing = _up_to_most_exact(finishing, levels)
+        self._tracking = [stage.to(device) for stage in tracking]
+        self._finishing = [stage.to(device) for stage in finishing]
         self.coarsest = levels[-1]._replace(planes=levels[-1].planes.to(device))
         self.space = PoseSpace(self.space.warp.to(device), domain.to(device))
         self._centre = xy_tensor(*self.centre, self.coarsest.planes)
@@ -91,15 +100,9 @@ class Reference:
         return Fits.of(poses, *overlaps.tile_scores(self.space.matrices(poses)))
 
     def finish(self, levels: list[Level], frames: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
-        """Tracked poses on the finest level that adds detail, and their full-resolution scores."""
-        poses, scores = self._refine(self._finishing[0], levels, frames, poses)
-        is_noise = torch.zeros_like(scores, dtype=torch.bool)
-        for stage in self._finishing[1:]:
-            coarser_odds = torch.logit(scores.clamp(0, 1))
-            refined, scores = self._refine(stage, levels, frames, poses)
-            loss = coarser_odds - torch.logit(scores.clamp(0, 1))
-            is_noise |= (scores < _NOISY_SCORE) & (loss > math.log(_MAX_NOISE_GROWTH))
-            poses = poses.where(is_noise[:, None], refined)
+        """Tracked poses refined down to the most exact level, and their scores there."""
+        for stage in self._finishing:
+            poses, scores = self._refine(stage, levels, frames, poses)
         return poses, scores
 
     def are_near(self, poses: Tensor, others: Tensor, pixels: float) -> Tensor:
@@ -118,9 +121,7 @@ class Reference:
         level = levels[stage.level]
         return refine_poses(level, self.space, stage.samples, poses, stage.settings, frames)
 
-    def _stage(
-        self, levels: list[Level], number: int, effort: _Effort, device: torch.device
-    ) -> _Stage:
+    def _stage(self, levels: list[Level], number: int, effort: _Effort) -> _Stage:
         planes, x, y, spacing = levels[number]
         height, width = planes.shape[2:]
         everywhere = planes.new_ones(height, width)
@@ -132,11 +133,18 @@ class Reference:
         warp = self.space.warp
         samples = image.sample_points(pivot, warp, effort.max_points)
         settings = AlignmentSettings(
-            max_step=(one_pixel_steps(warp, samples) * (_MAX_STEP * spacing)).to(device),
+            max_step=one_pixel_steps(warp, samples) * (_MAX_STEP * spacing),
             iterations=effort.iterations,
             tolerance=effort.tolerance * spacing,
             min_score=-1.0,
         )
-        tiles = TiledPoints.of(samples, warp, effort.tile_side)
-        tiles = tiles._make(v.to(device) if isinstance(v, Tensor) else v for v in tiles)
-        return _Stage(number, tiles, settings)
+        return _Stage(number, TiledPoints.of(samples, warp, effort.tile_side), settings)
+
+
+def _up_to_most_exact(stages: list[_Stage], levels: list[Level]) -> list[_Stage]:
+    noise = precision.noise_variance(levels[0])
+    errors = []
+    for number, samples, settings in stages:
+        pixel_steps = settings.max_step / (_MAX_STEP * levels[number].spacing)
+        errors.append(precision.squared_error(levels[number], number, samples, pixel_steps, noise))
+    return stages[: errors.index(min(errors)) + 1]

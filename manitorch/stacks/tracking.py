@@ -7,7 +7,7 @@ A score alone cannot tell noise from a wrong minimum, so a global search says wh
 runs on each frame that does not fit, or scores unlike the last one that was searched.
 
 A frame fits if it shows two of these signs: its correlation is significant, it scores as expected,
-it lies beside its predecessor, and its pose beats all others of a search. A clear lead counts twice.
+it lies beside its predecessor, and its pose beats a search's others. A clear lead counts as two.
 """
 
 import torch

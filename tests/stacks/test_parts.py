@@ -8,6 +8,7 @@ from scipy import ndimage
 from manitorch.scenes.alignment import refine_poses
 from manitorch.scenes.overlap import Overlaps
 from manitorch.stacks.levels import blur, levels_of, replace_hot_pixels
+from manitorch.stacks.precision import noise_variance
 from manitorch.stacks.reference import Reference
 from tests.stacks.movies import clouds, film, motion
 
@@ -26,6 +27,14 @@ def test_the_blur_is_binomial(implementation):
     planes = np.random.default_rng(0).random((2, 9, 21), np.float32)
     expected = ndimage.convolve(planes, np.outer([1, 2, 1], [1, 2, 1])[None] / 16)[:, 1:-1, 1:-1]
     np.testing.assert_allclose(blur(torch.from_numpy(planes)), expected, atol=1e-6)
+
+
+def test_the_noise_of_a_smooth_picture_is_measured():
+    frame = ndimage.gaussian_filter(clouds(200), 3) + np.random.default_rng(1).normal(
+        0, 0.05, (200, 200)
+    )
+    (level,) = levels_of(torch.from_numpy(frame)[None], 1)
+    assert noise_variance(level) ** 0.5 * np.ptp(frame) == pytest.approx(0.05, rel=0.03)
 
 
 @pytest.fixture(scope="module")

@@ -130,7 +130,7 @@ def test_a_smooth_noisy_picture_is_finished_on_a_coarser_level(monkeypatch):
     truth = drift(np.random.default_rng(1), 12, size, step=0.5)
     frames = noisy(film(cv2.GaussianBlur(PICTURE, (0, 0), 6), truth, size), 0.15, 1)
     errors = corner_errors(mt.register(frames).matrices, truth, size)
-    monkeypatch.setattr("manitorch.stacks.reference._NOISY_SCORE", 0)
+    monkeypatch.setattr("manitorch.stacks.precision.noise_variance", lambda _: 0.0)
     assert errors.mean() < 0.8 * corner_errors(mt.register(frames).matrices, truth, size).mean()
 
 
