@@ -1,7 +1,7 @@
 """Registering time-lapse stacks: ``register`` against OpenCV's ECC and pystackreg.
 
 OpenCV draws each stack from a real picture, with bleaching to half and Gaussian noise. The method
-was developed on other pictures and seeds.
+was developed on other seeds, and on other pictures except the retina, which is the faintest.
 """
 
 import functools
@@ -27,10 +27,10 @@ _NOISE = 8.0  # grey levels of 255
 _BLEACHING = 0.5  # the last frame's gain
 _JUMPS = 4  # in each stack, of 40 pixels and 25 degrees
 _SEED = 2000
-_LOST = 1.0  # pixels
+_TARGET = 0.25  # pixels
 _SKIMAGE = ("astronaut", "gravel", "hubble_deep_field", "immunohistochemistry", "retina")
 _PHOTOGRAPHS = ("oxford/boat/1.png", "oxford/leuven/1.png", "lmo/test/*/rgb/000003.jpg")
-_STACKREG_PICTURES = 3  # it takes seconds for a stack, so its lesser modes run on only these
+_STACKREG_MODES = ("first", "previous")  # its third, "mean", blurs a drifting stack
 
 Method = Callable[[ndarray], ndarray]
 
@@ -78,7 +78,7 @@ def chained_ecc(frames: ndarray, tolerance: float, multi_scale: bool = False) ->
     return matrices
 
 
-def stackreg(frames: ndarray, mode: str = "first") -> ndarray:
+def stackreg(frames: ndarray, mode: str) -> ndarray:
     with warnings.catch_warnings(action="ignore"):  # it second-guesses the time axis
         matrices = StackReg(StackReg.RIGID_BODY).register_stack(frames, reference=mode)
     return matrices @ np.linalg.inv(matrices[0])
@@ -88,8 +88,8 @@ def methods(options: Namespace) -> dict[str, Method]:
     cv2.setNumThreads(torch.get_num_threads())
     found: dict[str, Method] = {
         "`register`": functools.partial(ours, device=options.device),
-        "ECC, eps 1e-3": functools.partial(chained_ecc, tolerance=1e-3),
-        "ECC, eps 1e-4": functools.partial(chained_ecc, tolerance=1e-4),
+        # At its default of 1e-3, plain ECC stops pixels short in faint pictures.
+        "ECC": functools.partial(chained_ecc, tolerance=1e-4),
     }
     if hasattr(cv2, "findTransformECCMultiScale"):
         found["multi-scale ECC"] = functools.partial(chained_ecc, tolerance=1e-3, multi_scale=True)
@@ -100,9 +100,11 @@ def error_columns(errors: list[ndarray]) -> dict[str, str]:
     """Of each frame's worst corner, in pixels. The reference is left out."""
     values = np.concatenate([stack[1:] for stack in errors])
     return {
+        "median error": f"{np.median(values):.3f}",
         "mean error": f"{values.mean():.3f}",
         "worst error": f"{values.max():.3f}",
-        f"over {_LOST:g} px": f"{(values > _LOST).sum()} of {len(values)}",
+        f"over {_TARGET} px": f"{(values > _TARGET).sum()} of {len(values)}",
+        "stacks with any": f"{sum(stack.max() > _TARGET for stack in errors)} of {len(errors)}",
     }
 
 
@@ -112,8 +114,12 @@ def drift(options: Namespace) -> Iterator[dict[str, Any]]:
     for frames, truth in stacks(options):
         calls = {name: functools.partial(call, frames) for name, call in methods(options).items()}
         results, times = common.race(calls, options.device, rounds=1)
-        name = "pystackreg, to the first frame"
-        results[name], times[name] = common.timed(lambda f=frames: stackreg(f), options.device)
+        for mode in _STACKREG_MODES:  # these take seconds, so once is enough
+            name, call = (
+                f"pystackreg, to the {mode} frame",
+                functools.partial(stackreg, frames, mode),
+            )
+            results[name], times[name] = common.timed(call, options.device)
         for name, matrices in results.items():
             errors[name].append(movies.corner_errors(matrices, truth, _SIZE))
             seconds[name].append(times[name])
@@ -131,28 +137,17 @@ def jumps(options: Namespace) -> Iterator[dict[str, Any]]:
     """Drift with sudden jumps of 40 pixels and 25 degrees."""
     everything = methods(options)
     # Plain ECC has no means to follow a jump, and takes all its iterations on each later frame.
-    chosen = {name: call for name, call in everything.items() if not name.startswith("ECC")}
+    chosen = {name: call for name, call in everything.items() if name != "ECC"}
     errors, seconds = defaultdict(list), defaultdict(list)
+    mt.register(LazyStack(2))  # loads the kernels
     for frames, truth in stacks(options, _JUMPS):
         for name, call in chosen.items():
             matrices, time = common.timed(functools.partial(call, frames), options.device)
             errors[name].append(movies.corner_errors(matrices, truth, _SIZE))
             seconds[name].append(time)
     for name in errors:
-        time = f"{np.median(seconds[name]):.2f} s"
+        time = f"{np.mean(seconds[name]):.2f} s"
         yield {"method": name, **error_columns(errors[name]), "time": time}
-
-
-def stackreg_modes(options: Namespace) -> Iterator[dict[str, Any]]:
-    """pystackreg's choices of reference, on the first 20 frames of three drifting stacks."""
-    errors = defaultdict(list)
-    for _, (frames, truth) in zip(range(_STACKREG_PICTURES), stacks(options), strict=False):
-        for mode in ("first", "previous", "mean"):
-            errors[mode].append(
-                movies.corner_errors(stackreg(frames[:20], mode), truth[:20], _SIZE)
-            )
-    for mode in errors:
-        yield {"reference": mode, **error_columns(errors[mode])}
 
 
 class LazyStack:
@@ -179,7 +174,7 @@ def register_lazily(count: int) -> float:
 def memory(options: Namespace) -> Iterator[dict[str, Any]]:
     """A lazy stack on the CPU. Memory is the peak resident set of a fresh process."""
     mt.register(LazyStack(2))  # compiling the kernels takes memory too
-    for count in (30,) if options.quick else (100, 1000, 4000):
+    for count in (30,) if options.quick else (100, 2000):
         error, peak = common.with_peak_memory(register_lazily, count)
         yield {
             "frames": f"{count:,}",
@@ -190,4 +185,4 @@ def memory(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, "stacks", [drift, jumps, stackreg_modes, memory])
+    common.run_parts(__doc__, "stacks", [drift, jumps, memory])

@@ -16,6 +16,7 @@ from manitorch.stacks.registration import Registration
 from manitorch.stacks.tracking import Tracker
 
 _MIN_SIDE = 16  # pixels; in less, a fit cannot be told from chance
+_CPU_CHUNK_VALUES = 2**22  # enough frames to share the overhead of each step
 _MAX_COLOURS = 4  # a last axis this short holds colours
 
 
@@ -53,7 +54,7 @@ def register(frames: Any, *, reference: Any = 0, model: str = "rigid") -> Regist
         converged = torch.ones_like(scores, dtype=torch.bool)
         for run in runs:
             tracker = Tracker(prepared)
-            for part in stack.chunks(run):
+            for part in stack.chunks(run, _CPU_CHUNK_VALUES):
                 rows = torch.arange(part.start, part.stop, part.step, device=device)
                 found = tracker.register(stack.read(part))
                 for field, values in zip((matrices, scores, converged), found, strict=True):

@@ -8,6 +8,7 @@ import shutil
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 import manitorch as mt
@@ -15,6 +16,7 @@ from manitorch import pose_estimator
 from manitorch.cli import main as cli
 from tests.helpers import ROOT, blob, seeded, toy_mesh
 from tests.scenes.instances import part_of, scene_of
+from tests.stacks.movies import clouds, drift, film
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -44,6 +46,10 @@ def users_folder(tmp_path_factory):
     scene = scene_of(part, [(80, 90, 1), (220, 140, -2)])
     for name, image in (("part.png", part.pattern), ("frames/1.png", scene)):
         Image.fromarray((255 * image.clip(0, 1)).astype(np.uint8)).save(root / name)
+    motion = drift(np.random.default_rng(0), 6, (64, 64))
+    channels = film(np.stack([clouds(128, seed) for seed in range(2)]) * 4000, motion, (64, 64))
+    hyperstack = {"imagej": True, "metadata": {"axes": "TCYX"}}
+    tifffile.imwrite(root / "timelapse.tif", channels.astype(np.uint16), **hyperstack)
     toy_mesh().export(root / "chair.obj")
     shutil.copytree(ROOT / "notebooks" / "desk", root / "notebooks" / "desk")
     return root

@@ -14,7 +14,6 @@ from manitorch.core.arrays import is_array
 from manitorch.core.checks import as_tensor, require_finite
 from manitorch.io.batches import _release_pages as release_pages
 
-_CPU_CHUNK_VALUES = 2**22  # enough frames to share the overhead of each step
 _MAX_CHUNK_FRAMES = 64  # all start from one pose, so more would drift out of its reach
 
 
@@ -31,14 +30,14 @@ class Frames:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def chunks(self, positions: range) -> Iterator[range]:
+    def chunks(self, positions: range, cpu_values: int = chunking.CACHE_VALUES) -> Iterator[range]:
         """The positions, in runs of a bounded number of values."""
-        count = chunking.chunk_rows(math.prod(self.shape[1:]), self.device, _CPU_CHUNK_VALUES)
+        count = chunking.chunk_rows(math.prod(self.shape[1:]), self.device, cpu_values)
         count = min(count, _MAX_CHUNK_FRAMES)
         return (positions[start : start + count] for start in range(0, len(positions), count))
 
     def read(self, positions: range) -> Tensor:
-        """Consecutive frames in their own type, in the order of ``positions``. All are finite."""
+        """Consecutive frames in the order of ``positions``, as ``check_values`` gives them."""
         start, stop = min(positions), max(positions) + 1
         name = f"frames[{start}:{stop}]"
         release_pages(self._frames)
@@ -53,12 +52,12 @@ class Frames:
 
 
 def check_values(values: Tensor, name: str, first: int = 0) -> Tensor:
-    """Finite values, in a type for which torch has arithmetic."""
+    """Finite values, exactly, as floats or as int64."""
     if values.is_floating_point():
         require_finite(values, name, first)
-    elif values.dtype in (torch.uint16, torch.uint32, torch.uint64):
-        return values.to(torch.int32 if values.dtype == torch.uint16 else torch.int64)
-    return values
+        return values
+    # torch has no arithmetic for most unsigned types, and differences would overflow in the others.
+    return values.float() if values.element_size() <= 2 else values.long()
 
 
 def _shape_of(frames: Any) -> tuple[int, ...]:

@@ -52,8 +52,8 @@ def _to_unit_range(frames: Tensor) -> Tensor:
     rows = rows.float() if rows.element_size() < 4 else rows
     low, high = rows.amin(1, keepdim=True), rows.amax(1, keepdim=True)
     shifted = rows - low
-    shifted = shifted if shifted.is_floating_point() else shifted.float()
-    return shifted.div_((high - low).where(high > low, 1)).float()
+    spans = (high - low).where(high > low, 1)
+    return (shifted.div_(spans) if shifted.is_floating_point() else shifted / spans).float()
 
 
 def _blurred(level: Level, count: int) -> Level:

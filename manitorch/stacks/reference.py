@@ -66,7 +66,7 @@ class _Stage(NamedTuple):
 class Reference:
     """An ``(H, W)`` or ``(C, H, W)`` image, prepared on the host for frames on a device.
 
-    The two coarsest levels *track*: they decide which minimum a frame is in. The others finish.
+    The two coarsest levels *track*: they decide which minimum a frame is in. Finer ones finish.
     """
 
     def __init__(self, image: Tensor, model: str, device: torch.device) -> None:
@@ -127,7 +127,7 @@ class Reference:
         everywhere = planes.new_ones(height, width)
         image = PatternImage(planes[0], everywhere, everywhere.bool(), spacing)
         if not image.energy > 0:
-            raise ValueError("the reference is blank; choose another with reference=")
+            raise ValueError("the reference is blank; choose another")
         middle = x + (width - 1) / 2 * spacing, y + (height - 1) / 2 * spacing
         pivot = xy_tensor(*self.centre, planes) - xy_tensor(*middle, planes)
         warp = self.space.warp

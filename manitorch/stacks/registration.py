@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from manitorch.core import chunking, devices
+from manitorch.core import devices
 from manitorch.core.checks import FLOAT_TYPES, require_choice
 from manitorch.geometry.warps import transform_points
 from manitorch.render.sampling import Sampler, centred_pixels, xy_tensor
@@ -22,7 +22,8 @@ class Registration:
     Attributes:
         matrices: ``(T, 3, 3)``, from the reference's pixels to each frame's, as in OpenCV's
             ``warpPerspective``. The last entry is 1.
-        score: the normalized correlation of each frame with the reference, over their overlap.
+        score: the normalized correlation of each frame with the reference, over their overlap,
+            after a slight blur and without slow changes of brightness.
         converged: false for a frame that does not fit. It has a score of 0, and the matrix of the
             nearest frame toward the reference that does.
         size: the ``(H, W)`` of the frames.
@@ -54,11 +55,15 @@ class Registration:
             )
         matrices = self.matrices.to(stack.device)
         with devices.public_call(stack.device):
-            parts = (
-                undo_motion(stack.read(part), matrices[part.start : part.stop], interpolation)
-                for part in stack.chunks(range(len(stack)))
-            )
-            return chunking.concat_stream(parts)
+            if isinstance(frames, Tensor) and frames.requires_grad:  # chunks would save no memory
+                return undo_motion(stack.read(range(count)), matrices, interpolation)
+            for part in stack.chunks(range(count)):
+                rows = slice(part.start, part.stop)
+                values = undo_motion(stack.read(part), matrices[rows], interpolation)
+                if not part.start:
+                    aligned = values.new_empty(stack.shape)
+                aligned[rows] = values
+        return aligned
 
 
 def undo_motion(frames: Tensor, matrices: Tensor, interpolation: str) -> Tensor:

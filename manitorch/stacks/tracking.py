@@ -45,34 +45,18 @@ class Tracker:
         reference = self._reference
         levels = levels_of(frames, reference.level_count)
         chunk = _Chunk(reference, levels, self._last_pose)
-        searched: set[int] = set()
-        doubtful, expected = self._review(chunk, searched)
+        doubtful, expected = chunk.review(self._expected_odds)
         for rounds_left in reversed(range(_SEARCH_ROUNDS)):
             if not doubtful:
                 break
-            # After a jump, one search lets the frames behind it follow.
-            chosen = {
-                t: odds for t, odds in doubtful.items() if not rounds_left or t - 1 not in doubtful
-            }
-            chunk.search(chosen)
-            searched.update(chosen)
-            doubtful, expected = self._review(chunk, searched)
+            if rounds_left:  # after a jump, one search lets the frames behind it follow
+                doubtful = {t: odds for t, odds in doubtful.items() if t - 1 not in doubtful}
+            chunk.search(doubtful)
+            doubtful, expected = chunk.review(self._expected_odds)
         poses, scores = reference.finish(levels, chunk.frames, chunk.fits.poses)
         poses = chunk.last_fitting(poses)[1:]
         self._last_pose, self._expected_odds = poses[-1], expected
         return reference.matrices(poses), scores.clamp(-1, 1).where(chunk.is_fit, 0), chunk.is_fit
-
-    def _review(self, chunk: "_Chunk", searched: set[int]) -> tuple[dict[int, float], float]:
-        """The frames that need a search, with their expected log-odds; and those after the last."""
-        doubtful = {}
-        expected = self._expected_odds
-        rows = torch.stack([chunk.fits.odds, chunk.is_fit.to(chunk.fits.odds)], dim=1).tolist()
-        for frame, (odds, is_fit) in enumerate(rows):
-            if frame in searched:
-                expected = odds if is_fit else expected
-            elif not is_fit or abs(odds - expected) > _MAX_CHANGE:
-                doubtful[frame] = expected
-        return doubtful, expected
 
 
 class _Chunk:
@@ -85,6 +69,7 @@ class _Chunk:
         self.frames = torch.arange(len(levels[0].planes), device=start.device)
         self._tried = start.repeat(len(self.frames), 1)
         self.fits, self.is_fit = self._track(self.frames, self._tried)
+        self._is_searched = torch.zeros_like(self.is_fit)
         self._follow()
 
     def last_fitting(self, poses: Tensor) -> Tensor:
@@ -92,23 +77,41 @@ class _Chunk:
         poses = torch.cat([self._start[None], poses])
         return torch.cat([poses[:1], poses[_last_marked(self.is_fit)]])
 
+    def review(self, expected: float) -> tuple[dict[int, float], float]:
+        """The frames that need a search, each with its expected log-odds; and the next chunk's."""
+        doubtful = {}
+        columns = (self.fits.odds, self.is_fit, self._is_searched)
+        rows = torch.stack([column.float() for column in columns], dim=1).tolist()
+        for frame, (odds, is_fit, is_searched) in enumerate(rows):
+            if is_searched:
+                expected = odds if is_fit else expected
+            elif not is_fit or abs(odds - expected) > _MAX_CHANGE:
+                doubtful[frame] = expected
+        return doubtful, expected
+
     def search(self, expected_odds: dict[int, float]) -> None:
         """Search these frames globally, and let the others follow."""
-        frames, expected = self._start.new_tensor(list(expected_odds.items())).unbind(1)
-        frames = frames.long()
+        positions, expected = self._start.new_tensor(list(expected_odds.items())).unbind(1)
+        frames = positions.long()
         last_known = self.last_fitting(self.fits.poses)[min(expected_odds)]
         starts = search(self._reference, self._levels[-1], frames, last_known)
         count = starts.shape[1]
         repeated = frames[:, None].expand(-1, count).flatten()
-        found = self._reference.track(self._levels, repeated, starts.flatten(0, 1))
+        candidates = self._reference.track(self._levels, repeated, starts.flatten(0, 1))
         first_rows = count * self.frames[: len(frames)]
-        best = found.select(first_rows + found.merits.view(-1, count).argmax(1))
-        self._keep_better(frames, best, torch.ones_like(frames, dtype=torch.bool), margin=_TIE)
+        best = candidates.select(first_rows + candidates.merits.view(-1, count).argmax(1))
+        self._keep_better(frames, best, best.significances > SIGNIFICANT, margin=_TIE)
+        self.is_fit[frames] = self._has_two_signs(frames, candidates, expected)
+        self._is_searched.index_fill_(0, frames, True)
+        self._follow()
 
+    def _has_two_signs(self, frames: Tensor, candidates: Fits, expected: Tensor) -> Tensor:
+        """Whether searched frames fit, given all the ``candidates`` of each in turn."""
         are_near = self._reference.are_near
         kept = self.fits.select(frames)
-        is_kept = are_near(found.poses.view_as(starts), kept.poses[:, None], _SAME)
-        leads = kept.merits - found.merits.view(-1, count).masked_fill(is_kept, -torch.inf).amax(1)
+        poses, *_, merits = (field.unflatten(0, (len(frames), -1)) for field in candidates)
+        is_kept = are_near(poses, kept.poses[:, None], _SAME)
+        leads = kept.merits - merits.masked_fill(is_kept, -torch.inf).amax(1)
         signs = [
             kept.significances > SIGNIFICANT,
             kept.odds > expected - _MAX_CHANGE,
@@ -116,12 +119,11 @@ class _Chunk:
             leads > _FAIR_LEAD,
             leads > _CLEAR_LEAD,
         ]
-        self.is_fit[frames] = (torch.stack(signs).sum(0) >= 2) & (kept.significances > PLAUSIBLE)
-        self._follow()
+        return (torch.stack(signs).sum(0) >= 2) & (kept.significances > PLAUSIBLE)
 
     def _follow(self) -> None:
         """Restart frames from their predecessors. Each round settles at least one more."""
-        while True:
+        for _ in range(len(self.frames)):
             starts = self.last_fitting(self.fits.poses)[:-1]
             is_pending = self._is_new(starts)
             # The frames behind one that moves will mostly move with it, so they start with it.
@@ -131,7 +133,9 @@ class _Chunk:
             if not len(frames):
                 return
             self._tried[frames] = starts = starts[frames]
+            was_fit = self.is_fit.clone()
             self._keep_better(frames, *self._track(frames, starts), margin=-_TIE)
+            self._is_searched &= self.is_fit == was_fit  # a new verdict needs a new review
 
     def _is_new(self, starts: Tensor) -> Tensor:
         """Whether aligning each frame from these poses could change anything."""
@@ -145,6 +149,7 @@ class _Chunk:
         return fits, fits.significances > torch.where(has_followed, PLAUSIBLE, SIGNIFICANT)
 
     def _keep_better(self, frames: Tensor, new: Fits, is_fit: Tensor, margin: float) -> None:
+        """Take the new poses that win by the margin. The same pose twice fits if either does."""
         old = self.fits.select(frames)
         is_better = new.merits > old.merits + margin
         is_same = self._reference.are_near(new.poses, old.poses, _SAME)

@@ -165,7 +165,7 @@ class Lazy:
 
 
 def test_every_kind_of_stack_gives_the_same_matrices(tmp_path, monkeypatch):
-    monkeypatch.setattr(frames_module, "_CPU_CHUNK_VALUES", 2 * 48 * 48)
+    monkeypatch.setattr(frames_module, "_MAX_CHUNK_FRAMES", 2)
     frames = (movie(5, (48, 48))[0].clip(0, 1) * 255).astype(np.uint8)
     expected = mt.register(frames, reference=3).matrices
     np.save(tmp_path / "frames.npy", frames.astype(">i2"))
@@ -176,6 +176,7 @@ def test_every_kind_of_stack_gives_the_same_matrices(tmp_path, monkeypatch):
             file.create_dataset("frames", data=frames.astype(np.uint32) + 2**31),
             np.load(tmp_path / "frames.npy", mmap_mode="r"),
             list(frames),
+            (frames.astype(np.int32) - 128) * 2**24,
             tuple(tensor.half()),
             tensor.mT.contiguous().mT[:, None],
             tensor.float().mul(1e-30).requires_grad_(),
