@@ -40,6 +40,7 @@ def test_jumps_accumulate_under_noise_and_bleaching(implementation):
     assert 0.8 < found.score[-1] < found.score[1] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["boat", "graf", "leuven"])
 def test_photographs_with_jumps_of_40_pixels_and_25_degrees(data, name):
     picture = cv2.imread(str(data / "oxford" / name / "1.png"), cv2.IMREAD_GRAYSCALE) / 255
@@ -253,6 +254,7 @@ def test_align_refuses_another_stack():
             found.align(other)
 
 
+@pytest.mark.slow
 def test_a_second_device_agrees_with_the_cpu(simulated):
     frames = torch.from_numpy(movie(4, (64, 80), jumps=(2,), jump=(15, 90))[0])
     expected = mt.register(frames, reference=1, model="similarity")
