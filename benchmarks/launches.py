@@ -92,6 +92,21 @@ def _aligned(manifold: mt.PatternManifold, signals: Tensor) -> Tensor:
     return manifold.align(signals, signals[:, 0, :3])
 
 
+def _differentiated(manifold: mt.Manifold, signals: Tensor) -> tuple[Tensor, ...]:
+    leaf = signals.detach().requires_grad_()
+    return torch.autograd.grad(mt.project(manifold, leaf, differentiable=True).params.sum(), leaf)
+
+
+def _canonicalizing(noise: float) -> Work:
+    layer = mt.Canonicalizer(_pattern().to(second_device.DEVICE))
+    return functools.partial(layer, _signals(_pattern(), noise, 32))
+
+
+def _training_step(bank: mt.Bank, queries: Tensor) -> None:
+    bank.trainable()(queries).sum().backward()
+    bank.templates.data.mul_(0.99)
+
+
 def _on_manifold(
     call: Callable[..., Any], kind: Callable[[], mt.Manifold] = _pattern, count: int = _SIGNALS
 ) -> Callable[[float], Work]:
@@ -183,6 +198,7 @@ CASES = {
     "`match`, 64 templates, edges": Case(_on_bank(64, mt.Bank.match, features="edges"), 110, 3),
     "`topk`, 5 of 64": Case(_on_bank(64, functools.partial(mt.Bank.topk, k=5)), 35, 1),
     "`bank(signals)`": Case(_on_bank(64, mt.Bank.forward), 60, 2),
+    "`bank(signals)`, trainable, with backward": Case(_on_bank(64, _training_step), 110, 5, _ONCE),
     "`match(refine=True)`": Case(_on_bank(64, _refined), 1500, 16),
     "`match(refine=True)`, 4,096 templates": Case(_on_bank(4096, _refined), 1400, 18),
     "`doubtful`": Case(_on_bank(64, mt.Bank.doubtful), 1200, 15, _ONCE),
@@ -193,6 +209,10 @@ CASES = {
     "`prepare`": Case(_on_manifold(mt.Manifold.prepare), 25, 1, _ONCE),
     "`align`": Case(_on_manifold(_aligned), 70, 2, _ONCE),
     "`project`": Case(_on_manifold(mt.project), 1200, 12, (0, _NEAR, _FAR, _LOST)),
+    "`project`, 32 signals, differentiable, with backward": Case(
+        _on_manifold(_differentiated, count=32), 1900, 17, _ONCE
+    ),
+    "`Canonicalizer`, 32 signals": Case(_canonicalizing, 1150, 5, _ONCE),
     "`project`, 8 affine poses": Case(_on_manifold(mt.project, _affine, 8), 7500, 32),
     "`project`, 8 projective poses": Case(_on_manifold(mt.project, _projective, 8), 11500, 36),
     "`project`, edges of 32 images": Case(_on_manifold(mt.project, _edges, 32), 2600, 24, _ONCE),

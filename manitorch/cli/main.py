@@ -23,6 +23,7 @@ from manitorch.cli.info import info
 from manitorch.cli.locate import locate
 from manitorch.cli.match import match
 from manitorch.cli.pose import pose
+from manitorch.cli.register import add_register_arguments, register
 from manitorch.fitting.budget import COVERAGE
 from manitorch.fitting.methods import METHODS
 from manitorch.io.decode import FRAMES
@@ -109,7 +110,7 @@ def _parse_count(text: str) -> int:
 def _parser() -> argparse.ArgumentParser:
     description = (
         "Fit template banks, match images with them, find patterns in scenes, "
-        "and estimate the poses of 3-D objects."
+        "register stacks, and estimate the poses of 3-D objects."
     )
     parser = _Parser(prog="manitorch", description=description)
     parser.add_argument("--version", action="version", version=f"manitorch {__version__}")
@@ -139,6 +140,7 @@ def _parser() -> argparse.ArgumentParser:
 
     _add_locate_arguments(add_command(locate))
     _add_pose_arguments(add_command(pose))
+    add_register_arguments(add_command(register))
 
     add_command(info).add_argument("file", type=Path, help="a saved bank, locator or estimator")
 

@@ -125,7 +125,7 @@ def _read_chunks(space: SignalSpace, batch: Any) -> Iterator[tuple[slice, Tensor
                 f"of its shape {tuple(batch.shape)} does"
             )
         yield part, signals
-        _release_pages(batch)
+        release_pages(batch)
 
 
 def _label_count_error(labels: int, signals: int) -> ValueError:
@@ -174,7 +174,7 @@ def _is_one_batch(space: SignalSpace, signals: Any) -> bool:
     return depth + len(getattr(first, "shape", ())) <= len(space.signal_shape)
 
 
-def _release_pages(array: Any) -> None:
+def release_pages(array: Any) -> None:
     """Hand a memory map's pages back, or the whole file would count as the process's memory."""
     mapping = getattr(array, "_mmap", None)
     # A copy-on-write map would lose its edits.

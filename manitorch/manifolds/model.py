@@ -78,6 +78,10 @@ class ManifoldModel:
         values = (self._raw_values(params[part]) for part in self.chunks(params.shape[0]))
         return chunking.concat([self.metric(chunk, self.space.dtype) for chunk in values])
 
+    def unchecked_points(self, params: Tensor) -> Tensor:
+        """``differentiable_points`` of one chunk, without the host sync that looks for NaN."""
+        return self.metric(self._rendered_values(params), self.space.dtype)
+
     def points(self, params: Tensor) -> Tensor:
         """The points by the fastest way, which need not have gradients."""
         if not len(params):
@@ -132,9 +136,13 @@ class ManifoldModel:
 
         return chunking.concat_stream(map(of_chunk, self.chunks(len(params), len(self.domain))))
 
-    def _raw_values(self, params: Tensor) -> Tensor:
+    def _rendered_values(self, params: Tensor) -> Tensor:
         """The renders or their features, as real numbers that are not yet normalized."""
-        values = real_view(self.metric.extract_features(self.definition.render(params)))
+        return real_view(self.metric.extract_features(self.definition.render(params)))
+
+    def _raw_values(self, params: Tensor) -> Tensor:
+        """The same, once they are known to be finite."""
+        values = self._rendered_values(params)
         self._require_finite(values, params)
         return values
 

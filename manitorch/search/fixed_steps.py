@@ -121,7 +121,7 @@ class FixedSteps:
         count = params.shape[1]
         offsets = torch.eye(count, device=params.device, dtype=params.dtype) * self._spans
         offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets, -offsets])
-        points = self._manifold.differentiable_points((params[:, None] + offsets).flatten(0, 1))
+        points = self._manifold.unchecked_points((params[:, None] + offsets).flatten(0, 1))
         point, ahead, behind = points.unflatten(0, (-1, 1 + 2 * count)).split([1, count, count], 1)
         jets = torch.cat([point - targets[:, None], (ahead - behind) / 2], dim=1)
         # TF32 may round the Hessian, but not the cost and gradient, which decide the result.

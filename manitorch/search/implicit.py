@@ -167,7 +167,9 @@ def _inverse_hessian(
     is_curved = is_free & (diagonal > 0) & is_finite[:, None]
     scales = torch.where(is_curved, diagonal.rsqrt(), 0)
     scales = scales[:, :, None] * scales[:, None]
-    eigenvalues, vectors = torch.linalg.eigh(hessian.nan_to_num(0, 0, 0) * scales)
+    # On the host, since the matrices are tiny and MPS has no eigh.
+    decomposition = torch.linalg.eigh((hessian.nan_to_num(0, 0, 0) * scales).cpu())
+    eigenvalues, vectors = (part.to(params.device) for part in decomposition)
     is_determined = eigenvalues > _MIN_EIGENVALUE * torch.finfo(params.dtype).eps
     factors = torch.where(is_determined, 1 / eigenvalues, 0)
     inverse = (vectors * factors[:, None]) @ vectors.mT * scales

@@ -12,7 +12,7 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.core.arrays import is_array
 from manitorch.core.checks import as_tensor, require_finite
-from manitorch.io.batches import _release_pages as release_pages
+from manitorch.io.batches import release_pages
 
 _MAX_CHUNK_FRAMES = 64  # all start from one pose, so more would drift out of its reach
 

@@ -118,6 +118,23 @@ def test_a_manifold_agrees_with_the_cpu(kind, moved):
         assert_close(found, expected, allowed * float(expected.detach().abs().max()))
 
 
+def test_layers_and_their_gradients_agree_with_the_cpu(moved):
+    def results(manifold, bank, layer):
+        leaf = signals.to(manifold.device).detach().requires_grad_()
+        poses = mt.project(manifold, leaf, differentiable=True).params
+        for output in (poses, layer.params(leaf), bank.trainable()(leaf)):
+            yield from (output, *torch.autograd.grad(output.sum(), leaf))
+        yield from (layer(leaf), bank.offsets, manifold.align(randn(3, 2, 30, 40), poses))
+
+    manifold = pattern_manifold()
+    signals = noisy(manifold, 3, noise=0.001)[1]
+    modules = manifold, mt.discretize(manifold, 4, method="random"), mt.Canonicalizer(manifold)
+    on_device = [moved(module) for module in modules]
+    for found, expected in zip(results(*on_device), results(*modules), strict=True):
+        assert found.device.type == "sim"
+        assert_close(found, expected, 1e-4 + 0.01 * float(expected.detach().abs().max()))
+
+
 def test_projection_by_gradient_and_from_a_start(moved):
     manifold = pattern_manifold(angle=(-1, 1), shift_y=None)
     params, signals = noisy(manifold, 3, noise=0)
