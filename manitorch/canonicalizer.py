@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from manitorch.core import chunking, devices
 from manitorch.core.checks import require_count
-from manitorch.core.tracing import is_traced
+from manitorch.core.tracing import is_traced, is_transformed
 from manitorch.io.batches import map_batch
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.model import ManifoldModel
@@ -17,6 +17,7 @@ from manitorch.search.grid import Sensitivity, grid_params
 
 _STEPS = 8  # real photographs then lie about as near to the manifold as `project` brings them
 _STEPS_FROM_SPARSE_GRID = 16  # where there are too many poses for a full grid
+_STALE = "the pattern has changed; call the Canonicalizer once before compiling or exporting it"
 
 
 class Canonicalizer(nn.Module):
@@ -46,6 +47,7 @@ class Canonicalizer(nn.Module):
     _length_scale: Tensor
     _templates: Tensor
     _fingerprint: Tensor
+    _pattern: Tensor  # the one that they show
 
     def __init__(self, manifold: WarpedPattern, *, steps: int | None = None) -> None:
         super().__init__()
@@ -67,6 +69,7 @@ class Canonicalizer(nn.Module):
                 "_length_scale": sensitivity.length_scale.minimum(limits),
                 "_templates": model.points(grid),
                 "_fingerprint": model.fingerprint(),
+                "_pattern": manifold.pattern.clone(),
             }
         default = _STEPS if sensitivity.fits_full_grid else _STEPS_FROM_SPARSE_GRID
         self.steps = default if steps is None else require_count(steps, "steps")
@@ -114,11 +117,14 @@ class Canonicalizer(nn.Module):
                 fingerprint = model.fingerprint()
                 if not torch.equal(fingerprint, self._fingerprint):
                     self._templates, self._fingerprint = model.points(self._grid), fingerprint
+                self._pattern = self.manifold.pattern.clone()
             return self._templates
         has_user_features = model.metric.features is not None and not model.metric.compares_edges
         has_parameters = len(list(self.manifold.parameters())) > 0
-        if has_user_features or has_parameters or self.manifold.pattern.requires_grad:
+        pattern = self.manifold.pattern
+        if has_user_features or has_parameters or pattern.requires_grad or is_transformed():
             return model.differentiable_points(self._grid).detach()
+        torch._assert_async((pattern == self._pattern).all(), _STALE)  # noqa: SLF001 (documented)
         return self._templates
 
 

@@ -89,8 +89,11 @@ def _reference_and_runs(stack: Frames, reference: Any) -> tuple[Tensor, list[ran
         raise TypeError(f"reference must be a position in frames or an image, got {reference!r}")
     image = as_tensor(reference, "reference")
     if image.shape != stack.shape[1:]:
+        remedy = "to find a smaller pattern in frames, use Locator"
+        if image.shape[-2:] == stack.shape[-2:]:
+            remedy = "give both the same channels"
         raise ValueError(
             f"reference has the shape {tuple(image.shape)}, but a frame has {stack.shape[1:]}; "
-            "to find a smaller pattern in frames, use Locator"
+            f"{remedy}"
         )
     return check_values(image, "reference"), [range(count)]

@@ -97,6 +97,7 @@ class Bank(nn.Module):
             manifolds = without_unused_parameters(self.manifolds)
             self.manifolds = cast(Sequence[Manifold], nn.ModuleList(manifolds))
             self.templates = nn.Parameter(devices.detached_copy(self.templates))
+        self.offsets = None  # from now on they are measured when they are read
         self.overrule = MAX_OVERRULE
         self._is_trainable = True
         return self
@@ -235,8 +236,10 @@ class Bank(nn.Module):
         finally:
             self.templates = torch.view_as_complex(self.templates)
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *options: Any) -> None:
+        if self._is_trainable:
+            state.pop(f"{prefix}offsets", None)
+        super()._load_from_state_dict(state, prefix, *options)
         self._index_cache = IndexCache(self.labels)
 
 

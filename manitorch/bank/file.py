@@ -9,6 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from manitorch.bank.calibration import MAX_OVERRULE
 from manitorch.bank.contents import TENSORS, Contents
 from manitorch.bank.history import History
 from manitorch.bank.outliers import Calibration
@@ -32,6 +33,8 @@ VERSION = 6  # the newest format; a bank is written in the oldest format that ca
 SAVING_COPIES = 2  # copies of the templates that safetensors makes in memory
 _CHECKED_TEMPLATES = 4  # templates per class to render again; a wrong manifold changes all of them
 _RENDER_TOLERANCE = 0.05  # relative error; far above what another device or back end causes
+# For a trainable bank, whose features before training may give nearly the same distances.
+_TRAINED_TOLERANCE = 2e-3
 
 
 def write(contents: Contents, path: PathLike) -> None:
@@ -158,6 +161,8 @@ def _resolve_manifolds(contents: Contents, manifolds: Manifolds) -> dict[str, Ma
             remedy = "pass the one that the bank was built on"
             if is_learned and isinstance(saved, WarpedPattern):
                 remedy = "leave it out, since the file holds its learned copy"
+            elif model_of(manifold).metric.features is not None:
+                remedy += ", with the weights that its features had when the bank was saved"
             raise ValueError(f"manifold {name!r} does not give the bank's templates; {remedy}")
     return given
 
@@ -178,6 +183,8 @@ def _reproduces_templates(
         errors = points - templates
     elif isinstance(saved, PlaceholderManifold):
         errors = (points - templates).norm(dim=1) - contents.offsets[indices]
+        if contents.overrule == MAX_OVERRULE and model_of(manifold).metric.features is not None:
+            return bool(errors.norm() <= _TRAINED_TOLERANCE * templates.norm())
     else:
         errors = points - model_of(saved).differentiable_points(params)
     return bool(errors.norm() <= _RENDER_TOLERANCE * templates.norm())

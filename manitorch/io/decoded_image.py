@@ -16,7 +16,8 @@ class DecodedImage(NamedTuple):
         values: ``(H, W, 1 or 3)``, premultiplied by the alpha.
         alpha: ``(H, W, 1)`` in [0, 1], if the file has any.
         full_scale: the stored value that was scaled to 1, such as 255; ``None`` for floats.
-        stored: ``values`` in the file's own type and units, whatever the alpha.
+        stored: ``values`` in the file's own type and units, whatever the alpha and before
+            any lookup table.
     """
 
     values: ndarray

@@ -70,6 +70,8 @@ class FileStack:
         size = count * channels * (height * width * self.dtype.itemsize + _PAGE_HEADER_BYTES)
         is_big = size > _MAX_CLASSIC_BYTES
         is_imagej = options.pop("is_imagej", False) and not (is_big or is_planar)
+        is_imagej &= not self.is_rgb or self.dtype == np.uint8  # it has no deeper RGB
+        grey = "minisblack" if options.get("colormap") is None else "palette"
         if self.is_rgb and not is_planar:
             frames = (np.moveaxis(frame, 0, 2) for frame in frames)
             axes, shape = "TYXS", [count, height, width, channels]
@@ -86,7 +88,7 @@ class FileStack:
                 (frame.tobytes() for frame in frames),
                 shape=shape,
                 dtype=self.dtype,
-                photometric="rgb" if self.is_rgb else "minisblack",
+                photometric="rgb" if self.is_rgb else grey,
                 planarconfig="separate" if is_planar else None,
                 **options,
             )
@@ -162,8 +164,10 @@ def _tiff_axes(path: Path, count: int) -> tuple[str, list[int]]:
 
 
 def _tiff_options(path: Path) -> dict[str, Any]:
-    """The resolution and the layout of a TIFF, for writing another like it."""
+    """The resolution, layout and lookup table of a TIFF, for writing another like it."""
     import tifffile
+
+    from manitorch.io.tiff_tags import has_lookup_table
 
     if identify(path) != "TIFF":
         return {}
@@ -172,6 +176,7 @@ def _tiff_options(path: Path) -> dict[str, Any]:
         return {
             "is_planar": page.shaped[0] > 1,
             "is_imagej": file.is_imagej,
+            "colormap": page.colormap if has_lookup_table(page) else None,
             "resolution": page.resolution,
             "resolutionunit": page.resolutionunit,
             "metadata": {key: imagej[key] for key in _CALIBRATION if key in imagej},

@@ -19,6 +19,7 @@ _COLOUR_CHANNELS = {
     PHOTOMETRIC.SEPARATED: 4,
 }
 _GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
+_MAX_RAMP_STEP = 0.1  # of the brightest colour; the ends of a ramp may differ, to mark saturation
 _STACK_REMEDY = "if its planes are frames, write it with photometric='minisblack'"
 
 
@@ -114,8 +115,9 @@ def interpret_pixels(page: Any, pixels: ndarray, first_channel: int) -> DecodedI
     colours = pixels[..., first_channel : first_channel + _COLOUR_CHANNELS[page.photometric]]
     if page.photometric == PHOTOMETRIC.PALETTE:
         palette, full_scale = _read_palette(page.colormap)
-        colours = palette[colours[..., 0]]
-    elif page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG:
+        image = convert_pixels(palette[colours[..., 0]], full_scale, alpha, premultiplied)
+        return image._replace(stored=colours) if has_lookup_table(page) else image
+    if page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG:
         colours = _ycbcr_to_rgb(page, colours, 2**bits - 1)
     elif page.photometric in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.SEPARATED) and kind in "ub":
         if premultiplied:
@@ -124,6 +126,15 @@ def interpret_pixels(page: Any, pixels: ndarray, first_channel: int) -> DecodedI
         if page.photometric == PHOTOMETRIC.SEPARATED:
             colours = colours[..., :3] * (colours[..., 3:] / float(2**bits - 1))
     return convert_pixels(colours, full_scale, alpha, premultiplied)
+
+
+def has_lookup_table(page: Any) -> bool:
+    """Whether its palette is a smooth ramp that colours intensities, as in ImageJ."""
+    if page.photometric != PHOTOMETRIC.PALETTE or page.bitspersample != 8:
+        return False
+    steps = np.abs(np.diff(page.colormap.astype(int))).max(0)
+    is_used = np.count_nonzero(steps) > len(steps) / 2
+    return bool(is_used and np.quantile(steps, 0.98) <= _MAX_RAMP_STEP * page.colormap.max())
 
 
 def _ycbcr_to_rgb(page: Any, pixels: ndarray, full_scale: int) -> ndarray:

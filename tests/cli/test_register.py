@@ -47,6 +47,22 @@ def test_the_output_has_the_inputs_type_and_values(run, dtype, peak):
     np.testing.assert_allclose(found, np.subtract(SHIFTS, SHIFTS[2]), atol=0.02)
 
 
+@pytest.mark.parametrize("imagej", [True, False])
+def test_a_lookup_table_is_kept_and_any_other_palette_becomes_rgb(run, imagej):
+    frames = shifted(peak=255, dtype=np.uint8)[:, 0]
+    green = np.outer([0, 257, 0], np.arange(256)).astype(np.uint16)
+    options = {"imagej": imagej, "photometric": "palette", "metadata": {"axes": "TYX"}}
+    tifffile.imwrite("in.tif", frames, colormap=green, **options)
+    run("register", "in.tif")
+    with tifffile.TiffFile("registered.tif") as file:
+        assert_registered(file.asarray(), frames)
+        assert (file.pages[0].colormap == green).all()
+    order = np.random.default_rng(0).permutation(256).astype(np.uint8)
+    tifffile.imwrite("in.tif", order[frames], colormap=green[:, order.argsort()], **options)
+    run("register", "in.tif")
+    assert_registered(tifffile.imread("registered.tif")[..., 1], green[1][frames])
+
+
 def test_a_folder_is_read_in_natural_order_and_keeps_its_colours(run):
     frames = shifted(3, 255, np.uint8)
     Path("in").mkdir()

@@ -91,9 +91,10 @@ def test_it_follows_a_pattern_that_has_changed(wrap):
     edited.manifold.pattern.data.copy_(flipped)
     loaded.load_state_dict(edited.state_dict())
     assert list(loaded.state_dict()) == ["manifold.pattern"]
-    assert_close(edited.params(flipped[None]), 0, 1e-3)
     if flipped.is_cpu:
-        assert_close(torch.vmap(loaded.params)(flipped[None, None]), 0, 1e-3)
+        assert_close(torch.vmap(edited.params)(flipped[None, None]), 0, 1e-3)
+    assert_close(edited.params(flipped[None]), 0, 1e-3)
+    assert_close(loaded.params(flipped[None]), 0, 1e-3)
 
 
 def test_it_behaves_as_other_modules_do():

@@ -15,6 +15,7 @@ from tests.helpers import (
     chirp,
     network,
     noisy,
+    pattern_manifold,
     placed,
     randn,
     two_classes,
@@ -64,7 +65,10 @@ def test_saving_follows_the_trained_templates(trained, tmp_path):
     assert not list(loaded.parameters())
     fresh = mt.discretize(two_classes(1)[0], 24, method="random").trainable()
     fresh.load_state_dict(bank.state_dict())
-    for other in (bank, loaded, fresh, copy.deepcopy(bank), loaded.trainable()):
+    resumed = mt.Bank.load(tmp_path / "bank", device=signals.device).trainable()
+    for state in (loaded.state_dict(), bank.state_dict()):
+        resumed.load_state_dict(state)
+    for other in (bank, loaded, resumed, fresh, copy.deepcopy(bank), loaded.trainable()):
         assert_close(other.offsets, offsets)
         assert_close(other(signals), bank(signals))
     assert bank.double().templates.dtype == bank(signals).dtype == torch.float64
@@ -95,6 +99,26 @@ def test_every_parameter_gets_a_gradient_and_the_given_manifolds_stay(shared):
     assert all(array(parameter.grad).any() for parameter in bank.parameters())
     assert set(bank.state_dict()) == keys
     assert all(isinstance(manifold.pattern, nn.Parameter) for manifold in manifolds)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_loading_refuses_features_as_they_were_before_training(seed, tmp_path):
+    def classes():
+        features = network(seed)
+        return [pattern_manifold(variant, features=features) for variant in (0, 2)]
+
+    manifolds, (_, signals, labels) = classes(), two_classes(10)
+    bank = mt.discretize(manifolds, 8, method="grid").trainable()
+    optimizer = torch.optim.Adam(bank.parameters(), lr=0.01)
+    for _ in range(10):
+        optimizer.zero_grad()
+        F.cross_entropy(20 * bank(signals), labels.to(signals.device)).backward()
+        optimizer.step()
+    bank.save(tmp_path / "bank")
+    with pytest.raises(ValueError, match="with the weights that its features had"):
+        mt.Bank.load(tmp_path / "bank", classes(), device=signals.device)
+    loaded = mt.Bank.load(tmp_path / "bank", manifolds, device=signals.device)
+    assert_close(loaded(signals), bank(signals))
 
 
 def test_what_cannot_follow_is_refused(tmp_path):

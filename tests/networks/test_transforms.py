@@ -213,6 +213,17 @@ def test_what_onnx_lacks_is_named(call, kind):
         torch.onnx.export(module.eval(), inputs, verbose=False)
 
 
+@pytest.mark.slow
+def test_an_exported_canonicalizer_never_starts_from_stale_templates():
+    edited, (signals,) = case("canonicalizer", "pattern")
+    loaded = case("canonicalizer", "pattern")[0]
+    edited.manifold.pattern.copy_(blob().flip(0, 1))
+    loaded.load_state_dict(edited.state_dict())
+    with pytest.raises(RuntimeError, match="the pattern has changed"):
+        export(edited, (signals,)).module()(signals)
+    assert_alike(export(loaded, (signals,)).module()(signals), edited(signals))
+
+
 def test_a_traced_search_is_exact_beside_a_large_mean_and_a_blank_template():
     bright = placed(mt.FunctionManifold(lambda p: 300 + chirp().render(p), chirp().domain))
     fading = placed(
