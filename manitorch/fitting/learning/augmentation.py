@@ -27,9 +27,16 @@ _MAX_ROLL_FRACTION = 1 / 6  # the same limit, as a fraction of that angle's rang
 _MIN_POSES = 3  # fewer say nothing of their distribution
 _WIDENING_POSES = 6  # with this few poses the bandwidth is doubled, since they leave gaps
 
+# Shifts that rotate with an image.
+_ANGLE_AND_SHIFTS = ("angle", "shift_x", "shift_y")
+_DEFAULT_SHIFT_BANDWIDTH = 0.35  # in length scales, where the poses are too few to estimate it
+_MAX_ROTATING_RATIO = 0.8  # of their spread in the pattern's frame to that on the canvas
+_ROTATING_POSES = 10  # divided by the number of poses, and added to that ratio, which is noisy
+
 # Where the poses leave the domain uncovered.
 _DENSITY_SAMPLES = 256
 _MIN_DENSITY = 0.5  # relative to a uniform distribution
+_CENTRED_FRACTION = 0.5  # of the poses at an angle that the class lacks, those with its own shifts
 
 
 class PoseAugmenter:
@@ -60,7 +67,8 @@ class PoseAugmenter:
                 self._model, rows, self._params, iterations=_ITERATIONS
             ).params
         uniform = self._domain.quasi_random(_DENSITY_SAMPLES)
-        self._density_samples = torch.stack([self._likely_poses(_DENSITY_SAMPLES), uniform])
+        likely = self._likely_poses(self._random_rows(_DENSITY_SAMPLES))
+        self._density_samples = torch.stack([likely, uniform])
         self.uncovered_fraction = float(self._density_shortfall(uniform).mean())
 
     def jitter(self, sources: Tensor) -> Tensor:
@@ -72,7 +80,7 @@ class PoseAugmenter:
 
     def resample_poses(self, sources: Tensor) -> Tensor:
         """The rows ``sources``, at poses drawn from a kernel density estimate of the class's."""
-        return self._at_poses(sources, self._likely_poses(len(sources)))
+        return self._at_poses(sources, self._likely_poses(sources))
 
     def uncovered_poses(self, sources: Tensor) -> Tensor:
         """The rows ``sources``, at poses that the class lacks, drawn by rejection sampling."""
@@ -80,7 +88,12 @@ class PoseAugmenter:
         candidates = self._domain.sample(count, self._context.generator)
         thresholds = self._context.uniform(count).to(candidates)
         accepted = (self._density_shortfall(candidates) - thresholds).topk(len(sources)).indices
-        return self._at_poses(sources, candidates[accepted])
+        params = candidates[accepted]
+        # Upright, centred images lack most poses. Centred ones are then the likeliest of those.
+        centred = self._with_own_shifts(sources, params)
+        chances = _CENTRED_FRACTION * self._density_shortfall(centred)
+        is_centred = self._context.uniform(len(sources)).to(chances) < chances
+        return self._at_poses(sources, centred.where(is_centred[:, None], params))
 
     def _density_shortfall(self, params: Tensor) -> Tensor:
         """From 0 where the class's poses are dense enough, to 1 where it has none.
@@ -92,16 +105,52 @@ class PoseAugmenter:
         density, uniform_density = kernel_values.sum(2).T
         return (1 - density / (_MIN_DENSITY * uniform_density)).nan_to_num(0).clamp_min(0)
 
-    def _likely_poses(self, count: int) -> Tensor:
+    def _likely_poses(self, sources: Tensor) -> Tensor:
+        count = len(sources)
+        if len(self._params) < _MIN_POSES:
+            params = self._domain.sample(count, self._context.generator)
+        else:
+            first, second = (self._params[self._random_rows(count)] for _ in range(2))
+            bandwidth = self._bandwidth(self._domain.difference(first, second))
+            steps = self._normal(count, len(self._domain)) * bandwidth
+            params = self._domain.apply_step(first, steps)
+        return self._with_own_shifts(sources, params)
+
+    def _with_own_shifts(self, sources: Tensor, params: Tensor) -> Tensor:
+        """The ``params``, with shifts near those of the rows ``sources`` themselves.
+
+        Images are often centred by another point than the pattern's, such as that of a bounding
+        box. Their shifts then rotate with them, and drawing the two apart would spend most
+        templates on poses that never occur. Shifts are kept in the frame where they vary less.
+        """
+        if self._warp is None or not set(_ANGLE_AND_SHIFTS) <= set(self._domain.names):
+            return params
+        angle, x, y = map(self._domain.names.index, _ANGLE_AND_SHIFTS)
+        shifts = torch.stack([self._params[:, x], self._params[:, y]], dim=1)
+        own_angles, angles = self._params[:, angle], params[:, angle]
+        if len(shifts) < _MIN_POSES:
+            scales = self._grid.length_scale
+            bandwidth = _DEFAULT_SHIFT_BANDWIDTH * torch.stack([scales[x], scales[y]])
+        else:
+            first, second = (self._random_rows(_DENSITY_SAMPLES) for _ in range(2))
+            on_canvas, on_pattern = (
+                self._bandwidth(values[first] - values[second])
+                for values in (shifts, _rotate(shifts, -own_angles))
+            )
+            max_ratio = _MAX_ROTATING_RATIO + _ROTATING_POSES / len(shifts)
+            rotates = on_pattern.norm() < max_ratio * on_canvas.norm()
+            bandwidth = on_pattern.where(rotates, on_canvas)
+            own_angles, angles = own_angles * rotates, angles * rotates
+        noise = self._normal(len(sources), 2) * bandwidth
+        moved = _rotate(_rotate(shifts, -own_angles)[sources] + noise, angles)
+        params = params.clone()
+        params[:, x], params[:, y] = moved.T
+        return self._domain.wrap(params)
+
+    def _bandwidth(self, gaps: Tensor) -> Tensor:
+        """Scott's rule, widened. The median gap estimates the deviation, also on a circle."""
         known = len(self._params)
-        if known < _MIN_POSES:
-            return self._domain.sample(count, self._context.generator)
-        # The median gap between two poses estimates their deviation, also on a circle.
-        pairs = self._params[(self._context.uniform(2, count) * known).long().to(self._rows.device)]
-        deviation = self._domain.difference(pairs[0], pairs[1]).abs().quantile(0.5, dim=0)
-        bandwidth = deviation * known**-0.2 * (1 + _WIDENING_POSES / known)  # Scott's rule, widened
-        steps = self._normal(count, len(self._domain)) * bandwidth
-        return self._domain.apply_step(pairs[0], steps)
+        return gaps.abs().quantile(0.5, dim=0) * known**-0.2 * (1 + _WIDENING_POSES / known)
 
     def _at_poses(self, sources: Tensor, params: Tensor) -> Tensor:
         model = self._model
@@ -139,3 +188,12 @@ class PoseAugmenter:
 
     def _normal(self, *shape: int) -> Tensor:
         return self._context.normal(*shape).to(self._rows)
+
+    def _random_rows(self, count: int) -> Tensor:
+        return (self._context.uniform(count) * len(self._rows)).long().to(self._rows.device)
+
+
+def _rotate(vectors: Tensor, angles: Tensor) -> Tensor:
+    """``(B, 2)`` x and y, rotated counter-clockwise as displayed."""
+    (x, y), cos, sin = vectors.T, angles.cos(), angles.sin()
+    return torch.stack([cos * x + sin * y, cos * y - sin * x], dim=1)

@@ -2,8 +2,10 @@
 
 A short trial trains every setting without the held-out signals. The default stays unless another,
 or an earlier stop, is clearly better on them. It is then trained in full, on all the signals.
+A few signals would choose by chance, so they get fixed settings that guard against overfitting.
 """
 
+import collections
 import itertools
 from typing import NamedTuple
 
@@ -33,6 +35,13 @@ _RECORDS = 8  # how often the training error is recorded
 _MIN_STANDARD_ERRORS = 1.5  # the margin by which another setting must beat the default
 _SOFT_MARGIN = 0.02  # relative to that error; it smooths the 0/1 loss, for few signals
 
+# With few signals.
+_FEW = 15  # a median class with fewer cannot spare enough of them to compare settings on
+_MAX_STEPS_IF_FEW = 768  # more only fit those signals closer
+# Templates a class, beyond which the temperature rises with the square root of their number. The
+# k-means error falls as they multiply, but new signals come no nearer.
+_COOL_TEMPLATES = 4
+
 
 class TrainedTemplates(NamedTuple):
     """``(N, n)`` rows in the order of the classes, and how they were reached."""
@@ -48,13 +57,13 @@ def train_templates(
     """``counts`` templates of each class. With ``on_sphere`` they have unit norm."""
     points = examples.points
     given = int((examples.kinds == GIVEN).sum())
-    held = held_out(examples.labels[:given], context)
+    few = _are_few(examples.labels[:given])
+    held = held_out(examples.labels[:given], context) & (not few)
     kept = ~held[examples.sources]
     start = k_means(points[kept.to(points.device)], examples.labels[kept], counts, context)
     mixture = next(iter(_MIXTURES))
-    temperature = _TEMPERATURES[0]
+    temperature, max_steps = _defaults(counts, few)
     stop = _STOPS[0]
-    max_steps = min(max(_STEPS_PER_TEMPLATE * sum(counts), _MIN_STEPS), _MAX_STEPS)
     if held.any():
         trial = (max_steps // _TRIAL_DIVISOR, on_sphere, context)
         mixture, temperature, stop = _best_setting(examples, held, start, *trial)
@@ -77,6 +86,40 @@ def train_templates(
         reason += ", chosen on held-out ones"
     rows = examples.origin + templates @ examples.axes
     return TrainedTemplates(rows, torch.stack(errors).tolist(), reason)
+
+
+def trial_margins(
+    examples: Examples,
+    counts: list[int],
+    validation: tuple[Tensor, Tensor],
+    on_sphere: bool,
+    context: FitContext,
+) -> Tensor:
+    """The margins of ``validation`` points and labels, after a short trial of the default."""
+    points, labels = examples.points, examples.labels
+    is_given = examples.kinds == GIVEN
+    temperature, steps = _defaults(counts, _are_few(labels[is_given]))
+    start = k_means(points, labels, counts, context)
+    draw_weights = _draw_weights(examples, next(iter(_MIXTURES)), torch.ones_like(is_given))[None]
+    setting = (draw_weights, points.new_full((1,), temperature), steps // _TRIAL_DIVISOR)
+    trial = optimize_templates(
+        points, labels.to(points.device), start, *setting, on_sphere, context
+    )
+    (templates,) = collections.deque(trial, maxlen=1).pop()
+    return margins(*validation, templates, start)
+
+
+def _are_few(labels: Tensor) -> bool:
+    return int(labels.bincount().median()) < _FEW
+
+
+def _defaults(counts: list[int], few: bool) -> tuple[float, int]:
+    """The temperature and the number of steps."""
+    steps = min(max(_STEPS_PER_TEMPLATE * sum(counts), _MIN_STEPS), _MAX_STEPS)
+    if not few:
+        return _TEMPERATURES[0], steps
+    warming = max(sum(counts) / len(counts) / _COOL_TEMPLATES, 1) ** 0.5
+    return warming * _TEMPERATURES[0], min(steps, _MAX_STEPS_IF_FEW)
 
 
 def _best_setting(
