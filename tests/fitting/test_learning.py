@@ -193,8 +193,8 @@ def test_settings_are_judged_on_given_signals_alone(monkeypatch):
 
     monkeypatch.setattr(templates, "margins", counting_margins)
     images, manifolds = letters(None)
-    mt.learn(manifolds, 4, signals=images.repeat(10, 0), labels=np.arange(2).repeat(10))
-    assert set(counts) == {4, 20}  # the held-out fifth, and then all for the history
+    mt.learn(manifolds, 4, signals=images.repeat(15, 0), labels=np.arange(2).repeat(15))
+    assert set(counts) == {6, 30}  # the held-out fifth, and then all for the history
 
 
 def test_re_posing_is_dropped_where_the_pose_tells_the_class():

@@ -30,8 +30,9 @@ _WIDENING_POSES = 6  # with this few poses the bandwidth is doubled, since they 
 # Shifts that rotate with an image.
 _ANGLE_AND_SHIFTS = ("angle", "shift_x", "shift_y")
 _DEFAULT_SHIFT_BANDWIDTH = 0.35  # in length scales, where the poses are too few to estimate it
+_PAIRED_POSES = 64  # the gaps among this many give their spread
 _MAX_ROTATING_RATIO = 0.8  # of their spread in the pattern's frame to that on the canvas
-_ROTATING_POSES = 10  # divided by the number of poses, and added to that ratio, which is noisy
+_ROTATING_POSES = 5  # with this few, the ratio is so noisy that it may be larger by 1
 
 # Where the poses leave the domain uncovered.
 _DENSITY_SAMPLES = 256
@@ -66,8 +67,9 @@ class PoseAugmenter:
             self._params = refine_params(
                 self._model, rows, self._params, iterations=_ITERATIONS
             ).params
+        self._upright_shifts = self._shifts_if_upright()
         uniform = self._domain.quasi_random(_DENSITY_SAMPLES)
-        likely = self._likely_poses(self._random_rows(_DENSITY_SAMPLES))
+        likely = self._likely_poses(torch.arange(_DENSITY_SAMPLES, device=rows.device) % len(rows))
         self._density_samples = torch.stack([likely, uniform])
         self.uncovered_fraction = float(self._density_shortfall(uniform).mean())
 
@@ -89,8 +91,10 @@ class PoseAugmenter:
         thresholds = self._context.uniform(count).to(candidates)
         accepted = (self._density_shortfall(candidates) - thresholds).topk(len(sources)).indices
         params = candidates[accepted]
+        if self._upright_shifts is None:
+            return self._at_poses(sources, params)
         # Upright, centred images lack most poses. Centred ones are then the likeliest of those.
-        centred = self._with_own_shifts(sources, params)
+        centred = self._with_rotated_shifts(sources, params)
         chances = _CENTRED_FRACTION * self._density_shortfall(centred)
         is_centred = self._context.uniform(len(sources)).to(chances) < chances
         return self._at_poses(sources, centred.where(is_centred[:, None], params))
@@ -110,42 +114,45 @@ class PoseAugmenter:
         if len(self._params) < _MIN_POSES:
             params = self._domain.sample(count, self._context.generator)
         else:
-            first, second = (self._params[self._random_rows(count)] for _ in range(2))
+            pairs = (self._context.uniform(2, count) * len(self._params)).long()
+            first, second = self._params[pairs.to(self._rows.device)]
             bandwidth = self._bandwidth(self._domain.difference(first, second))
             steps = self._normal(count, len(self._domain)) * bandwidth
             params = self._domain.apply_step(first, steps)
-        return self._with_own_shifts(sources, params)
+        return self._with_rotated_shifts(sources, params)
 
-    def _with_own_shifts(self, sources: Tensor, params: Tensor) -> Tensor:
-        """The ``params``, with shifts near those of the rows ``sources`` themselves.
+    def _with_rotated_shifts(self, sources: Tensor, params: Tensor) -> Tensor:
+        """The ``params``, with about the shifts that the rows ``sources`` have at those angles."""
+        if self._upright_shifts is None:
+            return params
+        upright_shifts, bandwidth = self._upright_shifts
+        angle, x, y = map(self._domain.names.index, _ANGLE_AND_SHIFTS)
+        noise = self._normal(len(sources), 2) * bandwidth
+        params = params.clone()
+        params[:, x], params[:, y] = _rotate(upright_shifts[sources] + noise, params[:, angle]).T
+        return self._domain.wrap(params)
+
+    def _shifts_if_upright(self) -> tuple[Tensor, Tensor] | None:
+        """Each row's shift at angle zero and their bandwidth, unless shifts ignore the angle.
 
         Images are often centred by another point than the pattern's, such as that of a bounding
         box. Their shifts then rotate with them, and drawing the two apart would spend most
-        templates on poses that never occur. Shifts are kept in the frame where they vary less.
+        templates on poses that never occur.
         """
         if self._warp is None or not set(_ANGLE_AND_SHIFTS) <= set(self._domain.names):
-            return params
+            return None
         angle, x, y = map(self._domain.names.index, _ANGLE_AND_SHIFTS)
         shifts = torch.stack([self._params[:, x], self._params[:, y]], dim=1)
-        own_angles, angles = self._params[:, angle], params[:, angle]
+        upright = _rotate(shifts, -self._params[:, angle])
         if len(shifts) < _MIN_POSES:
             scales = self._grid.length_scale
-            bandwidth = _DEFAULT_SHIFT_BANDWIDTH * torch.stack([scales[x], scales[y]])
-        else:
-            first, second = (self._random_rows(_DENSITY_SAMPLES) for _ in range(2))
-            on_canvas, on_pattern = (
-                self._bandwidth(values[first] - values[second])
-                for values in (shifts, _rotate(shifts, -own_angles))
-            )
-            max_ratio = _MAX_ROTATING_RATIO + _ROTATING_POSES / len(shifts)
-            rotates = on_pattern.norm() < max_ratio * on_canvas.norm()
-            bandwidth = on_pattern.where(rotates, on_canvas)
-            own_angles, angles = own_angles * rotates, angles * rotates
-        noise = self._normal(len(sources), 2) * bandwidth
-        moved = _rotate(_rotate(shifts, -own_angles)[sources] + noise, angles)
-        params = params.clone()
-        params[:, x], params[:, y] = moved.T
-        return self._domain.wrap(params)
+            return upright, _DEFAULT_SHIFT_BANDWIDTH * torch.stack([scales[x], scales[y]])
+        bandwidth, on_canvas = (
+            self._bandwidth((some[:, None] - some).flatten(0, 1))
+            for some in (upright[:_PAIRED_POSES], shifts[:_PAIRED_POSES])
+        )
+        max_ratio = _MAX_ROTATING_RATIO + (_ROTATING_POSES / len(shifts)) ** 2
+        return (upright, bandwidth) if bandwidth.norm() <= max_ratio * on_canvas.norm() else None
 
     def _bandwidth(self, gaps: Tensor) -> Tensor:
         """Scott's rule, widened. The median gap estimates the deviation, also on a circle."""
@@ -188,9 +195,6 @@ class PoseAugmenter:
 
     def _normal(self, *shape: int) -> Tensor:
         return self._context.normal(*shape).to(self._rows)
-
-    def _random_rows(self, count: int) -> Tensor:
-        return (self._context.uniform(count) * len(self._rows)).long().to(self._rows.device)
 
 
 def _rotate(vectors: Tensor, angles: Tensor) -> Tensor:

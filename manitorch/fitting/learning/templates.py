@@ -37,10 +37,10 @@ _SOFT_MARGIN = 0.02  # relative to that error; it smooths the 0/1 loss, for few 
 
 # With few signals.
 _FEW = 15  # a median class with fewer cannot spare enough of them to compare settings on
-_MAX_STEPS_IF_FEW = 768  # more only fit those signals closer
+_MAX_STEPS_IF_FEW = 1024  # more only fit those signals closer
 # Templates a class, beyond which the temperature rises with the square root of their number. The
 # k-means error falls as they multiply, but new signals come no nearer.
-_COOL_TEMPLATES = 4
+_COOL_TEMPLATES = 8
 
 
 class TrainedTemplates(NamedTuple):
