@@ -11,6 +11,7 @@ from torch import Tensor
 from manitorch.bank import Bank, matcher_of
 from manitorch.bank.file import SAVING_COPIES
 from manitorch.bank.outliers import template_contrast
+from manitorch.cli.class_patterns import pattern_files
 from manitorch.cli.info import summary
 from manitorch.cli.outputs import require_safe_output, warn
 from manitorch.cli.photos import (
@@ -24,6 +25,7 @@ from manitorch.core.checks import image_size
 from manitorch.core.limits import require_bank_fits
 from manitorch.discretize import discretize
 from manitorch.fitting.budget import COVERAGE
+from manitorch.fitting.learning.size import choose_size
 from manitorch.io.decode import decode
 from manitorch.io.images import load_images
 from manitorch.io.resampling import limit_size
@@ -37,6 +39,10 @@ _DEFAULT_SHIFT = 0.12  # as a fraction of the longer side
 _SHIFT_MARGIN = 0.5  # pixels by which a pose's shift may differ from the centre of mass
 _MAX_TYPICAL_DISTANCE = 0.7  # fraction of a template's contrast; a correlation of about 0.75
 _VIEWS_PER_CLASS = 500  # training views that are rendered from a class's meshes
+_MIN_SIZE = 64  # templates; enough to start refining any pose from
+_MIN_SIZE_PER_CLASS = 16
+_SIZE_FACTORS = (2, 3)  # on that size, which are tried too; with more, accuracy hardly rises
+_MAX_TRIED_SIZE = 1024  # training takes minutes beyond this
 _POSE_FLAGS = ("shift", "scale", "aspect", "shear", "perspective", "center")
 _IMAGE_FLAGS = ("pattern", *_POSE_FLAGS, "color", "background", "threshold", "frames")
 _DEFAULT_TARGET = {"tolerance": None, "coverage": COVERAGE, "max_size": None}
@@ -49,17 +55,18 @@ def fit(options: Namespace) -> None:
     """Fit a bank to images, meshes or a folder per class."""
     classes = files_by_class(options.sources)
     paths = [path for files in classes.values() for path in files]
-    require_safe_output(options.output, [*paths, options.pattern] if options.pattern else paths)
     has_meshes = is_mesh(paths[0])
     for flag in _IMAGE_FLAGS if has_meshes else ("align",):
         if getattr(options, flag) is not None:
             raise ValueError(f"--{flag} does not apply to {'meshes' if has_meshes else 'images'}")
+    options.pattern = options.pattern and pattern_files(options.pattern, list(classes))
+    require_safe_output(options.output, paths + (options.pattern or []))
     options.frames = options.frames or "first"
     read_inputs = _read_meshes if has_meshes else _read_images
     manifolds, signals, preparation = read_inputs(classes, options)
     size = options.size
     if size is None and options.tolerance is None:
-        size = max(64, 16 * len(classes))
+        size = max(_MIN_SIZE, _MIN_SIZE_PER_CLASS * len(classes))
     length = math.prod(next(iter(manifolds.values())).signal_shape)
     require_bank_fits(size or 0, length, torch.empty(0), 1 + SAVING_COPIES)
     training = signals and torch.cat(signals)
@@ -67,6 +74,8 @@ def fit(options: Namespace) -> None:
     common: Any = {"signals": training, "labels": labels or None, "seed": options.seed}
     target = {name: getattr(options, name) for name in _DEFAULT_TARGET}
     if signals and options.method is None and target == _DEFAULT_TARGET:
+        if options.size is None and len(classes) > 1:
+            size = _choose_size(list(manifolds.values()), size, **common)
         bank = learn(manifolds, size, **common)
     else:
         bank = discretize(manifolds, size, method=options.method or "auto", **target, **common)
@@ -77,6 +86,27 @@ def fit(options: Namespace) -> None:
         bank.metadata["preparation"] = preparation
     bank.save(options.output)
     print(f"{summary(bank)}\nsaved {options.output}")
+
+
+def _choose_size(
+    manifolds: list[Manifold], smallest: int, signals: Tensor, labels: list[int], seed: int
+) -> int:
+    """The size that held-out signals call for, which is printed with its reason."""
+    larger = (factor * smallest for factor in _SIZE_FACTORS)
+    sizes = [smallest, *(size for size in larger if size <= _MAX_TRIED_SIZE)]
+    if len(sizes) == 1:
+        return smallest
+    choice = choose_size(manifolds, signals, torch.tensor(labels, device="cpu"), sizes, seed)
+    reason = "too few signals can be held out to show that fewer are as good"
+    if choice.accuracies:
+        trials = (f"{size} got {accuracy:.1%}" for size, accuracy in choice.accuracies.items())
+        verdict = "no fewer are" if choice.size == sizes[-1] else "the fewest that are"
+        reason = (
+            f"{verdict} clearly as good as {sizes[-1]}; in a short trial on {choice.held_out} "
+            f"held-out signals, {', '.join(trials)}"
+        )
+    print(f"chose {choice.size} templates: {reason}", flush=True)
+    return choice.size
 
 
 def _warn_if_poor_fit(bank: Bank) -> None:
@@ -99,11 +129,7 @@ def symmetric_range(extent: float, flag: str) -> tuple[float, float] | None:
 
 
 def _read_images(classes: dict[str, list[Path]], options: Namespace) -> _FitInputs:
-    if options.pattern and len(classes) > 1:
-        raise ValueError(
-            "--pattern is for a single class; with several, each takes its first image"
-        )
-    pattern_paths = [options.pattern or files[0] for files in classes.values()]
+    pattern_paths = options.pattern or [files[0] for files in classes.values()]
     angle = symmetric_range(math.pi if options.angle is None else options.angle, "--angle")
     size = image_size(options.resize or _default_size(pattern_paths[0], options.frames))
     preparation, finding = choose_preparation(list(classes.values()), size, options)
@@ -114,7 +140,7 @@ def _read_images(classes: dict[str, list[Path]], options: Namespace) -> _FitInpu
         return images.to(options.device)
 
     signals = [read(files) for files in classes.values()]
-    patterns = [read(options.pattern)[0]] if options.pattern else [batch[0] for batch in signals]
+    patterns = [batch[0] for batch in (map(read, pattern_paths) if options.pattern else signals)]
     for path, pattern in zip(pattern_paths, patterns, strict=True):
         if not pattern.any():
             raise ValueError(f"{path} is blank once prepared; check --background and --threshold")

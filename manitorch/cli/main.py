@@ -155,7 +155,11 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, default=Path("bank.safetensors"), help="default: %(default)s")
     budget = parser.add_mutually_exclusive_group().add_argument
     budget(
-        "-n", "--size", type=int, help="number of templates (default: 16 per class, at least 64)"
+        "-n",
+        "--size",
+        type=int,
+        help="number of templates (default: 16 per class and at least 64, or up to three times "
+        "that for several classes, chosen on held-out signals)",
     )
     budget("--tolerance", type=float, help="use the fewest templates for this registration error")
     add(
@@ -178,7 +182,13 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("images").add_argument
-    add("--pattern", type=Path, help="the image at angle 0 (default: the first)")
+    add(
+        "--pattern",
+        action="append",
+        metavar="[CLASS=]PATH",
+        help="the image at angle 0; repeat it for each class, or give a folder with an image "
+        "named after each (default: each class's first image)",
+    )
     add(
         "--shift",
         type=float,

@@ -1,5 +1,6 @@
 """``manitorch match``."""
 
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 
@@ -8,6 +9,7 @@ import torch
 from manitorch.bank import Bank, Match, matcher_of
 from manitorch.bank.outliers import outlier_and_boundary_masks
 from manitorch.bank.records import PlaceholderManifold
+from manitorch.cli.accuracy import accuracy_line
 from manitorch.cli.aligned import AlignedFiles
 from manitorch.cli.errors import BadFiles
 from manitorch.cli.formats import Row
@@ -48,6 +50,8 @@ def match(options: Namespace) -> None:
                 files_by_reason.setdefault(reason, []).append(str(row["file"]))
     if rows:
         report.write(list(rows[0]), rows)
+    if accuracy := accuracy_line(rows, bank.class_names):
+        print(accuracy, file=sys.stderr)  # other programs read the rows from standard output
     if files_by_reason:
         counts = (
             f"In {len(files)}, such as {files[0]}, {reason}."
