@@ -22,7 +22,7 @@ from manitorch.manifolds.base import Manifold, model_of
 _MAX_PER_CLASS = 500  # signals in the trial; the hundred held out of them are enough
 _MAX_LOSS = 0.005  # of accuracy, that a smaller size may cost
 _STANDARD_ERRORS = 2  # by which its loss must stay below that
-_MIN_HELD_OUT = 5  # fewer give no usable standard error
+_MIN_HELD_OUT = 20  # fewer may all be easy by chance, and so hide what a smaller size loses
 
 
 class SizeChoice(NamedTuple):
