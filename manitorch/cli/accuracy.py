@@ -22,7 +22,7 @@ def accuracy_line(rows: list[Row], class_names: Sequence[str]) -> str | None:
     line = f"accuracy {right / len(labelled):.1%} ({right} of {len(labelled)})"
     if mistakes:
         (truth, answer), count = mistakes.most_common(1)[0]
-        line += f"; the most common mistake is {answer!r} for {truth!r} ({count})"
+        line += f"; the most common mistake is {truth!r} taken for {answer!r} ({count})"
     if len(labelled) < len(rows):
         line += f"; not counting {len(rows) - len(labelled)} in folders that are no class"
     return line

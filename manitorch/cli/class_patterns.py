@@ -51,7 +51,7 @@ def _choices(argument: str, names: list[str]) -> Iterator[_Choice]:
     entries += [
         (folder.name, images[0]) for folder in folders_in(path) if (images := images_in(folder))
     ]
-    named = [(name, file) for text, file in entries if (name := _class_in(text, names))]
+    named = [(found, file) for text, file in entries if (found := _class_in(text, names))]
     if own_class and files:
         yield own_class, files[0]
     elif named:

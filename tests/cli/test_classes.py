@@ -119,7 +119,7 @@ def test_match_prints_its_accuracy_beside_clean_rows(run, parts):
     Path("parts/bolt/4.png").rename("parts/hex nut/mislabelled.png")
     assert len(json.loads(run("match", "bank", "parts", "--format", "json"))) == 10
     assert run("match", "bank", "parts", warned=True) == (
-        "accuracy 90.0% (9 of 10); the most common mistake is 'bolt' for 'hex nut' (1)\n"
+        "accuracy 90.0% (9 of 10); the most common mistake is 'hex nut' taken for 'bolt' (1)\n"
     )
     assert run("match", "bank", "parts/bolt", "misc/a.png", warned=True) == (
         "accuracy 100.0% (4 of 4); not counting 1 in folders that are no class\n"
