@@ -19,7 +19,7 @@ from benchmarks import common, protocols
 from manitorch.cli.main import main as command
 
 _SCREWS = ("--background", "light", "--threshold", "0.12")
-_SIZES = {"screws": 64, "rice": 80}  # the command line's defaults
+_SIZES = {"screws": 64, "rice": 80}  # the command line's smallest defaults
 
 Rows = Iterator[dict[str, Any]]
 
