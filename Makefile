@@ -58,5 +58,5 @@ FLOORS = $(shell sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p
 # easypytorch3d is a third party's wheel of pytorch3d, for this test only.
 .venv-pytorch3d/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-pytorch3d
-	.venv-pytorch3d/bin/pip install --quiet "torch==2.12.*" easypytorch3d==0.7.9.post1 --editable ".[test]"
+	.venv-pytorch3d/bin/pip install --quiet "torch==2.12.*" easypytorch3d==0.7.9.post1 --editable ".[test,onnx]"
 	touch $@
