@@ -21,7 +21,7 @@ def nearest_indices(queries: Tensor, templates: Tensor, metric: Metric, k: int) 
     """
     queries, templates = queries.detach(), templates.detach()
     if not (is_transformed() or is_exported()):
-        return _exact_search(queries, templates, metric.mode, metric.is_complex, k)
+        return _exact_search(queries, templates, metric.mode, metric.is_complex, k).view(-1, k)
     offset = metric.removable_offset(templates.mean(0))  # a large one would cancel in the product
     energies = (templates - offset).square().sum(1) + metric.blank_penalty(templates)
     costs = energies - 2 * metric.inner_products(queries - offset, templates - offset, F.linear)
@@ -30,17 +30,18 @@ def nearest_indices(queries: Tensor, templates: Tensor, metric: Metric, k: int) 
     return candidates.gather(1, distances.topk(k, largest=False).indices)
 
 
-@torch.library.custom_op("manitorch::nearest_templates", mutates_args=())
+# Programs that earlier releases exported call this operator, without ``k``, for ``(B,)`` indices.
+@torch.library.custom_op("manitorch::nearest_template", mutates_args=())
 def _exact_search(
-    queries: Tensor, templates: Tensor, mode: str, is_complex: bool, k: int
+    queries: Tensor, templates: Tensor, mode: str, is_complex: bool, k: int = 1
 ) -> Tensor:
     with devices.public_call(queries.device):
         index = TemplateIndex(templates, make_metric(mode, is_complex))
-        return index.search(queries, k)[1].contiguous()
+        return index.search(queries, k)[1].flatten().contiguous()
 
 
 @_exact_search.register_fake
 def _empty_result(
-    queries: Tensor, templates: Tensor, mode: str, is_complex: bool, k: int
+    queries: Tensor, templates: Tensor, mode: str, is_complex: bool, k: int = 1
 ) -> Tensor:
-    return queries.new_empty(queries.shape[0], k, dtype=torch.long)
+    return queries.new_empty(queries.shape[0] * k, dtype=torch.long)

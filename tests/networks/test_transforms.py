@@ -237,6 +237,12 @@ def test_a_traced_search_is_exact_beside_a_large_mean_and_a_blank_template():
         assert_close(torch.vmap(bank)(signals[None])[0], bank(signals), 1e-6)
 
 
+def test_the_operator_in_programs_exported_by_earlier_releases_still_runs():
+    templates = placed(torch.eye(3))
+    found = torch.ops.manitorch.nearest_template(templates[[2, 0]], templates, "l2", False)
+    assert found.tolist() == [2, 0]
+
+
 def test_nan_is_not_hidden_where_input_cannot_be_checked():
     for call in ("bank", "canonicalizer"):
         module, (signals,) = case(call, "pattern")
