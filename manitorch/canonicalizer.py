@@ -12,8 +12,8 @@ from manitorch.io.batches import map_batch
 from manitorch.manifolds.base import model_of
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.manifolds.pattern import WarpedPattern, warp_of
-from manitorch.search.fixed_steps import CANDIDATES, FixedSteps, choose_starts
-from manitorch.search.grid import Sensitivity, grid_params
+from manitorch.search.fixed_steps import FixedSteps, choose_starts
+from manitorch.search.grid import MAX_BASINS, Sensitivity, grid_params
 
 _STEPS = 8  # real photographs then lie about as near to the manifold as `project` brings them
 _STEPS_FROM_SPARSE_GRID = 16  # where there are too many poses for a full grid
@@ -96,7 +96,7 @@ class Canonicalizer(nn.Module):
                 if rows.shape[0] == 0:
                     return self._grid[:0].clone()
                 starts = choose_starts(model, rows, templates, self._grid, self._spacing)
-                parts = model.chunks(rows.shape[0], CANDIDATES)
+                parts = model.chunks(rows.shape[0], MAX_BASINS)
                 return chunking.concat([solver.run(rows[p], starts[p], self.steps) for p in parts])
 
             return map_batch(model.space, signals, project_chunk)
@@ -117,6 +117,7 @@ class Canonicalizer(nn.Module):
                 fingerprint = model.fingerprint()
                 if not torch.equal(fingerprint, self._fingerprint):
                     self._templates, self._fingerprint = model.points(self._grid), fingerprint
+                # Always, since a change of gain may leave the fingerprint as it was.
                 self._pattern = self.manifold.pattern.clone()
             return self._templates
         has_user_features = model.metric.features is not None and not model.metric.compares_edges

@@ -30,14 +30,13 @@ def without_unused_parameters(manifolds: Sequence[Manifold]) -> list[Manifold]:
     """
     features = [model_of(manifold).metric.features for manifold in manifolds]
     shared = features[0]
+    function = None if shared is None else shared.function
     used = set() if shared is None else set(shared.parameters())
     results = []
     for manifold, own in zip(manifolds, features, strict=True):
-        if own is not None and shared is not None and own.function is not shared.function:
-            manifold = copy.deepcopy(manifold, {id(own.function): shared.function})
-        if not used.issuperset(manifold.parameters()):
-            kept = {} if shared is None else {id(shared.function): shared.function}
-            manifold = copy.deepcopy(manifold, kept)
+        has_other_features = own is not None and own.function is not function
+        if has_other_features or not used.issuperset(manifold.parameters()):
+            manifold = copy.deepcopy(manifold, {} if own is None else {id(own.function): function})
             _turn_into_buffers(manifold, used)
         results.append(manifold)
     return results

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from manitorch.geometry.domain import Bounds
 from manitorch.geometry.warps import Projective
+from manitorch.io.background import border_pixels
 from manitorch.io.decode import decode
 from manitorch.io.preprocessing import PreparedImage, Preprocessing
 from manitorch.render.sampling import centre_of_mass, centred_pixels
@@ -111,8 +112,7 @@ def valid_pixel_mask(
     A rotated image has blank corners, which would bias each pose to a multiple of 90 degrees.
     """
     planes = torch.stack(patterns).abs()
-    edges = [planes[..., 0, :], planes[..., -1, :], planes[..., 0], planes[..., -1]]
-    if not scale > 0 or torch.cat(edges, -1).median() < _MIN_BORDER_BRIGHTNESS * planes.mean():
+    if not scale > 0 or border_pixels(planes).median() < _MIN_BORDER_BRIGHTNESS * planes.mean():
         return None
     height, width = planes.shape[-2:]
     pixels = torch.stack(torch.broadcast_tensors(*centred_pixels((height, width), planes)))

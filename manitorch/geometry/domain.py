@@ -200,6 +200,10 @@ class BaseDomain(nn.Module, ABC):
         """Which parameters lie on a bound that a step against ``gradient`` would cross."""
         return torch.zeros_like(params, dtype=torch.bool)
 
+    def free_to_move(self, params: Tensor, gradient: Tensor) -> Tensor:
+        """Which parameters are neither ``fixed`` nor on one of the ``active_bounds``."""
+        return ~self.active_bounds(params, gradient) & (self.low < self.high)
+
     def distances_to_bounds(self, params: Tensor) -> Tensor:
         """The ``(B, 2, d)`` lengths of the steps to the upper bounds, and to the lower ones."""
         return params.new_full((len(params), 2, len(self)), torch.inf)

@@ -130,10 +130,15 @@ def estimate_background(planes: ndarray) -> Background:
     return Background(coefficients, weights > 0, contrast, float(darker_fraction), is_reliable)
 
 
+def border_pixels(images: Tensor) -> Tensor:
+    """The outermost rows and columns of ``(..., H, W)`` images, joined along the last axis."""
+    return torch.cat([images[..., 0, :], images[..., -1, :], images[..., 0], images[..., -1]], -1)
+
+
 def has_nonzero_background(image: Tensor) -> bool:
     """Quickly test whether most of a ``(..., H, W)`` image's energy is a uniform background."""
     grey = image.detach().reshape(-1, *image.shape[-2:]).mean(0)
-    border = torch.cat([grey[0], grey[-1], grey[:, 0], grey[:, -1]])
+    border = border_pixels(grey)
     brightness = border.median()
     residuals = grey - brightness
     is_uniform = (border - brightness).abs().median() < _MAX_BORDER_RESIDUAL * residuals.abs().max()

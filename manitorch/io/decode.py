@@ -51,14 +51,14 @@ def open_frames(path: Path, frames: str) -> Iterator[Any]:
     """A reader with a length and ``read(index)``. Errors within the block name the file."""
     file_format = identify(path)
     with (
-        naming_read_errors(path),
+        naming_decode_errors(path),
         contextlib.closing(_open_reader(path, file_format, frames)) as file,
     ):
         yield file
 
 
 @contextlib.contextmanager
-def naming_read_errors(path: Path) -> Iterator[None]:
+def naming_decode_errors(path: Path) -> Iterator[None]:
     """Turn a decoder's errors into a ``ValueError`` that names the file."""
     try:
         yield

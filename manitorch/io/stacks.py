@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 from numpy import ndarray
 
-from manitorch.io.decode import naming_read_errors, open_frames, warn_if_colours_may_be_frames
+from manitorch.io.decode import naming_decode_errors, open_frames, warn_if_colours_may_be_frames
 from manitorch.io.decoded_image import DecodedImage
 from manitorch.io.formats import identify
 from manitorch.io.logs import silence_logger
@@ -99,7 +99,7 @@ class FileStack:
             self.close()
             self._file = self._files.enter_context(open_frames(path, "all"))
             self._open_path = path
-        with naming_read_errors(path):
+        with naming_decode_errors(path):
             return np.concatenate([_stored_planes(self._file.read(i)) for i in frames])
 
 

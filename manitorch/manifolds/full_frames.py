@@ -11,7 +11,7 @@ from torch import Tensor
 
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.pattern import WarpedPattern, coverage, has_bright_border
-from manitorch.metrics.normalization import flat_mask
+from manitorch.metrics.normalization import Normalization, flat_mask
 
 _CHECKED_SIGNALS = 8
 _MAX_DARK_MARGIN = 0.4  # its mean magnitude, relative to that of the whole signal
@@ -40,8 +40,11 @@ def warn_of_full_frames(manifold: Manifold, signals: Tensor, params: Tensor) -> 
     brightness = (signals.abs() * mask).sum() / (len(params) * mask.sum())
     is_dark = (signals.abs() * margins).sum() < _MAX_DARK_MARGIN * brightness * margins.sum()
 
-    signals = _standardize(signals, mask)
-    renders = _standardize(manifold.render(params), mask)
+    normalize = Normalization("zncc", manifold.mask)
+    signals, renders = (
+        normalize(images, params.dtype).view_as(images)
+        for images in (signals, manifold.render(params))
+    )
     outlines = _gradients(covered, mask)
     correlations = (signals * renders).flatten(1).sum(1)
     shown = (_gradients(signals, mask) * outlines).sum(1) * correlations.sign()
@@ -54,13 +57,6 @@ def warn_of_full_frames(manifold: Manifold, signals: Tensor, params: Tensor) -> 
     is_inexact = (correlations != 0) & (1 - correlations.square() > _MAX_EXACT_RESIDUAL)
     if (typical_length > 1) & is_inexact.any() & ~is_dark & (hides_outline | lacks_outline):
         warnings.warn(FULL_FRAMES, stacklevel=5)  # the caller of project
-
-
-def _standardize(images: Tensor, mask: Tensor) -> Tensor:
-    """Zero mean and unit norm within the mask."""
-    rows, weights = images.flatten(1), mask.flatten()
-    rows = (rows - (rows * weights).sum(1, keepdim=True) / weights.sum()) * weights
-    return (rows / rows.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0).view_as(images)
 
 
 def _gradients(images: Tensor, mask: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from manitorch.geometry.box import Domain, check_bounds
 from manitorch.geometry.domain import Bounds
 from manitorch.geometry.poses import pose_domain
 from manitorch.geometry.warps import Projective, Similarity, Warp, compose, translation
-from manitorch.io.background import has_nonzero_background
+from manitorch.io.background import border_pixels, has_nonzero_background
 from manitorch.io.batches import batch_shape, check_batch, map_batch
 from manitorch.manifolds.base import Manifold
 from manitorch.manifolds.model import ManifoldModel
@@ -268,8 +268,7 @@ def with_pattern(manifold: AnyPattern, pattern: Tensor, center: str = "image") -
 def _border_brightness(pattern: Tensor) -> float:
     """The mean magnitude along the border, relative to that of the whole pattern."""
     planes = pattern.detach().abs()
-    border = torch.cat([planes[..., 0, :], planes[..., -1, :], planes[..., 0], planes[..., -1]], -1)
-    return float(border.mean() / planes.mean())
+    return float(border_pixels(planes).mean() / planes.mean())
 
 
 def _image_shape(batch: tuple[int, ...], signal_shape: tuple[int, ...]) -> tuple[int, ...]:

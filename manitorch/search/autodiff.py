@@ -6,7 +6,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from manitorch.geometry.domain import BaseDomain
 from manitorch.manifolds.model import ManifoldModel
 
 Costs = Callable[[Tensor], Tensor]  # (B,) values, each of its own row of (B, k) unknowns
@@ -38,8 +37,3 @@ def attach_derivative(solution: Tensor, inverse_hessian: Tensor, gradient: Tenso
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """A batch of matrix-vector products, which TF32 does not round."""
     return (matrices * vectors[:, None]).sum(2)
-
-
-def free_parameters(domain: BaseDomain, params: Tensor, gradient: Tensor) -> Tensor:
-    """Which parameters are neither fixed nor pressed against a bound."""
-    return ~domain.active_bounds(params, gradient) & (domain.low < domain.high)

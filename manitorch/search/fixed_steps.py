@@ -12,12 +12,11 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.manifolds.model import ManifoldModel
-from manitorch.search.grid import NEIGHBOUR_SPACINGS, SHORTLIST_LENGTH
+from manitorch.search.grid import MAX_BASINS, NEIGHBOUR_SPACINGS, SHORTLIST_LENGTH
 from manitorch.search.refinement import MIN_CORRELATION
 from manitorch.search.solver import SETTINGS
 
-CANDIDATES = 4  # starts for each target; a pattern's near symmetries rarely give more basins
-_SHARED_STEPS = 2  # that all of them take, before the best goes on alone
+_SHARED_STEPS = 2  # that all starts of a target take, before the best goes on alone
 # In the grid's length scales. Shorter differences would see the kinks of bilinear interpolation,
 # and make the gradient of the result noisy.
 _DIFFERENCE_STEP = 0.1
@@ -44,7 +43,7 @@ class _Estimate(NamedTuple):
 def choose_starts(
     manifold: ManifoldModel, targets: Tensor, templates: Tensor, grid: Tensor, spacing: Tensor
 ) -> Tensor:
-    """``(B, CANDIDATES, d)`` points of a grid: its best local minima, and then their neighbours."""
+    """``(B, MAX_BASINS, d)`` points of a grid: its best local minima, and then their neighbours."""
     count = min(SHORTLIST_LENGTH, grid.shape[0])
     norms = torch.linalg.vector_norm(templates, dim=1)
     energies = norms.square() + manifold.metric.blank_penalty(norms[:, None])
@@ -56,7 +55,7 @@ def choose_starts(
         is_neighbour = (offsets.abs() / spacing).amax(3) < NEIGHBOUR_SPACINGS
         has_better_neighbour = (is_neighbour & (ranks < ranks[:, None])).any(2)
         order = torch.where(has_better_neighbour, ranks + count, ranks)
-        return _take(shortlist, order.topk(min(CANDIDATES, count), largest=False).indices)
+        return _take(shortlist, order.topk(min(MAX_BASINS, count), largest=False).indices)
 
     parts = chunking.chunks(targets.shape[0], grid.shape[0], grid.device, chunking.BATCH_VALUES)
     return chunking.concat([of_chunk(targets[part].detach()) for part in parts])
@@ -67,7 +66,7 @@ class FixedSteps:
 
     def __init__(self, manifold: ManifoldModel, length_scale: Tensor) -> None:
         self._manifold = manifold
-        self._spans = _DIFFERENCE_STEP * length_scale
+        self._difference_steps = _DIFFERENCE_STEP * length_scale
 
     def run(self, targets: Tensor, starts: Tensor, steps: int) -> Tensor:
         """The ``(B, d)`` parameters after ``steps`` from the best of ``(B, k, d)`` starts."""
@@ -102,14 +101,13 @@ class FixedSteps:
         """The parameters after the next step, whose cost is not known."""
         domain = self._manifold.domain
         gradient, hessian = estimate.equations[:, 1:, 0], estimate.equations[:, 1:, 1:]
-        is_free = ~domain.active_bounds(estimate.params, gradient) & (domain.low < domain.high)
-        free = is_free.to(gradient.dtype)
+        free = domain.free_to_move(estimate.params, gradient).to(gradient.dtype)
         identity = torch.eye(len(domain), device=gradient.device, dtype=gradient.dtype)
-        # In units of the spans, all parameters move the signal about equally.
+        # In units of the difference steps, all parameters move the signal about equally.
         curvature = (hessian * identity).sum((1, 2), keepdim=True) / len(domain)
         damping = SETTINGS.initial_damping * curvature + torch.finfo(free.dtype).tiny ** 0.4
         hessian = hessian * free[:, :, None] * free[:, None] + damping * identity
-        step = _solve(hessian, gradient * free) * self._spans * estimate.step_size
+        step = _solve(hessian, gradient * free) * self._difference_steps * estimate.step_size
         if self._manifold.metric.unit_norm:
             # The true Hessian is then about the Gauss-Newton one times the correlation.
             step = step / (1 - estimate.cost[:, None] / 2).clamp_min(MIN_CORRELATION)
@@ -117,9 +115,11 @@ class FixedSteps:
         return domain.apply_step(estimate.params, -step.minimum(max_step).maximum(-max_step))
 
     def _equations(self, targets: Tensor, params: Tensor) -> Tensor:
-        """The normal equations, for steps in units of the spans."""
+        """The normal equations, in units of the difference steps."""
         count = params.shape[1]
-        offsets = torch.eye(count, device=params.device, dtype=params.dtype) * self._spans
+        offsets = (
+            torch.eye(count, device=params.device, dtype=params.dtype) * self._difference_steps
+        )
         offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets, -offsets])
         points = self._manifold.unchecked_points((params[:, None] + offsets).flatten(0, 1))
         point, ahead, behind = points.unflatten(0, (-1, 1 + 2 * count)).split([1, count, count], 1)

@@ -26,7 +26,7 @@ _NEGLIGIBLE_DISTANCE = 1e-3  # as a fraction of the signal spread
 # The choice of starting points.
 SHORTLIST_LENGTH = 16  # enough to hold the neighbours of the best few points
 NEIGHBOUR_SPACINGS = 1.5  # points that are nearer along every axis are neighbours
-_MAX_BASINS = 4  # a pattern's near symmetries rarely give more
+MAX_BASINS = 4  # a pattern's near symmetries rarely give more
 
 # Keyed by the user's module, and also by each call's model, so that a call checks its entry once.
 _cache: MutableMapping[object, "Sensitivity"] = weakref.WeakKeyDictionary()
@@ -127,7 +127,7 @@ class CoarseGrid:
         self.params = params = grid_params(manifold.domain, sensitivity)
         self.length_scale = sensitivity.length_scale
         self._spacing = sensitivity.spacing
-        self._max_starts = _MAX_BASINS if sensitivity.fits_full_grid else SHORTLIST_LENGTH
+        self._max_starts = MAX_BASINS if sensitivity.fits_full_grid else SHORTLIST_LENGTH
         self._index = build_index(manifold, manifold.points(params))
         self._k = k = min(SHORTLIST_LENGTH, len(params))
         self._ranks_before = params.new_ones(1 + k, 1 + k, dtype=torch.bool).tril(-1)

@@ -14,7 +14,6 @@ from manitorch.geometry.domain import BaseDomain
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.search.autodiff import (
     attach_derivative,
-    free_parameters,
     gradient_and_hessian,
     gradient_of,
     half_costs,
@@ -90,7 +89,7 @@ def _inverse_hessian(
     A parameter that is fixed or rests on a bound cannot move. Against a constraint, the gradient is
     the normal of the boundary, along which the parameters slide.
     """
-    is_free = free_parameters(domain, params, gradient)
+    is_free = domain.free_to_move(params, gradient)
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     is_finite = hessian.isfinite().flatten(1).all(1) & gradient.isfinite().all(1)
     is_curved = is_free & (diagonal > 0) & is_finite[:, None]

@@ -66,9 +66,7 @@ class _Lagrangian:
     def gradient_and_inverse_hessian(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
         gradient, hessian = autodiff.gradient_and_hessian(self, unknowns)
         pose = slice(self._count)
-        is_free = autodiff.free_parameters(
-            self._manifold.domain, unknowns[:, pose], gradient[:, pose]
-        )
+        is_free = self._manifold.domain.free_to_move(unknowns[:, pose], gradient[:, pose])
         is_used = torch.cat([is_free, self._is_active], dim=1)
         hessian = hessian * is_used[:, :, None] * is_used[:, None]
         return gradient, torch.linalg.pinv(hessian, hermitian=True)

@@ -35,8 +35,8 @@ _MIN_COARSEST_SIDE = 12  # and along its shorter side
 _MAX_STEP = 1.5  # in a level's pixels, as are the tolerances
 
 
-class _Effort(NamedTuple):
-    """How closely a stage looks."""
+class _StageLimits(NamedTuple):
+    """The sampling and the stopping rule of a stage."""
 
     max_points: int
     tile_side: int
@@ -44,8 +44,8 @@ class _Effort(NamedTuple):
     tolerance: float
 
 
-_TRACKING = _Effort(max_points=2**13, tile_side=8, iterations=10, tolerance=0.05)
-_FINISHING = _Effort(max_points=2**18, tile_side=16, iterations=8, tolerance=0.05)
+_TRACKING = _StageLimits(max_points=2**13, tile_side=8, iterations=10, tolerance=0.05)
+_FINISHING = _StageLimits(max_points=2**18, tile_side=16, iterations=8, tolerance=0.05)
 
 
 class _Stage(NamedTuple):
@@ -121,7 +121,7 @@ class Reference:
         level = levels[stage.level]
         return refine_poses(level, self.space, stage.samples, poses, stage.settings, frames)
 
-    def _stage(self, levels: list[Level], number: int, effort: _Effort) -> _Stage:
+    def _stage(self, levels: list[Level], number: int, limits: _StageLimits) -> _Stage:
         planes, x, y, spacing = levels[number]
         height, width = planes.shape[2:]
         everywhere = planes.new_ones(height, width)
@@ -131,14 +131,14 @@ class Reference:
         middle = x + (width - 1) / 2 * spacing, y + (height - 1) / 2 * spacing
         pivot = xy_tensor(*self.centre, planes) - xy_tensor(*middle, planes)
         warp = self.space.warp
-        samples = image.sample_points(pivot, warp, effort.max_points)
+        samples = image.sample_points(pivot, warp, limits.max_points)
         settings = AlignmentSettings(
             max_step=one_pixel_steps(warp, samples) * (_MAX_STEP * spacing),
-            iterations=effort.iterations,
-            tolerance=effort.tolerance * spacing,
+            iterations=limits.iterations,
+            tolerance=limits.tolerance * spacing,
             min_score=-1.0,
         )
-        return _Stage(number, TiledPoints.of(samples, warp, effort.tile_side), settings)
+        return _Stage(number, TiledPoints.of(samples, warp, limits.tile_side), settings)
 
 
 def _up_to_most_exact(stages: list[_Stage], levels: list[Level]) -> list[_Stage]:

@@ -6,8 +6,9 @@ from one pose, and those whose predecessor has since moved start again, until no
 A score alone cannot tell noise from a wrong minimum, so a global search says what to expect. It
 runs on each frame that does not fit, or scores unlike the last one that was searched.
 
-A frame fits if it shows two of these signs: its correlation is significant, it scores as expected,
-it lies beside its predecessor, and its pose beats a search's others. A clear lead counts as two.
+A frame fits if it meets two of these criteria: its correlation is significant, it scores as
+expected, it lies beside its predecessor, and its pose beats a search's others. A clear lead counts
+as two.
 """
 
 import torch
@@ -45,14 +46,14 @@ class Tracker:
         reference = self._reference
         levels = levels_of(frames, reference.level_count)
         chunk = _Chunk(reference, levels, self._last_pose)
-        doubtful, expected = chunk.review(self._expected_odds)
+        uncertain, expected = chunk.review(self._expected_odds)
         for rounds_left in reversed(range(_SEARCH_ROUNDS)):
-            if not doubtful:
+            if not uncertain:
                 break
             if rounds_left:  # after a jump, one search lets the frames behind it follow
-                doubtful = {t: odds for t, odds in doubtful.items() if t - 1 not in doubtful}
-            chunk.search(doubtful)
-            doubtful, expected = chunk.review(self._expected_odds)
+                uncertain = {t: odds for t, odds in uncertain.items() if t - 1 not in uncertain}
+            chunk.search(uncertain)
+            uncertain, expected = chunk.review(self._expected_odds)
         poses, scores = reference.finish(levels, chunk.frames, chunk.fits.poses)
         poses = chunk.last_fitting(poses)[1:]
         self._last_pose, self._expected_odds = poses[-1], expected
@@ -79,15 +80,15 @@ class _Chunk:
 
     def review(self, expected: float) -> tuple[dict[int, float], float]:
         """The frames that need a search, each with its expected log-odds; and the next chunk's."""
-        doubtful = {}
+        uncertain = {}
         columns = (self.fits.odds, self.is_fit, self._is_searched)
         rows = torch.stack([column.float() for column in columns], dim=1).tolist()
         for frame, (odds, is_fit, is_searched) in enumerate(rows):
             if is_searched:
                 expected = odds if is_fit else expected
             elif not is_fit or abs(odds - expected) > _MAX_CHANGE:
-                doubtful[frame] = expected
-        return doubtful, expected
+                uncertain[frame] = expected
+        return uncertain, expected
 
     def search(self, expected_odds: dict[int, float]) -> None:
         """Search these frames globally, and let the others follow."""
@@ -101,25 +102,25 @@ class _Chunk:
         first_rows = count * self.frames[: len(frames)]
         best = candidates.select(first_rows + candidates.merits.view(-1, count).argmax(1))
         self._keep_better(frames, best, best.significances > SIGNIFICANT, margin=_TIE)
-        self.is_fit[frames] = self._has_two_signs(frames, candidates, expected)
+        self.is_fit[frames] = self._meets_two_criteria(frames, candidates, expected)
         self._is_searched.index_fill_(0, frames, True)
         self._follow()
 
-    def _has_two_signs(self, frames: Tensor, candidates: Fits, expected: Tensor) -> Tensor:
+    def _meets_two_criteria(self, frames: Tensor, candidates: Fits, expected: Tensor) -> Tensor:
         """Whether searched frames fit, given all the ``candidates`` of each in turn."""
         are_near = self._reference.are_near
         kept = self.fits.select(frames)
         poses, *_, merits = (field.unflatten(0, (len(frames), -1)) for field in candidates)
         is_kept = are_near(poses, kept.poses[:, None], _SAME)
         leads = kept.merits - merits.masked_fill(is_kept, -torch.inf).amax(1)
-        signs = [
+        criteria = [
             kept.significances > SIGNIFICANT,
             kept.odds > expected - _MAX_CHANGE,
             are_near(kept.poses, self.last_fitting(self.fits.poses)[frames], _DRIFT),
             leads > _FAIR_LEAD,
             leads > _CLEAR_LEAD,
         ]
-        return (torch.stack(signs).sum(0) >= 2) & (kept.significances > PLAUSIBLE)
+        return (torch.stack(criteria).sum(0) >= 2) & (kept.significances > PLAUSIBLE)
 
     def _follow(self) -> None:
         """Restart frames from their predecessors. Each round settles at least one more."""
@@ -135,7 +136,7 @@ class _Chunk:
             self._tried[frames] = starts = starts[frames]
             was_fit = self.is_fit.clone()
             self._keep_better(frames, *self._track(frames, starts), margin=-_TIE)
-            self._is_searched &= self.is_fit == was_fit  # a new verdict needs a new review
+            self._is_searched &= self.is_fit == was_fit  # a frame that changed is checked again
 
     def _is_new(self, starts: Tensor) -> Tensor:
         """Whether aligning each frame from these poses could change anything."""

@@ -42,7 +42,7 @@ def choose_size(
     signals, labels = signals[is_used.to(signals.device)], labels[is_used]
     held = held_out(labels, context)
     count = int(held.sum())
-    if count < _MIN_HELD_OUT or len(sizes) == 1:
+    if count < _MIN_HELD_OUT:
         return SizeChoice(sizes[-1], {}, count)
 
     space = model_of(manifolds[0]).space

@@ -40,7 +40,7 @@ _FEW = 15  # a median class with fewer cannot spare enough of them to compare se
 _MAX_STEPS_IF_FEW = 1024  # more only fit those signals closer
 # Templates a class, beyond which the temperature rises with the square root of their number. The
 # k-means error falls as they multiply, but new signals come no nearer.
-_COOL_TEMPLATES = 8
+_BASE_TEMPLATES_PER_CLASS = 8
 
 
 class TrainedTemplates(NamedTuple):
@@ -118,8 +118,8 @@ def _defaults(counts: list[int], few: bool) -> tuple[float, int]:
     steps = min(max(_STEPS_PER_TEMPLATE * sum(counts), _MIN_STEPS), _MAX_STEPS)
     if not few:
         return _TEMPERATURES[0], steps
-    warming = max(sum(counts) / len(counts) / _COOL_TEMPLATES, 1) ** 0.5
-    return warming * _TEMPERATURES[0], min(steps, _MAX_STEPS_IF_FEW)
+    factor = max(sum(counts) / len(counts) / _BASE_TEMPLATES_PER_CLASS, 1) ** 0.5
+    return factor * _TEMPERATURES[0], min(steps, _MAX_STEPS_IF_FEW)
 
 
 def _best_setting(
