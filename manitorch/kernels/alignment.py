@@ -182,10 +182,11 @@ def _refine_rows(
     equations, trial_equations = np.zeros((d + 1, d + 1)), np.empty((d + 1, d + 1))
     pose, trial = np.empty(d, float32), np.empty(d, float32)
     # The fall in cost that a step of the tolerance's length would give.
-    min_decrease = settings.tolerance**2 * 2 * samples.shift_hessian
+    small_decrease = settings.tolerance**2 * 2 * samples.shift_hessian
     for row in range(start, stop):
         control = (settings.solver.initial_damping, 1.0)
-        decrease = 0.0
+        decrease = min_decrease = 0.0
+        least_cost = math.inf
         for i in range(d):
             trial[i] = poses[row, i]
         for iteration in range(problem.iterations):
@@ -200,8 +201,9 @@ def _refine_rows(
             _fill_equations(
                 products, hessian, settings.min_hessian_factor, jacobian, trial_equations
             )
-            increase = trial_equations[0, 0] - equations[0, 0]
-            accepted = not iteration or increase < settings.allowed_increase
+            cost = trial_equations[0, 0]
+            accepted = not iteration or cost < least_cost + settings.allowed_increase
+            least_cost = min(least_cost, cost)
             if iteration:
                 change = (slope_along(trial_equations, step) - decrease) / 2
                 control = update_control(
@@ -215,6 +217,7 @@ def _refine_rows(
             compute_step(problem, settings.solver, pose, equations, control, system, step)
             apply_step(problem, pose, step, trial)
             decrease = -slope_along(equations, step)
+            min_decrease = max(small_decrease, settings.relative_tolerance * equations[0, 0])
             optimistic_score = 1 - (equations[0, 0] - settings.lookahead_steps * decrease) / 2
             if 0 <= decrease < min_decrease or optimistic_score < settings.min_score:
                 break

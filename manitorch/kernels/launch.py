@@ -54,22 +54,25 @@ def _as_argument(value: Any) -> Any:
     return value.detach().contiguous().numpy() if isinstance(value, Tensor) else value
 
 
-def launch(function: Callable[..., None], rows: int, row_values: int, *arguments: Any) -> None:
-    """Call ``function(start, stop, *arguments)`` over all rows. Tensors arrive as arrays."""
+def launch(function: Callable[..., Any], rows: int, row_values: int, *arguments: Any) -> list[Any]:
+    """Call ``function(start, stop, *arguments)`` over all rows, and list its results in order.
+
+    Tensors arrive as arrays.
+    """
     arrays = [_as_argument(argument) for argument in arguments]
     threads = min(torch.get_num_threads(), rows)
     if threads <= 1 or rows * row_values < _MIN_THREADED_VALUES:
-        function(0, rows, *arrays)
-        return
+        return [function(0, rows, *arrays)]
     tasks_per_thread = rows * row_values // (threads * _MIN_TASK_VALUES)
     step = math.ceil(rows / (threads * min(max(tasks_per_thread, 1), _MAX_TASKS_PER_THREAD)))
     starts = iter(range(0, rows, step))
+    results = {}
     failures: list[BaseException] = []
 
     def work(_: object) -> None:
         try:
             for start in starts:
-                function(start, min(start + step, rows), *arrays)
+                results[start] = function(start, min(start + step, rows), *arrays)
         except BaseException as failure:  # an exception cannot pass through C code
             failures.append(failure)
 
@@ -81,3 +84,4 @@ def launch(function: Callable[..., None], rows: int, row_values: int, *arguments
     if failures:
         raise failures[0]
     work(None)  # runs any tasks that an interrupted callback skipped
+    return [results[start] for start in sorted(results)]

@@ -1,177 +1,207 @@
-"""Normalized correlation with small templates, fused with finding its peaks.
+"""Normalized correlation with templates, fused with finding its peaks.
 
-Torch reference: ``scenes.sweep``. A band of rows is read as one long row, so that every loop is
-long and has a unit stride. ``pitch`` is the distance from one image row to the next within it.
+Torch reference: ``scenes.sweep``. A vector holds neighbouring positions of one row. Templates at
+neighbouring angles have nearly the same mask. So four of them share each load of the scene, and a
+window's sums are updated from one mask to the next.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy import float32, ndarray
+from numpy import float32, int32, ndarray
 from torch import Tensor
 
-from manitorch.kernels.launch import kernel, launch
+from manitorch.kernels import simd
+from manitorch.kernels.launch import kernel, launch, strict_kernel
+from manitorch.kernels.simd import LANES
 
-_BAND_PIXELS = 8192  # so that a band stays in the L2 cache
-_MIN_BAND_ROWS = 16  # so that bands overlap little
-_BLOCK_PIXELS = 1024  # so that a block's sums stay in the L1 cache
-_TAPS_PER_VALUE = 64  # filter taps that cost about as much as one value of the other kernels
+_GROUP = 4  # templates that are correlated at once
+_RESTART = 32  # templates after which a window is summed afresh, so that rounding cannot build up
+_TAPS_PER_VALUE = 128  # filter taps that cost about as much as one value of the other kernels
+_NO_PEAK = (float32(0),) * 10  # gives the list of peaks its type and shape
 
 
-def peak_template_indices(
-    planes: Tensor, templates: Any, min_score: float, min_relative_std: float, count: int
+class Taps(NamedTuple):
+    """Sparse filters. Number ``i`` has the entries from ``starts[i]`` up to ``starts[i + 1]``."""
+
+    starts: ndarray
+    offsets: ndarray  # in the flattened scene
+    weights: ndarray
+
+
+def local_maxima(
+    planes: Tensor, templates: Any, min_score: float, flatness: tuple[float, float]
 ) -> Tensor:
-    # The valid part of the correlation, less the 1-pixel border that 3 x 3 peaks need.
-    height, width = (side - templates.masks.shape[1] - 1 for side in planes.shape[1:])
-    indices = planes.new_full((height, width, count), -1, dtype=torch.int32)
-    arguments = (planes, templates.values, templates.masks, min_score, min_relative_std, indices)
-    row_values = width * templates.values.numel() // _TAPS_PER_VALUE
-    launch(_sweep_rows, height, row_values, *arguments)
-    return indices
+    masks = templates.masks.numpy()
+    channels, height, width = planes.shape
+    # A row's last vector reaches into the next row, and the last row's into this padding.
+    pixels = np.concatenate([planes.numpy().ravel(), np.zeros(LANES, float32)])
+    filters = _grouped_taps(templates.values.numpy(), masks, width, height * width)
+    areas = masks.sum((1, 2), dtype=float32)
+    scene = pixels, (channels, height, width), masks.shape[1]
+    taps = filters, _mask_changes(masks, width), areas
+    row_values = width * filters.weights.size // _TAPS_PER_VALUE
+    options = templates.neighbours, min_score, flatness
+    parts = launch(_sweep_rows, height - masks.shape[1] - 1, row_values, *scene, *taps, *options)
+    return torch.from_numpy(np.concatenate(parts))
+
+
+@strict_kernel
+def _grouped_taps(values: ndarray, masks: ndarray, pitch: int, plane_size: int) -> Taps:
+    """For each group of templates, the pixels of any of its masks, with a weight for each one."""
+    count, channels, side, _ = values.shape
+    groups = -(-count // _GROUP)
+    starts = np.zeros(groups + 1, np.int64)
+    offsets = np.empty(groups * channels * side * side, int32)
+    weights = np.empty((len(offsets), _GROUP), float32)
+    tap = 0
+    for group in range(groups):
+        first, last = group * _GROUP, min((group + 1) * _GROUP, count) - 1
+        for y in range(side):
+            for x in range(side):
+                is_used = False
+                for t in range(first, last + 1):
+                    is_used |= masks[t, y, x]
+                for channel in range(channels if is_used else 0):
+                    offsets[tap] = channel * plane_size + y * pitch + x
+                    for member in range(_GROUP):
+                        weights[tap, member] = values[min(first + member, last), channel, y, x]
+                    tap += 1
+        starts[group + 1] = tap
+    return Taps(starts, offsets[:tap], weights[:tap])
+
+
+@strict_kernel
+def _mask_changes(masks: ndarray, pitch: int) -> Taps:
+    """For each mask, the pixels that it adds to the one before (1) or drops from it (-1)."""
+    count, side, _ = masks.shape
+    starts = np.zeros(count + 1, np.int64)
+    offsets = np.empty(masks.size, int32)
+    signs = np.empty(masks.size, float32)
+    tap = 0
+    for t in range(count):
+        for y in range(side):
+            for x in range(side):
+                if masks[t, y, x] != (t % _RESTART > 0 and masks[t - 1, y, x]):
+                    offsets[tap] = y * pitch + x
+                    signs[tap] = 1 if masks[t, y, x] else -1
+                    tap += 1
+        starts[t + 1] = tap
+    return Taps(starts, offsets, signs)
 
 
 @kernel
-def _filter_taps(values: ndarray, mask: ndarray, pitch: int, plane: int) -> tuple[ndarray, ndarray]:
-    """A template's offsets within a band and its weights, padded to a multiple of eight."""
-    offsets = np.zeros(values.size + 8, np.int64)
-    weights = np.zeros(values.size + 8, float32)
-    count = 0
-    for channel in range(len(values)):
-        for y in range(len(mask)):
-            for x in range(len(mask)):
-                if mask[y, x]:
-                    offsets[count] = channel * plane + y * pitch + x
-                    weights[count] = values[channel, y, x]
-                    count += 1
-    return offsets[: (count + 7) // 8 * 8], weights
+def _correlate(pixels: ndarray, position: int, filters: Taps, products: ndarray) -> None:
+    """Write a vector of inner products for each template, with windows from ``position`` on."""
+    starts, offsets, weights = filters
+    for group in range(len(starts) - 1):
+        first = second = third = fourth = simd.zeros()
+        for tap in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
+            values = simd.load(pixels, position + offsets[tap])
+            first += values * weights[tap, 0]
+            second += values * weights[tap, 1]
+            third += values * weights[tap, 2]
+            fourth += values * weights[tap, 3]
+        row = group * _GROUP
+        simd.store(products, row * LANES, first)
+        simd.store(products, (row + 1) * LANES, second)
+        simd.store(products, (row + 2) * LANES, third)
+        simd.store(products, (row + 3) * LANES, fourth)
 
 
 @kernel
-def _mask_runs(mask: ndarray, pitch: int) -> tuple[ndarray, int]:
-    """The start and stop of each of a mask's runs, padded to a multiple of four, and its area."""
-    limits = np.zeros(mask.size + len(mask) + 4, np.int64)
-    count = area = 0
-    for y in range(len(mask)):
-        in_run = False
-        for x in range(len(mask) + 1):
-            if in_run != (x < len(mask) and mask[y, x]):
-                limits[count] = y * pitch + x
-                count += 1
-                in_run = not in_run
-            area += in_run
-    return limits[: (count + 3) // 4 * 4], area
-
-
-@kernel
-def _correlate(band: ndarray, offsets: ndarray, weights: ndarray, out: ndarray) -> None:
-    """Eight taps in each pass, which saves loads and stores of the result."""
-    out[:] = 0
-    for t in range(0, len(offsets), 8):
-        a, b = band[offsets[t] :], band[offsets[t + 1] :]
-        c, d = band[offsets[t + 2] :], band[offsets[t + 3] :]
-        e, f = band[offsets[t + 4] :], band[offsets[t + 5] :]
-        g, h = band[offsets[t + 6] :], band[offsets[t + 7] :]
-        w0, w1, w2, w3 = weights[t], weights[t + 1], weights[t + 2], weights[t + 3]
-        w4, w5, w6, w7 = weights[t + 4], weights[t + 5], weights[t + 6], weights[t + 7]
-        for i in range(len(out)):
-            first_four = w0 * a[i] + w1 * b[i] + w2 * c[i] + w3 * d[i]
-            out[i] += first_four + w4 * e[i] + w5 * f[i] + w6 * g[i] + w7 * h[i]
-
-
-@kernel
-def _sum_runs(prefix_sums: ndarray, limits: ndarray, out: ndarray) -> None:
-    out[:] = 0
-    for t in range(0, len(limits), 4):
-        a, b = prefix_sums[limits[t] :], prefix_sums[limits[t + 1] :]
-        c, d = prefix_sums[limits[t + 2] :], prefix_sums[limits[t + 3] :]
-        for i in range(len(out)):
-            out[i] += (b[i] - a[i]) + (d[i] - c[i])
-
-
-@kernel
-def _signed_squared_scores(
-    band: ndarray,
-    prefix_sums: ndarray,
-    values: ndarray,
-    mask: ndarray,
-    pitch: int,
-    min_relative_std: float,
-    scores: ndarray,
+def _add_energies(
+    pixels: ndarray,
+    position: int,
+    centre_offset: int,
+    changes: Taps,
+    areas: ndarray,
+    flatness: tuple[float, float],
+    energies: ndarray,
 ) -> None:
-    """Write each correlation times its absolute value, which ranks alike and needs no root."""
-    offsets, weights = _filter_taps(values, mask, pitch, band.shape[1])
-    limits, area = _mask_runs(mask, pitch)
-    sums = np.empty(_BLOCK_PIXELS)
-    energies = np.empty(_BLOCK_PIXELS)
-    pixels = band.reshape(band.size)
-    mean_weight = (1 + min_relative_std**2) / area
-    for first in range(0, len(scores), _BLOCK_PIXELS):
-        block = scores[first : first + _BLOCK_PIXELS]
-        _correlate(pixels[first:], offsets, weights, block)
-        _sum_runs(prefix_sums[-1, first:], limits, energies[: len(block)])
-        for channel in range(len(band)):
-            _sum_runs(prefix_sums[channel, first:], limits, sums[: len(block)])
-            for i in range(len(block)):
-                energies[i] -= sums[i] * sums[i] * mean_weight
-        rounding = 1e-14 * prefix_sums[-1, first + len(block) + limits.max() - 1]
-        for i in range(len(block)):
-            signed_square = block[i] * abs(block[i])
-            block[i] = (
-                signed_square / float32(energies[i]) if energies[i] > rounding else float32(0)
-            )
+    """Add each window's sum of squares about its mean, in one channel."""
+    starts, offsets, signs = changes
+    min_relative_std, min_relative_energy = flatness
+    centre = simd.load(pixels, position + centre_offset)  # subtracting it keeps the sums small
+    flat_variance = centre * centre * min_relative_std**2 + np.finfo(float32).tiny
+    total = squares = most_squares = simd.zeros()
+    for t in range(len(areas)):
+        if t % _RESTART == 0:
+            total = squares = most_squares = simd.zeros()
+        for tap in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+            values = simd.load(pixels, position + offsets[tap]) - centre
+            signed = values * signs[tap]
+            total += signed
+            squares += signed * values
+        most_squares = simd.maximum(most_squares, squares)
+        floor = flat_variance * areas[t] + most_squares * min_relative_energy
+        energy = simd.maximum(squares - total * total * (1 / areas[t]), floor)
+        simd.store(energies, t * LANES, simd.load(energies, t * LANES) + energy)
+
+
+@kernel
+def _append_peaks(
+    scores: ndarray, row: int, width: int, neighbours: ndarray, min_score: float, peaks: list[Any]
+) -> None:
+    """``scores`` is ``(3, T, pitch)``, and holds three rows in turn. ``row`` is the middle one."""
+    above, here, below = scores[(row - 1) % 3], scores[row % 3], scores[(row + 1) % 3]
+    pitch = scores.shape[2]
+    for t in range(len(neighbours)):
+        before, after = neighbours[t, 0], neighbours[t, 1]
+        for left in range(1, width - 1, LANES):
+            index = t * pitch + left
+            centre = simd.load(here, index)
+            if not simd.is_at_least(centre, min_score):
+                continue
+            highest = simd.maximum(simd.load(here, before * pitch + left), min_score)
+            highest = simd.maximum(highest, simd.load(here, after * pitch + left))
+            for shift in range(index - 1, index + 2):
+                highest = simd.maximum(highest, simd.load(above, shift))
+                highest = simd.maximum(highest, simd.load(here, shift))
+                highest = simd.maximum(highest, simd.load(below, shift))
+            is_peak = simd.is_at_least(centre, highest)
+            for x in range(left, min(left + LANES, width - 1) if is_peak else 0):
+                if is_peak >> (x - left) & 1:
+                    place = float32(t), float32(row), float32(x)
+                    behind = here[before, x], above[t, x], here[t, x - 1]
+                    ahead = here[after, x], below[t, x], here[t, x + 1]
+                    peaks.append((*place, *behind, *ahead, here[t, x]))
 
 
 @kernel
 def _sweep_rows(
     start: int,
     stop: int,
-    planes: ndarray,
-    values: ndarray,
-    masks: ndarray,
+    pixels: ndarray,
+    shape: tuple[int, int, int],
+    side: int,
+    filters: Taps,
+    changes: Taps,
+    areas: ndarray,
+    neighbours: ndarray,
     min_score: float,
-    min_relative_std: float,
-    indices: ndarray,
-) -> None:
-    """Write the indices of the best templates that peak at each pixel of some rows."""
-    channels, _, pitch = planes.shape
-    _, width, count = indices.shape
-    threshold = float32(min_score * abs(min_score))
-    bands = -(-(stop - start) // max(_BAND_PIXELS // pitch, _MIN_BAND_ROWS))
-    for number in range(bands):
-        top = start + (stop - start) * number // bands
-        rows = start + (stop - start) * (number + 1) // bands - top
-        length = (rows + masks.shape[1] + 1) * pitch
-        band = np.empty((channels, length), float32)
-        prefix_sums = np.zeros((channels + 1, length + 1))  # of each channel, and of all squares
-        for channel in range(channels):
-            plane = planes[channel].reshape(planes[channel].size)[top * pitch :]
-            total = squares = 0.0
-            for i in range(length):
-                band[channel, i] = plane[i]
-                total += plane[i]
-                squares += np.float64(plane[i]) ** 2
-                prefix_sums[channel, i + 1] = total
-                prefix_sums[-1, i + 1] += squares
-        scores = np.empty((rows + 1) * pitch + width + 2, float32)
-        best = np.full((rows, width, count), threshold)
-        for t in range(len(masks)):
-            _signed_squared_scores(
-                band, prefix_sums, values[t], masks[t], pitch, min_relative_std, scores
-            )
-            for y in range(rows):
-                above = scores[y * pitch :]
-                here = scores[(y + 1) * pitch :]
-                below = scores[(y + 2) * pitch :]
-                for x in range(width):
-                    score = here[x + 1]
-                    if (
-                        score > threshold
-                        and score >= max(here[x], here[x + 2])
-                        and score >= max(above[x], above[x + 1], above[x + 2])
-                        and score >= max(below[x], below[x + 1], below[x + 2])
-                    ):
-                        weakest = best[y, x].argmin()
-                        if score > best[y, x, weakest]:
-                            best[y, x, weakest] = score
-                            indices[top + y, x, weakest] = t
+    flatness: tuple[float, float],
+) -> ndarray:
+    """The peaks in the rows after ``start``, up to and including ``stop``."""
+    channels, height, pitch = shape
+    width = pitch - side + 1
+    count = len(areas)
+    products = np.empty((count + _GROUP, LANES), float32)
+    energies = np.empty((count, LANES), float32)
+    scores = np.zeros((3, count, width + LANES), float32)
+    peaks = [_NO_PEAK]
+    for row in range(start, stop + 2):
+        for left in range(0, width, LANES):
+            position = row * pitch + left
+            _correlate(pixels, position, filters, products)
+            energies[:] = 0
+            for channel in range(channels):
+                first, centre = position + channel * height * pitch, side // 2 * (pitch + 1)
+                _add_energies(pixels, first, centre, changes, areas, flatness, energies)
+            for t in range(count):
+                score = simd.load(products, t * LANES) * simd.rsqrt(simd.load(energies, t * LANES))
+                simd.store(scores, (row % 3 * count + t) * scores.shape[2] + left, score)
+        if row >= start + 2:
+            _append_peaks(scores, row - 1, width, neighbours, min_score, peaks)
+    return np.array(peaks)[1:]

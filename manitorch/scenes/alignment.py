@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from manitorch.core import chunking
+from manitorch.core import chunking, devices
 from manitorch.geometry.warps import Warp
 from manitorch.kernels.dispatch import with_kernel
 from manitorch.render.sampling import Sampler, xy_tensor
@@ -21,13 +21,14 @@ from manitorch.search.solver import SETTINGS, LevenbergMarquardt, SolverSettings
 
 
 class AlignmentSettings(NamedTuple):
-    """How poses move, and when they stop. Only the kernel stops one before the last iteration."""
+    """How poses move, and when they stop."""
 
     max_step: Tensor  # (d,)
     iterations: int
     tolerance: float  # a shorter step has converged; in the pattern's pixels
     min_score: float  # poses that will not reach it may be left where they are
-    allowed_increase: float = 0.02  # of the cost, whose minimum is not quite where steps end
+    relative_tolerance: float = 0.0  # a step that lowers the cost by less than this has converged
+    allowed_increase: float = 0.02  # over the least cost so far, which is not quite where steps end
     min_hessian_factor: float = 0.3  # the Hessian scales with the score, but a low one misleads
     lookahead_steps: float = 4.0  # a pose goes on if this many of its next step reach min_score
     solver: SolverSettings = SETTINGS
@@ -48,11 +49,11 @@ def refine_poses(
     holds the index of each pose's scene.
     """
     warp, domain = space
-    windows: _Windows | Overlaps
-    if isinstance(samples, TiledPoints):
-        windows = Overlaps(scene, warp, samples, cast(Tensor, frames))
-    else:
-        windows = _Windows(scene, warp, samples)
+
+    def windows_of(rows: Tensor | slice) -> _Windows | Overlaps:
+        if isinstance(samples, TiledPoints):
+            return Overlaps(scene, warp, samples, cast(Tensor, frames)[rows])
+        return _Windows(scene, warp, samples)
 
     def normal_equations(params: Tensor) -> Tensor:
         """As ``ManifoldModel.normal_equations``, for the squared distance ``2 - 2 * score``."""
@@ -67,17 +68,49 @@ def refine_poses(
         lower_rows = torch.cat([jacobians @ products[:, 1:], hessians], dim=2)
         return torch.cat([(2 - 2 * scores).expand(-1, 1, jets.shape[1]), lower_rows], dim=1)
 
+    windows = windows_of(slice(None))
     solver = LevenbergMarquardt(domain, settings.max_step)
     state = SolverState.at(poses, normal_equations(poses))
-    for _ in range(settings.iterations - 1):
+    refined, scores = torch.empty_like(poses), poses.new_empty(len(poses))
+    drops_stopped = devices.sync_is_free(poses.device)
+    all_rows = torch.arange(len(poses), device=poses.device)
+    rows: Tensor | slice = slice(None)
+    stopped = torch.zeros_like(scores, dtype=torch.bool)
+    least_costs = state.cost
+    for iteration in range(settings.iterations):
+        is_last = iteration == settings.iterations - 1
+        if is_last:  # nothing checks it, and a size that suits a weak direction overshoots others
+            state.step_size.clamp_min_(-1)
         trial, step = domain.trial_step(state.params, solver.clip_step(solver.compute_step(state)))
-        state = solver.update(
-            state, trial, normal_equations(trial), step, settings.allowed_increase
-        )
-    # Nothing checks the last step, and a size that suits a weak direction overshoots the others.
-    state.step_size.clamp_min_(-1)
-    last_step = solver.clip_step(solver.compute_step(state))
-    return domain.apply_step(state.params, last_step), 1 - state.cost / 2
+        new_scores, stops = _scores_and_stops(state, step, samples.shift_hessian, settings)
+        refined[rows] = refined[rows].where(stopped[:, None], trial)
+        scores[rows] = scores[rows].where(stopped, new_scores)
+        stopped |= stops
+        if is_last or (drops_stopped and stopped.all()):
+            break
+        if drops_stopped:
+            fields = all_rows[rows], trial, step, least_costs, stopped, *state
+            rows, trial, step, least_costs, stopped, *rest = (own[~stopped] for own in fields)
+            state = SolverState(*rest)
+            windows = windows if frames is None else windows_of(rows)
+        allowed_increases = (least_costs - state.cost).add_(settings.allowed_increase)
+        state = solver.update(state, trial, normal_equations(trial), step, allowed_increases)
+        least_costs = least_costs.minimum(state.cost)
+    return refined, scores
+
+
+def _scores_and_stops(
+    state: SolverState, step: Tensor, shift_hessian: float, settings: AlignmentSettings
+) -> tuple[Tensor, Tensor]:
+    """Each pose's score after a small step, and whether it has converged or is hopeless."""
+    decreases = -2 * state.half_slope(step)
+    # The fall in cost that a step of the tolerance's length would give.
+    small_decrease = settings.tolerance**2 * 2 * shift_hessian
+    min_decreases = (settings.relative_tolerance * state.cost).clamp_min_(small_decrease)
+    optimistic_scores = 1 - (state.cost - settings.lookahead_steps * decreases) / 2
+    converged = (decreases >= 0) & (decreases < min_decreases)
+    scores = 1 - (state.cost - decreases.clamp_min(0).minimum(min_decreases) / 2) / 2
+    return scores, converged | (optimistic_scores < settings.min_score)
 
 
 @with_kernel("alignment.score_poses")

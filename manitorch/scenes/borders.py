@@ -1,12 +1,14 @@
-"""Keeping the coarse search away from a pattern's border, where its surroundings bleed in.
+"""A pattern's border, where its surroundings bleed into the coarse search.
 
 Blur, and the error of a coarse pose, mix a little of the surroundings into the border's pixels.
-That drowns a pattern whose own contrast is low, or fills little of its box.
+That drowns a pattern whose own contrast is low, or fills little of its box. And an outline
+just inside the mask's border is lost, unless the search guesses what lies beyond.
 """
 
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.scenes.morphology import dilate, erode
@@ -16,6 +18,11 @@ _BLEED = 0.2  # the fraction of a coarse border pixel that comes from outside th
 _DETAIL_FRACTION = 0.05  # of the strongest gradient; a weaker one counts as flat
 _DETAIL_MARGIN = 3  # coarse pixels that are kept around the detail
 _INSET_SIGMA = 1.1  # in coarse pixels; the blur that finds the pixels which are far enough inside
+_MAX_BACKGROUND_VARIANCE = 0.1  # of a uniform border, over its squared contrast with the mean
+_MAX_INTERIOR_ENERGY = (
+    0.25  # the fraction that an outline leaves, half an extension from the border
+)
+_EXTENSION = 1 / 8  # of the root of the mask's area; a little more than the coarsest pixel
 
 
 def value_range(pattern: Tensor, mask: Tensor) -> tuple[float, float]:
@@ -35,6 +42,29 @@ def is_drowned(coarse: PatternImage, black: Tensor, white: Tensor) -> bool:
     bleed = (_BLEED * coarse.spacing * differences).square() * coarse.weights
     bleed *= ~erode(coarse.weights > 0)
     return float(bleed.sum()) > coarse.energy
+
+
+def extended_patterns(pattern: MaskedPattern) -> list[MaskedPattern]:
+    """The pattern within a wider mask, for each guess at its surroundings.
+
+    There are none unless its contrast lies in an outline, with a narrow, uniform background.
+    That background may go on. Or the surroundings may look like the part, so that only its outline
+    shows, or lie as far on the part's other side. Any instance resembles one of the three.
+    """
+    mask = pattern.mask
+    values = pattern.original.values
+    margin = math.ceil(_EXTENSION * math.sqrt(mask.sum()))
+    interior = pattern.original._replace(weights=erode(mask, math.ceil(margin / 2)).float())
+    if interior.energy > _MAX_INTERIOR_ENERGY * pattern.original.energy:
+        return []
+    variances, background = torch.var_mean(values[:, mask & ~erode(mask)], dim=1, keepdim=True)
+    mean = values[:, mask].mean(1, keepdim=True)
+    if variances.sum() > _MAX_BACKGROUND_VARIANCE * (background - mean).square().sum():
+        return []
+    mask, values = F.pad(mask, (margin,) * 4), F.pad(values, (margin,) * 4)
+    wider = dilate(mask, margin)
+    fills = background, mean, 2 * mean - background
+    return [MaskedPattern(values.where(mask, fill[..., None]), wider) for fill in fills]
 
 
 def inner_masks(pattern: MaskedPattern, coarse: PatternImage) -> list[Tensor]:

@@ -18,6 +18,9 @@ _LAST_STEP = 0.3
 _MAX_ITERATIONS = 7
 _MIN_IMPROVEMENT = 0.01  # fraction of ``1 - score``; a smaller gain does not justify a move
 _MAX_IMPROVEMENT = 0.05  # a pose that scores this far below ``min_score`` is not polished
+# A pose may still gain this many times its last gain, and a little more by shorter steps.
+_LOOKAHEAD_STEPS = 3
+_SMALL_GAIN = 0.005
 
 
 def polish_poses(
@@ -29,7 +32,9 @@ def polish_poses(
     # A score above that of an exact instance one pixel away must be at its peak already.
     one_pixel_score = 1 - plan.stages[-1].samples.shift_hessian / 2
     rows = ((scores < one_pixel_score) & (scores > min_score - _MAX_IMPROVEMENT)).nonzero()[:, 0]
-    new_poses = _compass_search(scene, plan, poses[rows], space)
+    if not len(rows):
+        return poses, scores
+    new_poses = _compass_search(scene, plan, poses[rows], space, min_score - scores[rows])
     moved = (new_poses != poses[rows]).any(1).nonzero()[:, 0]
     rows = rows[moved]
     new_poses = new_poses[moved]
@@ -41,22 +46,35 @@ def polish_poses(
     return poses, scores
 
 
-def _compass_search(scene: Level, plan: SearchPlan, poses: Tensor, space: PoseSpace) -> Tensor:
-    """Try a step each way along each parameter. A pose stays unless its first step gains."""
+def _compass_search(
+    scene: Level, plan: SearchPlan, poses: Tensor, space: PoseSpace, shortfalls: Tensor
+) -> Tensor:
+    """Try a step each way along each parameter. A pose stays unless its first step gains.
+
+    It also stops once its gains are too small to make up for its shortfall from ``min_score``.
+    """
     axes = plan.pixel_steps.diag()
-    directions = torch.cat([axes[:1] * 0, axes, -axes])
+    directions = torch.cat([axes, -axes])
     poses = poses.clone()
     active = torch.arange(len(poses), device=poses.device)
     lengths = poses.new_full((len(poses),), _FIRST_STEP)
+    scores = score_poses(scene, space.warp, plan.compass_points, poses)
+    needed = scores + shortfalls
     for iteration in range(_MAX_ITERATIONS):
         if not len(active) and devices.sync_is_free(poses.device):
             break
-        trials = space.domain.apply_step(poses[active, None], lengths[:, None, None] * directions)
-        scores = score_poses(scene, space.warp, plan.compass_points, trials.flatten(0, 1))
-        best = scores.view(-1, len(directions)).argmax(1)
-        poses[active] = trials.take_along_dim(best[:, None, None], 1)[:, 0]
-        lengths = lengths.where(best > 0, lengths / 2)
-        kept = (lengths >= _LAST_STEP if iteration else best > 0).nonzero()[:, 0]
-        active = active[kept]
-        lengths = lengths[kept]
+        current = poses[active]
+        trials = space.domain.apply_step(current[:, None], lengths[:, None, None] * directions)
+        trial_scores = score_poses(scene, space.warp, plan.compass_points, trials.flatten(0, 1))
+        best_scores, best = trial_scores.view(-1, len(directions)).max(1)
+        gains = (best_scores - scores).clamp_min_(0)
+        moves = gains > 0
+        best_trials = trials.take_along_dim(best[:, None, None], 1)[:, 0]
+        poses[active] = best_trials.where(moves[:, None], current)
+        scores = scores + gains
+        lengths = lengths.where(moves, lengths / 2)
+        goes_on = lengths >= _LAST_STEP if iteration else moves
+        goes_on &= scores + _LOOKAHEAD_STEPS * gains + _SMALL_GAIN >= needed
+        kept = goes_on.nonzero()[:, 0]
+        active, lengths, scores, needed = (row[kept] for row in (active, lengths, scores, needed))
     return poses

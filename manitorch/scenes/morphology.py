@@ -13,6 +13,6 @@ def dilate(mask: Tensor, radius: int) -> Tensor:
     return mask
 
 
-def erode(mask: Tensor) -> Tensor:
-    """The pixels whose eight neighbours lie in the mask too."""
-    return ~dilate(~F.pad(mask, (1, 1, 1, 1)), 1)[1:-1, 1:-1]
+def erode(mask: Tensor, radius: int = 1) -> Tensor:
+    """The pixels whose neighbours within ``radius`` rows and columns lie in the mask too."""
+    return ~dilate(~F.pad(mask, (1, 1, 1, 1)), radius)[1:-1, 1:-1]

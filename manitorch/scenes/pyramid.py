@@ -43,10 +43,9 @@ class Pyramid:
         source = self.level(math.floor(math.log2(spacing / _OVERSAMPLING)))
         unit = source.spacing
         variance = (sigma**2 - (unit**2 - 1) / 4) / unit**2 - BILINEAR_VARIANCE
-        planes = source.planes
-        for start, count in ((y - source.y, size[0]), (x - source.x, size[1])):
-            planes = _resample_rows(planes, start / unit, spacing / unit, count, variance).mT
-        return Level(planes.contiguous(), x, y, spacing)
+        start = ((y - source.y) / unit, (x - source.x) / unit)
+        gaussian = _gaussian_taps(max(variance, 0))
+        return Level(_resample(source.planes, start, spacing / unit, size, gaussian), x, y, spacing)
 
 
 def downsample(planes: Tensor) -> Tensor:
@@ -65,12 +64,25 @@ def _downsample(planes: Tensor, size: list[int]) -> Tensor:
     return planes.contiguous()
 
 
+@with_kernel("pyramid.resample")
+def _resample(
+    planes: Tensor,
+    start: tuple[float, float],
+    spacing: float,
+    size: tuple[int, int],
+    gaussian: list[float],
+) -> Tensor:
+    """``start`` is the row and column of the result's first pixel."""
+    for first, count in zip(start, size, strict=True):
+        planes = _resample_rows(planes, first, spacing, count, gaussian).mT
+    return planes.contiguous()
+
+
 def _resample_rows(
-    planes: Tensor, start: float, spacing: float, count: int, variance: float
+    planes: Tensor, start: float, spacing: float, count: int, gaussian: list[float]
 ) -> Tensor:
     """Blur vertically and interpolate ``count`` rows, in one filter."""
     planes = planes.contiguous()
-    gaussian = _gaussian_taps(max(variance, 0))
     radius = len(gaussian) // 2
     positions = torch.arange(count, device=planes.device, dtype=torch.float32) * spacing + start
     above = positions.floor()

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -10,9 +11,10 @@ from torch import Tensor
 from manitorch.core import chunking
 from manitorch.core.memory import require_memory
 from manitorch.scenes.alignment import AlignmentSettings, refine_poses
+from manitorch.scenes.cascade import Cascade, Stage
 from manitorch.scenes.compass_search import polish_poses
 from manitorch.scenes.copies import find_copies
-from manitorch.scenes.plan import SearchPlan, Stage
+from manitorch.scenes.plan import SearchPlan
 from manitorch.scenes.poses import PoseSpace, make_poses
 from manitorch.scenes.pyramid import Level, Pyramid
 from manitorch.scenes.region import Region
@@ -29,11 +31,13 @@ SCORE_ROUNDING = 1e-5  # a final score may fall this far short of ``min_score``
 _SWEEP_BYTES = 12  # for each value of the resampled scene: three float32 copies while it is made
 
 # Alignment.
-_MAX_STEP = 1.25  # in the pixels of a stage, as are the tolerances
-_COARSE_ITERATIONS = 6
-_COARSE_TOLERANCE = 0.1
-_FINAL_ITERATIONS = 8
-_FINAL_TOLERANCE = 0.01
+_MAX_STEP = 1.25  # in the pixels of a stage, as is the tolerance
+_ITERATIONS = 10
+_TOLERANCE = 0.01
+# A poor match converges slowly, and its residual leaves its pose uncertain. So alignment also stops
+# at a step that lowers the cost by less than these fractions.
+_COARSE_RELATIVE_TOLERANCE = 0.02
+_FINAL_RELATIVE_TOLERANCE = 0.003
 
 # Non-maximum suppression between stages, which drops only duplicates and clear losers.
 _KEPT_SYMMETRIC_POSES = 2
@@ -77,18 +81,7 @@ class Search(NamedTuple):
         """The poses that reach the score, with their centres in the region. They may overlap."""
         plan = self.plan
         warp = self.space.warp
-        results = []
-        # Scales within an octave read the same levels of the pyramid.
-        octaves = itertools.groupby(plan.templates.scales, lambda scale: round(math.log2(scale)))
-        for octave, scales in octaves:
-            candidates = Candidates.concat([part for s in scales for part in self._sweep(s)])
-            poses = self._prune(candidates, plan.stages[0], 2.0**octave)
-            for stage in plan.stages[1:]:
-                level = self.scene.level(round(math.log2(stage.spacing)) + octave)
-                candidates = self._refine(level, stage, poses, 2.0**octave)
-                poses = self._prune(candidates, stage, 2.0**octave)
-            results.append(poses)
-        poses = chunking.concat(results)
+        poses = chunking.concat([part for own in plan.cascades for part in self._descend(own)])
         poses, scores = polish_poses(self.scene.level(0), plan, poses, self.space, self.min_score)
         if plan.copies is not None:
             copies = find_copies(self.scene.level(0).planes, plan.copies, self.space)
@@ -98,44 +91,61 @@ class Search(NamedTuple):
         is_match = (scores >= self.min_score - SCORE_ROUNDING) & (scores > 0)
         return Candidates(poses, scores).where(region.contains(x, y) & is_match)
 
-    def _min_blurred_score(self, energy_fraction: float) -> float:
+    def _descend(self, cascade: Cascade) -> Iterator[Tensor]:
+        """The poses that pass every stage. Scales within an octave read the same levels."""
+        scales = cascade.templates.scales
+        for octave, group in itertools.groupby(scales, lambda scale: round(math.log2(scale))):
+            candidates = Candidates.concat(
+                [part for s in group for part in self._sweep(cascade, s)]
+            )
+            poses = candidates.poses
+            if len(scales) > 1:  # else the peaks are few and apart
+                poses = self._prune(candidates, cascade.stages[0], 2.0**octave)
+            for stage in cascade.stages[1:]:
+                level = self.scene.level(round(math.log2(stage.spacing)) + octave)
+                candidates = self._refine(level, stage, poses, 2.0**octave)
+                poses = self._prune(candidates, stage, 2.0**octave)
+            yield poses
+
+    def _min_blurred_score(self, energy_fraction: float, assured_score: float) -> float:
         """A lower bound on the score of an instance of ``min_score``, under a blur.
 
         The blur leaves ``energy_fraction`` of the pattern, and at worst all of the residual.
         """
         residual_energy = max((1 - self.min_score**2) / energy_fraction, _BLEED_ENERGY)
         expected = self.min_score / math.sqrt(self.min_score**2 + residual_energy)
-        return max(_SCORE_MARGIN * expected, _MIN_COARSE_SCORE)
+        return min(max(_SCORE_MARGIN * expected, _MIN_COARSE_SCORE), assured_score)
 
-    def _sweep(self, scale: float) -> list[Candidates]:
-        """The templates' peaks at one scale, refined at the coarsest stage."""
-        plan = self.plan
-        stage = plan.stages[0]
+    def _sweep(self, cascade: Cascade, scale: float) -> Iterator[Candidates]:
+        """The templates' peaks at one scale."""
+        sigma, templates, (stage, *_) = cascade
         spacing = stage.spacing * scale
-        padding = plan.templates.masks.shape[1] // 2 + 1
-        padding += math.ceil(plan.pivot_offset / stage.spacing)
+        padding = templates.masks.shape[1] // 2 + 1
+        padding += math.ceil(self.plan.pivot_offset / stage.spacing)
         height, width = (math.ceil((n - 1) / spacing) + 1 + 2 * padding for n in self.scene.size)
         planes = self.scene.level(0).planes
         what = f"a scene of {planes.shape[2]} x {planes.shape[1]} pixels at a scale of {scale:.2g}"
         needed = _SWEEP_BYTES * len(planes) * height * width
         require_memory(needed, planes.device, what, "raise the lowest scale, or search it in parts")
         origin = -padding * spacing
-        level = self.scene.resample(origin, origin, spacing, (height, width), plan.sigma * scale)
+        level = self.scene.resample(origin, origin, spacing, (height, width), sigma * scale)
         # The worst residual seldom meets the worst position, and chance peaks are many. So the
         # square root relaxes the bound.
-        min_score = self._min_blurred_score(math.sqrt(stage.energy_fraction))
-        min_score *= plan.templates.worst_score
-        results = []
-        for angles, columns, rows in find_peaks(level.planes, plan.templates, min_score):
+        min_score = self._min_blurred_score(math.sqrt(stage.energy_fraction), stage.assured_score)
+        for peaks in find_peaks(level.planes, templates, min_score * templates.worst_score):
             poses = make_poses(
                 self.space.warp,
-                angle=angles,
-                shift_x=columns * spacing + origin,
-                shift_y=rows * spacing + origin,
-                scale=torch.full_like(angles, scale),
+                angle=peaks.angles,
+                shift_x=peaks.x * spacing + origin,
+                shift_y=peaks.y * spacing + origin,
+                scale=torch.full_like(peaks.angles, scale),
             )
-            results.append(self._refine(level, stage, poses, scale))
-        return results
+            # An interpolated angle may lie just outside the range.
+            candidates = Candidates(self.space.domain.wrap(poses), peaks.scores)
+            candidates = candidates.where(peaks.scores >= min_score * templates.worst_peak)
+            if len(stage.symmetric_poses) > 1:
+                candidates = self._refine(level, stage, candidates.poses, scale)
+            yield candidates
 
     def _refine(self, level: Level, stage: Stage, poses: Tensor, scale: float) -> Candidates:
         """Refine each pose and its symmetric poses. Keep those that may still reach the score."""
@@ -143,13 +153,16 @@ class Search(NamedTuple):
         variants = len(stage.symmetric_poses)
         if variants > 1:
             poses = self.space.compose(poses, stage.symmetric_poses)
-        is_final = stage is self.plan.stages[-1]
+        is_final = stage.samples is self.plan.stages[-1].samples
         step = self.plan.pixel_steps * (stage.spacing * _MAX_STEP)
         settings = AlignmentSettings(
             max_step=self.space.scale_step(step, scale),
-            iterations=_FINAL_ITERATIONS if is_final else _COARSE_ITERATIONS,
-            tolerance=_FINAL_TOLERANCE if is_final else _COARSE_TOLERANCE * stage.spacing,
-            min_score=self._min_blurred_score(stage.energy_fraction),
+            iterations=_ITERATIONS,
+            tolerance=_TOLERANCE * stage.spacing,
+            min_score=self._min_blurred_score(stage.energy_fraction, stage.assured_score),
+            relative_tolerance=_FINAL_RELATIVE_TOLERANCE
+            if is_final
+            else _COARSE_RELATIVE_TOLERANCE,
         )
         candidates = Candidates(*refine_poses(level, self.space, stage.samples, poses, settings))
         if variants > _KEPT_SYMMETRIC_POSES:

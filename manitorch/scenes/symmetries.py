@@ -37,15 +37,22 @@ class SelfComparison(NamedTuple):
     energy_fraction: float  # of the pattern's energy, that the blur leaves
 
 
+class NearSymmetries(NamedTuple):
+    """What one stage tries."""
+
+    poses: Tensor  # (T, 3, 3) warps of the pattern; the first is the identity
+    least_loss: float  # of the others, at this stage
+
+
 def find_symmetric_poses(
     stages: Sequence[SelfComparison], angles: Tensor, is_similar: ndarray, space: PoseSpace
-) -> list[Tensor]:
-    """For each stage, the ``(T, 3, 3)`` warps of the pattern to try. The first is the identity.
+) -> list[NearSymmetries]:
+    """The warps of the pattern to try at each stage.
 
     ``angles`` go evenly round the circle. ``is_similar`` marks those that share a template with 0.
     """
     if "angle" not in space.domain.bounds:
-        return [torch.eye(3, dtype=angles.dtype)[None]] * len(stages)
+        return [NearSymmetries(torch.eye(3, dtype=angles.dtype)[None], 1.0)] * len(stages)
     low, high = space.domain.bounds["angle"]
     angles = torch.where(angles > math.pi, angles - math.tau, angles)
     in_range = (angles.abs() <= high - low).numpy()
@@ -64,7 +71,8 @@ def find_symmetric_poses(
             is_unresolved = is_unresolved & (is_symmetry | ~(shows | (loss >= _DISTINCT_LOSS)))
         is_reached = _dilate(is_unresolved, _basin_radius(stage, loss))
         tried = cover_circle(is_pending & ~is_reached & in_range, is_reached)
-        results.append(stage_matrices[[0, *tried]])
+        least_loss = float(loss[tried].min(initial=1))
+        results.append(NearSymmetries(stage_matrices[[0, *tried]], least_loss))
         is_pending = is_unresolved
     return results
 

@@ -24,22 +24,30 @@ from manitorch.scenes.pattern import MIN_MASK_COVERAGE, MaskedPattern
 from manitorch.scenes.poses import make_poses
 
 # The pattern at any angle or scale correlates this well with its nearest template.
-_MIN_CORRELATION = 0.93
+_MIN_CORRELATION = 0.91
 # Templates are rendered from an image this much finer, so that interpolation blurs little.
 _OVERSAMPLING = 2
 # The largest ratio of a scale to its template's; refinement is slow from farther.
 _MAX_SCALE_RATIO = 1.2
 _SCALE_RATIOS_TRIED = 32
+# From these many pixels in a mask, every second or every fourth is compared.
+_MIN_AREA_FOR_HALF = 96
+_MIN_AREA_FOR_QUARTER = 280
+_MAX_NEIGHBOUR_STEPS = 1.25  # a wider gap between two templates is covered by a symmetry
+_INTERPOLATION_LOSS = 0.3  # the fraction of the loss between samples that a parabola leaves
 
 
 class CoarseTemplates(NamedTuple):
     """A pattern at the coarsest resolution, rotated to several angles."""
 
     angles: Tensor  # (T,)
+    step: float  # the usual angle between neighbours
+    neighbours: Tensor  # (T, 2) indices of those a step before and after, or else a template's own
     values: Tensor  # (T, C, k, k), of zero mean and unit norm within the masks
     masks: Tensor  # (T, k, k)
     scales: list[float]  # the scene is resampled once for each
     worst_score: float  # about what an exact instance scores, halfway between templates and pixels
+    worst_peak: float  # about what it scores once the peak is interpolated
 
 
 def select_templates(
@@ -79,6 +87,7 @@ def select_templates(
 
     half_pixels = source.new_tensor([_OVERSAMPLING / 2, -_OVERSAMPLING / 2])
     worst_score = float(correlations(shift_x=half_pixels.abs(), shift_y=half_pixels).min())
+    worst_peak = 1 - (1 - worst_score) * _INTERPOLATION_LOSS
     template_angles = source.new_zeros(1)
     is_similar = np.zeros(len(angles), bool)
     if "angle" in bounds:
@@ -88,6 +97,7 @@ def select_templates(
         is_similar = np.concatenate([first_half, first_half[-2:0:-1]])
         template_angles = low + angles[cover_circle((angles <= high - low).numpy(), is_similar)]
         worst_score -= (1 - _MIN_CORRELATION) / 2
+        worst_peak -= (1 - _MIN_CORRELATION) / 2 * _INTERPOLATION_LOSS
     scales = [1.0]
     if "scale" in bounds:
         low, high = bounds["scale"]
@@ -97,8 +107,20 @@ def select_templates(
         count = max(math.ceil(math.log(high / low) / (2 * math.log(ratios[covered - 1]))), 1)
         scales = [low * (high / low) ** ((k + 0.5) / count) for k in range(count)]
         worst_score -= (1 - _MIN_CORRELATION) / 2
+        worst_peak -= (1 - _MIN_CORRELATION) / 2
     values, masks = _render_templates(source, template_angles, side)
-    return CoarseTemplates(template_angles, values, masks, scales, worst_score), is_similar
+    step = (2 * max(int(is_similar.argmin()), 1) - 1) * math.tau / len(angles)
+    neighbours = _neighbours(template_angles, step)
+    fields = template_angles, step, neighbours, values, masks, scales, worst_score, worst_peak
+    return CoarseTemplates(*fields), is_similar
+
+
+def _neighbours(angles: Tensor, step: float) -> Tensor:
+    """``CoarseTemplates.neighbours``, for rising angles."""
+    own = torch.arange(len(angles))
+    has_next = (angles.roll(-1) - angles).remainder(math.tau) <= _MAX_NEIGHBOUR_STEPS * step
+    before = own.roll(1).where(has_next.roll(1), own)
+    return torch.stack([before, own.roll(-1).where(has_next, own)], dim=1)
 
 
 def cover_circle(is_wanted: ndarray, is_near: ndarray) -> list[int]:
@@ -116,6 +138,15 @@ def cover_circle(is_wanted: ndarray, is_near: ndarray) -> list[int]:
     return chosen
 
 
+def _lattice(side: int, area: float) -> Tensor:
+    """The pixels to compare. Blurred neighbours are so alike that a subset tells nearly as much."""
+    x = torch.arange(side)
+    y = x[:, None]
+    if area >= _MIN_AREA_FOR_QUARTER:
+        return (x % 2 == 0) & (y % 2 == 0)
+    return ((x + y) % 2 == 0) | (area < _MIN_AREA_FOR_HALF)
+
+
 def _render_templates(source: Tensor, angles: Tensor, side: int) -> tuple[Tensor, Tensor]:
     """The values and masks at each angle, from the result of ``MaskedPattern.resample``."""
     shape = (len(angles), len(source) - 1, side, side)
@@ -128,12 +159,14 @@ def _render_templates(source: Tensor, angles: Tensor, side: int) -> tuple[Tensor
     model = model_of(manifold)
     scales = torch.full_like(angles, 1 / _OVERSAMPLING)
     poses = make_poses(warp_of(manifold), angle=angles, scale=scales)
+    area = float((source[-1] >= MIN_MASK_COVERAGE).sum()) / _OVERSAMPLING**2
+    lattice = _lattice(side, area)
     values = source.new_empty(shape)
     masks = torch.empty_like(values[:, 0], dtype=torch.bool)
     for part in model.chunks(len(poses)):
         planes = model.points(poses[part]).view(-1, len(source), side, side)
         images = planes[:, :-1]
-        in_mask = planes[:, -1:] >= MIN_MASK_COVERAGE
+        in_mask = (planes[:, -1:] >= MIN_MASK_COVERAGE) & lattice
         means = (images * in_mask).sum((2, 3), keepdim=True) / in_mask.sum((2, 3), keepdim=True)
         centred = (images - means) * in_mask
         values[part] = F.normalize(centred.flatten(1)).view_as(centred)

@@ -116,7 +116,7 @@ class LevenbergMarquardt:
         trial: Tensor,
         trial_equations: Tensor,
         step: Tensor,
-        allowed_increase: float | None,
+        allowed_increase: float | Tensor | None,
     ) -> SolverState:
         """Accept each ``trial``, the end of ``step``, if it lowers the cost. Adapt the next step.
 
@@ -127,7 +127,7 @@ class LevenbergMarquardt:
         """
         half_slope = state.half_slope(step)
         change = trial_equations[:, 0, 0] - state.cost
-        accepted = (change < (allowed_increase or 0))[:, None]
+        accepted = (change < (0 if allowed_increase is None else allowed_increase))[:, None]
         if allowed_increase is not None:
             change = half_slope + state._replace(equations=trial_equations).half_slope(step)
         # The ratio of the step to the one that reaches the parabola's minimum.

@@ -173,6 +173,26 @@ def test_shading_and_a_hidden_corner_do_not_hide_an_instance():
     assert_finds(found, POSES, within=(0.2, 0.4, 0))
 
 
+@pytest.mark.parametrize("surroundings", [0.4, 0.6, 1.0, 0.0, None])
+def test_a_silhouette_with_a_close_mask_is_found_in_any_surroundings(surroundings):
+    shape = np.pad(composed.plain_parts(np.random.default_rng(3), 80)["silhouette"].pattern, 4)
+    distances = ndimage.distance_transform_edt(shape < 0.5)
+    pattern = 0.4 + 0.2 * shape
+    scene = scene_of(None, []) if surroundings is None else np.full((240, 320), surroundings)
+    for pose in POSES:
+        composed.paste(scene, Part(pattern, distances <= 3.5), *pose)
+    locator = locator_of(Part(pattern, distances <= 2))
+    assert_finds(locator.find(scene, min_score=0.9), POSES, within=(0.3, 0.5, 0))
+    # Within its own mask, the outline would survive only half of this blur.
+    assert locator._current_plans().pattern_set.plans[0].stages[0].spacing > 4
+
+
+def test_a_long_thin_pattern_is_found():
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(10, 260)), 2)
+    part, poses = Part(0.5 + noise), [(160.3, 120.6, 0.5)]
+    assert_finds(locator_of(part).find(scene_of(part, poses)), poses)
+
+
 def test_an_instance_that_the_edge_cuts_counts_if_its_centre_is_inside(implementation):
     part = part_of()
     poses = [(14.0, 100.5, 0.3), (200.2, 227.0, 2.0), (326.0, 60.0, 0.0)]

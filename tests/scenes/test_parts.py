@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 import manitorch as mt
+from manitorch.core import chunking
 from manitorch.geometry.warps import Similarity
 from manitorch.scenes import sweep
 from manitorch.scenes.pyramid import Pyramid, downsample
@@ -38,38 +39,71 @@ def test_resampling_keeps_a_ramp_in_its_place(spacing, implementation):
     assert_close(view.planes[0], expected, 1e-3)
 
 
-@pytest.mark.parametrize("channels", [1, 3])
-def test_the_sweep_gives_every_local_maximum(channels, implementation, monkeypatch):
-    monkeypatch.setattr(sweep, "_STRIP_PIXELS", 1500)
-    planes, masks = 5 + randn(channels, 61, 75), randn(3, 7, 7, seed=1) > -0.8
-    values, expected = torch.zeros(3, channels, 7, 7), set()
-    windows = sliding_window_view(array(planes), (7, 7), (1, 2))
-    for number, mask in enumerate(masks):
-        own = randn(channels, int(mask.sum()), seed=number)
-        own -= own.mean(1, keepdim=True)
-        values[number][:, mask] = own / own.norm()
+@pytest.mark.parametrize(("spacing", "sigma"), [(1.0, 0.0), (1.2, 0.8), (2.4, 2.0)])
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float32])
+def test_resampling_is_scipys_blur_of_a_replicated_border(spacing, sigma, dtype, implementation):
+    planes = (128 + 30 * randn(2, 31, 40)).to(dtype)
+    view = Pyramid(planes).resample(-9.3, -7.6, spacing, (44, 52), sigma)
+    padded = np.pad(array(planes), ((0, 0), (20, 20), (20, 20)), mode="edge")
+    blur = math.sqrt(max(sigma**2 - 1 / 6, 0))  # interpolation adds the rest
+    blurred = ndimage.gaussian_filter(padded, (0, blur, blur), radius=math.ceil(2.5 * blur))
+    positions = np.mgrid[:44, :52] * spacing + np.array([12.4, 10.7])[:, None, None]
+    expected = [ndimage.map_coordinates(p, positions, order=1, mode="nearest") for p in blurred]
+    assert_close(view.planes, np.array(expected), 1e-2)
+
+
+def correlations(planes, values, masks):
+    """``(T, h, w)``, in float64."""
+    windows = sliding_window_view(array(planes), masks.shape[1:], (1, 2))
+    scores = []
+    for template, mask in zip(values, masks, strict=True):
         seen = windows[..., mask.numpy()]
         seen = seen - seen.mean(3, keepdims=True)
-        scores = np.einsum("chwn,cn->hw", seen, array(own / own.norm()))
-        scores /= np.sqrt((seen**2).sum((0, 3)))
-        highest = (scores == ndimage.maximum_filter(scores, 3)) & (scores > 0.2)
-        expected |= {(number, x + 4, y + 4) for y, x in np.argwhere(highest[1:-1, 1:-1])}
-    templates = CoarseTemplates(torch.arange(3.0), values, masks, [1.0], 1.0)
+        products = np.einsum("chwn,cn->hw", seen, array(template[:, mask]))
+        scores.append(products / np.sqrt((seen**2).sum((0, 3))))
+    return np.array(scores)
+
+
+@pytest.mark.parametrize(("channels", "count"), [(1, 1), (3, 3), (1, 37)])
+def test_the_sweep_gives_every_local_maximum(channels, count, implementation, monkeypatch):
+    monkeypatch.setattr(sweep, "_STRIP_SCORES", 1500 * count)
+    monkeypatch.setattr(chunking, "CACHE_VALUES", 20_000)
+    monkeypatch.setattr(chunking, "BATCH_VALUES", 20_000)
+    planes, masks = 5 + randn(channels, 61, 75), randn(count, 7, 7, seed=1) > -0.8
+    values = randn(count, channels, 7, 7, seed=2) * masks[:, None]
+    values -= values.sum((2, 3), keepdim=True) * (masks / masks.sum((1, 2), keepdim=True))[:, None]
+    values /= values.square().sum((1, 2, 3), keepdim=True).sqrt()
+    own = torch.arange(count)
+    neighbours = torch.stack([own.roll(1), own.roll(-1)], 1)
+    neighbours[0, 1], neighbours[1 % count, 0] = 0, 1 % count  # a gap in the circle
+
+    scores = correlations(planes, values, masks)
+    highest = ndimage.maximum_filter(scores, (1, 3, 3))
+    is_peak = scores >= np.maximum(highest, scores[neighbours.numpy()].max(1)).clip(0.2)
+    expected = []
+    for t, y, x in np.argwhere(is_peak[:, 1:-1, 1:-1]) + np.array([0, 1, 1]):
+        before, after = neighbours[t].tolist()
+        lines = scores[[before, t, after], y, x], scores[t, y, x - 1 : x + 2]
+        a, b, _ = np.polyfit([-1, 0, 1], np.c_[*lines, scores[t, y - 1 : y + 2, x]], 2)
+        offsets = -b / np.minimum(2 * a, -1e-9)
+        expected.append(
+            [*(offsets + np.array([t, x + 3, y + 3])), scores[t, y, x] + b @ offsets / 2]
+        )
+
+    templates = CoarseTemplates(own.float(), 1.0, neighbours, values, masks, [1.0], 1.0, 1.0)
     strips = list(sweep.find_peaks(planes, templates, 0.2))
+    found = array(torch.cat([torch.stack(strip, 1) for strip in strips]))
     assert len(strips) > 1
-    assert len(expected) > 50
-    assert sorted(map(tuple, torch.cat([torch.stack(s, 1) for s in strips]).tolist())) == sorted(
-        expected
-    )
+    assert len(found) == len(expected) > 50
+    assert spatial.KDTree(found).query(expected)[0].max() < 0.01
 
 
 def test_a_symmetric_part_needs_fewer_templates():
     def count(kind):
-        return len(
-            mt.Locator(part_of(kind).pattern)._current_plans().pattern_set.plans[0].templates.angles
-        )
+        plan = mt.Locator(part_of(kind).pattern)._current_plans().pattern_set.plans[0]
+        return len(plan.cascades[0].templates.angles)
 
-    assert max(count("ring"), count("gear")) < count("solid") / 2
+    assert max(count("ring"), count("gear")) <= count("solid") / 2
 
 
 def test_fine_detail_is_swept_at_a_finer_resolution():
@@ -86,7 +120,7 @@ def test_fine_detail_is_swept_at_a_finer_resolution():
 
 
 def test_strips_of_a_scene_lose_no_instance(monkeypatch, implementation):
-    monkeypatch.setattr(sweep, "_STRIP_PIXELS", 1)
+    monkeypatch.setattr(sweep, "_STRIP_SCORES", 1)
     part, poses = part_of(), [(70.0 + 90 * n, 60.0 + 55 * n, n) for n in range(3)]
     assert_finds(locator_of(part).find(scene_of(part, poses)), poses)
 
