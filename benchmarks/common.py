@@ -15,6 +15,8 @@ from typing import Any
 
 import torch
 
+os.environ["MANITORCH_COMPILE"] = "wait"  # so that no reference is timed in place of its kernel
+
 # Idle cores take milliseconds to wake, so work of fewer seconds than this runs once untimed.
 _SHORT = 1.0
 

@@ -7,6 +7,7 @@ import torch
 from manitorch.core import devices
 from tests import helpers
 
+os.environ["MANITORCH_COMPILE"] = "wait"  # or a reference might be compared with itself
 collect_ignore = ["second_device.py"]  # it cannot be imported under the oldest torch
 
 

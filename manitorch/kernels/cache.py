@@ -28,6 +28,7 @@ class KernelCache(caching.NullCache):
     """The cache of one kernel, in the place that Numba chooses, such as ``NUMBA_CACHE_DIR``."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
         self._format = caching.CompileResultCacheImpl(function)
         self._sources = Path(inspect.getfile(function)).parent
         root = Path(self._format.locator.get_cache_path(), "manitorch-kernels")
@@ -39,11 +40,21 @@ class KernelCache(caching.NullCache):
         """The compiled kernel, or ``None``. Numba then compiles it, and saves it afresh."""
         context.refresh()
         with contextlib.suppress(Exception):
-            path = self._path(signature, context.codegen())
-            checksum, _, payload = path.read_bytes().partition(b"\n")
-            if checksum == self._checksum(payload):  # damaged machine code would crash the process
+            if payload := self._read(self._path(signature, context.codegen())):
                 return self._format.rebuild(context, pickle.loads(payload))
         return None
+
+    def find_or_request(self, signature: Any, context: Any) -> bool:
+        """Whether the compiled kernel is here. If not, it is compiled in the background."""
+        path = self._path(signature, context.codegen())
+        if self._read(path):
+            return True
+        from manitorch.kernels import compiler  # a warm start need not pay for its imports
+
+        # The caller may have set the folder in Python, where another process would not see it.
+        environment = {"NUMBA_CACHE_DIR": numba.config.CACHE_DIR}
+        compiler.request(path, self._function, signature, environment)
+        return False
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Save the compiled kernel, if possible. A partly written file fails its checksum."""
@@ -61,6 +72,13 @@ class KernelCache(caching.NullCache):
     def _path(self, signature: Any, codegen: Any) -> Path:
         variant = _digest([_describe(argument) for argument in signature], codegen.magic_tuple())
         return self._folder / f"{self._format.filename_base}.{variant}.nbc"
+
+    def _read(self, path: Path) -> bytes | None:
+        with contextlib.suppress(OSError):
+            checksum, _, payload = path.read_bytes().partition(b"\n")
+            if checksum == self._checksum(payload):  # damaged machine code would crash the process
+                return payload
+        return None
 
     def _checksum(self, payload: bytes) -> bytes:
         return hashlib.sha256(self._stamp + payload).hexdigest().encode()

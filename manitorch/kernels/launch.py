@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from manitorch.kernels.cache import KernelCache
+from manitorch.kernels.dispatch import NotCompiledError, waits_for_compiler
 
 _MIN_THREADED_VALUES = 50_000  # less work is finished before a second thread wakes up
 _MIN_TASK_VALUES = 2**22  # each task takes the GIL, so only long work is split to balance load
@@ -30,13 +31,24 @@ except (OSError, AttributeError):
 
 
 def kernel(function: Callable[..., Any], *, reorder: bool = True) -> Any:
-    """Compile on first call. ``reorder`` lets sums vectorize; NaN and infinity still work."""
+    """Compile when needed. ``reorder`` lets sums vectorize; NaN and infinity still work."""
     flags = {"reassoc", "contract", "nsz"} if reorder else False
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": flags}
     options["forceinline"] = True  # a call would count the references to every array it is given
     dispatcher = numba.njit(**options)(function)
+    cache = None
     with contextlib.suppress(Exception):  # such as no writable folder for the cache
-        dispatcher._cache = KernelCache(function)  # noqa: SLF001 (Numba has no public way)
+        dispatcher._cache = cache = KernelCache(function)  # noqa: SLF001 (Numba has no public way)
+
+    def load_or_compile(*arguments: Any) -> Any:
+        """Numba calls this when Python, and not another kernel, brings new types of arguments."""
+        if not waits_for_compiler():
+            signature = tuple(map(numba.typeof, arguments))
+            if not (cache and cache.find_or_request(signature, dispatcher.targetctx)):
+                raise NotCompiledError(function.__name__)
+        return type(dispatcher)._compile_for_args(dispatcher, *arguments)  # noqa: SLF001
+
+    dispatcher._compile_for_args = load_or_compile  # noqa: SLF001
     return dispatcher
 
 

@@ -34,7 +34,7 @@ def rerank(
     normalize: bool = False,
 ) -> tuple[Tensor, ...]:
     """Unlike the reference, this can ``normalize`` each query to unit norm as it is read."""
-    best = previous or (
+    best = tuple(field.clone() for field in previous or ()) or (
         queries.new_full((len(queries), k), torch.inf),
         queries.new_full((len(queries), k), torch.iinfo(torch.long).max, dtype=torch.long),
         queries.new_zeros(len(queries), dtype=torch.bool),

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from manitorch.core import chunking
-from manitorch.kernels.dispatch import has_kernels
+from manitorch.kernels.dispatch import has_kernels, kernel_or_reference
 
 BACKENDS = ("auto", "numba", "pytorch3d", "torch")
 _EMPTY_KEY = 2**63 - 1  # larger than the sort key of any face
@@ -42,7 +42,10 @@ def visible_faces(points: Tensor, faces: Tensor, side: int, backend: str) -> tup
         "pytorch3d": _rasterize_pytorch3d,
         "torch": _rasterize_torch,
     }
-    return rasterizers[backend](points, faces if faces.ndim == 3 else faces[None], side)
+    arguments = points, faces if faces.ndim == 3 else faces[None], side
+    return kernel_or_reference(
+        lambda: rasterizers[backend](*arguments), lambda: _rasterize_torch(*arguments)
+    )
 
 
 def _empty_outputs(points: Tensor, faces: Tensor, side: int, backend: str) -> tuple[Tensor, Tensor]:

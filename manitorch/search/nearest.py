@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from manitorch.core import chunking, devices
-from manitorch.kernels.dispatch import has_kernels, load
+from manitorch.kernels.dispatch import has_kernels, kernel_or_reference, load
 from manitorch.manifolds.model import ManifoldModel
 from manitorch.metrics.metric import EUCLIDEAN, Metric
 from manitorch.metrics.space import SignalSpace
@@ -142,9 +142,10 @@ class TemplateIndex:
         terms = bound(queries, slice(None), normalize=True)
         if terms.query_term.isnan().any():
             return None
-        return load("nearest.rerank")(
-            queries, self._all_templates, terms, k, len(self.templates), normalize=True
-        )[:2]
+        arguments = queries, self._all_templates, terms, k, len(self.templates)
+        return kernel_or_reference(
+            lambda: load("nearest.rerank")(*arguments, normalize=True)[:2], lambda: None
+        )
 
     def _select_bound(self, queries: Tensor, k: int, normalize: bool = False) -> LowerBound:
         def count_candidates(probes: Tensor, bounds: list[LowerBound]) -> list[float]:

@@ -59,7 +59,7 @@ def rerank(
     max_candidates: int,
     previous: TopK | None = None,
 ) -> tuple[Tensor, ...]:
-    """The fields of a ``TopK`` over a tile and the ``previous`` tiles, which may be overwritten.
+    """The fields of a ``TopK`` over a tile and the ``previous`` tiles.
 
     A query with more than ``max_candidates`` is marked incomplete, and its result may be wrong.
     """
