@@ -51,7 +51,7 @@ def _lock(folder: Path) -> filelock.BaseFileLock:
 
 
 def _start(folder: Path, environment: dict[str, str]) -> None:
-    global _watcher  # noqa: PLW0603
+    global _watcher
     import_path = os.pathsep.join(map(os.path.abspath, sys.path))
     process = subprocess.Popen(
         [sys.executable, "-P", __file__, folder.absolute()],
