@@ -30,13 +30,13 @@ test-floor: .venv-floor/.installed
 test-pytorch3d: .venv-pytorch3d/.installed
 	$(PYTEST) --no-skips $(ARGS)
 
-# The long interval keeps progress bars out of saved outputs.
+# The long interval keeps progress bars out of saved outputs, and waiting lets them time the kernels.
 notebooks: .venv/.dev
-	TQDM_MININTERVAL=1e9 PATH="$(CURDIR)/.venv/bin:$$PATH" jupyter execute --timeout=900 $(ARGS) notebooks/*.ipynb
+	MANITORCH_COMPILE=wait TQDM_MININTERVAL=1e9 PATH="$(CURDIR)/.venv/bin:$$PATH" jupyter execute --timeout=900 $(ARGS) notebooks/*.ipynb
 
 quick-benchmarks: .venv/.dev
 	rm -rf results/cpu-quick
-	for name in paper classification few_examples registration homographies rendering tolerance speed special_paths photographs scenes hard_scenes stacks objects dictionaries large_data; do \
+	for name in paper classification few_examples registration homographies rendering tolerance speed special_paths photographs scenes hard_scenes stacks objects dictionaries large_data first_call many_scenes; do \
 		.venv/bin/python -m benchmarks.$$name --quick --data $(DATA) || exit 1; \
 	done
 

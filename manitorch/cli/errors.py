@@ -21,7 +21,7 @@ class BadFiles:
     """The first error of each input that failed, kept until the other results are written."""
 
     def __init__(self) -> None:
-        self._messages: dict[Path, str] = {}
+        self.messages: dict[Path, str] = {}
 
     @contextlib.contextmanager
     def guard(self, path: Path) -> Iterator[None]:
@@ -32,11 +32,16 @@ class BadFiles:
             message = describe_error(error)
             if isinstance(error, OSError) and error.strerror:
                 message = f"{path} cannot be read: {error.strerror}"
-            self._messages.setdefault(
+            self.messages.setdefault(
                 path, message if str(path) in message else f"{path}: {message}"
             )
 
+    def extend(self, later: "BadFiles") -> None:
+        """Add the errors that were recorded elsewhere, such as in another process."""
+        for path, message in later.messages.items():
+            self.messages.setdefault(path, message)
+
     def raise_errors(self) -> None:
         """Raise a group with an error for each file, if any failed."""
-        if self._messages:
-            raise ExceptionGroup("bad files", list(map(ValueError, self._messages.values())))
+        if self.messages:
+            raise ExceptionGroup("bad files", list(map(ValueError, self.messages.values())))

@@ -1,8 +1,11 @@
 """``manitorch locate``."""
 
+import math
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from manitorch.cli.errors import BadFiles
 from manitorch.cli.formats import Row
@@ -10,6 +13,7 @@ from manitorch.cli.outputs import MirroredFolder, Report, require_safe_output, w
 from manitorch.cli.patterns import build_locator, to_planes
 from manitorch.cli.rectified import RectifiedFiles
 from manitorch.cli.sources import all_files
+from manitorch.cli.workers import map_files
 from manitorch.core.progress import progress_bar
 from manitorch.io.decode import decode
 from manitorch.io.decoded_image import DecodedImage
@@ -47,22 +51,19 @@ def locate(options: Namespace) -> None:
     if options.save:
         _save(locator, options, inputs + scenes)
     with_corners = options.tilt is not None or contents_of(locator).options["tilt"] is not None
+    find_options = {
+        name: value for name in _FIND_FLAGS if (value := getattr(options, name)) is not None
+    }
     all_frames = options.frames == "all"
-    # matplotlib refuses a name that is not valid Unicode.
-    labels = [name.encode(errors="replace").decode() for name in locator.class_names]
+    search = _FileSearch(locator, find_options, all_frames, with_corners, drawings, rectified)
     rows: list[Row] = []
     counts: list[tuple[Path, int]] = []
-    for path, frame, image, found in _search_scenes(locator, scenes, options, bad_files):
-        source: Row = {"file": str(path)} | ({"frame": frame} if all_frames else {})
-        rows += (source | row for row in _detection_rows(found, locator.class_names, with_corners))
-        counts.append((path, len(found)))
-        if rectified:
-            rectified.write(path, frame if all_frames else None, image, found)
-        if drawings:
-            drawing = render_detections(image.values.transpose(2, 0, 1), found, labels)
-            output = drawings.output_path(path, frame if all_frames else None, ".png")
-            with writing(output) as temporary:
-                drawing.save(temporary, compress_level=1)
+    with progress_bar("searching scenes", len(scenes)) as bar:
+        for searched in map_files(search, scenes, options.device):
+            rows += searched.rows
+            counts += searched.counts
+            bad_files.extend(searched.bad_files)
+            bar.update()
     source_columns = ["file", "frame"] if all_frames else ["file"]
     if counts:
         report.write([*source_columns, *_COLUMNS, *(_CORNER_COLUMNS if with_corners else ())], rows)
@@ -95,33 +96,65 @@ def _save(locator: Locator, options: Namespace, inputs: list[Path]) -> None:
     locator.save(path)
 
 
-def _search_scenes(
-    locator: Locator, paths: list[Path], options: Namespace, bad_files: BadFiles
-) -> Iterator[tuple[Path, int, DecodedImage, Detections]]:
-    """Each frame that can be read and searched, with its detections."""
-    find_options = {
-        name: value for name in _FIND_FLAGS if (value := getattr(options, name)) is not None
-    }
-    color = contents_of(locator).patterns[0].shape[:-2] == (3,)
-    for path, frame, image in _read_scenes(paths, options.frames, bad_files):
+@dataclass
+class _SearchedFile:
+    """What the report needs of one file."""
+
+    rows: list[Row] = field(default_factory=list)
+    counts: list[tuple[Path, int]] = field(default_factory=list)  # of instances, for each frame
+    bad_files: BadFiles = field(default_factory=BadFiles)
+    pixels: int = 0
+
+
+@dataclass
+class _FileSearch:
+    """Searches each frame of a file that can be read, and writes the pictures of it."""
+
+    locator: Locator
+    find_options: dict[str, Any]
+    all_frames: bool
+    with_corners: bool
+    drawings: MirroredFolder | None
+    rectified: RectifiedFiles | None
+
+    def __call__(self, path: Path) -> _SearchedFile:
+        searched = _SearchedFile()
+        for frame, image, found in self._search_frames(path, searched.bad_files):
+            source: Row = {"file": str(path)} | ({"frame": frame} if self.all_frames else {})
+            rows = _detection_rows(found, self.locator.class_names, self.with_corners)
+            searched.rows += (source | row for row in rows)
+            searched.counts.append((path, len(found)))
+            searched.pixels = max(searched.pixels, math.prod(image.values.shape[:2]))
+            self._write_pictures(path, frame if self.all_frames else None, image, found)
+        return searched
+
+    def _search_frames(
+        self, path: Path, bad_files: BadFiles
+    ) -> Iterator[tuple[int, DecodedImage, Detections]]:
         with bad_files.guard(path):
-            try:
-                found = locator.find(to_planes(image, path, color), **find_options)
-            except ValueError as error:
-                scene = f"frame {frame} of {path}" if frame else path
-                raise ValueError(f"cannot search {scene}: {error}") from error
-            yield path, frame, image, found
+            for frame, image in enumerate(decode(path, "all" if self.all_frames else "first")):
+                with bad_files.guard(path):  # the later frames are still searched
+                    yield frame, image, self._find(path, frame, image)
 
+    def _find(self, path: Path, frame: int, image: DecodedImage) -> Detections:
+        color = contents_of(self.locator).patterns[0].shape[:-2] == (3,)
+        try:
+            return self.locator.find(to_planes(image, path, color), **self.find_options)
+        except ValueError as error:
+            scene = f"frame {frame} of {path}" if frame else path
+            raise ValueError(f"cannot search {scene}: {error}") from error
 
-def _read_scenes(
-    paths: list[Path], frames: str, bad_files: BadFiles
-) -> Iterator[tuple[Path, int, DecodedImage]]:
-    with progress_bar("searching scenes", len(paths)) as bar:
-        for path in paths:
-            with bad_files.guard(path):
-                for frame, image in enumerate(decode(path, frames)):
-                    yield path, frame, image
-            bar.update()
+    def _write_pictures(
+        self, path: Path, frame: int | None, image: DecodedImage, found: Detections
+    ) -> None:
+        if self.rectified:
+            self.rectified.write(path, frame, image, found)
+        if self.drawings:
+            # matplotlib refuses a name that is not valid Unicode.
+            labels = [name.encode(errors="replace").decode() for name in self.locator.class_names]
+            drawing = render_detections(image.values.transpose(2, 0, 1), found, labels)
+            with writing(self.drawings.output_path(path, frame, ".png")) as temporary:
+                drawing.save(temporary, compress_level=1)
 
 
 def _detection_rows(found: Detections, names: tuple[str, ...], with_corners: bool) -> Iterator[Row]:
@@ -130,5 +163,5 @@ def _detection_rows(found: Detections, names: tuple[str, ...], with_corners: boo
     if with_corners:
         columns += _CORNER_COLUMNS
         fields += found.corners.flatten(1).unbind(1)
-    for label, *values in zip(*(field.tolist() for field in fields), strict=True):
+    for label, *values in zip(*(own.tolist() for own in fields), strict=True):
         yield dict(zip(columns, (names[label], *values), strict=True))
