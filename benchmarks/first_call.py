@@ -54,13 +54,19 @@ _LONG_JOBS = {
 
 
 def first_result(options: Namespace) -> Rows:
-    """A script's time over that of importing torch: with an empty cache, and in its next run."""
+    """A script's time over that of importing torch: with an empty cache, and in later runs."""
+    rounds = 1 if options.quick else 3
     for name, script in list(_SCRIPTS.items())[: 1 if options.quick else None]:
-        rounds = [_cold_and_warm(script, options) for _ in range(1 if options.quick else 3)]
-        torch_alone, *runs = map(statistics.median, zip(*rounds, strict=True))
-        ratios = [f"{seconds / torch_alone:.1f} x" for seconds in runs]
-        row = {"script": name, "`import torch`": f"{torch_alone:.2f} s"}
-        yield row | dict(zip(("empty cache", "next run"), ratios, strict=False))
+        row = {"script": name}
+        with tempfile.TemporaryDirectory() as root:
+            caches = [Path(root, str(number)) for number in range(rounds)]
+            cold = [_ratio(script, options, cache, cancel=True) for cache in caches]
+            row["empty cache"] = f"{statistics.median(cold):.1f} x"
+            if not options.quick:
+                _ratio(script, options, caches[0], cancel=False)
+                warm = [_ratio(script, options, caches[0], cancel=False) for _ in range(rounds)]
+                row["later runs"] = f"{statistics.median(warm):.1f} x"
+        yield row
 
 
 def whole_job(options: Namespace) -> Rows:
@@ -69,30 +75,27 @@ def whole_job(options: Namespace) -> Rows:
         row = {"job": name}
         for mode in ("background", "wait"):
             with tempfile.TemporaryDirectory() as cache:
-                row[mode] = f"{_seconds(_START + script, options, cache, mode):.1f}"
-                _await_compiler(Path(cache))
+                row[mode] = f"{_seconds(_START + script, options, Path(cache), mode):.1f}"
+                _await_compiler(Path(cache), cancel=True)
         yield row
 
 
-def _cold_and_warm(script: str, options: Namespace) -> list[float]:
-    """The seconds of a bare import, of the script, and of the script once the compiler is done."""
-    with tempfile.TemporaryDirectory() as cache:
-        seconds = [_seconds("import torch", options, cache)]
-        for _ in range(1 if options.quick else 2):
-            seconds.append(_seconds(_START + script, options, cache))
-            _await_compiler(Path(cache), cancel=options.quick)
-        return seconds
+def _ratio(script: str, options: Namespace, cache: Path, cancel: bool) -> float:
+    torch_alone = _seconds("import torch", options, cache)
+    seconds = _seconds(_START + script, options, cache)
+    _await_compiler(cache, cancel)
+    return seconds / torch_alone
 
 
-def _seconds(script: str, options: Namespace, cache: str, mode: str = "background") -> float:
+def _seconds(script: str, options: Namespace, cache: Path, mode: str = "background") -> float:
     command = [sys.executable, "-c", script, str(options.device), options.data / "scenes" / "gears"]
-    environment = os.environ | {"NUMBA_CACHE_DIR": cache, "MANITORCH_COMPILE": mode}
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "MANITORCH_COMPILE": mode}
     start = time.perf_counter()
     subprocess.run(command, env=environment, check=True)
     return time.perf_counter() - start
 
 
-def _await_compiler(cache: Path, cancel: bool = False) -> None:
+def _await_compiler(cache: Path, cancel: bool) -> None:
     """Wait until it has served all requests, or with ``cancel`` only the present one."""
     for lock in cache.rglob("compiler.lock"):
         for request in lock.parent.glob("*.request") if cancel else ():

@@ -62,7 +62,7 @@ def map_files(
                 finished[outcome.number] = outcome
             outcome = finished.pop(number)
             for warning in outcome.warnings:
-                warnings.warn_explicit(*warning)
+                warnings.showwarning(*warning)
             if outcome.error:
                 raise outcome.error
             yield outcome.result
@@ -71,7 +71,7 @@ def map_files(
 def _attempt(work: Callable[[Path], Any], task: tuple[int, Path]) -> _Outcome:
     number, path = task
     result = error = None
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(record=True) as caught:
         try:
             result = work(path)
         except REPORTED_ERRORS as failure:
@@ -106,7 +106,8 @@ def _in_workers(
     if count < max(2, min(cores, _MIN_WORKERS)) or multiprocessing.current_process().daemon:
         return map(attempt, tasks)
     try:
-        with warnings.catch_warnings(action="ignore"):  # its advice is for a programmer
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "This DataLoader will create")  # more than the cores
             loader: Any = DataLoader(
                 tasks,  # type: ignore[arg-type]
                 batch_size=None,

@@ -17,7 +17,7 @@ from manitorch.cli.main import main
 from tests.cli.test_locate import PART, save
 from tests.scenes.instances import scene_of
 
-pytestmark = pytest.mark.filterwarnings("always::UserWarning")
+pytestmark = pytest.mark.filterwarnings("always::UserWarning", "ignore::DeprecationWarning")
 
 
 @pytest.fixture
