@@ -11,7 +11,7 @@ import torch
 from numpy import float32, float64, ndarray
 from torch import Tensor
 
-from manitorch.kernels.launch import kernel, launch, strict_kernel, with_arrays
+from manitorch.kernels.launch import inner_kernel, kernel, launch, strict_kernel, with_arrays
 from manitorch.kernels.matrices import WarpTable, fill_jets, fill_local_jacobian, warp_table
 from manitorch.kernels.overlap import overlap_products
 from manitorch.kernels.sampling import sample_bilinear, sampling_scratch, warp_points
@@ -64,7 +64,7 @@ def _scratch_for(planes: ndarray) -> Scratch:
     return np.empty((3, _BLOCK), float32), sampling_scratch(planes, _BLOCK)
 
 
-@kernel
+@inner_kernel
 def _products(scene: Any, samples: Any, matrix: ndarray, scratch: Scratch, out: ndarray) -> None:
     """Write the inner products of the window, at zero mean and unit norm, with the basis."""
     buffers, sampling = scratch
@@ -96,7 +96,9 @@ def _products(scene: Any, samples: Any, matrix: ndarray, scratch: Scratch, out: 
                 out[term] += product
         variance -= mean**2
         flat_variance += (samples.min_relative_std * float64(brightness)) ** 2
-    out *= 1 / math.sqrt(variance) if variance > flat_variance else 0.0
+    factor = 1 / math.sqrt(variance) if variance > flat_variance else 0.0
+    for term in range(len(out)):
+        out[term] *= factor
 
 
 @strict_kernel  # vectorizing loops this short would slow them

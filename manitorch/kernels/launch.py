@@ -30,11 +30,12 @@ except (OSError, AttributeError):
     _openmp_parallel = None
 
 
-def kernel(function: Callable[..., Any], *, reorder: bool = True) -> Any:
+def kernel(function: Callable[..., Any], *, reorder: bool = True, allocates: bool = True) -> Any:
     """Compile when needed. ``reorder`` lets sums vectorize; NaN and infinity still work."""
     flags = {"reassoc", "contract", "nsz"} if reorder else False
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": flags}
     options["forceinline"] = True  # a call would count the references to every array it is given
+    options["_nrt"] = allocates  # Numba's runtime, which counts references
     dispatcher = numba.njit(**options)(function)
     cache = None
     with contextlib.suppress(Exception):  # such as no writable folder for the cache
@@ -57,13 +58,23 @@ def strict_kernel(function: Callable[..., Any]) -> Any:
     return kernel(function, reorder=False)
 
 
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel for inner loops, which neither makes nor returns an array.
+
+    It then counts no references to its views, which would cost as much as a little arithmetic.
+    """
+    return kernel(function, allocates=False)
+
+
 def with_arrays(fields: Any) -> Any:
     """A copy of a named tuple in which each tensor is an array."""
     return fields._make(map(_as_argument, fields))
 
 
 def _as_argument(value: Any) -> Any:
-    return value.detach().contiguous().numpy() if isinstance(value, Tensor) else value
+    if not isinstance(value, Tensor):
+        return value
+    return (value.detach() if value.requires_grad else value).contiguous().numpy()
 
 
 def launch(function: Callable[..., Any], rows: int, row_values: int, *arguments: Any) -> list[Any]:

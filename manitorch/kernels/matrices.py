@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from manitorch.kernels.launch import kernel, launch
+from manitorch.kernels.launch import inner_kernel, kernel, launch
 
 Matrix = tuple[float, ...]  # the nine entries, row by row; unlike an array, it stays in registers
 
@@ -95,7 +95,7 @@ def linear_part(matrix: Matrix) -> tuple[float, float, float, float]:
     return a - c * g, b - c * h, d - f * g, e - f * h
 
 
-@kernel
+@inner_kernel
 def _factor(table: WarpTable, column: int, value: float) -> tuple[Matrix, float]:
     """One parameter's matrix ``F``, and the ``rate`` for which its derivative is ``rate F G``."""
     generator = read_matrix(table.generators, column)
@@ -119,7 +119,7 @@ def _factor(table: WarpTable, column: int, value: float) -> tuple[Matrix, float]
     return (*top, entry(3), 1 + entry(4), entry(5), entry(6), entry(7), 1 + entry(8)), 1.0
 
 
-@kernel
+@inner_kernel
 def fill_jets(table: WarpTable, params: ndarray, jets: ndarray) -> None:
     """Write the matrix to ``jets[0]``, and a partial derivative to each further row, if any."""
     order = table.factor_order
@@ -137,7 +137,7 @@ def fill_jets(table: WarpTable, params: ndarray, jets: ndarray) -> None:
     _write_matrix(jets, 0, product, 1.0)
 
 
-@kernel
+@inner_kernel
 def fill_local_jacobian(table: WarpTable, jets: ndarray, jacobian: ndarray) -> None:
     """Write the ``(d, d)`` result of ``Warp.local_jacobians`` for one pose's ``jets``."""
     inverse = invert(read_matrix(jets, 0))

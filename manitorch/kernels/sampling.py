@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy import float32, int32, ndarray, uint32
 
-from manitorch.kernels.launch import kernel
+from manitorch.kernels.launch import inner_kernel, kernel
 
 
-@kernel
+@inner_kernel
 def warp_points(
     level: Any, matrix: ndarray, us: ndarray, vs: ndarray, xs: ndarray, ys: ndarray
 ) -> None:
@@ -37,7 +37,7 @@ def sampling_scratch(planes: ndarray, count: int) -> tuple[ndarray, ndarray]:
     return np.empty(count, uint32), np.empty((2, 2 * count), planes.dtype)
 
 
-@kernel
+@inner_kernel
 def sample_bilinear(
     plane: ndarray,
     xs: ndarray,

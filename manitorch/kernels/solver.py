@@ -13,7 +13,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from manitorch.kernels.launch import kernel, launch, strict_kernel
+from manitorch.kernels.launch import inner_kernel, kernel, launch, strict_kernel
 from manitorch.kernels.pattern import Pattern, normal_equations, scratch_for
 
 StepControl = tuple[float, float]  # the damping and the step size
@@ -102,7 +102,7 @@ def compute_step(
         step[a] = scales[a] * step_size * system[a, d] / system[a, a]
 
 
-@kernel
+@inner_kernel
 def apply_step(problem: Problem, params: ndarray, step: ndarray, trial: ndarray) -> None:
     """Write the end of a step to ``trial``, and shorten ``step`` to what the limits allowed."""
     for a in range(len(params)):

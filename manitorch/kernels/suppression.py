@@ -11,7 +11,7 @@ import torch
 from numpy import float32, int32, ndarray
 from torch import Tensor
 
-from manitorch.kernels.launch import kernel, with_arrays
+from manitorch.kernels.launch import inner_kernel, kernel, with_arrays
 from manitorch.kernels.matrices import Matrix, invert, linear_part, multiply, read_matrix
 
 _HASH_PRIME = 7919
@@ -27,7 +27,7 @@ def suppress_non_maxima(
     return order[is_kept]
 
 
-@kernel
+@inner_kernel
 def _overlaps(shapes: Any, rule: Any, relative: Matrix, source: int, target: int) -> bool:
     """Whether ``relative`` maps more than ``max_overlap`` of the source shape into the target."""
     a, b, c, d, e, f, g, h, i = relative
@@ -47,7 +47,7 @@ def _overlaps(shapes: Any, rule: Any, relative: Matrix, source: int, target: int
     return inside > limit
 
 
-@kernel
+@inner_kernel
 def _suppresses(
     shapes: Any,
     rule: Any,

@@ -13,7 +13,7 @@ from numpy import float32, int32, ndarray
 from torch import Tensor
 
 from manitorch.kernels import simd
-from manitorch.kernels.launch import kernel, launch, strict_kernel
+from manitorch.kernels.launch import inner_kernel, kernel, launch, strict_kernel
 from manitorch.kernels.simd import LANES
 
 _GROUP = 4  # templates that are correlated at once
@@ -91,7 +91,7 @@ def _mask_changes(masks: ndarray, pitch: int) -> Taps:
     return Taps(starts, offsets, signs)
 
 
-@kernel
+@inner_kernel
 def _correlate(pixels: ndarray, position: int, filters: Taps, products: ndarray) -> None:
     """Write a vector of inner products for each template, with windows from ``position`` on."""
     starts, offsets, weights = filters
@@ -110,7 +110,7 @@ def _correlate(pixels: ndarray, position: int, filters: Taps, products: ndarray)
         simd.store(products, (row + 3) * LANES, fourth)
 
 
-@kernel
+@inner_kernel
 def _add_energies(
     pixels: ndarray,
     position: int,
