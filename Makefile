@@ -36,7 +36,7 @@ notebooks: .venv/.dev
 
 quick-benchmarks: .venv/.dev
 	rm -rf results/cpu-quick
-	for name in paper classification few_examples registration homographies rendering tolerance speed special_paths photographs scenes hard_scenes stacks objects dictionaries large_data first_call many_scenes; do \
+	for name in paper classification few_examples registration homographies rendering tolerance speed special_paths photographs scenes slow_patterns hard_scenes stacks objects dictionaries large_data first_call many_scenes; do \
 		.venv/bin/python -m benchmarks.$$name --quick --data $(DATA) || exit 1; \
 	done
 

@@ -1,7 +1,7 @@
 """Seeded searches for crops of print, texture and photographs, and for awkward patterns."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -97,11 +97,10 @@ def crops(data: Path, seed: int) -> Iterator[tuple[str, str, Case]]:
 
 
 def _pasted(
-    part: composed.Part, rng: np.random.Generator, size: tuple[int, int], count: int, **options: Any
+    part: composed.Part, rng: np.random.Generator, size: tuple[int, int], count: int
 ) -> Case:
-    scene, poses = composed.composed(part, rng, size, count, options.get("scale", (1, 1)), 0.01)
-    options["mask"] = part.mask
-    return Case(_as_bytes(255 * scene), _as_bytes(255 * part.pattern), poses, options)
+    scene, poses = composed.composed(part, rng, size, count, scale=(1, 1), noise=0.01)
+    return Case(_as_bytes(255 * scene), _as_bytes(255 * part.pattern), poses, {})
 
 
 def masked_silhouette(margin: int, seed: int) -> Case:
@@ -114,21 +113,13 @@ def masked_silhouette(margin: int, seed: int) -> Case:
     return case._replace(options={"mask": distances <= margin})
 
 
-def _strip(draw: Callable[[np.random.Generator], ndarray], seed: int) -> Case:
+def thin_patterns(data: Path, length: int, seed: int) -> dict[str, Case]:
+    """Patterns that are 20 pixels high, each in a scene twice as wide as it is long."""
     rng = np.random.default_rng(seed)
-    return _pasted(composed.Part(draw(rng)[100:120, 100:700] / 255), rng, (900, 1200), 1)
-
-
-def thin_patterns(data: Path, seed: int) -> dict[str, Case]:
-    """Patterns of 20 x 600 pixels, in scenes of 900 x 1200."""
     boat = np.asarray(Image.open(data / "oxford" / "boat" / "1.png").convert("L"))
+    pictures = {"print": _printed_page(rng, 17), "photograph": boat[rng.integers(200, 400) :]}
+    size = (3 * length // 2, 2 * length)
     return {
-        "print": _strip(lambda rng: _printed_page(rng, 17), seed),
-        "photograph": _strip(lambda rng: boat[rng.integers(200, 400) :], seed),
+        name: _pasted(composed.Part(picture[:20, 100 : 100 + length] / 255), rng, size, 1)
+        for name, picture in pictures.items()
     }
-
-
-def scaled_text(seed: int) -> Case:
-    """A word in clutter, at scales from 0.7 to 1.4."""
-    rng = np.random.default_rng(seed)
-    return _pasted(composed.KINDS["text"](rng), rng, _SCENE_SIZE, 8, scale=(0.7, 1.4))
