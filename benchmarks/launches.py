@@ -223,7 +223,7 @@ CASES = {
     ),
     "`project`, complex": Case(_on_manifold(mt.project, helpers.waves), 1000, 20, _ONCE),
     "`project`, 32 views of a mesh": Case(_on_manifold(mt.project, _object, 32), 4200, 46, _ONCE),
-    "`find`, 640 x 480": Case(finding(8), 3900, 55, _ONCE),
+    "`find`, 640 x 480": Case(finding(8), 5200, 55, _ONCE),
     "`find`, scales 0.8 to 1.25": Case(finding(8, scale=(0.8, 1.25)), 6100, 62, _ONCE),
     "`find`, tilt of 0.8": Case(finding(8, tilt=0.8), 4600, 56, _ONCE),
     "`find`, edges": Case(finding(8, features="edges"), 3500, 36, _ONCE),

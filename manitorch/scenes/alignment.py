@@ -71,20 +71,20 @@ def refine_poses(
     windows = windows_of(slice(None))
     solver = LevenbergMarquardt(domain, settings.max_step)
     state = SolverState.at(poses, normal_equations(poses))
-    refined, scores = torch.empty_like(poses), poses.new_empty(len(poses))
+    refined, costs = torch.empty_like(poses), poses.new_empty(len(poses))
     drops_stopped = devices.sync_is_free(poses.device)
     all_rows = torch.arange(len(poses), device=poses.device)
     rows: Tensor | slice = slice(None)
-    stopped = torch.zeros_like(scores, dtype=torch.bool)
+    stopped = torch.zeros_like(costs, dtype=torch.bool)
     least_costs = state.cost
     for iteration in range(settings.iterations):
         is_last = iteration == settings.iterations - 1
         if is_last:  # nothing checks it, and a size that suits a weak direction overshoots others
             state.step_size.clamp_min_(-1)
         trial, step = domain.trial_step(state.params, solver.clip_step(solver.compute_step(state)))
-        new_scores, stops = _scores_and_stops(state, step, samples.shift_hessian, settings)
+        new_costs, stops = _costs_and_stops(state, step, samples.shift_hessian, settings)
         refined[rows] = refined[rows].where(stopped[:, None], trial)
-        scores[rows] = scores[rows].where(stopped, new_scores)
+        costs[rows] = costs[rows].where(stopped, new_costs)
         stopped |= stops
         if is_last or (drops_stopped and stopped.all()):
             break
@@ -96,21 +96,21 @@ def refine_poses(
         allowed_increases = (least_costs - state.cost).add_(settings.allowed_increase)
         state = solver.update(state, trial, normal_equations(trial), step, allowed_increases)
         least_costs = least_costs.minimum(state.cost)
-    return refined, scores
+    return refined, 1 - costs / 2
 
 
-def _scores_and_stops(
+def _costs_and_stops(
     state: SolverState, step: Tensor, shift_hessian: float, settings: AlignmentSettings
 ) -> tuple[Tensor, Tensor]:
-    """Each pose's score after a small step, and whether it has converged or is hopeless."""
-    decreases = -2 * state.half_slope(step)
+    """Each pose's cost after a small step, and whether it has converged or is hopeless."""
+    decreases = state.half_slope(step).mul_(-2)
     # The fall in cost that a step of the tolerance's length would give.
     small_decrease = settings.tolerance**2 * 2 * shift_hessian
     min_decreases = (settings.relative_tolerance * state.cost).clamp_min_(small_decrease)
-    optimistic_scores = 1 - (state.cost - settings.lookahead_steps * decreases) / 2
-    converged = (decreases >= 0) & (decreases < min_decreases)
-    scores = 1 - (state.cost - decreases.clamp_min(0).minimum(min_decreases) / 2) / 2
-    return scores, converged | (optimistic_scores < settings.min_score)
+    small_decreases = decreases.clamp_min(0).minimum(min_decreases)
+    optimistic_costs = state.cost.sub(decreases, alpha=settings.lookahead_steps)
+    stops = (decreases == small_decreases) | (optimistic_costs > 2 - 2 * settings.min_score)
+    return state.cost.sub(small_decreases, alpha=0.5), stops
 
 
 @with_kernel("alignment.score_poses")

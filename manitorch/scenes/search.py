@@ -32,7 +32,9 @@ _SWEEP_BYTES = 12  # for each value of the resampled scene: three float32 copies
 
 # Alignment.
 _MAX_STEP = 1.25  # in the pixels of a stage, as is the tolerance
-_ITERATIONS = 10
+_COARSE_ITERATIONS = 5
+_FINAL_ITERATIONS = 8
+_SYMMETRY_ITERATIONS = 10  # near symmetries differ little, so each must converge
 _TOLERANCE = 0.01
 # A poor match converges slowly, and its residual leaves its pose uncertain. So alignment also stops
 # at a step that lowers the cost by less than these fractions.
@@ -154,10 +156,11 @@ class Search(NamedTuple):
         if variants > 1:
             poses = self.space.compose(poses, stage.symmetric_poses)
         is_final = stage.samples is self.plan.stages[-1].samples
+        iterations = _FINAL_ITERATIONS if is_final else _COARSE_ITERATIONS
         step = self.plan.pixel_steps * (stage.spacing * _MAX_STEP)
         settings = AlignmentSettings(
             max_step=self.space.scale_step(step, scale),
-            iterations=_ITERATIONS,
+            iterations=_SYMMETRY_ITERATIONS if variants > 1 else iterations,
             tolerance=_TOLERANCE * stage.spacing,
             min_score=self._min_blurred_score(stage.energy_fraction, stage.assured_score),
             relative_tolerance=_FINAL_RELATIVE_TOLERANCE
