@@ -81,7 +81,7 @@ def speed(options: Namespace) -> Rows:
     }
     paths = [
         ("kernels", "`project`", _set("core.devices._HOSTS", ())),
-        ("torch's own threads", "`project`", _set("kernels.launch._openmp_parallel", None)),
+        ("torch's own threads", "`project`", _set("kernels.threads._openmp_parallel", None)),
         ("kernels", "`find`, LEDs", _set("core.devices._HOSTS", ())),
         (
             "direct correlation in place of FFTs",

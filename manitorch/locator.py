@@ -13,6 +13,7 @@ from manitorch.geometry.poses import pose_domain
 from manitorch.io import locator_file
 from manitorch.io.files import PathLike, existing_path
 from manitorch.io.tensor_file import naming_read_errors
+from manitorch.kernels import threads
 from manitorch.scenes.detections import Detections
 from manitorch.scenes.inputs import (
     check_patterns,
@@ -156,7 +157,7 @@ class Locator(nn.Module):
         max_overlap = require_fraction(max_overlap, "max_overlap")
         max_count = None if max_count is None else require_count(max_count, "max_count")
         first_pattern = self._patterns()[0][0]
-        with devices.no_grad_call(first_pattern.device):
+        with devices.no_grad_call(first_pattern.device), threads.serial_if_contended():
             planes = scene_planes(scene, first_pattern)
             for subject, pattern in self._described_patterns():
                 require_room(planes, pattern, self._angle, self._scale, self._tilt, subject)

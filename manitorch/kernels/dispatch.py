@@ -77,6 +77,7 @@ def has_kernels(device: torch.device) -> bool:
     return devices.sync_is_free(device) and not is_traced()
 
 
+@functools.cache
 def load(name: str) -> Any:
     """The function ``"module.function"`` of this package. Numba is imported on first use."""
     module, function = name.split(".")

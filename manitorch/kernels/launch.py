@@ -5,29 +5,21 @@ threading layer, it aborts in a forked ``DataLoader`` worker or when two Python 
 """
 
 import contextlib
-import ctypes
+import functools
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
-import torch
 from torch import Tensor
 
+from manitorch.kernels import threads
 from manitorch.kernels.cache import KernelCache
 from manitorch.kernels.dispatch import NotCompiledError, waits_for_compiler
 
 _MIN_THREADED_VALUES = 50_000  # less work is finished before a second thread wakes up
 _MIN_TASK_VALUES = 2**22  # each task takes the GIL, so only long work is split to balance load
 _MAX_TASKS_PER_THREAD = 4
-_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-try:
-    # After each torch operation its OpenMP workers spin, and would starve any other threads.
-    _openmp_parallel: Any = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-except (OSError, AttributeError):
-    _openmp_parallel = None
 
 
 def kernel(function: Callable[..., Any], *, reorder: bool = True, allocates: bool = True) -> Any:
@@ -83,28 +75,10 @@ def launch(function: Callable[..., Any], rows: int, row_values: int, *arguments:
     Tensors arrive as arrays.
     """
     arrays = [_as_argument(argument) for argument in arguments]
-    threads = min(torch.get_num_threads(), rows)
-    if threads <= 1 or rows * row_values < _MIN_THREADED_VALUES:
+    count = min(threads.usable_count(), rows)
+    if count <= 1 or rows * row_values < _MIN_THREADED_VALUES:
         return [function(0, rows, *arrays)]
-    tasks_per_thread = rows * row_values // (threads * _MIN_TASK_VALUES)
-    step = math.ceil(rows / (threads * min(max(tasks_per_thread, 1), _MAX_TASKS_PER_THREAD)))
-    starts = iter(range(0, rows, step))
-    results = {}
-    failures: list[BaseException] = []
-
-    def work(_: object) -> None:
-        try:
-            for start in starts:
-                results[start] = function(start, min(start + step, rows), *arrays)
-        except BaseException as failure:  # an exception cannot pass through C code
-            failures.append(failure)
-
-    if _openmp_parallel is not None:
-        _openmp_parallel(_Callback(work), None, torch.get_num_threads(), 0)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            pool.map(work, range(threads))
-    if failures:
-        raise failures[0]
-    work(None)  # runs any tasks that an interrupted callback skipped
-    return [results[start] for start in sorted(results)]
+    tasks_per_thread = rows * row_values // (count * _MIN_TASK_VALUES)
+    step = math.ceil(rows / (count * min(max(tasks_per_thread, 1), _MAX_TASKS_PER_THREAD)))
+    bounds = [(start, min(start + step, rows)) for start in range(0, rows, step)]
+    return threads.run_tasks([functools.partial(function, *own, *arrays) for own in bounds])

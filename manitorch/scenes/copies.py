@@ -88,6 +88,8 @@ def find_copies(
 ) -> tuple[Tensor, Tensor]:
     """The pose and score of each copy in a ``(C, H, W)`` scene, whatever its gain and offset."""
     found = _passing_positions(planes[templates.channel], templates, _TOLERANCE)
+    if not len(found):
+        return templates.poses[:0], templates.poses[:0, 0]
     indices, rows, columns = found.unbind(1)
     poses = templates.poses[indices]
     for name, position in zip(SHIFTS, (columns, rows), strict=True):
