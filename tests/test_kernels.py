@@ -47,7 +47,7 @@ def test_threads_pause_after_they_were_held_up(threads, monkeypatch):
         return start, stop
 
     threads(2)
-    monkeypatch.setattr(kernel_threads, "_PAUSE", 1000)
+    kernel_threads._contention._pause = 1000
     launch.launch(lambda *_: time.sleep(0.05), 2, 10**6)  # as if another process had the core
     assert launch.launch(bounds, 2, 10**6) == [(0, 2)]
     others = []

@@ -17,7 +17,9 @@ import torch
 # In seconds. Threads are paused once they have lost this much time against a single one, after
 # their gains. It is more than an idle core takes to wake.
 _MAX_LOSS = 0.006
-_PAUSE = 1.0  # so that trying them again costs little
+# A pause doubles until the threads gain as much again, so that trying them costs little.
+_MIN_PAUSE = 0.5
+_MAX_PAUSE = 16.0
 
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
@@ -34,7 +36,8 @@ class _Contention:
     """Compares the time of parallel regions with the time that one thread would have taken."""
 
     def __init__(self) -> None:
-        self._loss = self._paused_until = 0.0
+        self._loss = self._gain = self._paused_until = 0.0
+        self._pause = _MIN_PAUSE
 
     @property
     def is_high(self) -> bool:
@@ -42,8 +45,13 @@ class _Contention:
 
     def record(self, seconds: float, serial_seconds: float) -> None:
         self._loss = max(self._loss + seconds - serial_seconds, 0)
+        self._gain += serial_seconds - seconds
+        if self._gain > _MAX_LOSS:
+            self._pause = _MIN_PAUSE
         if self._loss > _MAX_LOSS:
-            self._loss, self._paused_until = 0.0, time.monotonic() + _PAUSE
+            self._paused_until = time.monotonic() + self._pause
+            self._pause = min(2 * self._pause, _MAX_PAUSE)
+            self._loss = self._gain = 0.0
 
 
 _contention = _Contention()
