@@ -15,13 +15,13 @@ from PIL import Image
 from benchmarks import common
 from manitorch.cli.main import main
 
-_FOLDERS = (("gears", "png", 200), ("leds", "jpg", 60))  # a real scene, its format and its copies
+_FOLDERS = (("gears", "png", 100), ("leds", "jpg", 30))  # a real scene, its format and its copies
 
 
 def folder(options: Namespace) -> Iterator[dict[str, Any]]:
     """Images per second, and the cores that were busy, which includes threads that spin."""
     for name, suffix, count in _FOLDERS[:1] if options.quick else _FOLDERS:
-        source, count = options.data / "scenes" / name, 6 if options.quick else count
+        source, count = options.data / "scenes" / name, 3 if options.quick else count
         with tempfile.TemporaryDirectory() as temporary, Image.open(source / "scene.png") as scene:
             root = Path(temporary)
             (root / "frames").mkdir()

@@ -1,7 +1,7 @@
 """Working through image files on every core, with results, warnings and errors in their order.
 
 Each core gets whole files, in a process of its own. torch's threads would share only the search
-and not decoding or drawing, and Python threads spend a quarter of their time waiting for the GIL.
+and not decoding or drawing, and Python threads would wait for the GIL.
 """
 
 import contextlib
