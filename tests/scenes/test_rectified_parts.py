@@ -10,7 +10,7 @@ from scipy import linalg, ndimage, signal
 from benchmarks import hard_cases
 from manitorch.scenes.mipmap import Mipmap
 from manitorch.scenes.pyramid import Pyramid
-from manitorch.scenes.rectified import sweep
+from manitorch.scenes.rectified import correlation
 from manitorch.scenes.rectified.ranges import PoseRanges
 from manitorch.scenes.rectified.tiling import tile_views
 from manitorch.scenes.rectified.views import place_views
@@ -42,10 +42,14 @@ def test_the_kernel_of_windows_agrees_with_torch(edges, channels, spacing):
     assert_close(window_features(mipmap, window, poses), expected, 2e-4)
 
 
-@pytest.mark.parametrize("templates", [1, 7])
+@pytest.mark.parametrize("templates", [1, 2, 7])
 def test_a_tile_gives_its_highest_local_maxima(templates, implementation):
-    scores = randn(3, 12, 14, templates).float()
-    heights, indices = sweep.tile_peaks(scores, 20)
+    scores = randn(3, 16, 16, 8).float()
+    scores[..., templates:] = 0
+    pairs = scores.unflatten(3, (4, 2)).movedim(3, 1)[:, : (templates + 1) // 2]
+    heights, indices, variances = correlation.tile_peaks(pairs, templates, 11, 20)
+    scores = scores[:, :13, :13, :templates]
+    assert_close(variances, (array(scores)[:, 1:-1:3, 1:-1:3] ** 2).mean((1, 2, 3)))
     footprint = np.zeros((3, 3, 3), bool)
     footprint[:, :, 1] = footprint[1, 1] = True
     for tile, own_heights, own_indices in zip(array(scores), heights, indices, strict=True):
@@ -55,20 +59,21 @@ def test_a_tile_gives_its_highest_local_maxima(templates, implementation):
         assert_close(peaks.ravel()[own_indices] * array(own_heights > 0), own_heights)
 
 
-def test_both_correlations_are_scipys():
+def test_the_correlation_is_scipys():
     tiles, templates = randn(2, 2, 16, 16).float(), randn(3, 2, 5, 5, seed=1).float()
     expected = [
         [signal.correlate(a, b, "valid")[0] for b in array(templates)] for a in array(tiles)
     ]
-    expected = np.moveaxis(expected, 1, 3)
-    assert_close(sweep._direct(templates)(tiles), expected, 1e-4)
-    assert_close(sweep._by_fft(templates, 16)(tiles), expected, 1e-4)
+    pairs = correlation.correlate(tiles, correlation.paired_spectra(templates, 16))
+    scores = pairs.movedim(4, 2).flatten(1, 2)
+    assert_close(scores[:, :3, :12, :12], np.array(expected), 1e-4)
+    assert scores[:, 3].abs().max() < 1e-4
 
 
-@pytest.mark.parametrize("by_fft", [False, True])
-def test_the_tiles_of_each_view_cover_the_region(by_fft):
+@pytest.mark.parametrize("side", [11, 45])
+def test_the_tiles_of_each_view_cover_the_region(side):
     region, views = Region(20, 35, 700, 410), place_views((0.5, 1.5), 1.2, 0.5)
-    tiling = tile_views(region, views, 3.0, (12, 2, 11, 11), by_fft)
+    tiling = tile_views(region, views, 3.0, (12, 2, side, side))
     points = np.random.default_rng(0).uniform(-0.2, 1.2, (500, 2)).clip(0, 1) * [680, 375] + [
         20,
         35,

@@ -5,7 +5,6 @@ off, and from what surrounds an instance.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +15,9 @@ from torch import Tensor
 
 from manitorch.core import chunking
 from manitorch.geometry.warps import Similarity, compose
-from manitorch.kernels.dispatch import with_kernel
 from manitorch.scenes.mipmap import Mipmap
 from manitorch.scenes.pyramid import downsample
+from manitorch.scenes.rectified.correlation import correlate, paired_spectra, tile_peaks
 from manitorch.scenes.rectified.pattern import Pattern
 from manitorch.scenes.rectified.ranges import PoseRanges
 from manitorch.scenes.rectified.tiling import tile_views
@@ -36,9 +35,6 @@ _TEMPLATE_RADIUS = 1.1  # over the pattern's RMS radius; farther pixels move too
 _FILTER_MARGIN = 2  # pixels around a template that its filters read
 _CONTRAST_SIGMA = 1.4  # of the neighbourhood whose contrast a feature is divided by
 _CONTRAST_FLOOR = 0.3  # fraction of an image's mean energy, below which detail is not amplified
-
-_MAX_DIRECT_VALUES = 450  # the size of a template up to which direct correlation beats FFTs
-_CHUNK_VALUES = 2**21
 
 
 class Sweep(NamedTuple):
@@ -75,22 +71,21 @@ class Sweep(NamedTuple):
 
     def find_peaks(self, scene: Mipmap, region: Region, count: int) -> Tensor:
         """The poses of the ``count`` peaks that stand highest over their views' chance scores."""
-        by_fft = self.templates.shape[1:].numel() > _MAX_DIRECT_VALUES
-        tiling = tile_views(region, self.views, self.spacing, self.templates.shape, by_fft)
+        tiling = tile_views(region, self.views, self.spacing, self.templates.shape)
         tiles = self.templates.new_tensor(tiling.poses)
         window = _square_window(self.spacing, tiling.side, tiles)
         blur = _blur_matrix(tiling.side, tiles)
-        correlate = _by_fft(self.templates, tiling.side) if by_fft else _direct(self.templates)
+        spectra = paired_spectra(self.templates, tiling.side)
         # A tile may hold several times its share of the peaks.
         per_tile = min(4 * count // len(tiles) + 16, tiling.stride**2)
 
         def peaks_of(part: slice) -> tuple[Tensor, ...]:
-            scores = correlate(_equalize(window_features(scene, window, tiles[part]), blur))
-            variances = scores[:, 1:-1:3, 1:-1:3].square().mean((1, 2, 3))
-            return (*tile_peaks(scores, per_tile), variances)
+            features = _equalize(window_features(scene, window, tiles[part]), blur)
+            scores = correlate(features, spectra)
+            return tile_peaks(scores, len(self.templates), tiling.stride, per_tile)
 
         tile_values = len(self.templates) * tiling.side**2
-        parts = chunking.chunks(len(tiles), tile_values, tiles.device, _CHUNK_VALUES)
+        parts = chunking.chunks(len(tiles), tile_values, tiles.device)
         heights, indices, variances = chunking.concat_fields(map(peaks_of, parts))
         heights *= _view_means(variances, tiling.views).clamp_min(1e-30).rsqrt()[:, None]
 
@@ -129,46 +124,3 @@ def _view_means(values: Tensor, views: ndarray) -> Tensor:
     indices = torch.from_numpy(views).to(values.device)
     is_in_view = indices == torch.arange(int(views[-1]) + 1, device=values.device)[:, None]
     return ((is_in_view * values).sum(1) / is_in_view.sum(1))[indices]
-
-
-@with_kernel("peaks.tile_peaks")
-def tile_peaks(scores: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The ``(N, count)`` heights of the best positive local maxima in ``(N, h, w, T)`` scores.
-
-    With them come their flat indices in the scores without the outermost pixels, which only serve
-    as neighbours. Rows are filled up with heights of zero. A pixel gives at most two, since a
-    round pattern peaks at many angles.
-    """
-    inner = scores[:, 1:-1, 1:-1]
-    highest = F.max_pool2d(scores.permute(0, 3, 1, 2), 3, 1).permute(0, 2, 3, 1)
-    highest = highest.maximum(inner.roll(1, 3)).maximum(inner.roll(-1, 3)).clamp_min_(0)
-    heights, templates = (inner * (inner >= highest)).flatten(1, 2).topk(min(2, scores.shape[3]))
-    heights, order = heights.flatten(1).topk(count)
-    pixels = order // templates.shape[2]
-    return heights, pixels * scores.shape[3] + templates.flatten(1).gather(1, order)
-
-
-def _direct(templates: Tensor) -> Callable[[Tensor], Tensor]:
-    """A function from ``(N, C, side, side)`` tiles to their valid ``(N, h, w, T)`` correlations."""
-    filters = templates.contiguous(memory_format=torch.channels_last)
-
-    def correlate(tiles: Tensor) -> Tensor:
-        tiles = tiles.contiguous(memory_format=torch.channels_last)
-        return F.conv2d(tiles, filters).permute(0, 2, 3, 1)
-
-    return correlate
-
-
-def _by_fft(templates: Tensor, side: int) -> Callable[[Tensor], Tensor]:
-    """As ``_direct``. Two real correlations are the two parts of one complex one."""
-    count, valid = len(templates), side - templates.shape[2] + 1
-    spectra = torch.fft.fft2(F.pad(templates, (0, 0) * 3 + (0, count % 2)), (side, side)).conj()
-    pairs = (spectra[::2] + 1j * spectra[1::2]).transpose(0, 1).contiguous() / side**2
-
-    def correlate(tiles: Tensor) -> Tensor:
-        tile_spectra = torch.fft.fft2(tiles)[:, :, None]
-        products = (tile_spectra[:, 0] * pairs[0]).addcmul_(tile_spectra[:, 1], pairs[1])
-        scores = torch.fft.ifft2(products, norm="forward")[..., :valid, :valid]
-        return torch.view_as_real(scores.permute(0, 2, 3, 1).contiguous()).flatten(3)[..., :count]
-
-    return correlate

@@ -9,14 +9,14 @@ from numpy import ndarray
 
 from manitorch.scenes.region import Region
 
-_DIRECT_STRIDES = (12, 16, 24, 32, 48, 64)  # the distances between tiles that are considered
-_FFT_SIDES = (48, 64, 80, 96, 128, 160, 192, 256, 384, 512, 1024, 2048, 4096)  # or their sides
+_SIDES = (32, 48, 64, 80, 96, 128, 160, 192, 256, 384, 512, 1024, 2048, 4096)  # of fast FFTs
 _MIN_STRIDE = 5
+_SLOW_SIDE = 160  # large tiles leave the cache: at this side, a pixel takes twice as long
 
 # Costs are in correlations: those of one template at one pixel.
 _FEATURE_COST = 6  # of making a tile's pixel
 _ALIGNMENT_COST = 180  # for each pixel of a typical view, since the candidates grow with the area
-_MAX_COST = 6e9  # over a minute of one core
+_MAX_COST = 8e9  # about a minute of one core
 
 
 class Tiling(NamedTuple):
@@ -28,9 +28,7 @@ class Tiling(NamedTuple):
     views: ndarray  # (N,) the index of each tile's view
 
 
-def tile_views(
-    region: Region, views: ndarray, spacing: float, templates: Sequence[int], by_fft: bool
-) -> Tiling:
+def tile_views(region: Region, views: ndarray, spacing: float, templates: Sequence[int]) -> Tiling:
     """The cheapest tiling. Small tiles overlap much, and large ones reach far past the region.
 
     Args:
@@ -48,11 +46,10 @@ def tile_views(
         # On average, a tile meets a parallelogram if its centre lies in the dilation by one tile.
         stride = side - overlap
         tiles = float((areas / stride**2 + extents.mean(1) / stride + 1).sum())
-        return tiles * (count * (side if by_fft else stride + 2) ** 2 + _FEATURE_COST * side**2)
+        return tiles * (count + _FEATURE_COST) * side**2
 
-    sides = _FFT_SIDES if by_fft else [stride + overlap for stride in _DIRECT_STRIDES]
-    side = min((side for side in sides if side >= overlap + _MIN_STRIDE), key=cost)
-    excess = (cost(side) + _ALIGNMENT_COST * np.median(areas)) / _MAX_COST
+    costs = {side: cost(side) for side in _SIDES if side >= overlap + _MIN_STRIDE}
+    excess = (min(costs.values()) + _ALIGNMENT_COST * np.median(areas)) / _MAX_COST
     if excess > 1:
         width, height = (2 * half_size).round().astype(int)
         raise ValueError(
@@ -62,17 +59,20 @@ def tile_views(
             "scale, lower tilt, narrow angle, give a region, or use a larger pattern"
         )
 
+    side = min(costs, key=lambda side: costs[side] * (1 + side / _SLOW_SIDE))
     stride = side - overlap
     middle = half_size + np.array([region.left, region.top])
-    poses, indices = [], []
-    for index, (view, extent) in enumerate(zip(views, extents, strict=True)):
-        x, y = np.meshgrid(*(np.arange(n) - (n - 1) / 2 for n in np.ceil((extent + 1) / stride)))
-        steps = view * (spacing * stride)
-        centres = np.stack([x.ravel(), y.ravel()], axis=1) @ steps.T
-        centres = centres[(np.abs(centres) <= half_size + np.abs(steps).sum(1) / 2).all(1)]
-        matrices = np.tile(np.eye(3), (len(centres), 1, 1))
-        matrices[:, :2, :2] = view
-        matrices[:, :2, 2] = centres + middle
-        poses.append(matrices)
-        indices.append(np.full(len(centres), index))
-    return Tiling(side, stride, np.concatenate(poses), np.concatenate(indices))
+    # Each view has a centred grid of tiles, of which those that miss the region are dropped.
+    columns, rows = np.ceil((extents + 1) / stride).astype(int).T
+    counts = columns * rows
+    indices = np.repeat(np.arange(len(views)), counts)
+    firsts = counts.cumsum() - counts
+    y, x = np.divmod(np.arange(len(indices)) - firsts[indices], columns[indices])
+    cells = np.stack([x - (columns[indices] - 1) / 2, y - (rows[indices] - 1) / 2], axis=1)
+    steps = views[indices] * (spacing * stride)
+    centres = (steps * cells[:, None]).sum(2)
+    meets_region = (np.abs(centres) <= half_size + np.abs(steps).sum(2) / 2).all(1)
+    poses = np.tile(np.eye(3), (len(indices), 1, 1))
+    poses[:, :2, :2] = views[indices]
+    poses[:, :2, 2] = centres + middle
+    return Tiling(side, stride, poses[meets_region], indices[meets_region])
