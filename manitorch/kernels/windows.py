@@ -76,27 +76,38 @@ def _smooth_along(padded: ndarray, start: int, step: int, out: ndarray) -> None:
 
 
 @kernel
-def _add_structure_tensor(samples: ndarray, margin: int, width: int, sums: ndarray) -> None:
-    """Add the squares and the product of the Sobel gradients to three rows of ``sums``."""
+def _add_structure_tensor(
+    samples: ndarray, margin: int, width: int, is_first: bool, sums: ndarray
+) -> float32:
+    """Add the squares and the product of the Sobel gradients to three rows of ``sums``.
+
+    The first channel overwrites them. The result is the sum of the samples' magnitudes.
+    """
     a, b, c = (
         samples[margin - width - 1 :],
         samples[margin - width :],
         samples[margin - width + 1 :],
     )
-    d, f = samples[margin - 1 :], samples[margin + 1 :]
+    d, e, f = samples[margin - 1 :], samples[margin:], samples[margin + 1 :]
     g, h, i = (
         samples[margin + width - 1 :],
         samples[margin + width :],
         samples[margin + width + 1 :],
     )
     xx, yy, xy = sums[0, margin:], sums[1, margin:], sums[2, margin:]
+    magnitude = float32(0)
     for k in range(len(samples) - 2 * margin):
         falling, rising = i[k] - a[k], c[k] - g[k]
         along_x = falling + rising + float32(2) * (f[k] - d[k])
         along_y = falling - rising + float32(2) * (h[k] - b[k])
-        xx[k] += along_x * along_x
-        yy[k] += along_y * along_y
-        xy[k] += along_x * along_y
+        magnitude += abs(e[k])
+        if is_first:
+            xx[k], yy[k], xy[k] = along_x * along_x, along_y * along_y, along_x * along_y
+        else:
+            xx[k] += along_x * along_x
+            yy[k] += along_y * along_y
+            xy[k] += along_x * along_y
+    return magnitude
 
 
 @kernel
@@ -174,16 +185,12 @@ def _feature_rows(
         matrix = read_matrix(matrices, row)
         level = _level(image, matrix, spacing, window.long_axis_weight)
         magnitude = float32(0)
-        if window.edges:
-            sums[:] = 0
         for channel in range(len(image.planes)):
             _sample(
                 image.planes[channel], image.boxes[level], level, matrix, points, scratch, samples
             )
             if window.edges:
-                _add_structure_tensor(padded, margin, width, sums)
-                for k in range(count):
-                    magnitude += abs(samples[k])
+                magnitude += _add_structure_tensor(padded, margin, width, channel == 0, sums)
             else:
                 centre = samples[height // 2 * width + width // 2]
                 for k in range(count):

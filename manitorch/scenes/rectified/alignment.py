@@ -56,18 +56,21 @@ class Template(NamedTuple):
         steps = torch.linalg.solve(hessian, rows).float()
         return cls(window, values, norm if window.edges else 1e-18, motions, jacobian, steps)
 
-    def unit_features(self, scene: Mipmap, poses: Tensor) -> Tensor:
-        """The ``(N, C * h * w)`` normalized features of the scene at each pose."""
+    def features(self, scene: Mipmap, poses: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``(N, C * h * w)`` features of the scene at each pose, and their ``(N,)`` norms."""
         features = window_features(scene, self.window, poses).flatten(1)
-        return features.div_(features.norm(dim=1, keepdim=True).clamp_min_(self.min_norm))
+        return features, features.norm(dim=1).clamp_min_(self.min_norm)
 
     def scores(self, scene: Mipmap, poses: Tensor) -> Tensor:
         """The correlation of the features at each pose."""
-        parts = chunking.row_chunks(self.steps[:1].expand(len(poses), -1))
-        return chunking.concat([self.score(self.unit_features(scene, poses[p])) for p in parts])
 
-    def score(self, unit_features: Tensor) -> Tensor:
-        return (unit_features * self.values.flatten()).sum(1)  # must not round as TF32 does
+        def scores_of(part: slice) -> Tensor:
+            features, norms = self.features(scene, poses[part])
+            # Not a matrix product, which TF32 would round.
+            return features.mul_(self.values.flatten()).sum(1) / norms
+
+        parts = chunking.row_chunks(self.steps[:1].expand(len(poses), -1))
+        return chunking.concat([scores_of(part) for part in parts])
 
 
 def align(
@@ -89,11 +92,12 @@ def _align_chunk(
     poses = poses.clone()
     active: Tensor | slice = slice(None)
     previous = poses.new_zeros(len(poses), len(template.steps))
+    values_and_steps = torch.cat([template.values.view(1, -1), template.steps])
     for _ in range(iterations):
         current = poses[active]
-        features = template.unit_features(scene, current)
-        gains = template.score(features).clamp_min_(_MIN_GAIN)
-        offsets = features @ template.steps.T / gains[:, None]
+        features, norms = template.features(scene, current)
+        products = (values_and_steps @ features.T / norms).T
+        offsets = products[:, 1:] / products[:, :1].clamp_min(_MIN_GAIN)
         lengths = offsets.norm(dim=1, keepdim=True)
         offsets /= (lengths / _MAX_STEP).clamp_min_(1)
         # A step that turns back has overshot, as happens where a hidden part lowers the gain.

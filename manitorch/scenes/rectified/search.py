@@ -65,7 +65,7 @@ class RectifiedSearch(NamedTuple):
             count = max(count // _REDUCTION, _MIN_CANDIDATES)
             poses = self._best(self._refine(mipmap, stage, poses), stage, count).poses
         poses, fine_scores = self._refine(mipmap, last_stage, poses)
-        scores = self._scores(mipmap, poses)
+        scores = self._scores(mipmap, poses, fine_scores)
         if last_stage.template.window.edges and not plan.ranges.tilt:
             rows = ((fine_scores < FAINT_SCORE) & (scores >= self.min_score)).nonzero()[:, 0]
             if len(rows):
@@ -127,15 +127,17 @@ class RectifiedSearch(NamedTuple):
             return Candidates(poses, correlations)
         # A near copy is scored like any pose, or it would beat a better one between the pixels.
         is_exact = correlations >= 1 - SCORE_ROUNDING
-        return Candidates(poses, correlations.where(is_exact, self._scores(mipmap, poses)))
+        scores = self._scores(mipmap, poses, plan.stages[-1].template.scores(mipmap, poses))
+        return Candidates(poses, correlations.where(is_exact, scores))
 
-    def _scores(self, mipmap: Mipmap, poses: Tensor) -> Tensor:
-        """The scores to report, and zero for a match that is only one of shading."""
-        templates = [stage.template for stage in self.plan.stages]
-        if templates[-1].window.edges:
+    def _scores(self, mipmap: Mipmap, poses: Tensor, fine_scores: Tensor) -> Tensor:
+        """The scores to report, from the last stage's. A match of shading alone gets zero."""
+        *coarser, finest = (stage.template for stage in self.plan.stages)
+        if finest.window.edges:
             # One resolution would not do: the finest edges of a smooth part are mostly noise.
-            return torch.stack([template.scores(mipmap, poses) for template in templates]).mean(0)
-        detail = templates[0].scores(mipmap, poses).maximum(templates[-1].scores(mipmap, poses))
+            coarse_scores = [template.scores(mipmap, poses) for template in coarser]
+            return torch.stack([*coarse_scores, fine_scores]).mean(0)
+        detail = coarser[0].scores(mipmap, poses).maximum(fine_scores)
         return self._correlations(poses) * (detail >= _DETAIL_FRACTION * self.min_score)
 
     def _correlations(self, poses: Tensor) -> Tensor:
