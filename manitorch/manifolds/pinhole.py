@@ -60,8 +60,7 @@ class PinholeManifold(Manifold):
 
     def silhouettes(self, params: Tensor) -> Tensor:
         """The ``(B, side, side)`` coverage alone."""
-        depth = self.meshes.rasterize(self._views(params), self.signal_shape[-1])[1]
-        return depth.isfinite().to(params.dtype)
+        return self.meshes.silhouettes(self._views(params), self.signal_shape[-1])[:, 0]
 
     def _views(self, params: Tensor) -> Views:
         labels = self.meshes.faces.new_full((len(params),), self.label)

@@ -30,7 +30,7 @@ def outlines(meshes: MeshSet, spheres: Spheres, intrinsics: Tensor, poses: Poses
     """The outlines and axes of at least one pose."""
     cameras = cameras_around(poses, spheres, _MARGIN)
     views = views_at(to_params(poses, cameras, spheres), poses.label, cameras.half_widths)
-    coverage = meshes.rasterize(views, _SIDE)[1].isfinite().to(intrinsics.dtype)
+    coverage = meshes.silhouettes(views, _SIDE)[:, 0]
     pixels = pixels_in_photograph(cameras, intrinsics, _SIDE).unflatten(2, (_SIDE, _SIDE))
     arms = F.pad(poses.rotation.mT, (0, 0, 1, 0)) * (_AXIS_LENGTH * spheres.radii[:, None, None])
     rays = rotate(intrinsics, centres_in_camera(poses, spheres)[:, None] + arms)

@@ -14,7 +14,7 @@ from manitorch.objects.comparison import SETTINGS, Targets, silhouette_costs
 from manitorch.objects.crops import Crops
 from manitorch.objects.filters import ramp
 from manitorch.objects.refinement import refine_candidates
-from manitorch.render.pinhole import COVERAGE, MeshSet
+from manitorch.render.pinhole import MeshSet
 
 _TYPICAL_MISFIT = 0.02  # the silhouette's cost against a segmenter's mask
 _MAX_TRUST = 8.0
@@ -71,7 +71,7 @@ def coarse_to_fine(
         meshes, resized = levels[stage.level], crops.resized(stage.side)
         if not has_masks:
             views = views_at(candidates.params[:, 0], candidates.labels[:, 0], half_widths)
-            resized, color_distances = segment_near(resized, meshes(views, stage.side)[:, COVERAGE])
+            resized, color_distances = segment_near(resized, meshes.silhouettes(views, stage.side))
         targets = Targets.of(resized, has_color, 1.0 if has_masks else _COLOR_MASK_TRUST)
         candidates = refine_candidates(
             domain, meshes, targets, half_widths, candidates, stage.iterations
@@ -107,7 +107,7 @@ def _polish(
     Shadows and gamma pull the detail's fit a little off. That matters only beside an exact mask.
     """
     views = views_at(best.params[:, 0], best.labels[:, 0], half_widths)
-    misfits = silhouette_costs(meshes(views, targets.mask.shape[-1])[:, COVERAGE], targets)
+    misfits = silhouette_costs(meshes.silhouettes(views, targets.mask.shape[-1]), targets)
     trust = (_TYPICAL_MISFIT / misfits).clamp(1, _MAX_TRUST)
     targets = targets._replace(mask_weights=targets.mask_weights * trust[:, None, None, None])
     return refine_candidates(domain, meshes, targets, half_widths, best, _POLISHING_ITERATIONS)

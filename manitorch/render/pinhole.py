@@ -7,12 +7,13 @@ coordinates. It then lies ``1 / (scale * half_width)`` radii deep.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from manitorch.kernels.dispatch import with_kernel
 from manitorch.render.colored_mesh import ColoredMesh
 from manitorch.render.mesh import face_normals
 from manitorch.render.visibility import visible_faces
@@ -22,8 +23,17 @@ from manitorch.render.visibility import visible_faces
 COVERAGE, NORMALS, COLORS, DEPTH = slice(0, 1), slice(1, 4), slice(4, 7), slice(7, 8)
 PLANES = 8
 
-_MIN_RELATIVE_DEPTH = 0.05  # of a vertex over the mesh's centre; a nearer one is held there
 DEPTH_OFFSET = 256.0  # makes the rasterizers' depths positive
+
+
+class DepthLimits(NamedTuple):
+    """The constants that the torch code and the CPU kernel share."""
+
+    min_relative_depth: float = 0.05  # of a vertex over the centre; a nearer one is held there
+    offset: float = DEPTH_OFFSET
+
+
+_LIMITS = DepthLimits()
 
 
 class Views(NamedTuple):
@@ -82,21 +92,36 @@ class MeshSet(nn.Module):
 
     def rasterize(self, views: Views, side: int) -> tuple[Tensor, Tensor]:
         """The ``(B, side, side)`` face at each pixel, and its depth plus ``DEPTH_OFFSET``."""
-        matrices = views.rotations * views.placements[:, 2:, None]
-        x, y, z = self.vertices.index_select(0, views.labels).split(1, dim=1)
-        # Not a matrix product, whose rounding would depend on the batch size and on TF32.
-        points = F.pad(views.placements[:, :2], (0, 1))[..., None].addcmul(matrices[..., :1], x)
-        points.addcmul_(matrices[..., 1:2], y).addcmul_(matrices[..., 2:], z)
-        relative_depths = (points[:, 2:] * views.half_widths[:, None, None]).add_(1)
-        points /= relative_depths.clamp_min_(_MIN_RELATIVE_DEPTH)
-        points[:, :2].mul_(side / 2).add_((side - 1) / 2)
-        points[:, 2].add_(DEPTH_OFFSET).clamp_min_(1)
-        faces = self.faces.index_select(0, views.labels)
-        return visible_faces(points.float(), faces, side, self.backend)
+        return rasterize_views(self.vertices, self.faces, views, side, _LIMITS, self.backend)
+
+    def silhouettes(self, views: Views, side: int) -> Tensor:
+        """The ``(B, 1, side, side)`` coverage alone."""
+        return self.rasterize(views, side)[1][:, None].isfinite().to(self.vertices.dtype)
 
     def forward(self, views: Views, side: int) -> Tensor:
         """The ``(B, PLANES, side, side)`` planes."""
         return shade(self.attributes, views, *self.rasterize(views, side))
+
+
+def _is_for_the_kernel(*arguments: Any) -> bool:
+    return arguments[-1] in ("auto", "numba")
+
+
+@with_kernel("raster.rasterize_views", when=_is_for_the_kernel)
+def rasterize_views(
+    vertices: Tensor, faces: Tensor, views: Views, side: int, limits: DepthLimits, backend: str
+) -> tuple[Tensor, Tensor]:
+    """``MeshSet.rasterize``, for ``(M, 3, V)`` vertices and ``(M, F, 3)`` faces."""
+    matrices = views.rotations * views.placements[:, 2:, None]
+    x, y, z = vertices.index_select(0, views.labels).split(1, dim=1)
+    # Not a matrix product, whose rounding would depend on the batch size and on TF32.
+    points = F.pad(views.placements[:, :2], (0, 1))[..., None].addcmul(matrices[..., :1], x)
+    points.addcmul_(matrices[..., 1:2], y).addcmul_(matrices[..., 2:], z)
+    relative_depths = (points[:, 2:] * views.half_widths[:, None, None]).add_(1)
+    points /= relative_depths.clamp_min_(limits.min_relative_depth)
+    points[:, :2].mul_(side / 2).add_((side - 1) / 2)
+    points[:, 2].add_(limits.offset).clamp_min_(1)
+    return visible_faces(points.float(), faces.index_select(0, views.labels), side, backend)
 
 
 def shade(attributes: Tensor, views: Views, index: Tensor, depth: Tensor) -> Tensor:

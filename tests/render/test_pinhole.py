@@ -43,6 +43,18 @@ def test_one_batch_shows_different_meshes_as_a_ray_tracer_does(backend):
     assert planes[1, 3][mask].mean() < -0.5  # the ball's normals face the camera
 
 
+def test_the_kernel_projects_as_torch_does_even_behind_the_camera():
+    params = PARAMS.clone()
+    params[0, 5] = 6
+    (index, depth), (expected_index, expected_depth) = (
+        mesh_set(backend).rasterize(views(params), SIDE) for backend in ("auto", "torch")
+    )
+    is_same = index == expected_index
+    assert (~is_same).sum() <= 2
+    assert depth.isfinite().flatten(1).any(1).all()
+    assert_close(depth[is_same], expected_depth[is_same], 1e-2)
+
+
 def test_image_motion_is_that_of_projected_surface_points():
     given = views(PARAMS)
     depth = mesh_set()(given, SIDE)[:, pinhole.DEPTH][:, 0]

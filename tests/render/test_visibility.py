@@ -45,6 +45,21 @@ def test_random_triangles_equal_brute_force(backend, seed, monkeypatch):
         assert_close(found[1][view], depth, 2e-3)
 
 
+@pytest.mark.parametrize("side", [1, 7, 40])
+def test_the_kernel_equals_torch_bit_for_bit_on_faces_of_every_size(side):
+    count, generator = 2500, seeded()  # more than are sorted together
+    centres = torch.rand(2, 3, count, 1, generator=generator) * (side + 4) - 2
+    sizes = 12 * torch.rand(count, 1, generator=generator) ** 6
+    points = (centres + sizes * torch.randn(2, 3, count, 3, generator=generator)).flatten(2).float()
+    points[1] = points[1].round()  # ties, faces without area, and edges through samples
+    points[:, 2] += 100
+    faces = torch.arange(3 * count).view(count, 3)
+    found, expected = (visible_faces(points, faces, side, b) for b in ("numba", "torch"))
+    assert (expected[0] < count).float().mean() > 0.9
+    assert torch.equal(found[0], expected[0])
+    assert torch.equal(found[1], expected[1])
+
+
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_a_shared_edge_has_no_crack_and_goes_to_the_lower_index(backend):
     points = torch.tensor([[[0.0, 8, 8, 0], [0, 0, 8, 8], [1, 1, 1, 1]]], device=PLACE["device"])
