@@ -51,6 +51,15 @@ def test_the_kernel_gives_the_references_equations(dtype):
     assert expected[:10, 1:, 1:].diagonal(dim1=1, dim2=2).min() > 0.01
     assert_close(normal_equations(*arguments), expected, 2e-4, 2e-3)
 
+    # The kernel works within each view's box, so these boxes cross every border by every amount.
+    rows = torch.arange(200) % 2
+    params = randn(200, 6, seed=1).to(dtype)
+    params[:, 3:5] *= 0.7
+    params[:, 5] = torch.linspace(0.03, 1.5, 200)
+    views = views_at(params, rows, cameras.half_widths[rows])
+    arguments = (*meshes.rasterize(views, 33), meshes.attributes, views, targets, rows, SETTINGS)
+    assert_close(normal_equations(*arguments), normal_equations.__wrapped__(*arguments), 2e-4, 2e-3)
+
 
 def test_the_bank_finds_the_least_inner_products_of_the_descriptors():
     estimator, crops = scenes.estimator(), cropped(*pair()[1:])[1]
