@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from manitorch.bank.matcher import Matcher
+from manitorch.core import chunking
 from manitorch.geometry import quaternions
 from manitorch.objects.crops import Crops
 from manitorch.objects.descriptors import make_queries
@@ -32,11 +33,18 @@ class Candidates(NamedTuple):
         """The best ``count``, in order. Those within ``min_angle`` of a better one come last."""
         ordered = self.take(self.costs.argsort(dim=1, stable=True)[:, : _SHORTLIST * count])
         rotations = quaternions.from_vectors(ordered.params[..., :3])
-        is_close = (rotations @ rotations.mT).abs_() > math.cos(min_angle / 2)
-        is_close &= ordered.labels[:, :, None] == ordered.labels[:, None]
-        ranks = torch.arange(is_close.shape[1], device=is_close.device)
-        is_duplicate = is_close.logical_and_(ranks < ranks[:, None]).any(2)
+        labels = ordered.labels.to(rotations.dtype)
+        parts = chunking.chunks(len(labels), labels.shape[1] ** 2, labels.device)
+        closeness = chunking.concat([_closeness(rotations[part], labels[part]) for part in parts])
+        is_duplicate = closeness > math.cos(min_angle / 2)
         return ordered.take(is_duplicate.int().argsort(dim=1, stable=True)[:, :count])
+
+
+def _closeness(rotations: Tensor, labels: Tensor) -> Tensor:
+    """The cosine of half the angle to the nearest earlier rotation of the same label, or 0."""
+    cosines = (rotations @ rotations.mT).abs_()
+    # Comparisons of all pairs would take twice as long as this arithmetic.
+    return cosines.sub_((labels[:, :, None] - labels[:, None]).abs_()).tril_(-1).amax(2)
 
 
 def nearest_templates(
