@@ -1,6 +1,6 @@
 """The torch image sampler, and warping whole images with it.
 
-Values come from kornia's ``remap``, and image gradients from the four neighbouring pixels. kornia's
+Values come from ``grid_sample``, and image gradients from the four neighbouring pixels. kornia's
 ``warp_perspective`` is not used: it makes its grid by matrix products, which TF32 rounds by a
 hundredth of a pixel, and inverts each matrix numerically.
 """
@@ -29,14 +29,12 @@ class Sampler:
 
     def sample(self, images: Tensor, points: Tensor, mode: str = "bilinear") -> Tensor:
         """``(B or 1, C, H, W)`` images at ``(B, 2, n)`` points: ``(B, C, n)``, with gradients."""
-        from kornia.geometry.transform import remap
-
         # ``grid_sample`` has no forward mode, and in older torch no second derivative.
         if mode == "bilinear" and is_transformed():
             return self.sample_with_gradients(images, points)[0]
-        x, y = self._offset.addcmul(points, self._scale).split(1, dim=1)
+        grid = self._offset.addcmul(points, self._scale).mT[:, None]
         images = images.expand(points.shape[0], -1, -1, -1)
-        return remap(images, x, y, mode, self._padding, False, True)[:, :, 0]
+        return F.grid_sample(images, grid, mode, self._padding, False)[:, :, 0]
 
     def sample_with_gradients(self, images: Tensor, points: Tensor) -> tuple[Tensor, ...]:
         """A bilinear ``sample`` and its exact derivatives along x and y, each ``(B, C, n)``.
