@@ -86,6 +86,17 @@ def test_vectors_compute_as_numpy_does():
     assert [bool(bits >> lane & 1) for lane in range(simd.LANES)] == (left >= right).tolist()
 
 
+def test_a_vector_reads_bytes_as_numbers():
+    @numba.njit
+    def copy(values, out):
+        simd.store(out, 0, simd.load(values, 3))
+
+    values = np.arange(256, dtype=np.uint8)[::-1].copy()
+    out = np.zeros(simd.LANES, np.float32)
+    copy(values, out)
+    assert out.tolist() == values[3 : 3 + simd.LANES].tolist()
+
+
 def test_a_failure_in_a_worker_is_raised(threads):
     threads(2)
     with pytest.raises(ZeroDivisionError):

@@ -77,11 +77,12 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """To a vector, in the array that is the first argument and at the second as a flat index."""
     array = context.make_array(signature.args[0])(context, builder, values[0])
     index = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(array.data, [index]), _FLOATS.as_pointer())
+    vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
+    return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
 
 
-def _holds_vectors(array: Any) -> bool:
-    return array.dtype == types.float32 and array.layout == "C"
+def _is_contiguous(array: Any, *dtypes: Any) -> bool:
+    return array.dtype in dtypes and array.layout == "C"
 
 
 @intrinsic
@@ -91,12 +92,14 @@ def zeros(_: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """The values of a contiguous array, from a flat index on."""
+    """The values of a contiguous array of float32 or uint8, from a flat index on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, values), align=4)
+        vector = builder.load(_pointer(context, builder, signature, values), align=1)
+        return builder.uitofp(vector, _FLOATS) if array.dtype == types.uint8 else vector
 
-    return (_VECTOR(array, index), generate) if _holds_vectors(array) else None
+    is_supported = _is_contiguous(array, types.float32, types.uint8)
+    return (_VECTOR(array, index), generate) if is_supported else None
 
 
 @intrinsic
@@ -106,7 +109,8 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _pointer(context, builder, signature, values), align=4)
 
-    return (types.none(array, index, vector), generate) if _holds_vectors(array) else None
+    is_supported = _is_contiguous(array, types.float32)
+    return (types.none(array, index, vector), generate) if is_supported else None
 
 
 @intrinsic

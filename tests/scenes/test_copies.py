@@ -4,10 +4,14 @@ import math
 
 import numpy as np
 import pytest
+import torch
 from scipy import ndimage
 
 import manitorch as mt
 from benchmarks import composed
+from manitorch.scenes.copies import _passing_positions, make_copy_templates
+from manitorch.scenes.pattern import MaskedPattern
+from manitorch.scenes.poses import PoseSpace
 from tests.helpers import array, assert_close, placed
 from tests.scenes import screens
 from tests.scenes.instances import assert_finds
@@ -67,6 +71,24 @@ def test_a_copy_may_have_a_mask_colours_another_gain_and_the_scenes_corner(imple
     scene[:, :19, :14] = np.rot90(pattern, axes=(1, 2))
     found = placed(mt.Locator(pattern, mask=mask, scale=(0.95, 1.1))).find(scene, min_score=0.99)
     assert_finds(found, [(60, 52.5, 0), (6.5, 9, math.pi / 2)], within=(1e-3, 1e-3, 1e-3))
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.float32])
+def test_a_copy_is_found_once_at_every_column_of_any_width(dtype, implementation):
+    rng = np.random.default_rng(0)
+    pattern = rng.integers(0, 256, (5, 7)).astype(dtype)
+    templates = make_copy_templates(
+        MaskedPattern(torch.tensor(pattern).float()[None], torch.ones(5, 7).bool()).original,
+        torch.zeros(2),
+        PoseSpace.of(None, None),
+    )
+    for width in (7, 8, 21, 22, 23, 37, 38, 39, 71, 90):  # about the multiples of a SIMD vector
+        columns = range(width - 6)
+        scene = rng.integers(0, 256, (5 * len(columns), width)).astype(dtype)
+        for column in columns:
+            scene[5 * column : 5 * column + 5, column : column + 7] = pattern
+        found = _passing_positions(torch.from_numpy(scene), templates, 0.05)
+        assert found.tolist() == [[0, 5 * column, column] for column in columns]
 
 
 def test_copies_keep_to_the_ranges_of_angle_and_scale():
