@@ -12,7 +12,7 @@ from unittest import mock
 import torch
 
 import manitorch as mt
-from benchmarks import common, protocols, registration, scenes
+from benchmarks import common, crops, protocols, registration, scenes
 from benchmarks.speed import Rows, noisy, screw_of
 from manitorch.core import matmul
 
@@ -53,6 +53,16 @@ def _find(name: str, options: Namespace) -> Work:
     return functools.partial(locator.find, frame.scene, min_score=frame.min_score)
 
 
+def _find_case(case: crops.Case, options: Namespace) -> Work:
+    locator = scenes.locator_of(case.pattern, options.device, **case.options)
+    return functools.partial(locator.find, case.scene)
+
+
+def _find_print(options: Namespace) -> Work:
+    _, _, case = next(crops.crops(options.data, 0))
+    return _find_case(case, options)
+
+
 def _fit(method: str, size: int, classes: int, options: Namespace) -> Work:
     split = protocols.load("rice", options.data, 0, options.device, options.quick)
     own = split.train_labels < classes
@@ -74,6 +84,8 @@ def speed(options: Namespace) -> Rows:
         "the dense bound's product": _product,
         "`project`": _project,
         "`find`, LEDs": functools.partial(_find, "leds"),
+        "`find`, fine print": _find_print,
+        "`find`, a close mask": lambda options: _find_case(crops.masked_silhouette(2, 0), options),
         "CMD": functools.partial(_fit, "cmd", 40, 5),
         "MDSA": functools.partial(_fit, "mdsa", 40, 5),
         "MDPA": functools.partial(_fit, "mdpa", 40, 5),
@@ -84,9 +96,14 @@ def speed(options: Namespace) -> Rows:
         ("torch's own threads", "`project`", _set("kernels.threads._openmp_parallel", None)),
         ("kernels", "`find`, LEDs", _set("core.devices._HOSTS", ())),
         (
-            "direct correlation in place of FFTs",
-            "`find`, LEDs",
-            _set("scenes.sweep._MAX_DIRECT_VALUES", 0),
+            "screening on few points",
+            "`find`, fine print",
+            _set("scenes.cascade._SCREENING_POINTS", math.inf),
+        ),
+        (
+            "guessed surroundings",
+            "`find`, a close mask",
+            _set("scenes.cascade._MIN_COARSENING", math.inf),
         ),
         ("oneDNN", "the dense bound's product", _set("core.matmul._MIN_ONEDNN_PRODUCT", math.inf)),
         ("subspace bound", "`match`, 16,384 templates", _set("search.bound_selection._RANKS", ())),
