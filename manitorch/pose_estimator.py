@@ -20,6 +20,7 @@ from manitorch.io import estimator_file
 from manitorch.io.estimator_file import EstimatorContents
 from manitorch.io.files import PathLike, existing_path
 from manitorch.io.tensor_file import naming_read_errors
+from manitorch.kernels import threads
 from manitorch.objects import inputs, search
 from manitorch.objects.candidates import Candidates, nearest_templates
 from manitorch.objects.crops import Cameras, Crops, cameras_toward, crop
@@ -141,7 +142,7 @@ class PoseEstimator(nn.Module):
         """
         if (masks is None) == (boxes is None):
             raise ValueError("give either masks or boxes, to mark the objects in the image")
-        with devices.no_grad_call(self._radii.device):
+        with devices.no_grad_call(self._radii.device), threads.serial_if_contended():
             image, camera, inverse_camera = self._check_photograph(image, intrinsics)
             if boxes is None:
                 masks = marks = inputs.check_masks(masks, image)
@@ -164,7 +165,7 @@ class PoseEstimator(nn.Module):
 
         Without ``masks``, each object is told from its background by its colours.
         """
-        with devices.no_grad_call(self._radii.device):
+        with devices.no_grad_call(self._radii.device), threads.serial_if_contended():
             image, camera, inverse_camera = self._check_photograph(image, intrinsics)
             poses = inputs.check_poses(poses, self.class_names, self._spheres())
             if masks is not None:
