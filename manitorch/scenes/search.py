@@ -38,7 +38,7 @@ _SYMMETRY_ITERATIONS = 10  # near symmetries differ little, so each must converg
 _TOLERANCE = 0.01
 # A poor match converges slowly, and its residual leaves its pose uncertain. So alignment also stops
 # at a step that lowers the cost by less than these fractions.
-_COARSE_RELATIVE_TOLERANCE = 0.02
+_COARSE_RELATIVE_TOLERANCE = 0.005
 _FINAL_RELATIVE_TOLERANCE = 0.003
 
 # Non-maximum suppression between stages, which drops only duplicates and clear losers.
@@ -144,7 +144,6 @@ class Search(NamedTuple):
             )
             # An interpolated angle may lie just outside the range.
             candidates = Candidates(self.space.domain.wrap(poses), peaks.scores)
-            candidates = candidates.where(peaks.scores >= min_score * templates.worst_peak)
             if len(stage.symmetric_poses) > 1:
                 candidates = self._refine(level, stage, candidates.poses, scale)
             yield candidates

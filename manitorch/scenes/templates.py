@@ -34,7 +34,6 @@ _SCALE_RATIOS_TRIED = 32
 _MIN_AREA_FOR_HALF = 96
 _MIN_AREA_FOR_QUARTER = 280
 _MAX_NEIGHBOUR_STEPS = 1.25  # a wider gap between two templates is covered by a symmetry
-_INTERPOLATION_LOSS = 0.3  # the fraction of the loss between samples that a parabola leaves
 
 
 class CoarseTemplates(NamedTuple):
@@ -47,7 +46,6 @@ class CoarseTemplates(NamedTuple):
     masks: Tensor  # (T, k, k)
     scales: list[float]  # the scene is resampled once for each
     worst_score: float  # about what an exact instance scores, halfway between templates and pixels
-    worst_peak: float  # about what it scores once the peak is interpolated
 
 
 def select_templates(
@@ -87,7 +85,6 @@ def select_templates(
 
     half_pixels = source.new_tensor([_OVERSAMPLING / 2, -_OVERSAMPLING / 2])
     worst_score = float(correlations(shift_x=half_pixels.abs(), shift_y=half_pixels).min())
-    worst_peak = 1 - (1 - worst_score) * _INTERPOLATION_LOSS
     template_angles = source.new_zeros(1)
     is_similar = np.zeros(len(angles), bool)
     if "angle" in bounds:
@@ -97,7 +94,6 @@ def select_templates(
         is_similar = np.concatenate([first_half, first_half[-2:0:-1]])
         template_angles = low + angles[cover_circle((angles <= high - low).numpy(), is_similar)]
         worst_score -= (1 - _MIN_CORRELATION) / 2
-        worst_peak -= (1 - _MIN_CORRELATION) / 2 * _INTERPOLATION_LOSS
     scales = [1.0]
     if "scale" in bounds:
         low, high = bounds["scale"]
@@ -107,11 +103,10 @@ def select_templates(
         count = max(math.ceil(math.log(high / low) / (2 * math.log(ratios[covered - 1]))), 1)
         scales = [low * (high / low) ** ((k + 0.5) / count) for k in range(count)]
         worst_score -= (1 - _MIN_CORRELATION) / 2
-        worst_peak -= (1 - _MIN_CORRELATION) / 2
     values, masks = _render_templates(source, template_angles, side)
     step = (2 * max(int(is_similar.argmin()), 1) - 1) * math.tau / len(angles)
     neighbours = _neighbours(template_angles, step)
-    fields = template_angles, step, neighbours, values, masks, scales, worst_score, worst_peak
+    fields = template_angles, step, neighbours, values, masks, scales, worst_score
     return CoarseTemplates(*fields), is_similar
 
 
