@@ -90,7 +90,7 @@ def test_the_sweep_gives_every_local_maximum(channels, count, implementation, mo
             [*(offsets + np.array([t, x + 3, y + 3])), scores[t, y, x] + b @ offsets / 2]
         )
 
-    templates = CoarseTemplates(own.float(), 1.0, neighbours, values, masks, [1.0], 1.0, 1.0)
+    templates = CoarseTemplates(own.float(), 1.0, neighbours, values, masks, [1.0], 1.0)
     strips = list(sweep.find_peaks(planes, templates, 0.2))
     found = array(torch.cat([torch.stack(strip, 1) for strip in strips]))
     assert len(strips) > 1
