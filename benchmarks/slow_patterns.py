@@ -24,7 +24,7 @@ _SEEDS = (0, 1)
 _RIGHT = 1.5  # pixels from an instance's centre
 
 
-def _finder(case: Case, device: torch.device) -> functools.partial[mt.Detections]:
+def finder(case: Case, device: torch.device) -> functools.partial[mt.Detections]:
     locator = scenes.locator_of(case.pattern, device, **case.options)
     return functools.partial(locator.find, case.scene)
 
@@ -37,7 +37,7 @@ def _race(case: Case, options: Namespace, rounds: int) -> dict[str, float]:
     """The seconds and the number of instances found, for each method."""
     cv2.setNumThreads(torch.get_num_threads())
     methods = {
-        "ours": _finder(case, options.device),
+        "ours": finder(case, options.device),
         "peer": functools.partial(opencv_locator.find, case.scene, case.pattern),
     }
     results, seconds = common.race(methods, options.device, 1 if options.quick else rounds)
@@ -93,7 +93,7 @@ def close_mask(options: Namespace) -> Rows:
     """Plain silhouettes in clutter, with a mask 2 px and 8 px outside the outline."""
     for seed in range(1 if options.quick else 5):
         cases = {f"{margin} px": crops.masked_silhouette(margin, seed) for margin in (2, 8)}
-        methods = {name: _finder(case, options.device) for name, case in cases.items()}
+        methods = {name: finder(case, options.device) for name, case in cases.items()}
         results, seconds = common.race(methods, options.device, 1 if options.quick else 5)
         row: dict[str, Any] = {"seed": seed}
         for name, case in cases.items():

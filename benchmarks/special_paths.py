@@ -13,6 +13,7 @@ import torch
 
 import manitorch as mt
 from benchmarks import common, crops, protocols, registration, scenes
+from benchmarks.slow_patterns import finder
 from benchmarks.speed import Rows, noisy, screw_of
 from manitorch.core import matmul
 
@@ -53,14 +54,13 @@ def _find(name: str, options: Namespace) -> Work:
     return functools.partial(locator.find, frame.scene, min_score=frame.min_score)
 
 
-def _find_case(case: crops.Case, options: Namespace) -> Work:
-    locator = scenes.locator_of(case.pattern, options.device, **case.options)
-    return functools.partial(locator.find, case.scene)
-
-
 def _find_print(options: Namespace) -> Work:
     _, _, case = next(crops.crops(options.data, 0))
-    return _find_case(case, options)
+    return finder(case, options.device)
+
+
+def _find_silhouette(options: Namespace) -> Work:
+    return finder(crops.masked_silhouette(margin=2, seed=0), options.device)
 
 
 def _fit(method: str, size: int, classes: int, options: Namespace) -> Work:
@@ -85,7 +85,7 @@ def speed(options: Namespace) -> Rows:
         "`project`": _project,
         "`find`, LEDs": functools.partial(_find, "leds"),
         "`find`, fine print": _find_print,
-        "`find`, a close mask": lambda options: _find_case(crops.masked_silhouette(2, 0), options),
+        "`find`, a close mask": _find_silhouette,
         "CMD": functools.partial(_fit, "cmd", 40, 5),
         "MDSA": functools.partial(_fit, "mdsa", 40, 5),
         "MDPA": functools.partial(_fit, "mdpa", 40, 5),
