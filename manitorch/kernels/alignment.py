@@ -51,16 +51,8 @@ def score_poses(scene: Any, warp: Any, samples: Any, poses: Tensor) -> Tensor:
     return scores
 
 
-def sample_windows(planes: Tensor, matrices: Tensor, points: Tensor) -> Tensor:
-    """Torch reference: ``scenes.uncertainty``."""
-    windows = points.new_empty(len(matrices), len(planes), points.shape[1])
-    row_values = len(planes) * points.shape[1]
-    launch(_sample_rows, len(matrices), row_values, planes, matrices, points, windows)
-    return windows
-
-
 @kernel
-def _scratch_for(planes: ndarray) -> Scratch:
+def scratch_for(planes: ndarray) -> Scratch:
     return np.empty((3, _BLOCK), float32), sampling_scratch(planes, _BLOCK)
 
 
@@ -121,6 +113,14 @@ def _fill_equations(
 
 
 @kernel
+def score_pose(scene: Any, warp: WarpTable, samples: Any, pose: ndarray, scratch: Scratch) -> float:
+    products, jets = np.empty(1), np.empty((1, 3, 3))
+    fill_jets(warp, pose, jets)
+    _products(scene, samples, jets[0], scratch, products)
+    return products[0]
+
+
+@kernel
 def _score_rows(
     start: int,
     stop: int,
@@ -130,31 +130,9 @@ def _score_rows(
     poses: ndarray,
     scores: ndarray,
 ) -> None:
-    scratch = _scratch_for(scene.planes)
-    products = np.empty(1)
-    jets = np.empty((1, 3, 3))
+    scratch = scratch_for(scene.planes)
     for row in range(start, stop):
-        fill_jets(warp, poses[row], jets)
-        _products(scene, samples, jets[0], scratch, products)
-        scores[row] = products[0]
-
-
-@kernel
-def _sample_rows(
-    start: int, stop: int, planes: ndarray, matrices: ndarray, points: ndarray, windows: ndarray
-) -> None:
-    buffers, sampling = _scratch_for(planes)
-    xs, ys = buffers[0], buffers[1]
-    for row in range(start, stop):
-        a, b, c = matrices[row, 0]
-        d, e, f = matrices[row, 1]
-        for channel in range(len(planes)):
-            for first in range(0, points.shape[1], _BLOCK):
-                values = windows[row, channel, first : first + _BLOCK]
-                us, vs = points[0, first:], points[1, first:]
-                for k in range(len(values)):
-                    xs[k], ys[k] = a * us[k] + b * vs[k] + c, d * us[k] + e * vs[k] + f
-                sample_bilinear(planes[channel], xs, ys, sampling, values, False)
+        scores[row] = score_pose(scene, warp, samples, poses[row], scratch)
 
 
 @kernel
@@ -174,7 +152,7 @@ def _refine_rows(
 ) -> None:
     """``planes`` are the scene's. As an argument, they let Numba compile only one branch."""
     d = poses.shape[1]
-    scratch = _scratch_for(planes)
+    scratch = scratch_for(planes)
     overlap_hessian = np.empty((d, d), float32)
     products = np.empty(d + 1)
     jets = np.empty((d + 1, 3, 3))

@@ -18,8 +18,6 @@ from manitorch.geometry.warps import compose
 _MAX_BLOCKS = 64
 _MIN_BLOCK_POINTS = 25  # a smaller block would share much of its noise with its neighbours
 _MAX_LEVERAGE = 0.75
-# The weight of a model with the same noise everywhere, which steadies an estimate from few blocks.
-_POOLED_WEIGHT = 0.5
 
 # Lengths are in the pattern's pixels.
 _PROBE_STEP = 1.0  # of the central differences; a shorter one would measure the scene's noise
@@ -72,7 +70,7 @@ class ErrorModel(NamedTuple):
     Attributes:
         motions: ``(d, 3, 3)`` changes of the identity along those, each of one pixel as an RMS.
         probes: ``(2 d, 3, 3)`` warps of the pattern, ahead along each motion and then behind.
-        probe_steps: ``(F, d)``; takes the features' central differences to slopes.
+        probe_steps: ``(d, F)``; takes the features' central differences to slopes.
         order: ``(B * m,)`` indices of the points, block by block.
         basis: ``(C * B, 1 + d, m)``; takes a block to its part of the gain and of each offset.
         own_offsets: ``(B, d)``; those parts of the offsets for the pattern itself.
@@ -83,6 +81,9 @@ class ErrorModel(NamedTuple):
         inflation: makes up for the noise that fitting the pose took out of the residual.
         max_variance: that of a motion which is not determined.
         doubtful: the least stiff motion, if the scene must confirm it.
+        pooled_weight: of a model with the same noise everywhere, which steadies an estimate from
+            few blocks.
+        rounding: the fraction by which each variance grows, so that float32 keeps it definite.
     """
 
     motions: Tensor
@@ -98,6 +99,8 @@ class ErrorModel(NamedTuple):
     inflation: float
     max_variance: float
     doubtful: Motion | None
+    pooled_weight: float = 0.5
+    rounding: float = _ROUNDING
 
     @classmethod
     def of(
@@ -131,7 +134,7 @@ class ErrorModel(NamedTuple):
         return cls(
             motions=motions,
             probes=torch.eye(3) + _PROBE_STEP * torch.cat([motions, -motions]),
-            probe_steps=probe_steps.flatten(1).T / (2 * _PROBE_STEP),
+            probe_steps=probe_steps.flatten(1) / (2 * _PROBE_STEP),
             order=order.flatten(),
             basis=basis.flatten(1, 2).transpose(0, 1).contiguous(),
             own_offsets=(steps * blocks.values).sum((1, 3)).T,
@@ -165,8 +168,8 @@ class ErrorModel(NamedTuple):
         # A window without the pattern gets no slope, and so the largest variance.
         factors = gains.reciprocal().where(gains > 0, 0)
         offsets = (sums[..., 1:] * factors).transpose(0, 1) - self.own_offsets
-        ahead, behind = probed.view(count, 2, d, len(self.probe_steps)).unbind(1)
-        slopes = ((ahead - behind) @ self.probe_steps) * factors[..., None]
+        ahead, behind = probed.view(count, 2, d, self.probe_steps.shape[1]).unbind(1)
+        slopes = ((ahead - behind) @ self.probe_steps.T) * factors[..., None]
         noise = self._noise(offsets)
         slopes = self._significant(slopes, noise)
         information = slopes @ torch.linalg.solve_ex(noise, slopes.mT).result
@@ -184,10 +187,10 @@ class ErrorModel(NamedTuple):
 
     def _noise(self, offsets: Tensor) -> Tensor:
         """The ``(N, d, d)`` mean square of the sum of ``(N, B, d)`` offsets, one for each block."""
-        noise = _gram(offsets).mul_(self.inflation * (1 - _POOLED_WEIGHT))
+        noise = _gram(offsets).mul_(self.inflation * (1 - self.pooled_weight))
         variances = noise.diagonal(dim1=1, dim2=2)
         pooled = (variances / self.spreads).mean(1, keepdim=True) * self.spreads
-        variances.add_(pooled, alpha=_POOLED_WEIGHT / (1 - _POOLED_WEIGHT))
+        variances.add_(pooled, alpha=self.pooled_weight / (1 - self.pooled_weight))
         # The sum itself is the step that remains, if the search ended beside alignment's pose.
         noise += _gram(offsets.sum(1, keepdim=True))
         noise += self.floor

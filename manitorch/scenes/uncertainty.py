@@ -51,15 +51,18 @@ class Uncertainty(NamedTuple):
 
     def covariances(self, scene: Pyramid, poses: Tensor) -> Tensor:
         """``(N, 4, 4)`` over x, y, angle and scale, for ``(N, 3, 3)`` similarities."""
-        planes = scene.level(0).planes
+        return self._covariances(scene.level(0).planes, poses)
+
+    @with_kernel("covariance.covariances")
+    def _covariances(self, planes: Tensor, poses: Tensor) -> Tensor:
         values = self.points.shape[1] + len(self.model.probes) * self.probe_points.shape[1]
         parts = chunking.chunks(len(poses), len(planes) * values, poses.device)
-        return chunking.concat([self._covariances(planes, poses[part]) for part in parts])
+        return chunking.concat([self._chunk_covariances(planes, poses[part]) for part in parts])
 
-    def _covariances(self, planes: Tensor, poses: Tensor) -> Tensor:
-        windows = sample_windows(planes, poses, self.points)
+    def _chunk_covariances(self, planes: Tensor, poses: Tensor) -> Tensor:
+        windows = _sample_windows(planes, poses, self.points)
         windows -= (windows * self.weights).sum(2, keepdim=True)
-        probed = sample_windows(planes, self.model.probe_poses(poses), self.probe_points)
+        probed = _sample_windows(planes, self.model.probe_poses(poses), self.probe_points)
         to_scene = F.pad(poses[:, :2, :2], (0, 2, 0, 2))
         to_scene[:, 2, 2].fill_(1)
         to_scene[:, 3, 3] = poses[:, 0, 0].hypot(poses[:, 0, 1])
@@ -67,8 +70,7 @@ class Uncertainty(NamedTuple):
         return self.model.covariances(windows, probed.flatten(1), jacobians)
 
 
-@with_kernel("alignment.sample_windows")
-def sample_windows(planes: Tensor, matrices: Tensor, points: Tensor) -> Tensor:
+def _sample_windows(planes: Tensor, matrices: Tensor, points: Tensor) -> Tensor:
     """``(N, C, n)`` bilinear samples at ``(2, n)`` points under ``(N, 3, 3)`` affine maps."""
     positions = transform_points(matrices, points)
     sampler = Sampler(planes.shape[1:], points, padding="border")

@@ -58,7 +58,7 @@ class Uncertainty(NamedTuple):
     def covariances(self, scene: Pyramid, poses: Tensor) -> Tensor:
         """``(N, 4, 4)`` over x, y, angle and scale, for ``(N, 3, 3)`` homographies."""
         mipmap = Mipmap.of(scene, self.max_spacing)
-        values = len(self.model.probes) * len(self.model.probe_steps)
+        values = len(self.model.probes) * self.model.probe_steps.shape[1]
         parts = chunking.chunks(len(poses), values, poses.device)
         return chunking.concat([self._covariances(mipmap, poses[part]) for part in parts])
 
