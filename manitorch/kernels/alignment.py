@@ -11,7 +11,15 @@ import torch
 from numpy import float32, float64, ndarray
 from torch import Tensor
 
-from manitorch.kernels.launch import inner_kernel, kernel, launch, strict_kernel, with_arrays
+from manitorch.kernels.launch import (
+    inner_kernel,
+    kernel,
+    launch,
+    launch_dynamic,
+    next_row,
+    strict_kernel,
+    with_arrays,
+)
 from manitorch.kernels.matrices import WarpTable, fill_jets, fill_local_jacobian, warp_table
 from manitorch.kernels.overlap import overlap_products
 from manitorch.kernels.sampling import sample_bilinear, sampling_scratch, warp_points
@@ -40,7 +48,7 @@ def refine_poses(
         with_arrays(settings),
     )
     row_values = settings.iterations * samples.basis[0].numel()
-    launch(_refine_rows, len(poses), row_values, *inputs, *options, *results)
+    launch_dynamic(_refine_rows, len(poses), row_values, *inputs, *options, *results)
     return results
 
 
@@ -137,8 +145,7 @@ def _score_rows(
 
 @kernel
 def _refine_rows(
-    start: int,
-    stop: int,
+    counter: ndarray,
     scene: Any,
     planes: ndarray,
     frames: Any,
@@ -163,7 +170,10 @@ def _refine_rows(
     pose, trial = np.empty(d, float32), np.empty(d, float32)
     # The fall in cost that a step of the tolerance's length would give.
     small_decrease = settings.tolerance**2 * 2 * samples.shift_hessian
-    for row in range(start, stop):
+    while True:
+        row = next_row(counter)
+        if row >= len(poses):
+            break
         control = (settings.solver.initial_damping, 1.0)
         decrease = min_decrease = 0.0
         least_cost = math.inf

@@ -11,7 +11,7 @@ from numpy import float32, ndarray
 from torch import Tensor
 
 from manitorch.kernels.alignment import Scratch, score_pose, scratch_for
-from manitorch.kernels.launch import kernel, launch, with_arrays
+from manitorch.kernels.launch import kernel, launch_dynamic, next_row, with_arrays
 from manitorch.kernels.matrices import WarpTable, warp_table
 from manitorch.kernels.solver import Problem, apply_step, problem_of
 
@@ -26,7 +26,7 @@ def polish_poses(
     problem = problem_of(space.domain, plan.pixel_steps, settings.iterations)
     inputs = with_arrays(scene), warp_table(space.warp), *points, problem, settings
     row_values = points[0].basis.size + _TYPICAL_TRIALS * points[1].basis.size
-    launch(_polish_rows, len(poses), row_values, *inputs, *results)
+    launch_dynamic(_polish_rows, len(poses), row_values, *inputs, *results)
     return results
 
 
@@ -73,8 +73,7 @@ def _compass_search(
 
 @kernel
 def _polish_rows(
-    start: int,
-    stop: int,
+    counter: ndarray,
     scene: Any,
     warp: WarpTable,
     all_points: Any,
@@ -86,7 +85,10 @@ def _polish_rows(
 ) -> None:
     """Move the ``poses`` in place, and write their ``scores``."""
     scratch = scratch_for(scene.planes)
-    for row in range(start, stop):
+    while True:
+        row = next_row(counter)
+        if row >= len(poses):
+            break
         scores[row] = score = score_pose(scene, warp, all_points, poses[row], scratch)
         shortfall = settings.min_score - score
         if score >= settings.peak_score or shortfall >= settings.max_improvement:

@@ -11,13 +11,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
+from numba.extending import intrinsic
 from torch import Tensor
 
 from manitorch.kernels import threads
 from manitorch.kernels.cache import KernelCache
 from manitorch.kernels.dispatch import NotCompiledError, waits_for_compiler
 
-_MIN_THREADED_VALUES = 50_000  # less work is finished before a second thread wakes up
+_MIN_THREADED_VALUES = 150_000  # less work is finished before a second thread wakes up
 _MIN_TASK_VALUES = 2**22  # each task takes the GIL, so only long work is split to balance load
 _MAX_TASKS_PER_THREAD = 4
 
@@ -75,10 +77,41 @@ def launch(function: Callable[..., Any], rows: int, row_values: int, *arguments:
     Tensors arrive as arrays.
     """
     arrays = [_as_argument(argument) for argument in arguments]
-    count = min(threads.usable_count(), rows)
-    if count <= 1 or rows * row_values < _MIN_THREADED_VALUES:
+    count = _thread_count(rows, row_values)
+    if count == 1:
         return [function(0, rows, *arrays)]
     tasks_per_thread = rows * row_values // (count * _MIN_TASK_VALUES)
     step = math.ceil(rows / (count * min(max(tasks_per_thread, 1), _MAX_TASKS_PER_THREAD)))
     bounds = [(start, min(start + step, rows)) for start in range(0, rows, step)]
     return threads.run_tasks([functools.partial(function, *own, *arrays) for own in bounds])
+
+
+def launch_dynamic(
+    function: Callable[..., None], rows: int, row_values: int, *arguments: Any
+) -> None:
+    """For rows of uneven cost: each thread calls ``function(counter, *arguments)``.
+
+    That takes one ``next_row(counter)`` after another, until none is left.
+    """
+    task = functools.partial(function, np.zeros(1, np.int64), *map(_as_argument, arguments))
+    count = _thread_count(rows, row_values)
+    if count == 1:
+        task()
+    else:
+        threads.run_tasks([task] * count)
+
+
+@intrinsic
+def next_row(_: Any, counter: Any) -> Any:
+    """The counter's value, which is then incremented atomically."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = context.make_array(counter)(context, builder, values[0]).data
+        one = context.get_constant(signature.return_type, 1)
+        return builder.atomic_rmw("add", pointer, one, "monotonic")
+
+    return counter.dtype(counter), generate
+
+
+def _thread_count(rows: int, row_values: int) -> int:
+    return 1 if rows * row_values < _MIN_THREADED_VALUES else min(threads.usable_count(), rows)

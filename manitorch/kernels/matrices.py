@@ -5,7 +5,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
@@ -39,15 +38,15 @@ def warp_table(warp: Any, inverse: bool = False) -> WarpTable:
 
 
 def matrices(warp: Any, params: Tensor) -> Tensor:
-    result = params.new_empty(len(params), 1, 3, 3, dtype=torch.float64)
+    result = params.new_empty(len(params), 3, 3)
     launch(_matrix_rows, len(params), 9 * params.shape[1], warp_table(warp), params, result)
-    return result[:, 0].to(params.dtype)
+    return result
 
 
 @kernel
 def _matrix_rows(start: int, stop: int, table: WarpTable, params: ndarray, out: ndarray) -> None:
     for row in range(start, stop):
-        fill_jets(table, params[row], out[row])
+        fill_jets(table, params[row], out[row : row + 1])
 
 
 @kernel

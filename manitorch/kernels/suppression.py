@@ -20,11 +20,11 @@ _HASH_PRIME = 7919
 def suppress_non_maxima(
     shapes: Any, rule: Any, matrices: Tensor, scores: Tensor, labels: Tensor
 ) -> Tensor:
-    scores, order = scores.sort(descending=True, stable=True)
-    is_kept = torch.empty_like(order, dtype=torch.bool)
-    arrays = (values.numpy() for values in (matrices[order], scores, labels[order], is_kept))
-    _mark_kept(with_arrays(shapes), rule, *arrays)
-    return order[is_kept]
+    order = (-scores.numpy()).argsort(kind="stable")
+    arrays = (values.numpy().take(order, 0) for values in (matrices, scores, labels))
+    is_kept = np.empty(len(order), bool)
+    _mark_kept(with_arrays(shapes), rule, *arrays, is_kept)
+    return torch.from_numpy(order[is_kept])
 
 
 @inner_kernel

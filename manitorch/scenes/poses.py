@@ -46,6 +46,8 @@ class PoseSpace(NamedTuple):
 
     def scale_step(self, step: Tensor, scale: float) -> Tensor:
         """The ``(d,)`` step that does at this scale what ``step`` does at a scale of 1."""
+        if scale == 1:
+            return step
         scaled = step.clone()
         for column in column_indices(self.warp, *SHIFTS, "scale"):
             scaled[column].mul_(scale)

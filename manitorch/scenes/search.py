@@ -62,7 +62,7 @@ class Candidates(NamedTuple):
         return cls(*chunking.concat_fields(parts))
 
     def select(self, indices: Tensor) -> "Candidates":
-        return Candidates(self.poses[indices], self.scores[indices])
+        return Candidates(*(field.index_select(0, indices) for field in self))
 
     def where(self, is_kept: Tensor) -> "Candidates":
         return self.select(is_kept.nonzero()[:, 0])
@@ -175,6 +175,8 @@ class Search(NamedTuple):
 
     def _prune(self, candidates: Candidates, stage: Stage, scale: float) -> Tensor:
         """The poses that neither duplicate a better one, nor clearly lose to one they overlap."""
+        if len(candidates.poses) < 2:
+            return candidates.poses
         duplicate_distance = _DUPLICATE_PIXELS * stage.spacing * scale
         rule = SuppressionRule(
             radius=max(duplicate_distance, _SUPPRESSION_RADIUS * self.plan.rms_radius * scale),
@@ -187,4 +189,5 @@ class Search(NamedTuple):
         poses, scores = candidates
         labels = torch.full_like(scores, self.label, dtype=torch.long)
         matrices = self.space.warp.detached_matrices(poses)
-        return poses[suppress_non_maxima(self.shapes, rule, matrices, scores, labels)]
+        kept = suppress_non_maxima(self.shapes, rule, matrices, scores, labels)
+        return poses.index_select(0, kept)
