@@ -86,8 +86,9 @@ class Search(NamedTuple):
         poses = chunking.concat([part for own in plan.cascades for part in self._descend(own)])
         poses, scores = polish_poses(self.scene.level(0), plan, poses, self.space, self.min_score)
         if plan.copies is not None:
-            copies = find_copies(self.scene.level(0).planes, plan.copies, self.space)
-            poses, scores = chunking.concat_fields([copies, (poses, scores)])
+            copies = Candidates(*find_copies(self.scene.level(0).planes, plan.copies, self.space))
+            if len(copies.poses):
+                poses, scores = Candidates.concat([copies, Candidates(poses, scores)])
         scores = scores.clamp_max(1)
         x, y = warp.transform(warp.detached_matrices(poses), -plan.pivot[:, None])[..., 0].T
         is_match = (scores >= self.min_score - SCORE_ROUNDING) & (scores > 0)
