@@ -33,6 +33,7 @@ from manitorch.kernels.solver import (
 )
 
 _BLOCK = 512  # points whose work stays in the L1 cache, and whose sums float32 holds well
+_TYPICAL_ITERATIONS = 3  # of one pose, for splitting the work among threads
 
 Scratch = tuple[ndarray, tuple[ndarray, ndarray]]
 
@@ -47,7 +48,7 @@ def refine_poses(
         problem_of(space.domain, settings.max_step, settings.iterations),
         with_arrays(settings),
     )
-    row_values = settings.iterations * samples.basis[0].numel()
+    row_values = _TYPICAL_ITERATIONS * samples.basis[0].numel()
     launch_dynamic(_refine_rows, len(poses), row_values, *inputs, *options, *results)
     return results
 

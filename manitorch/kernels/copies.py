@@ -15,6 +15,7 @@ from manitorch.kernels.launch import inner_kernel, kernel, launch
 from manitorch.kernels.simd import LANES
 
 _ALL_LANES = 2**LANES - 1
+_POSITIONS_PER_VALUE = 3  # positions that cost about as much as one value of the other kernels
 
 
 def passing_positions(plane: Tensor, templates: Any, tolerance: float) -> Tensor:
@@ -26,7 +27,9 @@ def passing_positions(plane: Tensor, templates: Any, tolerance: float) -> Tensor
     test_rows, test_columns = templates.test_pixels.numpy().swapaxes(0, 1)
     tests = (test_rows * width + test_columns, templates.test_values, tolerance)
     scene = (pixels, (height, width), np.array(templates.sizes))
-    found = np.concatenate(launch(_test_rows, height, width, *scene, *tests))
+    found = np.concatenate(
+        launch(_test_rows, height, width // _POSITIONS_PER_VALUE, *scene, *tests)
+    )
     return torch.from_numpy(found[found[:, 0].argsort(kind="stable")])
 
 

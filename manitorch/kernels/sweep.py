@@ -18,7 +18,7 @@ from manitorch.kernels.simd import LANES
 
 _GROUP = 4  # templates that are correlated at once
 _RESTART = 32  # templates after which a window is summed afresh, so that rounding cannot build up
-_TAPS_PER_VALUE = 128  # filter taps that cost about as much as one value of the other kernels
+_TAPS_PER_VALUE = 48  # filter taps that cost about as much as one value of the other kernels
 _NO_PEAK = (float32(0),) * 10  # gives the list of peaks its type and shape
 
 
