@@ -100,6 +100,7 @@ def speed(options: Namespace) -> Rows:
             "`find`, fine print",
             _set("scenes.cascade._SCREENING_POINTS", math.inf),
         ),
+        ("padded points", "`find`, LEDs", _set("scenes.pattern._VECTOR_POINTS", 1)),
         (
             "guessed surroundings",
             "`find`, a close mask",

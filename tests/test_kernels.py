@@ -42,6 +42,23 @@ def test_results_come_in_the_order_of_the_rows(threads):
     assert [row for part in parts for row in part] == list(range(101))
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_threads_take_each_row_once(threads, count):
+    @numba.njit(nogil=True)
+    def work(counter, out):
+        while True:
+            row = launch.next_row(counter)
+            if row >= len(out):
+                break
+            out[row] += 1
+
+    threads(count)
+    work(np.zeros(1, np.int64), np.zeros(1, np.float32))  # so that the threads start together
+    visits = torch.zeros(10**6)
+    launch.launch_dynamic(work, len(visits), 1, visits)
+    assert (visits == 1).all()
+
+
 def test_threads_pause_after_they_were_held_up(threads, monkeypatch):
     def bounds(start, stop):
         return start, stop

@@ -40,7 +40,7 @@ def _sample(plane: ndarray, pose: Matrix, points: ndarray, scratch: Scratch, out
 
 
 @inner_kernel
-def _dot(weights: ndarray, values: ndarray) -> float:
+def _dot(weights: ndarray, values: ndarray) -> float32:
     total = float32(0)
     for k in range(len(weights)):
         total += weights[k] * values[k]

@@ -9,7 +9,11 @@ from scipy import ndimage, stats
 
 import manitorch as mt
 from benchmarks import composed
-from manitorch.geometry.warps import transform_points
+from manitorch.core import devices
+from manitorch.geometry.warps import Similarity, transform_points, translation
+from manitorch.scenes.plan import make_plan
+from manitorch.scenes.poses import PoseSpace
+from manitorch.scenes.pyramid import Pyramid
 from manitorch.scenes.rectified.ranges import PoseRanges
 from manitorch.scenes.rectified.uncertainty import field_jacobians
 from tests.helpers import assert_close, placed
@@ -138,6 +142,25 @@ def test_a_stripe_has_a_position_only_across_itself(search):
     assert 0 < variances[0] < 0.2**2
     assert 10**2 < variances[1] < 100**2
     assert_close((axes[0, 0] / axes[1, 0]).item(), 1.0, 0.02)
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float32])
+@pytest.mark.parametrize("shape", [waves(2, channels=3), ring, stripe])
+def test_the_kernel_gives_the_references_covariances(shape, dtype, monkeypatch):
+    pattern, mask = torch.tensor(rendered(shape)).float(), torch.ones(SIDE, SIDE, dtype=torch.bool)
+    plan = make_plan(pattern, mask, PoseSpace.of(**RANGES))
+    scene, poses = copies(shape, 0.05, count=3)
+    scene[:, :CELL, :CELL] *= -1  # a window that the pattern does not fit
+    scene = Pyramid(torch.tensor(128 + 30 * scene).to(dtype))
+    warp = Similarity(["shift_x", "shift_y", "angle", "scale"])
+    matrices = warp.matrices(torch.tensor(poses).float()) @ translation(plan.pivot)
+
+    found = plan.uncertainty.covariances(scene, matrices)
+    monkeypatch.setattr(devices, "_HOSTS", ())
+    expected = plan.uncertainty.covariances(scene, matrices)
+    deviations = expected.diagonal(dim1=1, dim2=2).sqrt()
+    units = deviations[:, None] * deviations[..., None]
+    assert_close(found / units, expected / units, 0.005)
 
 
 def test_the_derivatives_under_tilt_are_those_of_the_listed_fields():

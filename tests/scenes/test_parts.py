@@ -11,14 +11,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, spatial
 
 import manitorch as mt
-from manitorch.core import chunking
+from manitorch.core import chunking, devices
 from manitorch.geometry.warps import Similarity
 from manitorch.scenes import sweep
+from manitorch.scenes.compass_search import polish_poses
+from manitorch.scenes.plan import make_plan
+from manitorch.scenes.poses import PoseSpace, make_poses
 from manitorch.scenes.pyramid import Pyramid, downsample
 from manitorch.scenes.suppression import Shapes, SuppressionRule, suppress_non_maxima
 from manitorch.scenes.templates import CoarseTemplates
 from tests.helpers import array, assert_close, randn, seeded
-from tests.scenes.instances import assert_finds, locator_of, part_of, scene_of
+from tests.scenes.instances import assert_finds, correlation, locator_of, part_of, scene_of
 
 
 @pytest.mark.parametrize("size", [(3, 3), (20, 31), (37, 64)])
@@ -123,6 +126,35 @@ def test_strips_of_a_scene_lose_no_instance(monkeypatch, implementation):
     monkeypatch.setattr(sweep, "_STRIP_SCORES", 1)
     part, poses = part_of(), [(70.0 + 90 * n, 60.0 + 55 * n, n) for n in range(3)]
     assert_finds(locator_of(part).find(scene_of(part, poses)), poses)
+
+
+def test_the_compass_search_climbs_to_the_peak_with_and_without_its_kernel(monkeypatch):
+    scene = ndimage.gaussian_filter(array(randn(1, 90, 90)), (0, 3, 3))
+    pattern = scene[:, 25:66, 25:66]
+    space = PoseSpace.of((-math.pi, math.pi), (0.9, 1.1))
+    mask = torch.ones(41, 41, dtype=torch.bool)
+    plan = make_plan(torch.tensor(pattern).float(), mask, space)
+    offsets = randn(2, 30, seed=1)
+    offsets[:, 0] = 0  # at the peak
+    offsets[:, 1] = 12  # far below min_score
+    x, y = 45 + plan.pivot[:, None] + offsets
+    starts = make_poses(space.warp, shift_x=x, shift_y=y)
+    arguments = Pyramid(torch.tensor(scene).float()).level(0), plan, starts, space, 0.7
+
+    poses, scores = polish_poses(*arguments)
+    assert torch.equal(poses[:2], starts[:2])
+    distances = offsets.norm(dim=0)
+    is_off_peak = (distances > 1.2) & (distances < 3)
+    assert is_off_peak.sum() > 8
+    assert (scores[is_off_peak] > 0.99).all()
+    centres = space.warp.transform(space.matrices(poses), -plan.pivot[:, None])[..., 0]
+    rows = torch.column_stack([centres, *space.angles_and_scales(poses)]).tolist()
+    assert_close(scores, [correlation(scene, pattern, None, *row) for row in rows], 1e-4)
+
+    monkeypatch.setattr(devices, "_HOSTS", ())
+    reference_poses, reference_scores = polish_poses(*arguments)
+    assert_close(poses, reference_poses, 1e-4)
+    assert_close(scores, reference_scores)
 
 
 def test_suppression_is_a_greedy_pass_over_opencvs_overlaps(implementation):
