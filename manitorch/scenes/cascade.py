@@ -152,14 +152,14 @@ def make_cascade(
     stages = []
     for image, comparison, near in zip(images, comparisons[:-1], coarse, strict=True):
         count = _RESOLVING_POINTS / max(near.least_loss, _RESOLVING_POINTS / _MAX_POINTS)
-        samples = image.sample_points(pivot, space.warp, max(count, _MIN_POINTS)).padded()
+        samples = image.sample_points(pivot, space.warp, max(count, _MIN_POINTS))
         stages.append(
             Stage(image.spacing, samples, comparison.energy_fraction, near.poses, assured_score)
         )
     # Little weight on the border takes energy away, as a blur does.
     fraction = finest.energy / finest._replace(weights=finest.is_valid.float()).energy
     if len(fine_samples.weights) > 2 * _SCREENING_POINTS:  # a few of them reject most candidates
-        samples = finest.sample_points(pivot, space.warp, _SCREENING_POINTS).padded()
+        samples = finest.sample_points(pivot, space.warp, _SCREENING_POINTS)
         stages.append(Stage(1.0, samples, fraction, fine.poses[:1]))
     return Cascade(sigma, templates, [*stages, Stage(1.0, fine_samples, fraction, fine.poses)])
 

@@ -22,7 +22,6 @@ _MIN_GRADIENT_COVERAGE = 0.3
 
 _BORDER_WEIGHT = 0.05  # weight of unblurred pixels on the mask's border, into which clutter bleeds
 _RIDGE = 3e-4  # relative to the Hessian of shifts; it holds parameters that a pattern cannot fix
-_VECTOR_POINTS = 64  # as many as one pass of a vectorized loop takes
 
 
 class SamplePoints(NamedTuple):
@@ -47,15 +46,6 @@ class SamplePoints(NamedTuple):
     @property
     def rms_radius(self) -> float:
         return float((self.points.square().sum(0) @ self.weights).sqrt())
-
-    def padded(self) -> "SamplePoints":
-        """With points of no weight that fill the last SIMD vector. A remainder is slow."""
-        padding = (0, -len(self.weights) % _VECTOR_POINTS)
-        return self._replace(
-            points=F.pad(self.points, padding, mode="replicate"),
-            weights=F.pad(self.weights, padding),
-            basis=F.pad(self.basis, padding),
-        )
 
 
 class PatternImage(NamedTuple):
