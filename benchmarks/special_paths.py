@@ -78,7 +78,7 @@ def speed(options: Namespace) -> Rows:
     """The time without a path, over the time with it."""
     jobs = {
         "`match`, 64 templates": functools.partial(_match, 64, 0),
-        "`match`, 1,024 templates": functools.partial(_match, 1024, 0),
+        "`match`, 256 templates": functools.partial(_match, 256, 0),
         "`match`, 16,384 templates": functools.partial(_match, 16384, 0),
         "`match`, on a bright background": functools.partial(_match, 1024, 3),
         "the dense bound's product": _product,
@@ -100,7 +100,6 @@ def speed(options: Namespace) -> Rows:
             "`find`, fine print",
             _set("scenes.cascade._SCREENING_POINTS", math.inf),
         ),
-        ("padded points", "`find`, LEDs", _set("scenes.pattern._VECTOR_POINTS", 1)),
         (
             "guessed surroundings",
             "`find`, a close mask",
@@ -125,7 +124,7 @@ def speed(options: Namespace) -> Rows:
     if matmul.has_integer_products(torch.empty(1, 2, device=options.device)):
         unscaled = _set("search.nearest.TemplateIndex._search_fused", lambda *_: None)
         paths += [
-            ("8-bit bound", "`match`, 1,024 templates", _set("core.matmul._has_vnni", bool)),
+            ("8-bit bound", "`match`, 256 templates", _set("core.matmul._has_vnni", bool)),
             ("scaling queries as they are read", "`match`, 64 templates", unscaled),
         ]
     for path, job, without in paths:
