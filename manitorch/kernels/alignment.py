@@ -66,6 +66,15 @@ def scratch_for(planes: ndarray) -> Scratch:
 
 
 @inner_kernel
+def dot(first: ndarray, second: ndarray) -> float32:
+    """The inner product over the length of ``first``."""
+    total = float32(0)
+    for k in range(len(first)):
+        total += first[k] * second[k]
+    return total
+
+
+@inner_kernel
 def _products(scene: Any, samples: Any, matrix: ndarray, scratch: Scratch, out: ndarray) -> None:
     """Write the inner products of the window, at zero mean and unit norm, with the basis."""
     buffers, sampling = scratch
@@ -90,11 +99,7 @@ def _products(scene: Any, samples: Any, matrix: ndarray, scratch: Scratch, out: 
             mean += float64(total)
             variance += float64(squares)
             for term in range(len(out)):
-                basis = samples.basis[term, channel, first:]
-                product = float32(0)
-                for k in range(count):
-                    product += basis[k] * values[k]
-                out[term] += product
+                out[term] += dot(values[:count], samples.basis[term, channel, first:])
         variance -= mean**2
         flat_variance += (samples.min_relative_std * float64(brightness)) ** 2
     factor = 1 / math.sqrt(variance) if variance > flat_variance else 0.0

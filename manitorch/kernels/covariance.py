@@ -10,80 +10,73 @@ import numpy as np
 from numpy import float32, ndarray
 from torch import Tensor
 
-from manitorch.kernels.alignment import Scratch, scratch_for
+from manitorch.kernels.alignment import Scratch, dot, scratch_for
 from manitorch.kernels.launch import inner_kernel, kernel, launch, strict_kernel, with_arrays
-from manitorch.kernels.matrices import Matrix, multiply, read_matrix
-from manitorch.kernels.sampling import sample_bilinear
+from manitorch.kernels.matrices import Matrix, multiply, read_matrix, write_matrix
+from manitorch.kernels.sampling import sample_bilinear, warp_points
 
 
-def covariances(uncertainty: Any, planes: Tensor, poses: Tensor) -> Tensor:
+def covariances(uncertainty: Any, scene: Any, poses: Tensor) -> Tensor:
     model = with_arrays(uncertainty.model._replace(doubtful=None))
     arrays = with_arrays(uncertainty._replace(model=model))
     results = poses.new_empty(len(poses), 4, 4)
-    row_values = len(planes) * (len(arrays.weights) + len(model.probes) * arrays.probe_points.size)
-    launch(_covariance_rows, len(poses), row_values, arrays, planes, poses, results)
+    points = len(arrays.weights) + len(model.probes) * arrays.probe_points.size
+    row_values = len(scene.planes) * points
+    launch(_covariance_rows, len(poses), row_values, arrays, with_arrays(scene), poses, results)
     return results
 
 
 @inner_kernel
-def _sample(plane: ndarray, pose: Matrix, points: ndarray, scratch: Scratch, out: ndarray) -> None:
-    """Write the bilinear samples at ``(2, n)`` points under an affine map."""
+def _sample(
+    scene: Any, channel: int, pose: ndarray, points: ndarray, scratch: Scratch, out: ndarray
+) -> None:
+    """Write the bilinear samples at ``(2, n)`` points under a pose's matrix."""
     buffers, sampling = scratch
     xs, ys = buffers[0], buffers[1]
-    a, b, c = float32(pose[0]), float32(pose[1]), float32(pose[2])
-    d, e, f = float32(pose[3]), float32(pose[4]), float32(pose[5])
     for first in range(0, len(out), len(xs)):
         values, us, vs = out[first : first + len(xs)], points[0, first:], points[1, first:]
-        for k in range(len(values)):
-            xs[k], ys[k] = a * us[k] + b * vs[k] + c, d * us[k] + e * vs[k] + f
-        sample_bilinear(plane, xs, ys, sampling, values, False)
-
-
-@inner_kernel
-def _dot(weights: ndarray, values: ndarray) -> float32:
-    total = float32(0)
-    for k in range(len(weights)):
-        total += weights[k] * values[k]
-    return total
+        warp_points(scene, pose, us, vs, xs[: len(values)], ys[: len(values)])
+        sample_bilinear(scene.planes[channel], xs, ys, sampling, values, False)
 
 
 @kernel
-def _block_sums(uncertainty: Any, planes: ndarray, pose: Matrix, scratch: Scratch) -> ndarray:
+def _block_sums(uncertainty: Any, scene: Any, pose: ndarray, scratch: Scratch) -> ndarray:
     """``(B, 1 + d)``: each block's part of the gain, and of each offset times the gain."""
     model = uncertainty.model
     _, terms, size = model.basis.shape
     sums = np.zeros((len(model.own_offsets), terms))
     window = np.empty(len(uncertainty.weights), float32)
-    for channel in range(len(planes)):
-        _sample(planes[channel], pose, uncertainty.points, scratch, window)
-        mean = _dot(uncertainty.weights, window)
+    for channel in range(len(scene.planes)):
+        _sample(scene, channel, pose, uncertainty.points, scratch, window)
+        mean = dot(uncertainty.weights, window)
         for k in range(len(window)):
             window[k] -= mean
         for block in range(len(sums)):
             basis, values = model.basis[channel * len(sums) + block], window[block * size :]
             for term in range(terms):
-                sums[block, term] += _dot(basis[term], values)
+                sums[block, term] += dot(basis[term], values)
     return sums
 
 
 @kernel
-def _slopes(uncertainty: Any, planes: ndarray, pose: Matrix, scratch: Scratch) -> ndarray:
+def _sensitivities(uncertainty: Any, scene: Any, pose: Matrix, scratch: Scratch) -> ndarray:
     """``(d, d)``: the change of each offset along each motion, times the gain."""
     model, points = uncertainty.model, uncertainty.probe_points
     d, count = len(model.motions), points.shape[1]
-    slopes = np.zeros((d, d))
-    windows = np.empty((2, count), float32)
+    sensitivities = np.zeros((d, d))
+    probe, windows = np.empty((1, 3, 3)), np.empty((2, count), float32)
     ahead, behind = windows[0], windows[1]
     for motion in range(d):
-        for channel in range(len(planes)):
+        for channel in range(len(scene.planes)):
             for side in range(2):
-                probe = multiply(pose, read_matrix(model.probes, motion + side * d))
-                _sample(planes[channel], probe, points, scratch, windows[side])
+                change = read_matrix(model.probes, motion + side * d)
+                write_matrix(probe, 0, multiply(pose, change), 1.0)
+                _sample(scene, channel, probe[0], points, scratch, windows[side])
             for k in range(count):
                 ahead[k] -= behind[k]
             for j in range(d):
-                slopes[motion, j] += _dot(ahead, model.probe_steps[j, channel * count :])
-    return slopes
+                sensitivities[motion, j] += dot(ahead, model.probe_steps[j, channel * count :])
+    return sensitivities
 
 
 @strict_kernel  # vectorizing loops this short would slow them, here and below
@@ -110,22 +103,22 @@ def _noise(model: Any, sums: ndarray, factor: float) -> ndarray:
 
 
 @strict_kernel
-def _keep_significant(model: Any, slopes: ndarray, factor: float, noise: ndarray) -> None:
-    """Undo the gain of the ``slopes``, and zero those of the motions that are not determined."""
-    d = len(slopes)
+def _keep_significant(model: Any, sensitivities: ndarray, factor: float, noise: ndarray) -> None:
+    """Undo the gain, and zero the sensitivities of the motions that are not determined."""
+    d = len(sensitivities)
     for i in range(d):
         for j in range(d):
-            slopes[i, j] *= factor
-    stiffest = abs(slopes[-1, -1])
+            sensitivities[i, j] *= factor
+    stiffest = abs(sensitivities[-1, -1])
     for i in range(d):
-        needed = model.min_slopes[i] * stiffest + model.margins[i] * math.sqrt(noise[i, i])
-        if not slopes[i, i] > needed:
+        needed = model.min_sensitivities[i] * stiffest + model.margins[i] * math.sqrt(noise[i, i])
+        if not sensitivities[i, i] > needed:
             for j in range(d):
-                slopes[i, j] = slopes[j, i] = 0
+                sensitivities[i, j] = sensitivities[j, i] = 0
 
 
 @strict_kernel
-def _inverse_form(rows: ndarray, matrix: ndarray) -> ndarray:
+def _inverse_quadratic_form(rows: ndarray, matrix: ndarray) -> ndarray:
     """``rows @ inv(matrix) @ rows.T`` for a positive definite matrix. It overwrites both."""
     count, d = rows.shape
     result = np.zeros((count, count))
@@ -156,24 +149,24 @@ def _jacobian(derivatives: ndarray, pose: Matrix) -> ndarray:
 
 @kernel
 def _covariance_rows(
-    start: int, stop: int, uncertainty: Any, planes: ndarray, poses: ndarray, results: ndarray
+    start: int, stop: int, uncertainty: Any, scene: Any, poses: ndarray, results: ndarray
 ) -> None:
     model = uncertainty.model
-    scratch = scratch_for(planes)
+    scratch = scratch_for(scene.planes)
     for row in range(start, stop):
         pose = read_matrix(poses, row)
-        sums = _block_sums(uncertainty, planes, pose, scratch)
+        sums = _block_sums(uncertainty, scene, poses[row], scratch)
         gain = 0.0
         for block in range(len(sums)):
             gain += sums[block, 0]
         factor = 1 / gain if gain > 0 else 0.0
         noise = _noise(model, sums, factor)
-        slopes = _slopes(uncertainty, planes, pose, scratch)
-        _keep_significant(model, slopes, factor, noise)
-        information = _inverse_form(slopes, noise)
+        sensitivities = _sensitivities(uncertainty, scene, pose, scratch)
+        _keep_significant(model, sensitivities, factor, noise)
+        information = _inverse_quadratic_form(sensitivities, noise)
         for i in range(len(information)):
             information[i, i] += 1 / model.max_variance
-        covariance = _inverse_form(_jacobian(uncertainty.derivatives, pose), information)
+        covariance = _inverse_quadratic_form(_jacobian(uncertainty.derivatives, pose), information)
         for i in range(4):
             covariance[i, i] *= 1 + model.rounding
             for j in range(4):

@@ -61,7 +61,7 @@ def read_matrix(matrices: ndarray, index: int) -> Matrix:
 
 
 @kernel
-def _write_matrix(matrices: ndarray, index: int, matrix: Matrix, factor: float) -> None:
+def write_matrix(matrices: ndarray, index: int, matrix: Matrix, factor: float) -> None:
     for k in range(9):
         matrices[index, k // 3, k % 3] = matrix[k] * factor
 
@@ -130,10 +130,10 @@ def fill_jets(table: WarpTable, params: ndarray, jets: ndarray) -> None:
         if len(jets) > 1:  # the product rule
             for earlier in range(position):
                 row = 1 + order[earlier]
-                _write_matrix(jets, row, multiply(read_matrix(jets, row), factor), 1.0)
+                write_matrix(jets, row, multiply(read_matrix(jets, row), factor), 1.0)
             derivative = multiply(product, read_matrix(table.generators, column))
-            _write_matrix(jets, 1 + column, derivative, rate)
-    _write_matrix(jets, 0, product, 1.0)
+            write_matrix(jets, 1 + column, derivative, rate)
+    write_matrix(jets, 0, product, 1.0)
 
 
 @inner_kernel

@@ -2,7 +2,8 @@
 
 Alignment ends where the residual has no part along the pattern's derivatives. The noise of that
 condition is summed over blocks of the residual, since blur and interpolation correlate neighbours.
-Its slope is measured in the scene, since blur, occlusion and a noisy pattern all flatten it.
+Its sensitivity, the Jacobian by the pose, is measured in the scene, since blur, occlusion and a
+noisy pattern all lower it.
 """
 
 import math
@@ -26,9 +27,9 @@ _INTERPOLATION_ERROR = 0.002
 # Which motions a pattern cannot determine. Stiffness is the Hessian's eigenvalue over its largest.
 _MIN_STIFFNESS = 3e-4
 _DOUBTFUL_STIFFNESS = 0.2  # noise or jagged edges may feign this much, so the scene must confirm it
-_MIN_RELATIVE_SLOPE = 0.35  # the share of the stiffest motion's slope that confirms it
-_FAINT_STIFFNESS = 0.005  # below it, the scene's noise may feign that slope too
-_FAINT_DEVIATIONS = 2.0  # so the slope must be higher by this many of its standard deviations
+_MIN_RELATIVE_SENSITIVITY = 0.35  # the share of the stiffest motion's sensitivity that confirms it
+_FAINT_STIFFNESS = 0.005  # below it, the scene's noise may feign that sensitivity too
+_FAINT_DEVIATIONS = 2.0  # so the sensitivity must be higher by this many of its standard deviations
 
 _RIDGE = 1e-5  # relative to the Hessian's largest eigenvalue
 _ROUNDING = 1e-6  # relative; keeps a long and thin ellipse positive definite in float32
@@ -70,13 +71,14 @@ class ErrorModel(NamedTuple):
     Attributes:
         motions: ``(d, 3, 3)`` changes of the identity along those, each of one pixel as an RMS.
         probes: ``(2 d, 3, 3)`` warps of the pattern, ahead along each motion and then behind.
-        probe_steps: ``(d, F)``; takes the features' central differences to slopes.
+        probe_steps: ``(d, F)``; takes the features' central differences to sensitivities.
         order: ``(B * m,)`` indices of the points, block by block.
         basis: ``(C * B, 1 + d, m)``; takes a block to its part of the gain and of each offset.
         own_offsets: ``(B, d)``; those parts of the offsets for the pattern itself.
         spreads: ``(d,)`` variances of the offsets under white noise, up to a factor.
-        min_slopes: ``(d,)``; the least slope that determines each motion, over the last one's.
-        margins: ``(d,)``; what each pixel of an offset's standard deviation adds to that slope.
+        min_sensitivities: ``(d,)``; the least sensitivity that determines each motion, over the
+            last one's.
+        margins: ``(d,)``; what each pixel of an offset's standard deviation adds to that.
         floor: ``(d, d)``; the mean square of the error of interpolation, which no residual shows.
         inflation: makes up for the noise that fitting the pose took out of the residual.
         max_variance: that of a motion which is not determined.
@@ -93,7 +95,7 @@ class ErrorModel(NamedTuple):
     basis: Tensor
     own_offsets: Tensor
     spreads: Tensor
-    min_slopes: Tensor
+    min_sensitivities: Tensor
     margins: Tensor
     floor: Tensor
     inflation: float
@@ -113,7 +115,7 @@ class ErrorModel(NamedTuple):
     ) -> "ErrorModel":
         """For alignment at the ``fitted`` points, along ``(d, 3, 3)`` generators, on the CPU.
 
-        Slopes are measured at the ``probed`` points, which may be fewer. ``blur`` is the
+        Sensitivities are measured at the ``probed`` points, which may be fewer. ``blur`` is the
         ``(C, n)`` change of the values that interpolating a scene causes. ``weakest`` is the least
         stiff motion, if something tells it better than the Hessian does.
         """
@@ -139,7 +141,7 @@ class ErrorModel(NamedTuple):
             basis=basis.flatten(1, 2).transpose(0, 1).contiguous(),
             own_offsets=(steps * blocks.values).sum((1, 3)).T,
             spreads=steps.square().sum((1, 2, 3)).clamp_min(1e-12),
-            min_slopes=(is_doubtful * _MIN_RELATIVE_SLOPE).masked_fill(
+            min_sensitivities=(is_doubtful * _MIN_RELATIVE_SENSITIVITY).masked_fill(
                 stiffness < _MIN_STIFFNESS, 1e30
             ),
             margins=(stiffness < _FAINT_STIFFNESS) * (_FAINT_DEVIATIONS / _PROBE_STEP),
@@ -165,25 +167,27 @@ class ErrorModel(NamedTuple):
         blocks = features.view(count, len(self.basis), -1).transpose(0, 1)
         sums = (blocks @ self.basis.mT).unflatten(0, (-1, len(self.own_offsets))).sum(0)
         gains = sums[..., :1].sum(0)
-        # A window without the pattern gets no slope, and so the largest variance.
+        # A window without the pattern gets no sensitivity, and so the largest variance.
         factors = gains.reciprocal().where(gains > 0, 0)
         offsets = (sums[..., 1:] * factors).transpose(0, 1) - self.own_offsets
         ahead, behind = probed.view(count, 2, d, self.probe_steps.shape[1]).unbind(1)
-        slopes = ((ahead - behind) @ self.probe_steps.T) * factors[..., None]
+        sensitivities = ((ahead - behind) @ self.probe_steps.T) * factors[..., None]
         noise = self._noise(offsets)
-        slopes = self._significant(slopes, noise)
-        information = slopes @ torch.linalg.solve_ex(noise, slopes.mT).result
+        sensitivities = self._significant(sensitivities, noise)
+        information = sensitivities @ torch.linalg.solve_ex(noise, sensitivities.mT).result
         _add_to_diagonal(information, 1 / self.max_variance)
         return _propagate(torch.linalg.inv_ex(information).inverse, jacobians)
 
-    def _significant(self, slopes: Tensor, noise: Tensor) -> Tensor:
-        """The ``(N, d, d)`` slopes, with zeros for the motions that are not determined."""
-        own_slopes, variances = (own.diagonal(dim1=1, dim2=2) for own in (slopes, noise))
-        needed = (self.min_slopes * own_slopes[:, -1:].abs()).addcmul_(
+    def _significant(self, sensitivities: Tensor, noise: Tensor) -> Tensor:
+        """The ``(N, d, d)`` sensitivities, with zeros for the motions that are not determined."""
+        own_sensitivities, variances = (
+            own.diagonal(dim1=1, dim2=2) for own in (sensitivities, noise)
+        )
+        needed = (self.min_sensitivities * own_sensitivities[:, -1:].abs()).addcmul_(
             self.margins, variances.sqrt()
         )
-        is_determined = own_slopes > needed
-        return slopes * (is_determined[:, None] & is_determined[..., None])
+        is_determined = own_sensitivities > needed
+        return sensitivities * (is_determined[:, None] & is_determined[..., None])
 
     def _noise(self, offsets: Tensor) -> Tensor:
         """The ``(N, d, d)`` mean square of the sum of ``(N, B, d)`` offsets, one for each block."""

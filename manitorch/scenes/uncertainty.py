@@ -13,9 +13,9 @@ from manitorch.kernels.dispatch import with_kernel
 from manitorch.render.sampling import Sampler
 from manitorch.scenes.covariance import ErrorModel, Linearization
 from manitorch.scenes.pattern import PatternImage, SamplePoints
-from manitorch.scenes.pyramid import BILINEAR_VARIANCE, Pyramid
+from manitorch.scenes.pyramid import BILINEAR_VARIANCE, Level, Pyramid
 
-_PROBE_POINTS = 1024  # enough for a slope
+_PROBE_POINTS = 1024  # enough for a sensitivity
 
 
 class Uncertainty(NamedTuple):
@@ -51,10 +51,11 @@ class Uncertainty(NamedTuple):
 
     def covariances(self, scene: Pyramid, poses: Tensor) -> Tensor:
         """``(N, 4, 4)`` over x, y, angle and scale, for ``(N, 3, 3)`` similarities."""
-        return self._covariances(scene.level(0).planes, poses)
+        return self._covariances(scene.level(0), poses)
 
     @with_kernel("covariance.covariances")
-    def _covariances(self, planes: Tensor, poses: Tensor) -> Tensor:
+    def _covariances(self, scene: Level, poses: Tensor) -> Tensor:
+        planes = scene.planes
         values = self.points.shape[1] + len(self.model.probes) * self.probe_points.shape[1]
         parts = chunking.chunks(len(poses), len(planes) * values, poses.device)
         return chunking.concat([self._chunk_covariances(planes, poses[part]) for part in parts])
